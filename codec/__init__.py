@@ -1,0 +1,77 @@
+"""Coded caching on real bytes: place, encode, decode.
+
+>>> import codec
+>>> library = codec.Library.from_bytes({"a": b"A" * 4096, "b": b"B" * 4096})
+>>> manifest = codec.Manifest.create(library, memory=1, symbol_size=64)
+>>> cache = codec.place(manifest, library, "alice")
+>>> broadcast = codec.encode(manifest, library, {"alice": "a", "bob": "b"})
+>>> codec.decode(bytes(broadcast), cache) == b"A" * 4096
+True
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from . import limits as limits
+
+# Names load on first use, so that `codedcache --help` does not wait for numba.
+_EXPORTS = {
+    "_broadcast": "Broadcast Plan",
+    "_cache": "Cache",
+    "_decode": "decode decode_to",
+    "_encode": "encode plan",
+    "_errors": "CodecError DigestError FormatError InputError LimitError MismatchError OutputError VersionError",
+    "_library": "Library",
+    "_load": "load",
+    "_manifest": "Manifest",
+    "_names": "DELIVERIES",
+    "_output": "atomic_output",
+    "_place": "place",
+    "_study": "Message piece",
+    "_threads": "get_threads set_threads",
+    "_units": "format_size parse_memory parse_size",
+    "_xor": "xor_into",
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+
+if TYPE_CHECKING:
+    from ._broadcast import Broadcast as Broadcast
+    from ._broadcast import Plan as Plan
+    from ._cache import Cache as Cache
+    from ._decode import decode as decode
+    from ._decode import decode_to as decode_to
+    from ._encode import encode as encode
+    from ._encode import plan as plan
+    from ._errors import CodecError as CodecError
+    from ._errors import DigestError as DigestError
+    from ._errors import FormatError as FormatError
+    from ._errors import InputError as InputError
+    from ._errors import LimitError as LimitError
+    from ._errors import MismatchError as MismatchError
+    from ._errors import OutputError as OutputError
+    from ._errors import VersionError as VersionError
+    from ._library import Library as Library
+    from ._load import load as load
+    from ._manifest import Manifest as Manifest
+    from ._names import DELIVERIES as DELIVERIES
+    from ._output import atomic_output as atomic_output
+    from ._place import place as place
+    from ._study import Message as Message
+    from ._study import piece as piece
+    from ._threads import get_threads as get_threads
+    from ._threads import set_threads as set_threads
+    from ._units import format_size as format_size
+    from ._units import parse_memory as parse_memory
+    from ._units import parse_size as parse_size
+    from ._xor import xor_into as xor_into
+else:
+    __all__ = ["limits", *_MODULE_OF]
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'codec' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

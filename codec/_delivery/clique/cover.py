@@ -1,0 +1,97 @@
+"""A partition of the nodes into groups, each of which one message serves."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._intrinsics import trailing_zeros
+from ..._jit import inlined, kernel
+from ..._types import Ints
+from .graph import Graph, position_of
+
+
+class Cover(NamedTuple):
+    following: NDArray[np.int32]  # By node: the next node in its group, in a ring.
+    size: NDArray[np.int32]  # By node: the size of its group, or 0 if it has none.
+    free: Ints  # The set of nodes with no group.
+
+    @classmethod
+    def empty(cls, graph: Graph) -> "Cover":
+        nodes = 64 * len(graph.wanted)
+        following, size = np.zeros(nodes, np.int32), np.zeros(nodes, np.int32)
+        return cls(following, size, graph.wanted.copy())
+
+
+@inlined
+def is_free(cover: Cover, node: int) -> Any:
+    return (cover.free[node >> 6] >> (node & 63)) & 1
+
+
+@inlined
+def form_group(cover: Cover, nodes: Ints, count: int) -> None:
+    for i in range(count):
+        cover.following[nodes[i]] = nodes[i + 1 if i + 1 < count else 0]
+        cover.size[nodes[i]] = count
+        cover.free[nodes[i] >> 6] &= ~(1 << (nodes[i] & 63))
+
+
+@inlined
+def dissolve(cover: Cover, node: int) -> None:
+    for _ in range(cover.size[node]):
+        cover.size[node] = 0
+        cover.free[node >> 6] |= 1 << (node & 63)
+        node = cover.following[node]
+
+
+@kernel
+def hardest_first(graph: Graph, cover: Cover) -> Ints:
+    """The free nodes by rising holder count, with the members interleaved."""
+    members = len(graph.member_slot)
+    nodes, keys = np.empty(len(cover.size), np.int32), np.empty(len(cover.size), np.int32)
+    cursors = np.zeros(members + 2, np.int64)
+    count = 0
+    for word in range(graph.slot_words.max()):
+        bits = np.zeros(members, np.int64)
+        for member in range(members):
+            if graph.word_bounds[member] + word < graph.word_bounds[member + 1]:
+                bits[member] = cover.free[graph.word_bounds[member] + word]
+        while bits.any():
+            for member in range(members):
+                if bits[member]:
+                    nodes[count] = 64 * (graph.word_bounds[member] + word) + trailing_zeros(bits[member])
+                    keys[count] = graph.holder_counts[position_of(graph, nodes[count])]
+                    bits[member] &= bits[member] - 1
+                    cursors[keys[count] + 1] += 1
+                    count += 1
+    cursors = np.cumsum(cursors)
+    order = np.empty(count, np.int64)
+    for i in range(count):
+        order[cursors[keys[i]]] = nodes[i]
+        cursors[keys[i]] += 1
+    return order
+
+
+@kernel
+def to_messages(graph: Graph, cover: Cover) -> tuple[Ints, Ints]:
+    """(sizes, numbers): the distinct symbol numbers of each group, rising. Empties the cover."""
+    sizes, numbers = np.empty(len(cover.size), np.int64), np.empty(len(cover.size), np.int64)
+    messages = end = 0
+    for first in range(len(cover.size)):
+        if cover.size[first] == 0:
+            continue
+        start, node = end, first
+        for _ in range(cover.size[first]):
+            number, at = graph.numbers[position_of(graph, node)], end
+            while at > start and numbers[at - 1] > number:
+                at -= 1
+            if at == start or numbers[at - 1] != number:
+                for i in range(end, at, -1):
+                    numbers[i] = numbers[i - 1]
+                numbers[at] = number
+                end += 1
+            node = cover.following[node]
+        dissolve(cover, first)
+        sizes[messages] = end - start
+        messages += 1
+    return sizes[:messages].copy(), numbers[:end].copy()

@@ -1,0 +1,143 @@
+"""Who holds and who wants what, laid out for the clique search.
+
+A *node* is one member's want of one symbol. Within a slot the symbols are sorted by how many
+members hold them, and then by how little company they would have in a `subset` message. So the
+lowest bit of any set of candidates is the symbol that is hardest to serve otherwise.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._demand import Demand
+from ..._intrinsics import bit_length, popcount, trailing_zeros
+from ..._jit import inlined, kernel
+from ..._threads import run_ranges
+from ..._types import Bytes, Ints, bounds_of
+
+_MOST_COMPANY = 8
+ODD = 0x2545F4914F6CDD1D
+
+
+class Graph(NamedTuple):
+    """Bit sets are int64 words. A *position* is a symbol's place in its slot's sorted order."""
+
+    member_slot: Ints
+    requesters: Ints  # Members by slot...
+    requester_bounds: Ints  # ...and where each slot's run starts.
+    holders: Ints  # By symbol number: the members that hold it.
+    position_bounds: Ints  # By slot: where its positions start in the next two arrays.
+    numbers: Ints  # By position: the symbol's number.
+    holder_counts: Ints  # By position.
+    slot_words: Ints  # By slot: the words in a set of its positions.
+    held: Ints  # For each slot and member, the positions that the member holds.
+    held_bounds: Ints  # By slot: where its sets start in `held`.
+    word_bounds: Ints  # By member: its nodes are 64 * word_bounds[member] + position.
+    word_member: Ints  # By node >> 6.
+    wanted: Ints  # The set of nodes that exist.
+
+
+@inlined
+def held_row(graph: Graph, slot: int, member: int) -> Any:
+    return graph.held_bounds[slot] + member * graph.slot_words[slot]
+
+
+@inlined
+def member_of(graph: Graph, node: int) -> Any:
+    return graph.word_member[node >> 6]
+
+
+@inlined
+def position_of(graph: Graph, node: int) -> Any:
+    """The node's index into `numbers` and `holder_counts`."""
+    member = member_of(graph, node)
+    return graph.position_bounds[graph.member_slot[member]] + node - 64 * graph.word_bounds[member]
+
+
+@inlined
+def holds(graph: Graph, member: int, number: int) -> Any:
+    return (graph.holders[number, member >> 6] >> (member & 63)) & 1
+
+
+@kernel
+def _company(graph: Graph, firsts: Ints) -> Bytes:
+    """By symbol, roughly how many symbols `subset` would XOR with it. Collisions do no harm."""
+    mask = (2 << bit_length(len(graph.numbers))) - 1
+    counters = np.zeros(mask + 1, np.uint8)
+    rows = np.empty(len(graph.numbers), np.int64)
+    for slot in range(len(firsts)):
+        base, member = graph.position_bounds[slot], graph.requesters[graph.requester_bounds[slot]]
+        length = graph.position_bounds[slot + 1] - base
+        seen = np.zeros(4 << bit_length(length), np.int32)
+        for symbol in range(length):
+            code = 0
+            for word in range(graph.holders.shape[1]):
+                own = (word == member >> 6) << (member & 63)
+                code = (code ^ (graph.holders[firsts[slot] + symbol, word] | own)) * ODD
+                code ^= code >> 31
+            code = code * ODD + holds(graph, member, firsts[slot] + symbol) * ODD
+            seen[(code >> 24) & (len(seen) - 1)] += 1
+            rows[base + symbol] = ((code + seen[(code >> 24) & (len(seen) - 1)]) * ODD >> 24) & mask
+    for row in rows:
+        counters[row] = min(counters[row] + 1, _MOST_COMPANY)
+    return counters[rows]
+
+
+@kernel
+def _fill(graph: Graph, firsts: Ints, company: Bytes, start: int, stop: int) -> None:
+    members = len(graph.member_slot)
+    for slot in range(start, stop):
+        base, first = graph.position_bounds[slot], firsts[slot]
+        length = graph.position_bounds[slot + 1] - base
+        keys = np.zeros(length, np.int64)
+        cursors = np.zeros(_MOST_COMPANY * (members + 1) + 1, np.int64)
+        for symbol in range(length):
+            for word in range(graph.holders.shape[1]):
+                keys[symbol] += popcount(graph.holders[first + symbol, word])
+            keys[symbol] = _MOST_COMPANY * keys[symbol] + company[base + symbol] - 1
+            cursors[keys[symbol] + 1] += 1
+        cursors = np.cumsum(cursors)
+        for symbol in range(length):
+            position = cursors[keys[symbol]]
+            cursors[keys[symbol]] += 1
+            graph.numbers[base + position] = first + symbol
+            graph.holder_counts[base + position] = keys[symbol] // _MOST_COMPANY
+            for word in range(graph.holders.shape[1]):
+                bits = graph.holders[first + symbol, word]
+                while bits:
+                    row = held_row(graph, slot, 64 * word + trailing_zeros(bits))
+                    graph.held[row + (position >> 6)] |= 1 << (position & 63)
+                    bits &= bits - 1
+        for i in range(graph.requester_bounds[slot], graph.requester_bounds[slot + 1]):
+            member = graph.requesters[i]
+            for word in range(graph.slot_words[slot]):
+                exists = -1 if 64 * (word + 1) <= length else (1 << (length & 63)) - 1
+                lacks = ~graph.held[held_row(graph, slot, member) + word]
+                graph.wanted[graph.word_bounds[member] + word] = exists & lacks
+
+
+def build(demand: Demand, holders: Ints, shard: int, shards: int) -> Graph:
+    """The graph over the `shard`-th of `shards` equal parts of each file."""
+    starts = demand.slot_symbols * shard // shards
+    lengths = demand.slot_symbols * (shard + 1) // shards - starts
+    slot_words = -(-lengths // 64)
+    member_words = np.where(demand.member_slot >= 0, slot_words[demand.member_slot], 0)
+    held_bounds = bounds_of(slot_words * len(demand.members))
+    graph = Graph(
+        demand.member_slot,
+        *demand.requesters,
+        holders=holders,
+        position_bounds=bounds_of(lengths),
+        numbers=np.empty(lengths.sum(), np.int64),
+        holder_counts=np.empty(lengths.sum(), np.int64),
+        slot_words=slot_words,
+        held=np.zeros(held_bounds[-1], np.int64),
+        held_bounds=held_bounds,
+        word_bounds=bounds_of(member_words),
+        word_member=np.repeat(np.arange(len(member_words)), member_words),
+        wanted=np.empty(member_words.sum(), np.int64),
+    )
+    firsts = demand.slot_bounds[:-1] + starts
+    company = _company(graph, firsts)
+    run_ranges(lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), demand.holder_work // shards)
+    return graph

@@ -1,0 +1,154 @@
+"""The clique schedule on the wire, as docs/formats.md specifies it.
+
+Symbols are numbered through the slots in order. A message is a rising list of such numbers, and
+messages are sorted by their first number, which then costs only a short difference.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._demand import Demand
+from ..._errors import FormatError
+from ..._intrinsics import bit_length
+from ..._jit import inlined, kernel, lean_kernel
+from ..._permutation import NOT_HELD
+from ..._schedule import Schedule
+from ..._types import Bytes, Ints, bounds_of
+
+# A number and its flag take at most this many bytes.
+_WORST_TERM_BYTES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class CliqueSchedule(Schedule):
+    wire: bytes
+
+    def packed(self) -> bytes:
+        return self.wire
+
+    def pieces_for(self, demand: Demand, member: int) -> Ints:
+        """The wire does not say whom a message serves: it is whoever lacks just one symbol."""
+        slot, user = demand.member_slot[member], demand.users[demand.members[member]]
+        placement = demand.manifest._placement
+        messages = np.unique(self.piece_message[super().pieces_for(demand, member)])
+        pieces, which = self.pieces_in(messages)
+        ranks, files = self.symbols[pieces], demand.slot_files[self.piece_slot[pieces]]
+        placement.to_ranks(user, files, np.arange(len(pieces) + 1), ranks)
+        pieces, which = pieces[ranks == NOT_HELD], which[ranks == NOT_HELD]
+        pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_slot[pieces] == slot)]
+        _, firsts = np.unique(self.symbols[pieces], return_index=True)
+        if len(firsts) != demand.slot_symbols[slot] - placement.counts(user)[demand.slot_files[slot]]:
+            raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
+        return pieces[np.sort(firsts)]
+
+
+@inlined
+def _put(out: Bytes, position: int, value: int, width: int) -> int:
+    """Append `width` bits, most significant first."""
+    while width:
+        room = 8 - (position & 7)
+        taken = min(room, width)
+        width -= taken
+        out[position >> 3] |= ((value >> width) & ((1 << taken) - 1)) << (room - taken)
+        position += taken
+    return position
+
+
+@inlined
+def _get(data: Bytes, position: int, width: int) -> Any:
+    """Bits past the end read as zero; the caller checks its position afterwards."""
+    value = 0
+    while width:
+        room = 8 - (position & 7)
+        taken = min(room, width)
+        byte = data[position >> 3] if position >> 3 < len(data) else 0
+        value = value << taken | (byte >> (room - taken)) & ((1 << taken) - 1)
+        width -= taken
+        position += taken
+    return value
+
+
+@kernel
+def _pack(bounds: Ints, numbers: Ints, total: int) -> Bytes:
+    out = np.zeros(_WORST_TERM_BYTES * len(numbers), np.uint8)
+    position = first = 0
+    for message in range(len(bounds) - 1):
+        step = numbers[bounds[message]] - first + 1
+        first = numbers[bounds[message]]
+        position = _put(out, position + bit_length(step) - 1, step, bit_length(step))
+        for term in range(bounds[message] + 1, bounds[message + 1]):
+            low = numbers[term - 1] + 1
+            position = _put(out, position, 1, 1)
+            position = _put(out, position, numbers[term] - low, bit_length(total - 1 - low))
+        position += 1
+    return out[: (position + 7) >> 3]
+
+
+@lean_kernel
+def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
+    """The count of numbers, or -1 if the data is malformed. Stores those that fit."""
+    position = first = count = 0
+    for message in range(len(bounds) - 1):
+        zeros = 0
+        while not _get(data, position + zeros, 1):
+            zeros += 1
+            if zeros > bit_length(total):
+                return -1
+        first += _get(data, position + zeros, zeros + 1) - 1
+        position += 2 * zeros + 1
+        number = first
+        while True:
+            if number >= total:
+                return -1
+            if count < len(numbers):
+                numbers[count] = number
+            count += 1
+            position += 1
+            if not _get(data, position - 1, 1):
+                break
+            width = bit_length(max(total - 2 - number, 0))
+            number += 1 + _get(data, position, width)
+            position += width
+        bounds[message + 1] = count
+    if (position + 7) >> 3 != len(data) or _get(data, position, -position & 7):
+        return -1
+    return count
+
+
+def _schedule(demand: Demand, bounds: Ints, numbers: Ints, wire: bytes) -> CliqueSchedule:
+    slots = demand.slot_bounds.searchsorted(numbers, "right") - 1
+    return CliqueSchedule(
+        message_bounds=np.arange(len(bounds)),
+        piece_bounds=bounds,
+        piece_slot=slots,
+        piece_first=np.arange(len(numbers)),
+        piece_count=np.ones(len(numbers), np.int64),
+        symbols=(numbers - demand.slot_bounds[slots]).astype(np.uint32),
+        wire=wire,
+    )
+
+
+def pack(demand: Demand, bounds: Ints, numbers: Ints) -> CliqueSchedule:
+    """The schedule in which message m XORs the rising numbers[bounds[m]:bounds[m + 1]]."""
+    order = np.argsort(numbers[bounds[:-1]], kind="stable")
+    sizes = np.diff(bounds)[order]
+    sorted_bounds = bounds_of(sizes)
+    numbers = numbers[np.repeat(bounds[order] - sorted_bounds[:-1], sizes) + np.arange(len(numbers))]
+    wire = _pack(sorted_bounds, numbers, demand.total_symbols).tobytes()
+    return _schedule(demand, sorted_bounds, numbers, wire)
+
+
+def unpack(demand: Demand, wire: Bytes, messages: int) -> CliqueSchedule:
+    count = -1
+    if messages <= 4 * len(wire):  # A message takes two bits at least.
+        demand.require_memory(8 * messages, "clique")
+        bounds = np.zeros(messages + 1, np.int64)
+        count = _unpack(wire, demand.total_symbols, bounds, np.empty(0, np.int64))
+    if count < 0:
+        raise FormatError("the broadcast is inconsistent: its clique schedule is malformed")
+    demand.require_memory(80 * count, "clique")
+    numbers = np.empty(count, np.int64)
+    _unpack(wire, demand.total_symbols, bounds, numbers)
+    return _schedule(demand, bounds, numbers, wire.tobytes())

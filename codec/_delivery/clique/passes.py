@@ -1,0 +1,145 @@
+"""One pass of the search over a list of anchors, on several threads with a fixed result.
+
+Threads propose groups for a batch of anchors while the cover stands still. One thread then commits
+the proposals in order, and searches again for those that an earlier one has spoiled.
+"""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..._jit import inlined, lean_kernel
+from ..._threads import run_each, run_ranges
+from ..._types import Ints
+from . import quads
+from .cover import Cover, dissolve, form_group, is_free
+from .graph import Graph, holds, member_of, position_of
+from .search import MAX_DEPTH, STEALING, Aim, Scratch, find_group
+
+_UNSEARCHED = -1
+# One search costs about as much as moving this many bytes.
+_SEARCH_COST = 32 << 10
+_MIN_BATCH, _MAX_BATCH = 256, 8192
+_QUAD_USERS = 8
+_NODES_PER_ANCHOR = 256  # A batch this thin spoils few of its own proposals.
+
+
+@lean_kernel
+def _propose(graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints) -> None:
+    for i in range(len(anchors)):
+        if is_free(cover, anchors[i]):
+            find_group(graph, cover, scratch, anchors[i], aim, proposals[i])
+
+
+@inlined
+def _is_spoiled(cover: Cover, proposal: Ints, aim: Aim) -> Any:
+    spoiled = proposal[0] == _UNSEARCHED
+    for entry in range(proposal[0]):
+        size = cover.size[proposal[entry + 1]]
+        may_steal = aim.opening == STEALING and entry == 1
+        spoiled |= size > 0 and not (may_steal and size == aim.goal)
+    return spoiled
+
+
+@inlined
+def _list_served(graph: Graph, cover: Cover, symbols: Ints, nodes: Ints) -> Any:
+    """List every free node that the XOR of `symbols` serves. Gives their count."""
+    count = 0
+    for node in symbols:
+        user = member_of(graph, node)
+        slot, position = graph.member_slot[user], node - 64 * graph.word_bounds[user]
+        for r in range(graph.requester_bounds[slot], graph.requester_bounds[slot + 1]):
+            twin = graph.requesters[r]
+            served = is_free(cover, 64 * graph.word_bounds[twin] + position) != 0
+            if served and twin != user:
+                for other in symbols:
+                    number = graph.numbers[position_of(graph, other)]
+                    served &= other == node or holds(graph, twin, number) != 0
+            if served:
+                nodes[count] = 64 * graph.word_bounds[twin] + position
+                count += 1
+    return count
+
+
+@lean_kernel
+def _commit(graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints) -> None:
+    for i in range(len(anchors)):
+        if is_free(cover, anchors[i]):
+            proposal = proposals[i]
+            if _is_spoiled(cover, proposal, aim):
+                find_group(graph, cover, scratch, anchors[i], aim, proposal)
+            symbols = proposal[1 : 1 + proposal[0]]
+            for node in symbols:
+                dissolve(cover, node)
+            form_group(cover, scratch.members, _list_served(graph, cover, symbols, scratch.members))
+
+
+@lean_kernel
+def _commit_whole(graph: Graph, cover: Cover, scratch: Scratch, groups: Ints) -> None:
+    """Form each group whose nodes are all still free."""
+    for i in range(len(groups)):
+        intact = True
+        for node in groups[i]:
+            intact &= is_free(cover, node) != 0
+        if intact:
+            form_group(cover, scratch.members, _list_served(graph, cover, groups[i], scratch.members))
+
+
+class Searcher:
+    """A cover in the making."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.cover = graph, Cover.empty(graph)
+        self.side_by_side = False
+        self._local = threading.local()
+        self._proposals = np.empty((_MAX_BATCH, MAX_DEPTH + 2), np.int64)
+
+    def _scratch(self) -> Scratch:
+        if not hasattr(self._local, "scratch"):
+            self._local.scratch = Scratch.allocate(self.graph)
+        scratch: Scratch = self._local.scratch
+        return scratch
+
+    def probe(self, anchor: int, aim: Aim) -> int:
+        """The size of the best group around `anchor`, which is not formed."""
+        return find_group(self.graph, self.cover, self._scratch(), anchor, aim, self._proposals[0])
+
+    def run(self, anchors: Ints, aim: Aim) -> None:
+        """Form the best group found around each anchor that is still free when its turn comes."""
+        batch = min(len(self.cover.size) // _NODES_PER_ANCHOR, len(anchors) // 16, _MAX_BATCH)
+        ahead = self.side_by_side and batch >= _MIN_BATCH
+        batch = batch if ahead else _MAX_BATCH
+        for start in range(0, len(anchors), batch):
+            self._run_batch(anchors[start : start + batch], aim, ahead)
+
+    def _run_batch(self, anchors: Ints, aim: Aim, ahead: bool) -> None:
+        graph, cover, proposals = self.graph, self.cover, self._proposals
+        proposals[: len(anchors), 0] = _UNSEARCHED
+        if ahead:
+            anchors = anchors[cover.size[anchors] == 0]
+            run_ranges(
+                lambda a, b: _propose(graph, cover, self._scratch(), anchors[a:b], aim, proposals[a:b]),
+                len(anchors),
+                _SEARCH_COST * len(anchors),
+            )
+        _commit(graph, cover, self._scratch(), anchors, aim, proposals)
+
+    def run_quads(self, rounds: int, patience: int) -> None:
+        """Form groups of four, from the hardest `1 / rounds` of each member's nodes onward."""
+        graph, cover = self.graph, self.cover
+        lengths = 64 * np.diff(graph.word_bounds)
+        users = np.flatnonzero(lengths).tolist()
+
+        def propose(job: tuple[int, int]) -> Ints:
+            if not hasattr(self._local, "table"):
+                self._local.table = quads.Table.allocate(graph)
+            user, part = job
+            start, stop = (lengths[user] * edge // rounds for edge in (part, part + 1))
+            groups = np.empty((stop - start, 4), np.int64)
+            return groups[: quads.propose(graph, cover, self._local.table, user, start, patience, groups)]
+
+        jobs = [(user, part) for part in range(rounds) for user in users]
+        for start in range(0, len(jobs), _QUAD_USERS):
+            for groups in run_each(propose, jobs[start : start + _QUAD_USERS], 1 << 30):
+                _commit_whole(graph, cover, self._scratch(), groups)

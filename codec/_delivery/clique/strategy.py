@@ -1,0 +1,68 @@
+"""Which passes to run. docs/clique.md explains the method."""
+
+import numpy as np
+
+from ..._types import Ints
+from . import quads
+from .cover import Cover, hardest_first
+from .graph import Graph
+from .passes import Searcher
+from .search import FREE, MAX_DEPTH, SHARING, STEALING, Aim
+
+_PROBES = 128
+_QUADS_FROM_NODES = 600_000
+_QUAD_ROUND_SYMBOLS = 8192
+# At effort 1: search steps after and before the goal is met, and rounds of stealing.
+_PATIENCE = 8
+_LIMIT = 256
+_STEALING_ROUNDS = 6
+
+
+def search(graph: Graph, effort: float) -> Cover:
+    searcher = Searcher(graph)
+    anchors = hardest_first(graph, searcher.cover)
+    if not len(anchors):
+        return searcher.cover
+    aim = Aim(FREE, 1, MAX_DEPTH, int(_PATIENCE * effort) + 1, int(_LIMIT * effort) + 8, seed=0)
+    sample = anchors[:: -(-len(anchors) // _PROBES)].tolist()
+    sizes = np.array([searcher.probe(anchor, aim) for anchor in sample])
+    goal = int(np.quantile(sizes, 0.7, method="lower"))
+
+    # Where holders abound, it is the symbols that are scarce, and many nodes miss the goal by
+    # bad luck. Elsewhere a node's holders decide its group, and hardest first is best.
+    if goal > 1 and (graph.holder_counts.mean() >= 2.5 * (goal - 1) or goal == 2):
+        searcher.side_by_side = True
+        shared = aim._replace(opening=SHARING, least=goal + 1, goal=goal + 1, patience=0)
+        searcher.run(_shared_nodes(graph, max(2, goal - 1)), shared)
+        large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_slot) <= quads.MAX_MEMBERS
+        for size in range(max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1):
+            if size == 4 and large:
+                rounds = 2 + 64 * int(graph.slot_words.max()) // _QUAD_ROUND_SYMBOLS
+                searcher.run_quads(rounds, aim.patience)
+            else:
+                _form_groups(searcher, aim._replace(least=size, goal=size), effort, len(anchors))
+        anchors, goal = hardest_first(graph, searcher.cover), 1
+    searcher.run(anchors, aim._replace(goal=goal, patience=4 * aim.patience))
+    return searcher.cover
+
+
+def _shared_nodes(graph: Graph, requesters: int) -> Ints:
+    """The nodes of the first requester of each file that at least so many want."""
+    several = np.flatnonzero(np.diff(graph.requester_bounds) >= requesters)
+    members = graph.requesters[graph.requester_bounds[several]]
+    words = np.flatnonzero(np.isin(graph.word_member, members))
+    return (64 * words[:, None] + np.arange(64)).ravel()
+
+
+def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> None:
+    """Form groups of one size greedily. Then let the leftovers steal from these groups.
+
+    A theft frees as many nodes as it serves, so it is a step of a random walk, which ends in one
+    more group when the freed nodes find free partners. For pairs, that is an augmenting path.
+    """
+    searcher.run(hardest_first(searcher.graph, searcher.cover), aim)
+    attempts = int(effort * nodes / 8)
+    for seed in range(1, int(_STEALING_ROUNDS * effort) + 1):
+        anchors = hardest_first(searcher.graph, searcher.cover)[::-1][:attempts].copy()
+        searcher.run(anchors, aim._replace(opening=STEALING, patience=0, seed=seed))
+        attempts -= len(anchors)

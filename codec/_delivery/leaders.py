@@ -1,0 +1,102 @@
+"""Yu, Maddah-Ali and Avestimehr's delivery: only subsets that contain a leader are sent.
+
+The leader of a file is its first requester. An omitted message, for the subset A, is the XOR of
+the messages whose subsets come from A by putting leaders in place of users who want the same
+file. There are exponentially many such subsets, but most are empty. So the sent messages are
+indexed by the multiset of files that they serve, and only those in A's bucket are examined.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._demand import Demand
+from .._intrinsics import trailing_zeros
+from .._jit import kernel
+from .._types import Ints, bounds_of
+from . import subset
+
+
+@dataclass(frozen=True, eq=False)
+class LeaderSchedule(subset.SubsetSchedule):
+    """An omitted message keeps its pieces, and has no length in the payload."""
+
+    leaders: Ints
+    member_leader: Ints
+
+    @cached_property
+    def _buckets(self) -> tuple[Ints, Ints, Ints]:
+        codes = _multiset_codes(self.subsets, self.member_leader)
+        sent = np.flatnonzero(np.diff(self.message_bounds))
+        sent = sent[np.argsort(codes[sent], kind="stable")]
+        return codes, sent, codes[sent]
+
+    def carriers(self, messages: Ints) -> tuple[Ints, Ints]:
+        omitted = self.message_bounds[messages + 1] == self.message_bounds[messages]
+        if not omitted.any():
+            return super().carriers(messages)
+        codes, sent, sent_codes = self._buckets
+        lows = sent_codes.searchsorted(codes[messages])
+        highs = np.where(omitted, sent_codes.searchsorted(codes[messages], "right"), -1)
+        return _carriers(self.subsets, self.leaders, self.member_leader, messages, sent, lows, highs)
+
+
+@kernel
+def _multiset_codes(subsets: Ints, member_leader: Ints) -> Ints:
+    codes = np.zeros(len(subsets), np.int64)
+    for message in range(len(subsets)):
+        for word in range(subsets.shape[1]):
+            bits = subsets[message, word]
+            while bits:
+                code = (member_leader[64 * word + trailing_zeros(bits)] + 1) * 0x2545F4914F6CDD1D
+                codes[message] += (code ^ (code >> 29)) * 0x3C79AC492BA7B653
+                bits &= bits - 1
+    return codes
+
+
+@kernel
+def _carriers(
+    subsets: Ints, leaders: Ints, member_leader: Ints, messages: Ints, sent: Ints, lows: Ints, highs: Ints
+) -> tuple[Ints, Ints]:
+    """Message i's bucket is sent[lows[i]:highs[i]]; a negative high means it was sent itself."""
+    bounds = np.zeros(len(messages) + 1, np.int64)
+    found = [np.int64(0) for _ in range(0)]
+    stand_ins = np.empty(len(leaders), np.int64)
+    for i in range(len(messages)):
+        if highs[i] < 0:
+            found.append(messages[i])
+        for position in range(lows[i], highs[i]):
+            candidate, matches = sent[position], True
+            for word in range(len(leaders)):
+                if subsets[candidate, word] & ~leaders[word] & ~subsets[messages[i], word]:
+                    matches = False
+                    break
+            if not matches:
+                continue
+            # Codes can collide, so check that each user left out is replaced by its own leader.
+            stand_ins[:] = 0
+            for word in range(len(leaders)):
+                bits = subsets[messages[i], word] & ~subsets[candidate, word]
+                while bits:
+                    leader = member_leader[64 * word + trailing_zeros(bits)]
+                    matches &= not stand_ins[leader >> 6] & 1 << (leader & 63)
+                    stand_ins[leader >> 6] |= 1 << (leader & 63)
+                    bits &= bits - 1
+            for word in range(len(leaders)):
+                matches &= stand_ins[word] == subsets[candidate, word] & leaders[word]
+            if matches:
+                found.append(candidate)
+        bounds[i + 1] = len(found)
+    return bounds, np.array(found)
+
+
+def plan(demand: Demand) -> LeaderSchedule:
+    full = subset.plan(demand)
+    _, firsts, which = np.unique(demand.files[demand.members], return_index=True, return_inverse=True)
+    is_leader = np.zeros(64 * full.subsets.shape[1], np.bool_)
+    is_leader[firsts] = True
+    leaders = np.packbits(is_leader, bitorder="little").view(np.int64)
+    sent = np.any(full.subsets & leaders, axis=1)
+    kept = vars(full) | {"message_bounds": bounds_of(np.diff(full.message_bounds) * sent)}
+    return LeaderSchedule(**kept, leaders=leaders, member_leader=firsts[which])

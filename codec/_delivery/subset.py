@@ -1,0 +1,186 @@
+"""The paper's delivery: for each subset s of the members, the XOR of V(k, s without k).
+
+Only subsets that some symbol gives rise to exist here, so nothing loops over 2^K.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._demand import Demand
+from .._intrinsics import bit_length
+from .._jit import inlined, kernel
+from .._schedule import Lookup, Schedule
+from .._threads import run_each, threads_for
+from .._types import Bytes, Ints, Symbols, bounds_of
+
+# Up to this many members, a holder set is small enough to index a table directly.
+_DIRECT_MEMBERS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetSchedule(Schedule):
+    """Piece p is meant for member piece_member[p]; subsets[m] is message m's s as a bit set."""
+
+    piece_member: Ints
+    subsets: Ints
+
+    @cached_property
+    def _by_member(self) -> Lookup:
+        return Lookup(self.piece_member)
+
+    def pieces_for(self, demand: Demand, member: int) -> Ints:
+        return self._by_member.find(member)
+
+    def padding_share(self) -> float:
+        """The share of the payload that pieces of equal length would not have needed."""
+        sizes = np.bitwise_count(self.subsets.view(np.uint64)).sum(axis=1)
+        sent = np.diff(self.message_bounds) > 0
+        useful = (self.piece_count * (sent / sizes)[self.piece_message]).sum()
+        return float(1 - useful / self.payload_symbols) if self.payload_symbols else 0.0
+
+
+@inlined
+def _number_of(sets: Ints, count: int, table: Ints) -> Any:
+    """The number of the set in row `count`: an earlier row if one is equal, else `count`."""
+    code = 0
+    for word in range(sets.shape[1]):
+        code = (code ^ sets[count, word]) * 0x2545F4914F6CDD1D
+        code ^= (code >> 32) & 0xFFFFFFFF
+    code = (code * 0x2545F4914F6CDD1D) >> 24
+    while True:
+        code &= len(table) - 1
+        number = table[code]
+        if number < 0:
+            table[code] = count
+            return count
+        difference = 0
+        for word in range(sets.shape[1]):
+            difference |= sets[number, word] ^ sets[count, word]
+        if difference == 0:
+            return number
+        code += 1
+
+
+@kernel
+def _group_wide(holders: Ints, out: Symbols) -> tuple[Ints, Ints]:
+    """Sort symbols by holder set, sets in order of first appearance. Gives (sets, sizes)."""
+    table = np.full(2 << bit_length(len(holders)), -1, np.int64)
+    numbers = np.empty(len(holders), np.uint32)
+    sizes = np.zeros(len(holders), np.int64)
+    count = 0
+    for symbol in range(len(holders)):
+        for word in range(holders.shape[1]):
+            holders[count, word] = holders[symbol, word]
+        numbers[symbol] = number = _number_of(holders, count, table)
+        sizes[number] += 1
+        count += number == count
+    cursors = np.cumsum(sizes[:count]) - sizes[:count]
+    for symbol in range(len(holders)):
+        out[cursors[numbers[symbol]]] = symbol
+        cursors[numbers[symbol]] += 1
+    return holders[:count].copy(), sizes[:count].copy()
+
+
+@kernel
+def _group_narrow(holders: Bytes, out: Symbols) -> tuple[Ints, Ints]:
+    """The same for sets of one or two bytes."""
+    cursors = np.zeros(1 << 8 * holders.shape[1], np.int64)
+    sets = np.empty((len(cursors), 1), np.int64)
+    last, shift = holders.shape[1] - 1, 8 * (holders.shape[1] - 1)
+    count = 0
+    for symbol in range(len(holders)):
+        key = np.uint32(holders[symbol, 0] | holders[symbol, last] << shift)
+        if cursors[key] == 0:
+            sets[count, 0] = key
+            count += 1
+        cursors[key] += 1
+    sizes = np.empty(count, np.int64)
+    start = 0
+    for number in range(count):
+        sizes[number] = cursors[sets[number, 0]]
+        cursors[sets[number, 0]] = start
+        start += sizes[number]
+    for symbol in range(len(holders)):
+        key = np.uint32(holders[symbol, 0] | holders[symbol, last] << shift)
+        out[np.uint64(cursors[key])] = symbol
+        cursors[key] += 1
+    return sets[:count].copy(), sizes
+
+
+@kernel
+def _match_pieces(
+    sets: Ints, set_bounds: Ints, member_slot: Ints, most: int
+) -> tuple[Ints, Ints, Ints, Ints]:
+    """Gives (subsets, piece bounds, each piece's member, each piece's holder set)."""
+    subsets = np.empty((most + 1, sets.shape[1]), np.int64)
+    table = np.full(2 << bit_length(most), -1, np.int64)
+    found = np.empty((most, 3), np.int64)
+    bounds = np.zeros(most + 2, np.int64)
+    messages = pieces = 0
+    for member in range(len(member_slot)):
+        slot, bit = member_slot[member], 1 << (member & 63)
+        if slot < 0:
+            continue
+        for holder_set in range(set_bounds[slot], set_bounds[slot + 1]):
+            if not sets[holder_set, member >> 6] & bit:
+                for word in range(sets.shape[1]):
+                    subsets[messages, word] = sets[holder_set, word]
+                subsets[messages, member >> 6] |= bit
+                message = _number_of(subsets, messages, table)
+                messages += message == messages
+                found[pieces, 0], found[pieces, 1], found[pieces, 2] = message, member, holder_set
+                bounds[message + 2] += 1
+                pieces += 1
+    bounds = np.cumsum(bounds[: messages + 2])
+    members, holder_sets = np.empty(pieces, np.int64), np.empty(pieces, np.int64)
+    for piece in range(pieces):
+        position = bounds[found[piece, 0] + 1]
+        bounds[found[piece, 0] + 1] += 1
+        members[position], holder_sets[position] = found[piece, 1], found[piece, 2]
+    return subsets[:messages], bounds[:-1], members, holder_sets
+
+
+def plan(demand: Demand) -> SubsetSchedule:
+    members, slots = len(demand.members), len(demand.slot_files)
+    words = max(1, -(-members // 64))
+    narrow = members <= _DIRECT_MEMBERS
+    width = -(-members // 8) if narrow else 8 * words
+    scratch = int(demand.slot_symbols.max(initial=0)) * (width if narrow else width + 56)
+    most_pieces = min(demand.member_symbols, members << min(members, 62))
+    demand.require_memory(
+        4 * demand.total_symbols
+        + scratch * threads_for(demand.holder_work)
+        + most_pieces * (24 * words + 128),
+        "subset",
+    )
+    symbols = np.empty(demand.total_symbols, np.uint32)
+
+    def group(slot: int) -> tuple[Ints, Ints]:
+        out = symbols[demand.slot_bounds[slot] : demand.slot_bounds[slot + 1]]
+        holders = np.zeros((len(out), width), np.uint8)
+        demand.mark_holders(slot, holders)
+        return _group_narrow(holders, out) if narrow else _group_wide(holders.view(np.int64), out)
+
+    groups = run_each(group, range(slots), demand.holder_work)
+    sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
+    sizes = np.concatenate([np.empty(0, np.int64), *(sizes for _, sizes in groups)])
+    set_counts = np.array([len(sizes) for _, sizes in groups], np.int64)
+    del groups
+    most = int(set_counts[demand.member_slot[demand.member_slot >= 0]].sum())
+    subsets, piece_bounds, piece_member, piece_set = _match_pieces(
+        sets, bounds_of(set_counts), demand.member_slot, most
+    )
+    counts = sizes[piece_set]
+    return SubsetSchedule(
+        message_bounds=bounds_of(np.maximum.reduceat(counts, piece_bounds[:-1])),
+        piece_bounds=piece_bounds,
+        piece_slot=demand.member_slot[piece_member],
+        piece_first=bounds_of(sizes)[piece_set],
+        piece_count=counts,
+        symbols=symbols,
+        piece_member=piece_member,
+        subsets=subsets,
+    )

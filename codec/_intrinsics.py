@@ -1,0 +1,106 @@
+"""Machine operations that numba lacks, as target-neutral LLVM IR.
+
+LLVM lowers each to what the running CPU has, so no instruction set is assumed.
+Addresses are int64. No access needs alignment, except `stream_block`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+BLOCK = 128
+LANE = 16
+LINE = 64
+
+_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+_INT = types.int64
+
+
+class _Chunk(types.Type):  # type: ignore[misc]
+    """Bytes held in registers."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.llvm = ir.VectorType(_I64, size // 8) if size > 8 else ir.IntType(8 * size)
+        super().__init__(name=f"Chunk{size}")
+
+
+register_model(_Chunk)(lambda manager, chunk: models.PrimitiveModel(manager, chunk, chunk.llvm))
+
+
+def _operation(signature: Any, emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value = emit(builder, *arguments)
+        return context.get_dummy_value() if signature.return_type is types.void else value
+
+    typers = (
+        lambda _: (signature, generate),
+        lambda _, first: (signature, generate),
+        lambda _, first, second: (signature, generate),
+    )
+    return intrinsic(typers[len(signature.args)])
+
+
+def _loader(chunk: _Chunk) -> Any:
+    def emit(builder: Any, address: Any) -> Any:
+        pointer = builder.inttoptr(address, chunk.llvm.as_pointer())
+        return builder.load(pointer, align=1, typ=chunk.llvm)
+
+    return _operation(chunk(_INT), emit)
+
+
+def _storer(chunk: _Chunk, streaming: bool = False) -> Any:
+    def emit(builder: Any, address: Any, value: Any) -> None:
+        pointer = builder.inttoptr(address, chunk.llvm.as_pointer())
+        store = builder.store(value, pointer, align=LINE if streaming else 1)
+        if streaming:
+            store.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+
+    return _operation(types.void(_INT, chunk), emit)
+
+
+def _emit_prefetch(builder: Any, address: Any) -> None:
+    pointer = _I8.as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.inttoptr(address, pointer), _I32(0), _I32(3), _I32(1)])
+
+
+def _emit_peek(builder: Any, address: Any) -> Any:
+    return builder.zext(builder.load(builder.inttoptr(address, _I8.as_pointer()), typ=_I8), _I64)
+
+
+def _emit_overlap(builder: Any, left: Any, right: Any) -> Any:
+    """1 if the 64 bytes at two addresses have a set bit in common, else 0."""
+    line = _Chunk(LINE).llvm
+    a, b = (builder.load(builder.inttoptr(at, line.as_pointer()), align=1, typ=line) for at in (left, right))
+    name = f"llvm.vector.reduce.or.v{LINE // 8}i64"
+    any_of = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_I64, [line]), name)
+    return builder.zext(builder.icmp_unsigned("!=", builder.call(any_of, [builder.and_(a, b)]), _I64(0)), _I64)
+
+
+def _bitwise(instruction: str) -> Any:
+    def typer(_context: Any, left: Any, right: Any) -> Any:
+        return left(left, right), lambda _c, builder, _s, pair: getattr(builder, instruction)(*pair)
+
+    return intrinsic(typer)
+
+
+xor, both = _bitwise("xor"), _bitwise("and_")
+load_block, store_block = _loader(_Chunk(BLOCK)), _storer(_Chunk(BLOCK))
+load_lane, store_lane = _loader(_Chunk(LANE)), _storer(_Chunk(LANE))
+load_byte, store_byte = _loader(_Chunk(1)), _storer(_Chunk(1))
+stream_block = _storer(_Chunk(BLOCK), streaming=True)
+peek = _operation(_INT(_INT), _emit_peek)
+lines_overlap = _operation(_INT(_INT, _INT), _emit_overlap)
+prefetch = _operation(types.void(_INT), _emit_prefetch)
+fence = _operation(types.void(), lambda builder: builder.fence("seq_cst"))
+popcount = _operation(_INT(_INT), lambda builder, word: builder.ctpop(word))
+trailing_zeros = _operation(_INT(_INT), lambda builder, word: builder.cttz(word, _I1(0)))
+bit_length = _operation(
+    _INT(_INT), lambda builder, word: builder.sub(_I64(64), builder.ctlz(word, _I1(0)))
+)

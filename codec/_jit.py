@@ -1,0 +1,71 @@
+"""How kernels are compiled and cached."""
+
+import os
+import stat
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _source_stamp() -> str:
+    """Numba's cache misses edits to a callee in another file, and the bounds-check setting."""
+    stamp = int(bool(numba.config.BOUNDSCHECK))
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"_jit import" in source or b"numba" in source:
+            stamp = zlib.crc32(source, stamp)
+    return f"{stamp:08x}"
+
+
+_STAMP = _source_stamp()
+
+
+def _private_folder() -> str:
+    """A temporary folder that no one else can write, since cached code gets executed."""
+    if sys.platform == "win32":
+        raise OSError("no way to check ownership")
+    folder = Path(tempfile.gettempdir(), f"codedcache-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode) or status.st_mode & 0o077:
+        raise OSError(f"{folder} is not private")
+    return str(folder)
+
+
+def _compile(function: F, **options: bool) -> F:
+    function.__qualname__ += f"_{_STAMP}"
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    configured = numba.config.CACHE_DIR
+    try:
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # Neither the install nor the home folder is writable.
+            numba.config.CACHE_DIR = _private_folder()
+            compiled.enable_caching()
+    except (RuntimeError, OSError):
+        pass  # With nowhere to write, each process compiles for itself.
+    finally:
+        numba.config.CACHE_DIR = configured
+    return cast(F, compiled)
+
+
+def kernel(function: F) -> F:
+    """Compile a function that may allocate arrays."""
+    return _compile(function, _nrt=True)
+
+
+def lean_kernel(function: F) -> F:
+    """Compile a function that allocates nothing, without the cost of reference counts."""
+    return _compile(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """Compile a helper into each of its callers."""
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
