@@ -94,7 +94,9 @@ class Broadcast(Plan, Stored):
     def __init__(self, frame: Frame, reader: Reader) -> None:
         self._manifest_id, *fields = reader.fields(_HEADER)
         header = Header(*fields)
-        reader.require(header.delivery < len(WIRE_DELIVERIES), f"delivery {header.delivery} is unknown")
+        reader.require(
+            header.delivery < len(WIRE_DELIVERIES), f"delivery {header.delivery} is unknown"
+        )
         reader.require(header.users > 0, "it has no user")
         require_at_most(header.users, MAX_USERS, "users")
         self._files: Ints = reader.array("<u4", header.users, "the requests").astype(np.int64)
@@ -169,7 +171,9 @@ class Broadcast(Plan, Stored):
             if self._known_schedule is None:
                 symbols = self._header.coded_symbols
                 # Checked first, so that a few bytes cannot start a long computation.
-                lacking = demand.slot_symbols - demand.manifest._placement.most_held(demand.slot_files)
+                lacking = demand.slot_symbols - demand.manifest._placement.most_held(
+                    demand.slot_files
+                )
                 _require(lacking.max(initial=0) <= symbols, _WRONG_LENGTH)
                 if self.delivery in RECOMPUTED:
                     schedule = RECOMPUTED[self.delivery](demand)

@@ -60,7 +60,9 @@ def read_input(source: Place) -> bytes | mmap.mmap:
         if not isinstance(source, str | os.PathLike):
             return _spool(source)
         with open(source, "rb") as file:
-            return _contents(file) if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else _spool(file)
+            return (
+                _contents(file) if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else _spool(file)
+            )
     except OSError as error:
         cause = error.strerror or str(error)
         if error.errno == errno.ENOMEM:

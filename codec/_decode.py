@@ -26,7 +26,9 @@ def decode(broadcast: Broadcast | BytesLike, cache: Cache) -> bytes:
     return bytes(produce(receiver.size, receiver.fill_and_check, "the file", None, False))
 
 
-def decode_to(broadcast: Broadcast | BytesLike, cache: Cache, out: Place, *, force: bool = False) -> str:
+def decode_to(
+    broadcast: Broadcast | BytesLike, cache: Cache, out: Place, *, force: bool = False
+) -> str:
     """As `decode`, into a path or stream. Nothing is written unless the digest matches.
 
     Returns the file's name in the library.
@@ -39,7 +41,9 @@ def decode_to(broadcast: Broadcast | BytesLike, cache: Cache, out: Place, *, for
 class Receiver:
     def __init__(self, broadcast: Broadcast | BytesLike, cache: Cache) -> None:
         if not isinstance(cache, Cache):
-            raise InputError(f"cache must be a Cache, not {type(cache).__name__}; see Cache.from_bytes")
+            raise InputError(
+                f"cache must be a Cache, not {type(cache).__name__}; see Cache.from_bytes"
+            )
         if not isinstance(broadcast, Broadcast):
             broadcast = Broadcast.from_bytes(broadcast)
         self._broadcast, self._cache = broadcast, cache
@@ -51,7 +55,9 @@ class Receiver:
         self.name = cache.manifest.names[self._file]
         self.size = int(cache.manifest._catalog.sizes[self._file])
         # Resolved now, so that a false size is refused before the output is allocated.
-        self._schedule = broadcast._schedule(self._demand) if self._file in self._demand.slot_files else None
+        self._schedule = (
+            broadcast._schedule(self._demand) if self._file in self._demand.slot_files else None
+        )
 
     def fill_and_check(self, out: Bytes) -> None:
         self.fill(out)
@@ -71,7 +77,11 @@ class Receiver:
             out[coded:] = cache._section(file)[coded:]
         else:
             files, bounds = self._broadcast._plain_parts(demand)
-            part = self._request if self._broadcast.delivery == "subset" else int(np.argmax(files == file))
+            part = (
+                self._request
+                if self._broadcast.delivery == "subset"
+                else int(np.argmax(files == file))
+            )
             out[coded:] = self._broadcast._plain[bounds[part] : bounds[part + 1]]
         if coded:
             execute(self._program(), self._spans(), bits, out[:coded])
@@ -85,7 +95,9 @@ class Receiver:
         data, bounds, payload = self._cache._data, self._cache._bounds, self._broadcast._coded
         files = np.append(self._file, self._demand.slot_files)
         addresses = np.append(address_of(payload), address_of(data) + bounds[files])
-        return Spans(addresses, np.append(len(payload), bounds[files + 1] - bounds[files]), (data, payload))
+        return Spans(
+            addresses, np.append(len(payload), bounds[files + 1] - bounds[files]), (data, payload)
+        )
 
     def _program(self) -> Program:
         """Step 0 puts the user's own symbols in place, and each other step recovers one piece."""
@@ -109,17 +121,25 @@ class Receiver:
         demand.require_memory(4 * int(starts[-1]), self._broadcast.delivery)
         index = np.empty(starts[-1], np.uint32)
         index[: len(own)] = own
-        _copy_runs(schedule.symbols, schedule.piece_first[np.append(targets, known)], starts[1:], index)
+        _copy_runs(
+            schedule.symbols, schedule.piece_first[np.append(targets, known)], starts[1:], index
+        )
         placement.to_ranks(user, known_files, known_starts, index)
 
         carrier_bounds, carriers = schedule.carriers(messages)
         carrier_step = np.repeat(np.arange(len(targets)), np.diff(carrier_bounds))
         carrier_starts = schedule.message_bounds[carriers]
-        carrier_rows = np.minimum(schedule.message_bounds[carriers + 1] - carrier_starts, rows[carrier_step])
+        carrier_rows = np.minimum(
+            schedule.message_bounds[carriers + 1] - carrier_starts, rows[carrier_step]
+        )
 
         step = np.concatenate([[0], carrier_step + 1, known_step + 1])
         order = np.argsort(step, kind="stable")
-        spans = [_OWN_FILE], np.full(len(carriers), _PAYLOAD), _FIRST_SLOT + schedule.piece_slot[known]
+        spans = (
+            [_OWN_FILE],
+            np.full(len(carriers), _PAYLOAD),
+            _FIRST_SLOT + schedule.piece_slot[known],
+        )
         return Program(
             row_bounds=starts[: len(targets) + 2],
             target_offset=np.zeros(len(targets) + 1, np.int64),

@@ -21,7 +21,9 @@ from ._types import Bytes, Place
 _MAX_EFFORT = 1000
 
 
-def plan(manifest: Manifest, requests: Requests, delivery: str = "auto", *, effort: float = 1) -> Plan:
+def plan(
+    manifest: Manifest, requests: Requests, delivery: str = "auto", *, effort: float = 1
+) -> Plan:
     """The exact sizes that `encode` would give, without reading any file."""
     return _choose(Demand.of(manifest, requests), delivery, effort)[0]
 
@@ -52,7 +54,9 @@ def encode(
     header = chosen._header
     wanted = np.unique(demand.files).tolist()
     views = run_each(
-        lambda file: library._verified_view(catalog, file), wanted, library._hashing_work(catalog, wanted)
+        lambda file: library._verified_view(catalog, file),
+        wanted,
+        library._hashing_work(catalog, wanted),
     )
     contents = dict(zip(wanted, views, strict=True))
 
@@ -70,7 +74,9 @@ def encode(
         spans = Spans.of([contents[file] for file in demand.slot_files.tolist()])
         position = header.coded_bytes
         execute(program, spans, manifest.symbol_bits, payload[:position])
-        for file, start in zip(*demand.plain_parts(repeat=chosen.delivery == "subset"), strict=True):
+        for file, start in zip(
+            *demand.plain_parts(repeat=chosen.delivery == "subset"), strict=True
+        ):
             part = contents[file][start:]
             payload[position : position + len(part)] = part
             position += len(part)

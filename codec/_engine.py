@@ -168,7 +168,9 @@ def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> Non
     if symbol_bits == 1:
         require_memory(9 * len(out), "coding single bits", "use larger symbols")
         bits = np.zeros(8 * len(out), np.uint8)
-        run_ranges(lambda a, b: _run_bits(program, spans.addresses, bits, step_at(a), a, b), rows, work)
+        run_ranges(
+            lambda a, b: _run_bits(program, spans.addresses, bits, step_at(a), a, b), rows, work
+        )
         out[:] = np.packbits(bits)
     else:
         target, size = address_of(out), symbol_bits // 8

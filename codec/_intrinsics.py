@@ -77,10 +77,15 @@ def _emit_peek(builder: Any, address: Any) -> Any:
 def _emit_overlap(builder: Any, left: Any, right: Any) -> Any:
     """1 if the 64 bytes at two addresses have a set bit in common, else 0."""
     line = _Chunk(LINE).llvm
-    a, b = (builder.load(builder.inttoptr(at, line.as_pointer()), align=1, typ=line) for at in (left, right))
+    a, b = (
+        builder.load(builder.inttoptr(at, line.as_pointer()), align=1, typ=line)
+        for at in (left, right)
+    )
     name = f"llvm.vector.reduce.or.v{LINE // 8}i64"
     any_of = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_I64, [line]), name)
-    return builder.zext(builder.icmp_unsigned("!=", builder.call(any_of, [builder.and_(a, b)]), _I64(0)), _I64)
+    return builder.zext(
+        builder.icmp_unsigned("!=", builder.call(any_of, [builder.and_(a, b)]), _I64(0)), _I64
+    )
 
 
 def _bitwise(instruction: str) -> Any:

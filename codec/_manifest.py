@@ -90,7 +90,9 @@ class Manifest(Stored):
     ) -> Self:
         """A placement of your own: `masks[user][file]` has a 1 for each symbol held."""
         catalog, symbol_bits = library._current_catalog(), _checked(parse_symbol_size(symbol_size))
-        placement = ExplicitPlacement.from_masks(catalog, symbol_counts(catalog, symbol_bits), masks)
+        placement = ExplicitPlacement.from_masks(
+            catalog, symbol_counts(catalog, symbol_bits), masks
+        )
         return cls(catalog, symbol_bits, _fullest(placement) * symbol_bits, placement)
 
     @classmethod
@@ -116,7 +118,12 @@ class Manifest(Stored):
 
     @classmethod
     def _with_set(
-        cls, catalog: Catalog, symbol_bits: int, budget_bits: int, popular: Iterable[str] | None, seed: int
+        cls,
+        catalog: Catalog,
+        symbol_bits: int,
+        budget_bits: int,
+        popular: Iterable[str] | None,
+        seed: int,
     ) -> Self:
         if isinstance(popular, str):
             raise InputError("popular must be a list of file names, not one string")
@@ -233,7 +240,9 @@ class Manifest(Stored):
         if explicit:
             table = ExplicitPlacement.read(reader, symbol_counts(catalog, symbol_bits))
             reader.require(seed == 0, "an explicit placement has a seed")
-            reader.require(_fullest(table) * symbol_bits <= budget_bits, "a mask exceeds the budget")
+            reader.require(
+                _fullest(table) * symbol_bits <= budget_bits, "a mask exceeds the budget"
+            )
             return cls(catalog, symbol_bits, budget_bits, table)
         flags = reader.take(files, "the popular flags")
         reader.require(flags.max() <= 1, "a popular flag is neither 0 nor 1")

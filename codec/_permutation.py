@@ -102,7 +102,9 @@ def list_symbols(
     for f in range(len(file_keys)):
         if bounds[f + 1] > bounds[f]:
             run = out[bounds[f] : bounds[f + 1]]
-            _fill(_network(user_key, file_keys[f], symbols[f]), symbols[f], firsts[f], len(run), run)
+            _fill(
+                _network(user_key, file_keys[f], symbols[f]), symbols[f], firsts[f], len(run), run
+            )
 
 
 @lean_kernel

@@ -100,7 +100,13 @@ def _batches(manifest: Manifest, files: Ints) -> Iterator[Ints]:
 
 
 def _fetch(
-    manifest: Manifest, library: Library, user: str, files: Ints, bounds: Ints, missing: Ints, data: Bytes
+    manifest: Manifest,
+    library: Library,
+    user: str,
+    files: Ints,
+    bounds: Ints,
+    missing: Ints,
+    data: Bytes,
 ) -> None:
     """Write the last `missing` bytes of each file's section."""
     placement, bits = manifest._placement, manifest.symbol_bits
@@ -118,7 +124,9 @@ def _fetch(
     offsets = bounds_of(missing)[:-1] if apart else starts - starts[0]
     target = np.empty(missing.sum(), np.uint8) if apart else data[starts[0] : stops[-1]]
     consecutive = np.full(len(files), ~0, np.int64)
-    program = Program(rows, offsets, consecutive, steps, steps[:-1], rows[:-1], counts - firsts, index)
+    program = Program(
+        rows, offsets, consecutive, steps, steps[:-1], rows[:-1], counts - firsts, index
+    )
     execute(program, Spans.of(contents), bits, target)
     if apart:
         for start, offset, length in zip(starts, offsets, missing, strict=True):

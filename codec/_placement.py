@@ -68,7 +68,9 @@ class RandomPlacement:
         out = np.empty(bounds[-1], np.uint32)
         key, keys, symbols = self.identify([user])[0], self._file_keys[files], self.symbols[files]
         run_ranges(
-            lambda a, b: list_symbols(key, keys[a:b], symbols[a:b], firsts[a:b], bounds[a : b + 1], out),
+            lambda a, b: list_symbols(
+                key, keys[a:b], symbols[a:b], firsts[a:b], bounds[a : b + 1], out
+            ),
             len(files),
             RANK_COST * len(out),
         )
@@ -79,7 +81,9 @@ class RandomPlacement:
         key, keys = self.identify([user])[0], self._file_keys[files]
         symbols, counts = self.symbols[files], self._counts[files]
         run_ranges(
-            lambda a, b: find_ranks(key, keys[a:b], symbols[a:b], counts[a:b], bounds[a : b + 1], runs),
+            lambda a, b: find_ranks(
+                key, keys[a:b], symbols[a:b], counts[a:b], bounds[a : b + 1], runs
+            ),
             len(files),
             RANK_COST * int(bounds[-1] - bounds[0]),
         )

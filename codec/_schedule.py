@@ -66,4 +66,6 @@ class Lookup:
         self._labels = labels[self._order]
 
     def find(self, label: int) -> Ints:
-        return self._order[self._labels.searchsorted(label) : self._labels.searchsorted(label, "right")]
+        return self._order[
+            self._labels.searchsorted(label) : self._labels.searchsorted(label, "right")
+        ]

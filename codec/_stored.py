@@ -10,7 +10,6 @@ from ._frame import Frame
 from ._output import atomic_output
 from ._types import BytesLike, Place
 
-
 T = TypeVar("T")
 
 

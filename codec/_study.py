@@ -47,7 +47,9 @@ def list_messages(broadcast: "Broadcast", manifest: Manifest) -> list[Message]:
 
     def content(piece: int) -> tuple[str, tuple[int, ...]]:
         symbols = schedule.symbols[schedule.piece_first[piece] :][: schedule.piece_count[piece]]
-        return manifest.names[demand.slot_files[schedule.piece_slot[piece]]], tuple(symbols.tolist())
+        return manifest.names[demand.slot_files[schedule.piece_slot[piece]]], tuple(
+            symbols.tolist()
+        )
 
     payload, bounds = _bits_of(broadcast._coded), schedule.message_bounds * manifest.symbol_bits
     messages = [
@@ -61,8 +63,12 @@ def list_messages(broadcast: "Broadcast", manifest: Manifest) -> list[Message]:
     files, bounds = broadcast._plain_parts(demand)
     for part in np.flatnonzero(np.diff(bounds)):
         same_file = np.flatnonzero(demand.files == files[part])
-        users = tuple(demand.users[i] for i in ([part] if broadcast.delivery == "subset" else same_file))
-        messages.append(Message(users, (), _bits_of(broadcast._plain[bounds[part] : bounds[part + 1]])))
+        users = tuple(
+            demand.users[i] for i in ([part] if broadcast.delivery == "subset" else same_file)
+        )
+        messages.append(
+            Message(users, (), _bits_of(broadcast._plain[bounds[part] : bounds[part + 1]]))
+        )
     return messages
 
 

@@ -106,7 +106,10 @@ def xor_into(out: Bytes, sources: Sequence[Bytes]) -> None:
         _check(source, "each source")
         if len(source) != length:
             raise InputError(f"a source has {len(source):,} bytes, but out has {length:,}")
-        if not source.flags.c_contiguous or 0 < abs((address := address_of(source)) - target) < length:
+        if (
+            not source.flags.c_contiguous
+            or 0 < abs((address := address_of(source)) - target) < length
+        ):
             source = source.copy()
             address = address_of(source)
         kept.append(source)
@@ -117,4 +120,6 @@ def xor_into(out: Bytes, sources: Sequence[Bytes]) -> None:
     table = np.array(addresses, np.int64)
     traffic = length * (len(kept) + 1)
     streaming = traffic >= _STREAM_FROM
-    run_ranges(lambda start, stop: xor_range(target, table, start, stop, streaming), length, traffic)
+    run_ranges(
+        lambda start, stop: xor_range(target, table, start, stop, streaming), length, traffic
+    )

@@ -1,0 +1,33 @@
+"""Online coded caching over time slots, measured in real bytes. `sim.theory` has the formulas."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__all__ = ["Policy", "Result", "Setting", "Workload", "simulate", "theory"]
+
+# Names load on first use, so that `codedcache --help` does not wait for NumPy.
+_MODULE_OF = {
+    "Policy": "._policies.protocol",
+    "Setting": "._policies.protocol",
+    "Result": "._result",
+    "Workload": "._workload",
+    "simulate": "._sweep",
+}
+
+if TYPE_CHECKING:
+    from . import theory
+    from ._policies.protocol import Policy, Setting
+    from ._result import Result
+    from ._sweep import simulate
+    from ._workload import Workload
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "theory":
+            return import_module(".theory", __name__)
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'sim' has no attribute {name!r}")
+        return getattr(import_module(_MODULE_OF[name], __name__), name)
+
+    def __dir__() -> list[str]:
+        return __all__

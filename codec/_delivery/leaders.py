@@ -39,7 +39,9 @@ class LeaderSchedule(subset.SubsetSchedule):
         codes, sent, sent_codes = self._buckets
         lows = sent_codes.searchsorted(codes[messages])
         highs = np.where(omitted, sent_codes.searchsorted(codes[messages], "right"), -1)
-        return _carriers(self.subsets, self.leaders, self.member_leader, messages, sent, lows, highs)
+        return _carriers(
+            self.subsets, self.leaders, self.member_leader, messages, sent, lows, highs
+        )
 
 
 @kernel
@@ -57,7 +59,13 @@ def _multiset_codes(subsets: Ints, member_leader: Ints) -> Ints:
 
 @kernel
 def _carriers(
-    subsets: Ints, leaders: Ints, member_leader: Ints, messages: Ints, sent: Ints, lows: Ints, highs: Ints
+    subsets: Ints,
+    leaders: Ints,
+    member_leader: Ints,
+    messages: Ints,
+    sent: Ints,
+    lows: Ints,
+    highs: Ints,
 ) -> tuple[Ints, Ints]:
     """Message i's bucket is sent[lows[i]:highs[i]]; a negative high means it was sent itself."""
     bounds = np.zeros(len(messages) + 1, np.int64)
@@ -93,7 +101,9 @@ def _carriers(
 
 def plan(demand: Demand) -> LeaderSchedule:
     full = subset.plan(demand)
-    _, firsts, which = np.unique(demand.files[demand.members], return_index=True, return_inverse=True)
+    _, firsts, which = np.unique(
+        demand.files[demand.members], return_index=True, return_inverse=True
+    )
     is_leader = np.zeros(64 * full.subsets.shape[1], np.bool_)
     is_leader[firsts] = True
     leaders = np.packbits(is_leader, bitorder="little").view(np.int64)

@@ -59,7 +59,9 @@ def hardest_first(graph: Graph, cover: Cover) -> Ints:
         while bits.any():
             for member in range(members):
                 if bits[member]:
-                    nodes[count] = 64 * (graph.word_bounds[member] + word) + trailing_zeros(bits[member])
+                    nodes[count] = 64 * (graph.word_bounds[member] + word) + trailing_zeros(
+                        bits[member]
+                    )
                     keys[count] = graph.holder_counts[position_of(graph, nodes[count])]
                     bits[member] &= bits[member] - 1
                     cursors[keys[count] + 1] += 1

@@ -139,5 +139,7 @@ def build(demand: Demand, holders: Ints, shard: int, shards: int) -> Graph:
     )
     firsts = demand.slot_bounds[:-1] + starts
     company = _company(graph, firsts)
-    run_ranges(lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), demand.holder_work // shards)
+    run_ranges(
+        lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), demand.holder_work // shards
+    )
     return graph

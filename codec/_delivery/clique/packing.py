@@ -39,7 +39,10 @@ class CliqueSchedule(Schedule):
         pieces, which = pieces[ranks == NOT_HELD], which[ranks == NOT_HELD]
         pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_slot[pieces] == slot)]
         _, firsts = np.unique(self.symbols[pieces], return_index=True)
-        if len(firsts) != demand.slot_symbols[slot] - placement.counts(user)[demand.slot_files[slot]]:
+        if (
+            len(firsts)
+            != demand.slot_symbols[slot] - placement.counts(user)[demand.slot_files[slot]]
+        ):
             raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
         return pieces[np.sort(firsts)]
 
@@ -135,7 +138,9 @@ def pack(demand: Demand, bounds: Ints, numbers: Ints) -> CliqueSchedule:
     order = np.argsort(numbers[bounds[:-1]], kind="stable")
     sizes = np.diff(bounds)[order]
     sorted_bounds = bounds_of(sizes)
-    numbers = numbers[np.repeat(bounds[order] - sorted_bounds[:-1], sizes) + np.arange(len(numbers))]
+    numbers = numbers[
+        np.repeat(bounds[order] - sorted_bounds[:-1], sizes) + np.arange(len(numbers))
+    ]
     wire = _pack(sorted_bounds, numbers, demand.total_symbols).tobytes()
     return _schedule(demand, sorted_bounds, numbers, wire)
 

@@ -26,7 +26,9 @@ _NODES_PER_ANCHOR = 256  # A batch this thin spoils few of its own proposals.
 
 
 @lean_kernel
-def _propose(graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints) -> None:
+def _propose(
+    graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints
+) -> None:
     for i in range(len(anchors)):
         if is_free(cover, anchors[i]):
             find_group(graph, cover, scratch, anchors[i], aim, proposals[i])
@@ -63,7 +65,9 @@ def _list_served(graph: Graph, cover: Cover, symbols: Ints, nodes: Ints) -> Any:
 
 
 @lean_kernel
-def _commit(graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints) -> None:
+def _commit(
+    graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints
+) -> None:
     for i in range(len(anchors)):
         if is_free(cover, anchors[i]):
             proposal = proposals[i]
@@ -83,7 +87,9 @@ def _commit_whole(graph: Graph, cover: Cover, scratch: Scratch, groups: Ints) ->
         for node in groups[i]:
             intact &= is_free(cover, node) != 0
         if intact:
-            form_group(cover, scratch.members, _list_served(graph, cover, groups[i], scratch.members))
+            form_group(
+                cover, scratch.members, _list_served(graph, cover, groups[i], scratch.members)
+            )
 
 
 class Searcher:
@@ -119,7 +125,9 @@ class Searcher:
         if ahead:
             anchors = anchors[cover.size[anchors] == 0]
             run_ranges(
-                lambda a, b: _propose(graph, cover, self._scratch(), anchors[a:b], aim, proposals[a:b]),
+                lambda a, b: _propose(
+                    graph, cover, self._scratch(), anchors[a:b], aim, proposals[a:b]
+                ),
                 len(anchors),
                 _SEARCH_COST * len(anchors),
             )
@@ -137,7 +145,9 @@ class Searcher:
             user, part = job
             start, stop = (lengths[user] * edge // rounds for edge in (part, part + 1))
             groups = np.empty((stop - start, 4), np.int64)
-            return groups[: quads.propose(graph, cover, self._local.table, user, start, patience, groups)]
+            return groups[
+                : quads.propose(graph, cover, self._local.table, user, start, patience, groups)
+            ]
 
         jobs = [(user, part) for part in range(rounds) for user in users]
         for start in range(0, len(jobs), _QUAD_USERS):

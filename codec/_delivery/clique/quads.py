@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._intrinsics import LANE, LINE, both, lines_overlap, load_lane, popcount, prefetch, store_lane, trailing_zeros
+from ..._intrinsics import (
+    LANE,
+    LINE,
+    both,
+    lines_overlap,
+    load_lane,
+    popcount,
+    prefetch,
+    store_lane,
+    trailing_zeros,
+)
 from ..._jit import inlined, lean_kernel
 from ..._types import Ints
 from .cover import Cover, is_free
@@ -134,7 +144,9 @@ def _first_common(rows: Ints, owner: int, left: int, right: int) -> Any:
 
 
 @lean_kernel
-def _best_triple(table: Table, holders: Ints, count: int, rows: Ints, patience: int, best: Ints) -> bool:
+def _best_triple(
+    table: Table, holders: Ints, count: int, rows: Ints, patience: int, best: Ints
+) -> bool:
     """Of the first `patience` triples that work, put the hardest one's offers in `best`."""
     lowest = 1 << 62
     for c in range(count):
@@ -154,7 +166,11 @@ def _best_triple(table: Table, holders: Ints, count: int, rows: Ints, patience: 
                 if not (_meet(rows, b, a, c) & _meet(rows, a, b, c)):
                     continue
                 members = holders[a], holders[b], holders[c]
-                offers = _first_common(rows, a, b, c), _first_common(rows, b, a, c), _first_common(rows, c, a, b)
+                offers = (
+                    _first_common(rows, a, b, c),
+                    _first_common(rows, b, a, c),
+                    _first_common(rows, c, a, b),
+                )
                 total = 0
                 for i in range(3):
                     total += table.offers[members[i], offers[i], _HOLDER_COUNT]
@@ -169,7 +185,9 @@ def _best_triple(table: Table, holders: Ints, count: int, rows: Ints, patience: 
 
 
 @lean_kernel
-def propose(graph: Graph, cover: Cover, table: Table, user: int, start: int, patience: int, groups: Ints) -> int:
+def propose(
+    graph: Graph, cover: Cover, table: Table, user: int, start: int, patience: int, groups: Ints
+) -> int:
     """Fill `groups` with disjoint groups of four free nodes. Gives how many there are.
 
     The anchors are the user's nodes from position `start` on, one for each row of `groups`.
@@ -179,9 +197,13 @@ def propose(graph: Graph, cover: Cover, table: Table, user: int, start: int, pat
     for anchor in range(first, first + len(groups)):
         if not is_free(cover, anchor):
             continue
-        count = list_holders(graph, graph.numbers[position_of(graph, anchor)], anchor, table.holders)
+        count = list_holders(
+            graph, graph.numbers[position_of(graph, anchor)], anchor, table.holders
+        )
         group = groups[found]
-        if _best_triple(table, table.holders, min(count, _MAX_HOLDERS), table.rows, patience, group):
+        if _best_triple(
+            table, table.holders, min(count, _MAX_HOLDERS), table.rows, patience, group
+        ):
             for i in range(3):
                 member, offer = divmod(group[i], _MAX_OFFERS)
                 group[i] = table.offers[member, offer, _NODE]

@@ -62,7 +62,9 @@ class Scratch(NamedTuple):
 
 
 @inlined
-def _set_entry(scratch: Scratch, depth: int, entry: int, member: int, partner: int, start: int, stop: int) -> None:
+def _set_entry(
+    scratch: Scratch, depth: int, entry: int, member: int, partner: int, start: int, stop: int
+) -> None:
     scratch.entries[depth, entry, _MEMBER] = member
     scratch.entries[depth, entry, _PARTNER] = partner
     scratch.entries[depth, entry, _START] = start
@@ -83,7 +85,9 @@ def _keep_held(graph: Graph, scratch: Scratch, start: int, stop: int, row: int, 
 
 
 @inlined
-def _keep_common(scratch: Scratch, start: int, stop: int, other: int, other_stop: int, top: int) -> Any:
+def _keep_common(
+    scratch: Scratch, start: int, stop: int, other: int, other_stop: int, top: int
+) -> Any:
     indexes, words = scratch.indexes, scratch.words
     for i in range(start, stop):
         while other < other_stop and indexes[other] < indexes[i]:
@@ -116,7 +120,11 @@ def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
 def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: int) -> None:
     """Make `member` a candidate at depth 0, with the nodes of `pool` that `user` holds."""
     slot, base = graph.member_slot[member], graph.word_bounds[member]
-    row, count, top = held_row(graph, slot, user), scratch.levels[0, _ENTRIES], scratch.levels[0, _TOP]
+    row, count, top = (
+        held_row(graph, slot, user),
+        scratch.levels[0, _ENTRIES],
+        scratch.levels[0, _TOP],
+    )
     indexes, words, held, end = scratch.indexes, scratch.words, graph.held, np.uint64(top)
     for index in range(graph.slot_words[slot]):
         bits = pool[np.uint64(base + index)] & held[np.uint64(row + index)]
@@ -194,7 +202,9 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
 
     for entry in range(chosen + 1, last):
         row = held_row(graph, graph.member_slot[entries[depth, entry, _MEMBER]], joiner)
-        prefetch(graph.held.ctypes.data + 8 * (row + scratch.indexes[entries[depth, entry, _START]]))
+        prefetch(
+            graph.held.ctypes.data + 8 * (row + scratch.indexes[entries[depth, entry, _START]])
+        )
     count = owners
     for entry in range(chosen + 1, last):
         member, shares = entries[depth, entry, _MEMBER], entries[depth, entry, _PARTNER]
@@ -222,7 +232,9 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
 
 
 @inlined
-def _pick(cover: Cover, scratch: Scratch, base: int, start: int, stop: int, stolen_size: int) -> Any:
+def _pick(
+    cover: Cover, scratch: Scratch, base: int, start: int, stop: int, stolen_size: int
+) -> Any:
     """A list's hardest free node; failing that, one in a group of `stolen_size`; else -1."""
     node = -1
     for i in range(start, stop):
@@ -256,7 +268,9 @@ def _appraise(graph: Graph, cover: Cover, scratch: Scratch, depth: int, stolen_s
 
 
 @lean_kernel
-def find_group(graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, out: Ints) -> int:
+def find_group(
+    graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, out: Ints
+) -> int:
     """Search around `anchor`. Gives the best group's size, or 0 if none is large enough.
 
     out[0] becomes the number of its symbols, and a node for each of them follows.

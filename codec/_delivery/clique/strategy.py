@@ -35,7 +35,9 @@ def search(graph: Graph, effort: float) -> Cover:
         shared = aim._replace(opening=SHARING, least=goal + 1, goal=goal + 1, patience=0)
         searcher.run(_shared_nodes(graph, max(2, goal - 1)), shared)
         large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_slot) <= quads.MAX_MEMBERS
-        for size in range(max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1):
+        for size in range(
+            max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1
+        ):
             if size == 4 and large:
                 rounds = 2 + 64 * int(graph.slot_words.max()) // _QUAD_ROUND_SYMBOLS
                 searcher.run_quads(rounds, aim.patience)

@@ -1,0 +1,76 @@
+"""The built-in policies, and finding a policy by name."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from codec import InputError
+
+from .._names import ORACLE, POLICIES
+from .._types import Flags
+from .baselines import Lfu, Lru, Uniform
+from .bayes import Bayes
+from .protocol import Policy, Setting
+from .threshold import Threshold
+
+PolicyClass = Callable[[Setting], Policy]
+
+_BUILT_IN: dict[str, PolicyClass] = {
+    "threshold": Threshold,
+    "bayes": Bayes,
+    "uniform": Uniform,
+    "lfu": Lfu,
+    "lru": Lru,
+}
+
+
+def name_of(policy: str | PolicyClass) -> str:
+    return policy if isinstance(policy, str) else getattr(policy, "__name__", repr(policy))
+
+
+def resolve(policy: str | PolicyClass) -> PolicyClass | None:
+    """The class for a built-in name or "module:Class". None is the oracle, which sees p."""
+    if policy == ORACLE:
+        return None
+    if not isinstance(policy, str):
+        return _checked(policy, name_of(policy))
+    if policy in _BUILT_IN:
+        return _BUILT_IN[policy]
+    module, _, attribute = policy.partition(":")
+    if not (module and attribute) or module.startswith("."):
+        raise InputError(
+            f"unknown policy {policy!r}; choose from {', '.join(POLICIES)} or module:Class"
+        )
+    if os.getcwd() not in sys.path:  # Installed commands do not look in the current folder.
+        sys.path.append(os.getcwd())
+    try:
+        return _checked(getattr(importlib.import_module(module), attribute), policy)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise InputError(f"cannot load policy {policy!r}: {error}") from error
+
+
+def _checked(policy: PolicyClass, name: str) -> PolicyClass:
+    complete = hasattr(policy, "choose") and hasattr(policy, "observe")
+    if not callable(policy) or (isinstance(policy, type) and not complete):
+        raise InputError(f"policy {name!r} must be a class with choose() and observe(requests)")
+    return policy
+
+
+def as_mask(choice: ArrayLike, files: int, name: str) -> Flags:
+    """A policy's answer as a mask that the policy cannot change afterwards."""
+    array = np.array(sorted(choice) if isinstance(choice, set | frozenset) else choice)
+    if array.dtype == np.bool_ and array.shape == (files,):
+        return array
+    mask = np.zeros(files, np.bool_)
+    if array.shape == (0,):
+        return mask
+    if array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= files:
+        raise InputError(
+            f"policy {name!r}: choose() must return {files:,} booleans or file numbers from 0 to {files - 1:,}"
+        )
+    mask[array] = True
+    return mask

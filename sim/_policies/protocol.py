@@ -1,0 +1,45 @@
+"""What a policy is told, and what it must do."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a policy knows at the start. Files are numbered from 0, in a random order.
+
+    Attributes:
+        files: N.
+        users: K.
+        memory: M, in files of mean size.
+        sizes: each file's size over the mean size.
+        half_life: the slots after which a request should count half, or None to forget nothing.
+        rng: a seeded generator of the policy's own.
+    """
+
+    files: int
+    users: int
+    memory: Fraction
+    sizes: Floats
+    half_life: float | None
+    rng: np.random.Generator
+
+
+class Policy(Protocol):
+    """Picks the set S in each slot. The simulation makes one with `YourPolicy(setting)`.
+
+    A class attribute `coded = False` has it served by `uncoded` delivery, with no file outside S
+    cached.
+    """
+
+    def choose(self) -> ArrayLike:
+        """S for the coming slot: a boolean mask over the files, or their numbers."""
+
+    def observe(self, requests: Ints) -> None:
+        """The file that each user requested in the slot that has just ended."""

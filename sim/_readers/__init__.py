@@ -1,0 +1,51 @@
+"""Readers of users' traces and popularity tables."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from codec import InputError
+
+from . import records, tables
+from .content import Content, Options
+from .source import DECOMPRESSION_ERRORS, NotUtf8, head_of, open_text, sniff_encoding
+
+__all__ = ["Content", "Options", "read", "read_names"]
+
+
+def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Content:
+    """The contents of a file in any supported form. Errors name the file, and the line if any."""
+    try:
+        head = head_of(Path(path))
+        if options.encoding is None and records.recognizes(head):
+            return records.read(Path(path))
+        encoding, note = sniff_encoding(head, options.encoding)
+        try:
+            content = tables.read(Path(path), encoding, options, want_trace)
+        except NotUtf8:
+            encoding, note = sniff_encoding(b"\xe9 ", None)
+            content = tables.read(Path(path), encoding, options, want_trace)
+        return replace(content, notes=(*note, *content.notes))
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)!r}: {error}") from None
+    except DECOMPRESSION_ERRORS as error:
+        raise _unreadable(path, error) from None
+
+
+def read_names(
+    path: str | os.PathLike[str], encoding: str | None = None
+) -> tuple[list[str], tuple[str, ...]]:
+    """The non-blank lines of a text file, and what had to be assumed to read it."""
+    try:
+        encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
+        with open_text(Path(path), encoding) as text:
+            return [line.rstrip("\n") for line in text if line.strip()], note
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)!r}: {error}") from None
+    except DECOMPRESSION_ERRORS as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: str | os.PathLike[str], error: Exception) -> InputError:
+    cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+    return InputError(f"cannot read {os.fspath(path)!r}: {cause}")

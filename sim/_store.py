@@ -1,0 +1,114 @@
+"""A results folder: its configuration, and each finished run, from which a sweep resumes."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import codec
+from codec import FormatError, OutputError, VersionError
+
+from ._config import Config
+from ._run import COLUMNS, Record
+
+RESULTS_VERSION = 1
+CONFIG_FILE = "config.json"
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    head = {
+        "format": f"codedcache {kind}",
+        "version": RESULTS_VERSION,
+        "codedcache": version("codedcache"),
+    }
+    with codec.atomic_output(path, force=True) as file:
+        file.write(json.dumps(head | content, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise codec.InputError(f"cannot read {str(path)!r}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"{str(path)!r} is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != f"codedcache {kind}":
+        raise FormatError(f"{str(path)!r} is not a codedcache {kind} file")
+    if content.get("version") != RESULTS_VERSION:
+        raise VersionError(
+            f"{str(path)!r} has version {content.get('version')!r} and this release reads up to "
+            f"version {RESULTS_VERSION}; upgrade codedcache"
+        )
+    return content
+
+
+class Store:
+    def __init__(
+        self,
+        folder: Path,
+        command: str,
+        configs: Sequence[Config],
+        outputs: Sequence[str],
+        force: bool,
+    ) -> None:
+        """Claim `folder` for these configurations, before any time is spent on them."""
+        self._folder = folder
+        claim = {"command": command, "simulations": [config.describe() for config in configs]}
+        existing = [name for name in (CONFIG_FILE, *outputs) if (folder / name).exists()]
+        self._resumes = not force and bool(existing) and self._holds(claim)
+        if existing and not force and not self._resumes:
+            raise OutputError(
+                f"{str(folder / existing[0])!r} exists and is not from this same command; "
+                "choose another --out, or replace it with --force"
+            )
+        try:
+            (folder / "runs").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OutputError(f"cannot write to {str(folder)!r}: {error.strerror}") from None
+        write_json(folder / CONFIG_FILE, "config", claim)
+
+    def _holds(self, claim: dict[str, Any]) -> bool:
+        try:
+            stored = read_json(self._folder / CONFIG_FILE, "config")
+        except codec.CodecError:
+            return False
+        return all(stored.get(key) == value for key, value in claim.items())
+
+    def _path(self, config: Config, number: int) -> Path:
+        key = hashlib.sha256(json.dumps(config.describe(), sort_keys=True).encode()).hexdigest()
+        return self._folder / "runs" / f"{key[:16]}-{number + 1}.npz"
+
+    def load(self, config: Config, number: int) -> Record | None:
+        """A finished run. One that is missing or damaged is simply run again."""
+        if not self._resumes:
+            return None
+        try:
+            with open(self._path(config, number), "rb") as file, np.load(file) as stored:
+                rows = np.stack([stored[column] for column in COLUMNS], axis=-1)
+                record = Record(
+                    rows.tolist(), stored["failures"].tolist(), stored["advice"].tolist()
+                )
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            return None
+        return record if rows.shape[:2] == (config.slots, len(config.policies)) else None
+
+    def save(self, config: Config, number: int, record: Record) -> None:
+        arrays: dict[str, Any] = dict(
+            zip(COLUMNS, np.moveaxis(np.array(record.rows), -1, 0), strict=True)
+        )
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer,
+            failures=np.array(record.failures, str),
+            advice=np.array(record.advice, str),
+            **arrays,
+        )
+        with codec.atomic_output(self._path(config, number), force=True) as file:
+            file.write(buffer.getvalue())

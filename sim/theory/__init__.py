@@ -1,0 +1,57 @@
+"""Formulas from "On the Regret of Online Coded Caching" and the work that it builds on.
+
+Nothing here is a measurement. Rates are in files. The arguments are the paper's symbols spelled
+out: `users` is K, `memory` is M, `files` is N, `fraction` is q and `popularity` is p, which may
+be given as counts and in any order.
+
+>>> round(decentralized_rate(users=20, fraction=0.25), 6)
+2.990486
+"""
+
+from ._oracle import (
+    expected_lfu_rate,
+    expected_subset_rate,
+    oracle_rate_bound,
+    popular_set,
+    rate_lower_bound,
+    set_rate,
+)
+from ._rates import (
+    centralized_rate,
+    cut_set_bound,
+    decentralized_rate,
+    finite_subset_rate,
+    leaders_rate,
+    uncoded_rate,
+)
+from ._regret import (
+    RegretBound,
+    RegretLowerBound,
+    expected_regret,
+    regret_bound,
+    regret_lower_bound,
+    switch_bound,
+    two_instances,
+)
+
+__all__ = [
+    "RegretBound",
+    "RegretLowerBound",
+    "centralized_rate",
+    "cut_set_bound",
+    "decentralized_rate",
+    "expected_lfu_rate",
+    "expected_regret",
+    "expected_subset_rate",
+    "finite_subset_rate",
+    "leaders_rate",
+    "oracle_rate_bound",
+    "popular_set",
+    "rate_lower_bound",
+    "regret_bound",
+    "regret_lower_bound",
+    "set_rate",
+    "switch_bound",
+    "two_instances",
+    "uncoded_rate",
+]
