@@ -20,7 +20,8 @@ _EXPORTS = {
     "_cache": "Cache",
     "_decode": "decode decode_to",
     "_encode": "encode plan",
-    "_errors": "CodecError DigestError FormatError InputError LimitError MismatchError OutputError VersionError",
+    "_errors": "CodecError DigestError FormatError InputError LimitError "
+    "MismatchError OutputError VersionError",
     "_library": "Library",
     "_load": "load",
     "_manifest": "Manifest",

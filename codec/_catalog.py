@@ -75,6 +75,9 @@ class Catalog:
     def positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 
+    def sizes_by_name(self) -> dict[str, int]:
+        return dict(zip(self.names, self.sizes.tolist(), strict=True))
+
     def position(self, name: str) -> int:
         if isinstance(name, str):
             if name in self.positions:

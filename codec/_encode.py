@@ -115,6 +115,12 @@ def _choose(demand: Demand, delivery: str, effort: float) -> tuple[Plan, Schedul
 
 
 def _advice(demand: Demand, delivery: str, schedule: Schedule) -> str | None:
+    bits = demand.manifest.symbol_bits
+    if 8 * len(schedule.packed()) > schedule.payload_symbols * bits // 2:
+        return (
+            f"the {delivery} schedule outweighs half its payload, since a symbol has only "
+            f"{bits:,} bit{'s' * (bits > 1)}; use larger symbols, or the delivery auto"
+        )
     if not isinstance(schedule, SubsetSchedule) or not schedule.payload_symbols:
         return None
     sent = np.diff(schedule.message_bounds) > 0

@@ -52,7 +52,7 @@ class Library:
     @property
     def sizes(self) -> dict[str, int]:
         """Each file's size in bytes."""
-        return dict(zip(self.names, self._catalog.sizes.tolist(), strict=True))
+        return self._catalog.sizes_by_name()
 
     def __len__(self) -> int:
         return len(self.names)

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable, Mapping
+from fractions import Fraction
 from functools import cached_property
 from typing import Self
 
@@ -106,7 +107,7 @@ class Manifest(Stored):
         users: int | None,
     ) -> Self:
         files, total = len(catalog.names), catalog.total_bytes
-        budget_bits = int(8 * total * min(1, parse_memory(memory, files, total) / files))
+        budget_bits = int(8 * total * min(Fraction(1), parse_memory(memory, files, total) / files))
         seed = whole_number(seed, "the seed", 0, 2**64 - 1)
         if users is not None:
             users = whole_number(users, "the number of users", 1, MAX_USERS)
@@ -151,6 +152,11 @@ class Manifest(Stored):
     def names(self) -> tuple[str, ...]:
         """The file names, sorted."""
         return self._catalog.names
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Each file's size in bytes."""
+        return self._catalog.sizes_by_name()
 
     @property
     def popular(self) -> tuple[str, ...]:

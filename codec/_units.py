@@ -11,7 +11,7 @@ from ._errors import InputError
 Memory: TypeAlias = int | float | Fraction | str
 
 _QUANTITY = re.compile(r"\s*((?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:e[+-]?\d{1,2})?)\s*([a-z%]*)\s*")
-_BYTES_IN = {"": 1, "b": 1} | {
+_BYTES_IN: dict[str, int] = {"": 1, "b": 1} | {
     prefix + suffix: base**power
     for power, prefix in enumerate("kmgt", start=1)
     for suffix, base in (("ib", 1024), ("", 1024), ("b", 1000))
@@ -35,7 +35,7 @@ def parse_size(size: int | str) -> int:
 
 def parse_symbol_size(size: int | str) -> int:
     """The bits in a symbol size: "1bit", or a size that `parse_size` takes."""
-    if _split(str(size)) == (1, "bit"):
+    if _split(str(size)) == (Fraction(1), "bit"):
         return 1
     try:
         if amount := parse_size(size):

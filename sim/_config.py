@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -44,6 +44,7 @@ class Config:
     runs: int
     effort: float
     half_life: float | None
+    versus_oracle: bool
 
     @classmethod
     def create(
@@ -64,6 +65,7 @@ class Config:
         effort: float = 1.0,
         half_life: float | None = None,
         warmup: int = 0,
+        versus_oracle: bool = True,
     ) -> Self:
         for value, what, least in (
             (users, "users", 1),
@@ -94,12 +96,21 @@ class Config:
         else:  # The codec checks the symbol size, or chooses it.
             by_name = dict(zip(workload.names, sizes.tolist(), strict=True))
             bits = codec.Manifest.from_sizes(by_name, files, symbol_size, users=users).symbol_bits
+            if symbol_size is None and bits == 8 and delivery == "clique":
+                # Single bytes suit a few users only if no schedule is sent.
+                bits = codec.Manifest.from_sizes(by_name, files).symbol_bits
             symbol_size = "1bit" if bits == 1 else bits // 8
         folder = None if library is None else Path(library).resolve()
         return cls(
-            workload, int(users), files, int(slots), int(warmup), policies, measure, delivery, symbol_size,
-            sizes, folder, int(seed), int(runs), float(effort), half_life,
+            workload, int(users), files, int(slots), int(warmup), policies, measure, delivery,
+            symbol_size, sizes, folder, int(seed), int(runs), float(effort), half_life,
+            versus_oracle,
         )  # fmt: skip
+
+    @staticmethod
+    def distinct(configs: Iterable["Config"]) -> list["Config"]:
+        """Without repeats, such as 4096 and 4KiB, or two deliveries under the formula."""
+        return list({repr(config.describe()): config for config in configs}.values())
 
     @cached_property
     def policy_names(self) -> list[str]:
@@ -178,7 +189,8 @@ def _checked_slots(workload: Workload, users: int, slots: int | None, warmup: in
     if available < 1:
         after = f" after a warm-up of {warmup:,}" if warmup else ""
         raise InputError(
-            f"the trace has {len(workload.trace):,} requests, shorter than one slot of {users:,} users{after}"
+            f"the trace has {len(workload.trace):,} requests, "
+            f"shorter than one slot of {users:,} users{after}"
         )
     return available if slots is None else min(slots, available)
 

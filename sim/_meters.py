@@ -45,14 +45,14 @@ class FormulaMeter:
     def __init__(self, config: Config, coded: bool) -> None:
         self._users, self._memory, self._coded = config.users, float(config.memory), coded
         self._chosen = np.zeros(len(config.sizes), np.bool_)
-        self._fractions = np.zeros(len(config.sizes))
+        self._fractions: Floats = np.zeros(len(config.sizes))
         self._rate: tuple[Floats, float] | None = None
 
     def switch(self, chosen: Flags) -> float:
         count, files, memory = int(np.count_nonzero(chosen)), len(chosen), self._memory
         inside = min(1.0, memory / max(count, 1))
         outside = min(1.0, max(0.0, memory - count) / max(files - count, 1)) * self._coded
-        fractions = outside + (inside - outside) * chosen
+        fractions = np.where(chosen, inside, outside)
         fetched = float(np.maximum(fractions - self._fractions, 0).sum())
         self._chosen, self._fractions, self._rate = chosen, fractions, None
         return self._users * fetched

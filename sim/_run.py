@@ -15,7 +15,7 @@ from ._config import Config
 from ._files import Files
 from ._meters import BytesMeter, FormulaMeter, Meter, PlanMeter, Reading
 from ._names import ORACLE
-from ._policies import Policy, Setting
+from ._policies.protocol import Policy, Setting
 from ._types import Flags, Floats, Ints
 
 COLUMNS = (
@@ -131,10 +131,8 @@ def run(
     known: Floats | None = None
     for slot, (requests, popularity) in enumerate(islice(slots, config.warmup + config.slots), 1):
         if popularity is not known:
-            known, best = (
-                popularity,
-                theory.popular_set(popularity, config.users, float(config.memory)),
-            )
+            known = popularity
+            best = theory.popular_set(popularity, config.users, float(config.memory))
         choices = [
             best if c.policy is None else _policies.as_mask(c.policy.choose(), len(best), c.name)
             for c in contenders
@@ -142,7 +140,12 @@ def run(
         if slot > config.warmup:
             moves = [c.move_to(choice) for c, choice in zip(contenders, choices, strict=True)]
             readings = [c.serve(requests, popularity) for c in contenders]
-            oracle_rate = _oracle_rate(contenders, readings, unlisted, best, requests, popularity)
+            oracle_rate = math.nan
+            if ORACLE in config.policy_names:
+                oracle_rate = readings[config.policy_names.index(ORACLE)].rate
+            elif config.versus_oracle:
+                unlisted.move_to(best)
+                oracle_rate = unlisted.meter.serve(requests, popularity).rate
             rows = []
             for c, choice, move, reading in zip(contenders, choices, moves, readings, strict=True):
                 rows.append(_row(config, choice, move, reading, oracle_rate))
@@ -159,21 +162,6 @@ def run(
             if c.policy is not None:
                 c.policy.observe(requests.copy())
     return record
-
-
-def _oracle_rate(
-    contenders: list[_Contender],
-    readings: list[Reading],
-    unlisted: _Contender,
-    best: Flags,
-    requests: Ints,
-    popularity: Floats,
-) -> float:
-    for contender, reading in zip(contenders, readings, strict=True):
-        if contender.policy is None:
-            return reading.rate
-    unlisted.move_to(best)
-    return unlisted.meter.serve(requests, popularity).rate
 
 
 def _row(

@@ -1,11 +1,11 @@
-"""A results folder: its configuration, and each finished run, from which a sweep resumes."""
+"""A results folder: its configuration, the finished runs that a sweep resumes from, its report."""
 
 import hashlib
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,13 @@ import codec
 from codec import FormatError, OutputError, VersionError
 
 from ._config import Config
+from ._report.files import PAGE_FILE, draw_report, write_csv
+from ._report.model import Cell, Report
 from ._run import COLUMNS, Record
 
 RESULTS_VERSION = 1
 CONFIG_FILE = "config.json"
+RESULTS_FILE = "results.json"
 
 
 def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
@@ -49,6 +52,24 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     return content
 
 
+def redraw(folder: Path) -> list[Path]:
+    """Draw a folder's plots and page again from its saved results."""
+    path = folder / RESULTS_FILE
+    stored = read_json(path, "results")
+    try:
+        return draw_report(Report.from_json(stored["report"]), folder)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise FormatError(f"{str(path)!r} has a damaged report: {error!r}") from None
+
+
+def _check_inputs(folder: Path, outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for source in inputs:
+        if folder.resolve().is_relative_to(source.resolve()):
+            raise OutputError(f"--out must lie outside the input {str(source)!r}")
+        if any(path.exists() and path.samefile(source) for path in outputs):
+            raise OutputError(f"the input {str(source)!r} is also an output; choose another --out")
+
+
 class Store:
     def __init__(
         self,
@@ -56,16 +77,19 @@ class Store:
         command: str,
         configs: Sequence[Config],
         outputs: Sequence[str],
+        inputs: Sequence[Path],
         force: bool,
     ) -> None:
-        """Claim `folder` for these configurations, before any time is spent on them."""
-        self._folder = folder
+        """Claim `folder` before any time is spent. `outputs` are patterns of the files to come."""
+        self._folder, self._command = folder, command
         claim = {"command": command, "simulations": [config.describe() for config in configs]}
-        existing = [name for name in (CONFIG_FILE, *outputs) if (folder / name).exists()]
+        patterns = (CONFIG_FILE, RESULTS_FILE, PAGE_FILE, *outputs)
+        existing = [path for pattern in patterns for path in folder.glob(pattern)]
+        _check_inputs(folder, existing, inputs)
         self._resumes = not force and bool(existing) and self._holds(claim)
         if existing and not force and not self._resumes:
             raise OutputError(
-                f"{str(folder / existing[0])!r} exists and is not from this same command; "
+                f"{str(existing[0])!r} exists and is not from this same command; "
                 "choose another --out, or replace it with --force"
             )
         try:
@@ -112,3 +136,13 @@ class Store:
         )
         with codec.atomic_output(self._path(config, number), force=True) as file:
             file.write(buffer.getvalue())
+
+    def publish(
+        self, summary: object, report: Report, sheets: Mapping[str, Iterable[Mapping[str, Cell]]]
+    ) -> Path:
+        """Write the results, the CSV files, the plots and the page. Gives the page."""
+        content = {"command": self._command, "summary": summary, "report": report.to_json()}
+        write_json(self._folder / RESULTS_FILE, "results", content)
+        for name, rows in sheets.items():
+            write_csv(self._folder / name, rows)
+        return draw_report(report, self._folder)[-1]

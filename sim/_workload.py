@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -113,18 +114,25 @@ class Workload:
             raise InputError("drift applies to a distribution; a trace already has its own")
         return replace(self, drift=drift, description=f"{self.description}; drift {drift:g} a slot")
 
+    def independent(self) -> Self:
+        """Independent requests with this popularity, in place of a trace's order."""
+        return replace(self, trace=None)
+
     def _over(self, library_names: Sequence[str]) -> Self:
         """With the library's other files added, which are never requested."""
-        present, known = set(library_names), set(self.names)
-        if missing := [name for name in self.names if name not in present]:
+        found = list(map(_readers.names.finder(library_names), self.names))
+        if missing := [name for name, file in zip(self.names, found, strict=True) if not file]:
             raise InputError(
                 f"{len(missing):,} of {len(self.names):,} ids name no file in the library, such as "
                 f"{missing[0]!r}; its files have names such as {library_names[0]!r}"
             )
-        extra = tuple(name for name in library_names if name not in known)
-        return replace(
-            self, names=self.names + extra, popularity=np.pad(self.popularity, (0, len(extra)))
-        )
+        requested = dict.fromkeys(filter(None, found))
+        if len(requested) < len(found):
+            twice = Counter(found).most_common(1)[0][0]
+            raise InputError(f"two ids spell the library's file {twice!r} in different ways")
+        extra = tuple(name for name in library_names if name not in requested)
+        popularity = np.pad(self.popularity, (0, len(extra)))
+        return replace(self, names=(*requested, *extra), popularity=popularity)
 
     @cached_property
     def _fingerprint(self) -> str:

@@ -70,7 +70,8 @@ def as_mask(choice: ArrayLike, files: int, name: str) -> Flags:
         return mask
     if array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= files:
         raise InputError(
-            f"policy {name!r}: choose() must return {files:,} booleans or file numbers from 0 to {files - 1:,}"
+            f"policy {name!r}: choose() must return {files:,} booleans "
+            f"or file numbers from 0 to {files - 1:,}"
         )
     mask[array] = True
     return mask

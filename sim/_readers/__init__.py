@@ -1,16 +1,17 @@
 """Readers of users' traces and popularity tables."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from codec import InputError
 
-from . import records, tables
+from . import names, records, tables
 from .content import Content, Options
 from .source import DECOMPRESSION_ERRORS, NotUtf8, head_of, open_text, sniff_encoding
 
-__all__ = ["Content", "Options", "read", "read_names"]
+__all__ = ["Content", "Options", "names", "read", "read_names"]
 
 
 def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Content:
@@ -33,13 +34,13 @@ def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Co
 
 
 def read_names(
-    path: str | os.PathLike[str], encoding: str | None = None
+    path: str | os.PathLike[str], known: Sequence[str], encoding: str | None = None
 ) -> tuple[list[str], tuple[str, ...]]:
-    """The non-blank lines of a text file, and what had to be assumed to read it."""
+    """Which of the `known` names a file lists, one a line, and what was assumed to read it."""
     try:
         encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
         with open_text(Path(path), encoding) as text:
-            return [line.rstrip("\n") for line in text if line.strip()], note
+            return names.match(text, known), note
     except InputError as error:
         raise InputError(f"{os.fspath(path)!r}: {error}") from None
     except DECOMPRESSION_ERRORS as error:

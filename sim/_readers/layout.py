@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import repeat, takewhile
 
 from codec import InputError
 
@@ -118,20 +118,21 @@ def _find_header(rows: list[Row], width: int, options: Options) -> tuple[int, bo
             break
         known = sum(_word(field) in words for field in row)
         repeats = width == 1 and row in rows[position + 1 :]
-        if known and len(row) >= width - 1 and len(row) >= min(width, 2) and not repeats:
-            if position == 0 or width > 1 or is_number(rows[-1][0]):
-                return position, True
+        wide_enough = len(row) >= max(width - 1, min(width, 2))
+        plausible = position == 0 or width > 1 or is_number(rows[-1][0])
+        if known and wide_enough and plausible and not repeats:
+            return position, True
     start = 0
     while start < min(_MOST_TITLE_ROWS, len(rows) - 1) and _is_title(rows[start], width):
         start += 1
     # Text above a column of numbers is a header, and more text above that is a title.
     body = rows[start + 2 :] or rows[start + 1 :]
     numeric = [i for i in range(width) if body and all(is_number(r[i]) for r in body if i < len(r))]
-    labels = 0
-    for row in rows[start : min(start + 2, len(rows) - 1)]:
-        if not numeric or any(is_number(row[i]) for i in numeric if i < len(row)):
-            break
-        labels += 1
+    texts = takewhile(
+        lambda row: numeric and not any(is_number(row[i]) for i in numeric if i < len(row)),
+        rows[start : min(start + 2, len(rows) - 1)],
+    )
+    labels = len(list(texts))
     if width == 1 and len(body) < 8:  # Too few to tell a header from an id that is a word.
         labels = 0
     return (start + labels - 1, True) if labels else (start, False)
@@ -240,21 +241,17 @@ def find_layout(lines: list[str], options: Options, want_trace: bool) -> Layout:
             id_column = 1 - other
     if id_column is None:
         raise InputError(
-            f"line {line}: cannot tell which of the {width} columns in {sample[start][1][:8]!r} names the "
-            "file; give --id-column (and --time-column or --count-column), or --delimiter none"
+            f"line {line}: cannot tell which of the {width} columns in {sample[start][1][:8]!r} "
+            "names the file; give --id-column (and --time-column or --count-column), "
+            "or --delimiter none"
         )
-    if (
-        count_column is None
-        and time_column is None
-        and header
-        and not want_trace
-        and not options.count_column
-    ):
-        if len({row[id_column] for row in body if id_column < len(row)}) == len(body) and width > 1:
-            raise InputError(
-                f"line {line}: cannot tell which column of {header[:8]!r} has the counts; give "
-                "--count-column, or --count-column none to count rows"
-            )
+    unexplained = count_column is None and time_column is None and not options.count_column
+    distinct = len({row[id_column] for row in body if id_column < len(row)}) == len(body)
+    if header and width > 1 and unexplained and distinct and not want_trace:
+        raise InputError(
+            f"line {line}: cannot tell which column of {header[:8]!r} has the counts; give "
+            "--count-column, or --count-column none to count rows"
+        )
     if want_trace and count_column is not None:
         raise InputError(
             f"line {line}: it is a table of counts, which has no order in time; use --popularity, "

@@ -126,8 +126,9 @@ def parse_times(
     for i, text in enumerate(texts):
         if (value := _parse_time(text.strip(), decimal)) is None or not math.isfinite(value):
             raise InputError(
-                f"line {line_of(i)}: the time {text.strip()[:40]!r} is not a plain number or an ISO "
-                "8601 date; fix it, give --decimal, or keep the file's order with --time-column none"
+                f"line {line_of(i)}: the time {text.strip()[:40]!r} is not a plain number or an "
+                "ISO 8601 date; fix it, give --decimal, or keep the file's order with "
+                "--time-column none"
             )
         times[i] = value
     return times

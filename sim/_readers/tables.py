@@ -81,7 +81,8 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
             )
             if len(fields) < needed or too_many:
                 raise InputError(
-                    f"line {line}: {len(fields)} fields where the table has {layout.width}: {fields[:8]!r}"
+                    f"line {line}: {len(fields)} fields where the table has {layout.width}: "
+                    f"{fields[:8]!r}"
                 )
             if not fields[layout.id_column]:
                 raise InputError(f"line {line}: the id is empty")

@@ -44,7 +44,8 @@ class CliqueSchedule(Schedule):
             != demand.slot_symbols[slot] - placement.counts(user)[demand.slot_files[slot]]
         ):
             raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
-        return pieces[np.sort(firsts)]
+        needed: Ints = pieces[np.sort(firsts)]
+        return needed
 
 
 @inlined

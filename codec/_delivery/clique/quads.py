@@ -34,7 +34,7 @@ _NODE, _HOLDER_COUNT = range(2)
 
 
 class Table(NamedTuple):
-    """An *offer* of a member is one of its hardest free nodes whose symbol the anchors' user holds."""
+    """An *offer* of a member is a hard free node of its own, held by the anchors' user."""
 
     offers: Ints  # [member, offer]
     unused: Ints  # [member]: the set of its offers that no proposal has taken yet.

@@ -131,7 +131,7 @@ def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: i
         indexes[end], words[end] = index, bits
         end += np.uint64(bits != 0)
     if np.int64(end) > top:
-        _set_entry(scratch, 0, count, member, _ALONE, top, np.int64(end))
+        _set_entry(scratch, 0, count, member, _ALONE, top, np.int64(end))  # type: ignore[arg-type]
         scratch.levels[0, _ENTRIES], scratch.levels[0, _TOP] = count + 1, end
 
 

@@ -1,0 +1,1 @@
+"""What each command simulates, and how it sets out the results."""

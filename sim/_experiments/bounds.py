@@ -1,0 +1,62 @@
+"""Every formula for one instance."""
+
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from codec import InputError
+
+from .. import theory
+from .._types import Floats
+
+
+def evaluate(
+    p: Floats, users: int, exact_memory: Fraction, slots: int, symbols: int, b: float | None
+) -> Iterator[tuple[str, float, str]]:
+    """(JSON key, value, meaning). NaN is a formula that does not apply."""
+    files, memory = len(p), float(exact_memory)
+    instance, q = (p, users, memory), min(1.0, memory / files)
+    regret = theory.regret_bound(*instance)
+    yield "files", files, "N"
+    yield "users", users, "K"
+    yield "memory", memory, "M"
+    yield "popular_files", int(theory.popular_set(*instance).sum()), "N1: files with p >= 1/(KM)"
+    yield "oracle_rate_bound", theory.oracle_rate_bound(*instance), "K_o, equation 1"
+    yield "rate_lower_bound", theory.rate_lower_bound(*instance), "K_lb, equation 2"
+    yield "expected_subset_rate", theory.expected_subset_rate(*instance), "oracle, infinite files"
+    yield "expected_lfu_rate", theory.expected_lfu_rate(*instance), "converged, a file sent once"
+    yield "regret_bound", regret.total, "Theorem 1"
+    yield "regret_bound_a", regret.a, "its term A"
+    yield "regret_bound_b", regret.b, "its term B"
+    yield "switch_bound", theory.switch_bound(*instance), "Theorem 2"
+    expected = float(theory.expected_regret(p, users, exact_memory, slots)[-1])
+    yield "expected_regret", expected, f"of threshold, after {slots:,} slots"
+    b, printed, proved = _theorem_3(files, users, memory, b)
+    yield "regret_lower_bound_as_printed", printed, "Theorem 3, on its own two instances"
+    yield "regret_lower_bound_as_proved", proved, "what its proof supports"
+    yield "regret_lower_bound_b", b, "their parameter b"
+    worst = "distinct requests, q = M/N"
+    yield "uncoded_rate", theory.uncoded_rate(users, q), worst
+    yield "decentralized_rate", theory.decentralized_rate(users, q), worst
+    yield (
+        "finite_subset_rate",
+        theory.finite_subset_rate(users, q, symbols),
+        f"that at F = {symbols:,}",
+    )
+    yield "leaders_rate", theory.leaders_rate(users, files, q), worst
+    yield "centralized_rate", theory.centralized_rate(users, q), worst
+    yield "cut_set_bound", theory.cut_set_bound(users, files, memory), "worst requests, any scheme"
+
+
+def _theorem_3(files: int, users: int, memory: float, b: float | None) -> tuple[float, ...]:
+    """With no b given, the one that makes the bound largest."""
+    if b is not None:
+        return (b, *theory.regret_lower_bound(files, users, memory, b)[:2])
+    choices = (2 * users * memory * (1 + np.geomspace(1e-2, 1e3, 60))).tolist()
+    try:
+        bounds = [(b, *theory.regret_lower_bound(files, users, memory, b)[:2]) for b in choices]
+    except InputError:
+        return math.nan, math.nan, math.nan
+    return max(bounds, key=lambda bound: bound[1])

@@ -1,0 +1,163 @@
+"""Each delivery's measured rate against memory (`tradeoff`) or symbol count (`symbols`)."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .. import theory
+from .._config import Config
+from .._names import ORACLE
+from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
+from .._report.text import with_interval
+from .._result import Result
+from .._workload import Workload
+from .outcome import (
+    Outcome,
+    across,
+    configuration_of,
+    notes_of,
+    source_of,
+    summary_rows,
+    symbol_text,
+)
+
+TRADEOFF_OUTPUTS = ("tradeoff.csv", "tradeoff.png", "tradeoff.pdf")
+SYMBOLS_OUTPUTS = ("symbols.csv", "symbols.png", "symbols.pdf")
+_CURVE_POINTS = 200
+
+# By CSV column: a label, and the rate as a function of M.
+Formulas = dict[str, tuple[str, Callable[[float], float]]]
+
+
+def distinct_requests(names: Sequence[str], users: int, slots: int) -> Workload:
+    """The worst case, in which the users' requests differ as far as the files allow."""
+    trace = np.arange(users * slots) % len(names)
+    uniform = Workload.zipf(names, 0)
+    return replace(uniform, trace=trace, description=f"distinct requests for {len(names):,} files")
+
+
+def _formulas(config: Config) -> Formulas:
+    users, files, p = config.users, len(config.sizes), config.workload.popularity
+    if config.policy_names == [ORACLE]:
+        return {
+            "infinite_size": (
+                "subset, infinite files",
+                lambda m: theory.expected_subset_rate(p, users, m),
+            ),
+            "lfu": ("converged LFU", lambda m: theory.expected_lfu_rate(p, users, m)),
+            "oracle_bound": ("upper bound K_o", lambda m: theory.oracle_rate_bound(p, users, m)),
+            "lower_bound": ("lower bound K_lb", lambda m: theory.rate_lower_bound(p, users, m)),
+        }
+
+    def q(memory: float) -> float:
+        return min(1.0, memory / files)
+
+    formulas: Formulas = {
+        "infinite_size": (
+            "decentralized, infinite files",
+            lambda m: theory.decentralized_rate(users, q(m)),
+        ),
+        "leaders": ("leaders, infinite files", lambda m: theory.leaders_rate(users, files, q(m))),
+        "centralized": ("centralized", lambda m: theory.centralized_rate(users, q(m))),
+        "uncoded": ("uncoded", lambda m: theory.uncoded_rate(min(users, files), q(m))),
+        "lfu": ("LFU, worst case", lambda m: max(0, min(users, files - math.floor(m)))),
+        "lower_bound": ("cut-set bound", lambda m: theory.cut_set_bound(users, files, m)),
+    }
+    return formulas
+
+
+def _by_delivery(results: Sequence[Result], x_of: Callable[[Result], float]) -> list[Series]:
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        groups.setdefault(result.config["delivery"], []).append(result)
+    (policy,) = results[0].policies
+    return [
+        across(delivery, colour, [x_of(result) for result in group], group, policy)
+        for colour, (delivery, group) in enumerate(groups.items())
+    ]
+
+
+def _outcome(
+    title: str,
+    results: Sequence[Result],
+    formulas: Formulas,
+    heading: Callable[[Result], dict[str, Cell]],
+    chart: Chart,
+    notes: Sequence[str] = (),
+) -> Outcome:
+    rows = summary_rows(results)
+    shown: dict[str, dict[str, Cell]] = {}
+    for result, row in zip(results, rows, strict=True):
+        (summary,) = result.policies.values()
+        for key in [key for key in row if key.startswith(("regret", "switches", "placement"))]:
+            del row[key]
+        row["symbols"] = _symbol_count(result)
+        row |= {
+            f"formula_{key}": rate(result.config["memory"]) for key, (_, rate) in formulas.items()
+        }
+        line = shown.setdefault(str(heading(result)), heading(result))
+        line[result.config["delivery"]] = with_interval(
+            summary["mean_rate"], summary["mean_rate_ci95"]
+        )
+    deliveries = dict.fromkeys(result.config["delivery"] for result in results)
+    lines = [line | {name: line.get(name) for name in deliveries} for line in shown.values()]
+    tables = [
+        Table.of(f"Files a slot, with every byte on the wire ({source_of(results[0])})", lines)
+    ]
+    analytic: list[dict[str, Cell]] = [
+        {"memory": memory}
+        | {key.replace("_", " "): rate(memory) for key, (_, rate) in formulas.items()}
+        for memory in dict.fromkeys(result.config["memory"] for result in results)
+    ]
+    tables.append(Table.of("Files a slot (formula)", analytic))
+    advice = [note for note in notes_of(results) if not note.startswith("replaying")][:1]
+    report = Report(title, configuration_of(results), [*advice, *notes], tables, [chart])
+    summary = {"measure": results[0].config["measure"], "rows": rows}
+    return Outcome(summary, report, {f"{chart.name}.csv": rows})
+
+
+def _symbol_count(result: Result) -> int:
+    size = result.config["symbol_size"]
+    return int(result.config["file_size"] / (1 / 8 if size == "1bit" else size))
+
+
+def tradeoff(config: Config, results: Sequence[Result]) -> Outcome:
+    formulas = _formulas(config)
+    memories = [result.config["memory"] for result in results]
+    grid = np.linspace(min(memories), max(memories), _CURVE_POINTS).tolist()
+    series = _by_delivery(results, lambda result: result.config["memory"])
+    hidden = {"lfu"} | ({"leaders"} if config.users <= len(config.sizes) else set())
+    series += [
+        Series.of(label, FORMULA, "dashed", None, grid, [rate(memory) for memory in grid])
+        for key, (label, rate) in formulas.items()
+        if key not in hidden or config.policy_names == [ORACLE]
+    ]
+    title = f"Rate against memory, K = {config.users:,}, N = {len(config.sizes):,}"
+    chart = Chart("tradeoff", title, "memory M (files)", "files a slot", series)
+    return _outcome(title, results, formulas, lambda r: {"memory": r.config["memory"]}, chart)
+
+
+def symbols(config: Config, results: Sequence[Result]) -> Outcome:
+    """`config` has the default symbol size."""
+    formulas = {
+        key: value for key, value in _formulas(config).items() if key in ("lfu", "infinite_size")
+    }
+    counts = [_symbol_count(result) for result in results]
+    series = _by_delivery(results, _symbol_count)
+    series += [
+        Series.of(
+            label, FORMULA, "dashed", None, [min(counts), max(counts)], rate(float(config.memory))
+        )
+        for label, rate in formulas.values()
+    ]
+    title = f"Wire rate against symbol count, K = {config.users:,}, M = {float(config.memory):g}"
+    x_label = f"symbols in a file of {symbol_text(round(config.mean_size))}"
+    chart = Chart("symbols", title, x_label, "files a slot", series, log_x=True)
+
+    def heading(result: Result) -> dict[str, Cell]:
+        return {"symbols": _symbol_count(result), "size": symbol_text(result.config["symbol_size"])}
+
+    note = f"the default symbol size here is {symbol_text(config.symbol_size or 0)}"
+    return _outcome(title, results, formulas, heading, chart, [note])

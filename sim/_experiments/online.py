@@ -1,0 +1,157 @@
+"""The findings of `simulate`: one configuration over time, or a sweep over several."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import codec
+
+from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
+from .._report.text import shown, with_interval
+from .._result import Result
+from .outcome import (
+    Outcome,
+    across,
+    configuration_of,
+    notes_of,
+    over_slots,
+    source_of,
+    summary_rows,
+    symbol_text,
+)
+
+OUTPUTS = (
+    "summary.csv",
+    "slots.csv",
+    *(f"{stem}.p[nd][gf]" for stem in ("rate", "regret", "cached-files", "placement", "sweep-*")),
+)
+_AXES = {
+    "memory": "memory M (files)",
+    "users": "users K",
+    "symbol_size": "symbol size (bytes)",
+    "delivery": "delivery",
+}
+
+
+def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
+    """`swept` are the settings given as lists. A default symbol size varies along with them."""
+    axes = [key for key in _AXES if len({r.config[key] for r in results}) > 1]
+    points = [
+        {"config": r.config, "oracle_rate_bound": r.oracle_rate_bound, "policies": r.policies}
+        for r in results
+    ]
+    policies = {
+        " ".join([policy, *(f"{key}={result.config[key]}" for key in axes)]): summary
+        for result in results
+        for policy, summary in result.policies.items()
+    }
+    first = results[0]
+    summary = {"measure": first.config["measure"], "policies": policies, "points": points}
+    rows = [_row(result, policy, axes) for result in results for policy in result.policies]
+    table = Table.of(f"Rate in files a slot, and totals ({source_of(first)})", rows)
+    notes = notes_of(results)
+    if len(results) == 1:
+        notes.append(f"regret is counted from K_o = {shown(first.oracle_rate_bound)}, a formula")
+    axes = [key for key in axes if key in swept]
+    charts = _sweep_charts(results, axes) if axes else _slot_charts(first)
+    report = Report("Online coded caching", configuration_of(results), notes, [table], charts)
+    sheets = {"summary.csv": summary_rows(results), "slots.csv": _slot_rows(results)}
+    return Outcome(summary, report, dict(sheets))
+
+
+def _row(result: Result, policy: str, axes: list[str]) -> dict[str, Cell]:
+    summary, measured = result.policies[policy], result.config["measure"] != "formula"
+
+    def mean(key: str) -> Cell:
+        return with_interval(summary[key], summary[f"{key}_ci95"])
+
+    moved = summary["placement_bytes"]
+    return {
+        "policy": policy,
+        **{key.replace("_", " "): _value(result, key) for key in axes},
+        "rate": mean("mean_rate"),
+        "payload": summary["mean_payload_rate"],
+        "overhead": summary["mean_overhead_rate"],
+        "(formula)": summary["mean_formula_rate"] if measured else None,
+        "regret": mean("regret"),
+        "vs oracle": mean("regret_vs_oracle"),
+        "switches": summary["switches"],
+        "placed": codec.format_size(moved) if measured else None,
+        "files placed": None if measured else summary["placement_files"],
+        "decoded": summary["decoded"],
+        "failed": summary["decode_failures"],
+    }
+
+
+def _value(result: Result, key: str) -> str:
+    value = result.config[key]
+    return symbol_text(value) if key == "symbol_size" else shown(value)
+
+
+def _slot_rows(results: Sequence[Result]) -> Iterator[dict[str, Cell]]:
+    for result in results:
+        point = {key: result.config[key] for key in (*_AXES, "measure")}
+        for policy, columns in result.slots.items():
+            for run in range(result.config["runs"]):
+                rows = zip(*(values[run].tolist() for values in columns.values()), strict=True)
+                for slot, row in enumerate(rows, result.config["warmup"] + 1):
+                    where = {"policy": policy, "run": run + 1, "slot": slot}
+                    yield point | where | dict(zip(columns, row, strict=True))
+
+
+def _slot_charts(result: Result) -> list[Chart]:
+    def series(column: str, cumulative: bool = False) -> list[Series]:
+        return [over_slots(result, policy, column, cumulative) for policy in result.slots]
+
+    rates = series("rate")
+    ends = [result.config["warmup"] + slot for slot in (1, result.config["slots"])]
+    rates.append(
+        Series.of("oracle bound K_o", FORMULA, "dashed", None, ends, result.oracle_rate_bound)
+    )
+    if result.config["measure"] != "formula":
+        analytic = series("formula_rate")[0]
+        rates.append(replace(analytic, source=FORMULA, style="dashed"))
+    fetched = series("placement_files", cumulative=True)
+    return [
+        Chart("rate", "Rate per slot", "slot", "files sent", rates),
+        Chart("regret", "Regret against K_o", "slot", "files, cumulative", series("regret")),
+        Chart("cached-files", "Size of the cached set", "slot", "|S|", series("cached_files")),
+        Chart(
+            "placement",
+            "Placement traffic",
+            "slot",
+            "files fetched by all users, cumulative",
+            fetched,
+        ),
+    ]
+
+
+def _sweep_charts(results: Sequence[Result], axes: list[str]) -> list[Chart]:
+    """Rate against the setting with most values, in one chart for each choice of the others."""
+    numeric = [key for key in axes if key != "delivery"]
+    axis = max(numeric or axes, key=lambda key: len({r.config[key] for r in results}))
+    others = [key for key in axes if key != axis]
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        label = "".join(f", {key.replace('_', ' ')} {_value(result, key)}" for key in others)
+        groups.setdefault(label, []).append(result)
+    charts = []
+    for number, (label, group) in enumerate(groups.items(), 1):
+        values: list[Any] = [result.config[axis] for result in group]
+        categories, style = (values, "bars") if axis == "delivery" else ([], "points")
+        x = (
+            list(range(len(values)))
+            if categories
+            else [1 / 8 if v == "1bit" else v for v in values]
+        )
+        series = [
+            across(policy, colour, x, group, policy, style=style)
+            for colour, policy in enumerate(group[0].policies)
+        ]
+        charts.append(
+            Chart(
+                f"sweep-{number}", f"Mean rate{label}", _AXES[axis], "files a slot", series,
+                log_x=axis == "symbol_size", categories=categories,
+            )
+        )  # fmt: skip
+    return charts

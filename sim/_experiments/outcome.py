@@ -1,0 +1,87 @@
+"""What the experiments share: the form of their findings, and rows and series from results."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import codec
+
+from .._report.model import SOURCE_OF, Cell, Report, Series
+from .._result import Result, half_width
+
+_POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots", "runs")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`summary` is the command's JSON. `sheets` has the rows of each CSV file."""
+
+    summary: dict[str, Any]
+    report: Report
+    sheets: dict[str, Iterable[Mapping[str, Cell]]]
+
+
+def source_of(result: Result) -> str:
+    return SOURCE_OF[result.config["measure"]]
+
+
+def summary_rows(results: Sequence[Result]) -> list[dict[str, Cell]]:
+    """One tidy row for each configuration and policy."""
+    return [
+        {key: result.config[key] for key in _POINT_KEYS} | {"policy": policy} | summary
+        for result in results
+        for policy, summary in result.policies.items()
+    ]
+
+
+def over_slots(result: Result, policy: str, column: str, cumulative: bool = False) -> Series:
+    """A column's mean over runs, slot by slot."""
+    values = result.slots[policy][column]
+    values = np.cumsum(values, axis=1) if cumulative else values
+    slots = result.config["warmup"] + np.arange(1, values.shape[1] + 1)
+    colour, mean = list(result.slots).index(policy), values.mean(axis=0)
+    return Series.of(policy, source_of(result), "line", colour, slots, mean, half_width(values))
+
+
+def across(
+    label: str,
+    colour: int,
+    x: Sequence[float],
+    results: Sequence[Result],
+    policy: str,
+    key: str = "mean_rate",
+    style: str = "points",
+) -> Series:
+    """One summary figure of a policy, from each of some results."""
+    mean, spread = ([r.policies[policy][k] for r in results] for k in (key, f"{key}_ci95"))
+    order = np.argsort(x, kind="stable")
+    columns = (np.array(values, np.float64)[order] for values in (x, mean, spread))
+    return Series.of(label, source_of(results[0]), style, colour, *columns)
+
+
+def symbol_text(symbol_size: int | str) -> str:
+    return symbol_size if isinstance(symbol_size, str) else codec.format_size(symbol_size)
+
+
+def configuration_of(results: Sequence[Result]) -> dict[str, Cell]:
+    """Each setting, with all the values that it takes."""
+
+    def text(key: str, value: Any) -> str:
+        if key in ("file_size", "symbol_size"):
+            return symbol_text(value)
+        if isinstance(value, float):
+            return f"{value:g}"
+        return ", ".join(value) if isinstance(value, list) else str(value)
+
+    settings: dict[str, Cell] = {}
+    for key in results[0].config:
+        values = (text(key, r.config[key]) for r in results if r.config[key] is not None)
+        if key != "fingerprint" and (joined := " | ".join(dict.fromkeys(values))):
+            settings[key.replace("_", " ")] = joined
+    return settings
+
+
+def notes_of(results: Sequence[Result]) -> list[str]:
+    return list(dict.fromkeys(note for result in results for note in result.notes))

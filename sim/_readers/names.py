@@ -1,0 +1,33 @@
+"""Matching names that people typed or exported with a library's file names."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+
+from codec import InputError
+
+
+def finder(known: Sequence[str]) -> Callable[[str], str | None]:
+    """Finds a name as it is, or with its accents composed otherwise or Windows' separators."""
+
+    def plain(name: str) -> str:
+        return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
+
+    exact, loose = set(known), dict[str, str | None]()
+    for name in known:
+        loose[plain(name)] = None if plain(name) in loose else name
+    return lambda name: name if name in exact else loose.get(plain(name))
+
+
+def match(lines: Iterable[str], known: Sequence[str]) -> list[str]:
+    find, found = finder(known), []
+    for number, line in enumerate(lines, 1):
+        text = line.strip()
+        quoted = len(text) > 1 and text[0] == text[-1] == '"'
+        unquoted = text[1:-1].replace('""', '"') if quoted else text
+        if name := find(line.rstrip("\n")) or find(text) or find(unquoted):
+            found.append(name)
+        elif text:
+            raise InputError(
+                f"line {number}: unknown file {text[:200]!r}: it is not in the library"
+            )
+    return found

@@ -1,0 +1,106 @@
+"""A report as plain data, from which its page, plots and tables are drawn, then or later."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Cell = str | int | float | None
+
+# Where a number comes from, by `--measure`.
+SOURCE_OF = {"bytes": "measured", "plan": "measured by plan", "formula": "formula"}
+FORMULA = SOURCE_OF["formula"]
+_MOST_POINTS = 2000
+
+
+@dataclass(frozen=True)
+class Series:
+    """`spread` is the half-width of the 95% interval. `style` is line, points, dashed or bars."""
+
+    label: str
+    source: str
+    style: str
+    colour: int | None
+    x: list[float | None]
+    y: list[float | None]
+    spread: list[float | None]
+
+    @classmethod
+    def of(
+        cls,
+        label: str,
+        source: str,
+        style: str,
+        colour: int | None,
+        x: ArrayLike,
+        y: ArrayLike,
+        spread: ArrayLike = math.nan,
+    ) -> Self:
+        """Long series are thinned, densely at the start, where curves over time bend."""
+        arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in (x, y, spread)))
+        kept = np.arange(length := len(arrays[0]))
+        if length > _MOST_POINTS:
+            kept = np.unique(np.round(np.linspace(0, 1, _MOST_POINTS) ** 2 * (length - 1)))
+        lists = (a[kept.astype(np.int64)].tolist() for a in arrays)
+        xs, ys, spreads = ([v if math.isfinite(v) else None for v in a] for a in lists)
+        return cls(label, source, style, colour, xs, ys, spreads)
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`name` is the stem of its files. With `categories`, x is a position among them."""
+
+    name: str
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    log_x: bool = False
+    log_y: bool = False
+    categories: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[a-z0-9-]{1,80}", self.name):
+            raise ValueError(f"{self.name!r} cannot name a plot")
+
+    @property
+    def sources(self) -> str:
+        return " and ".join(dict.fromkeys(series.source for series in self.series))
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: list[str]
+    rows: list[list[Cell]]
+
+    @classmethod
+    def of(cls, title: str, rows: Sequence[dict[str, Cell]]) -> Self:
+        """Without the columns in which nothing was measured."""
+        columns = [key for key in rows[0] if any(row[key] is not None for row in rows)]
+        return cls(title, columns, [[row[key] for key in columns] for row in rows])
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    configuration: dict[str, Cell]
+    notes: list[str]
+    tables: list[Table]
+    charts: list[Chart]
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        charts = [
+            Chart(**chart | {"series": [Series(**series) for series in chart["series"]]})
+            for chart in stored["charts"]
+        ]
+        tables = [Table(**table) for table in stored["tables"]]
+        return cls(**stored | {"tables": tables, "charts": charts})

@@ -1,0 +1,81 @@
+"""The report as one HTML page that needs no other file, script or network."""
+
+import base64
+import html
+from collections.abc import Iterable
+
+from .model import Chart, Report, Table
+from .text import shown
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
+       max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
+h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right; }
+td { white-space: nowrap; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1.5rem; }
+dt, figcaption, .key { color: #555; }
+dd, li { margin: 0; overflow-wrap: anywhere; }
+.plots { display: grid; gap: 1.5rem;
+         grid-template-columns: repeat(auto-fill, minmax(min(32rem, 100%), 1fr)); }
+figure { margin: 0; break-inside: avoid; }
+img { width: 100%; }
+</style>
+"""
+_KEY = (
+    "Rates are in files of mean size. <b>Measured</b> counts every byte of real broadcasts, each "
+    "decoded and compared at every user. <b>Measured by plan</b> counts the same bytes from the "
+    "same schedules, with no payload built. A <b>formula</b> is not a measurement. Bands, error "
+    "bars and ± are 95% intervals over runs."
+)
+
+
+def _text(value: object) -> str:
+    return html.escape(shown(value))
+
+
+def _tagged(tag: str, values: Iterable[object]) -> str:
+    return "".join(f"<{tag}>{_text(value)}</{tag}>" for value in values)
+
+
+def _table(table: Table) -> str:
+    rows = "\n".join(f"<tr>{_tagged('td', row)}</tr>" for row in table.rows)
+    return (
+        f"<h2>{_text(table.title)}</h2>\n<div class='scroll'><table>\n"
+        f"<tr>{_tagged('th', table.columns)}</tr>\n{rows}\n</table></div>"
+    )
+
+
+def _figure(chart: Chart, picture: bytes) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+    caption = _text(f"{chart.title}: {chart.sources}.")
+    return (
+        f'<figure><img src="{source}" alt="{caption}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def render(report: Report, pictures: list[bytes]) -> str:
+    settings = "\n".join(
+        f"<dt>{_text(key)}</dt><dd>{_text(value)}</dd>"
+        for key, value in report.configuration.items()
+    )
+    parts = [
+        _HEAD,
+        f"<title>{_text(report.title)}</title>\n<h1>{_text(report.title)}</h1>",
+        f"<p class='key'>{_KEY}</p>",
+        *map(_table, report.tables),
+        f"<ul>{_tagged('li', report.notes)}</ul>" if report.notes else "",
+        "<h2>Plots</h2>\n<div class='plots'>",
+        *map(_figure, report.charts, pictures),
+        f"</div>\n<h2>Configuration</h2>\n<dl>\n{settings}\n</dl>\n</html>\n",
+    ]
+    return "\n".join(parts)

@@ -1,0 +1,167 @@
+"""The commands `tradeoff`, `symbols` and `paper`."""
+
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import codec
+
+from ._groups import Reading, Requests, Running
+from ._options import (
+    Deliveries,
+    Effort,
+    Memories,
+    Memory,
+    Runs,
+    Seed,
+    SymbolSize,
+    Users,
+    check_count,
+    check_memory,
+    items,
+    one_of,
+    text_option,
+)
+
+if TYPE_CHECKING:
+    from .._config import Config
+
+_EACH_DELIVERY = "subset,leaders,clique,uncoded"
+_MEMORY_STEPS = 8
+
+Measure = Annotated[
+    str,
+    text_option(
+        "HOW", "bytes decodes every file; plan counts the same sizes.", one_of(("bytes", "plan"))
+    ),
+]
+Slots = Annotated[
+    int | None, typer.Option(metavar="T", min=1, help="Slots to average; 3, or 1 if all alike.")
+]
+
+
+def _point_maker(
+    requests: Requests, users: int, slots: int | None, **options: Any
+) -> "partial[Config]":
+    """With a popularity, the oracle's set is cached. Without, all files, and requests differ."""
+    from .._config import Config
+    from .._experiments.curves import distinct_requests
+
+    workload, policy = requests.workload(default_zipf=0), "oracle"
+    slots = slots or (3 if requests.has_popularity else 1)
+    if not requests.has_popularity:
+        workload, policy = distinct_requests(workload.names, users, slots), "uniform"
+    options |= requests.sizes() | {"users": users, "slots": slots, "policies": [policy]}
+    return partial(Config.create, workload, versus_oracle=False, **options)
+
+
+def tradeoff(
+    users: Users,
+    requests: Requests,
+    running: Running,
+    memory: Annotated[
+        str | None, text_option("M", "Nine steps from 0 to N if left out.", check_memory, True)
+    ] = None,
+    delivery: Deliveries = _EACH_DELIVERY,
+    symbol_size: SymbolSize = None,
+    measure: Measure = "bytes",
+    slots: Slots = None,
+    effort: Effort = 1.0,
+    runs: Runs = 1,
+    seed: Seed = 0,
+) -> None:
+    """Measure each delivery's rate against memory, beside the bounds.
+
+    With --files or --library alone, the requests are distinct and all files are cached alike.
+    With a popularity or a trace, the oracle's set is cached.
+    """
+    from .._config import Config
+    from .._experiments import curves
+
+    point = _point_maker(
+        requests,
+        users,
+        slots,
+        symbol_size=symbol_size,
+        measure=measure,
+        effort=effort,
+        runs=runs,
+        seed=seed,
+    )
+    steps = [f"{100 * step / _MEMORY_STEPS}%" for step in range(_MEMORY_STEPS + 1)]
+    memories = items(memory) if memory else steps
+    configs = Config.distinct(
+        point(memory=m, delivery=d) for m in memories for d in items(delivery)
+    )
+    conclude = partial(curves.tradeoff, configs[0])
+    running.carry_out("tradeoff", configs, curves.TRADEOFF_OUTPUTS, requests.inputs, conclude)
+
+
+def symbols(
+    users: Users,
+    memory: Memory,
+    requests: Requests,
+    running: Running,
+    counts: Annotated[
+        str, text_option("F", "Symbols in a file of mean size.", check_count, True)
+    ] = "16,64,256,1024,4096",
+    delivery: Deliveries = _EACH_DELIVERY,
+    measure: Measure = "plan",
+    slots: Slots = None,
+    effort: Effort = 1.0,
+    runs: Runs = 1,
+    seed: Seed = 0,
+) -> None:
+    """Measure each delivery's wire rate against symbols per file.
+
+    It takes the workloads of tradeoff, and helps to choose --symbol-size.
+    """
+    from .._config import Config
+    from .._experiments import curves
+
+    point = _point_maker(
+        requests, users, slots, memory=memory, measure=measure, effort=effort, runs=runs, seed=seed
+    )
+    default = point()
+    sizes = [int(Fraction(default.mean_size) / int(count)) or "1bit" for count in items(counts)]
+    configs = Config.distinct(
+        point(symbol_size=s, delivery=d) for s in sizes for d in items(delivery)
+    )
+    conclude = partial(curves.symbols, default)
+    running.carry_out("symbols", configs, curves.SYMBOLS_OUTPUTS, requests.inputs, conclude)
+
+
+def paper(
+    reading: Reading,
+    running: Running,
+    users: Users = 400,
+    memory: Memories = "10,100",
+    slots: Annotated[int, typer.Option(metavar="T", min=1, help="Of the regret curves.")] = 5000,
+    runs: Runs = 10,
+    measured_slots: Annotated[
+        int, typer.Option(metavar="T", min=0, help="Further slots, in real bytes.")
+    ] = 2,
+    file_size: Annotated[str, text_option("SIZE", "Of each file.", codec.parse_size)] = "1MiB",
+    symbol_size: SymbolSize = "1KiB",
+    seed: Seed = 0,
+) -> None:
+    """Reproduce the paper's regret curves, beside real bytes.
+
+    Give MovieLens ratings with --popularity; without it, a curve fitted to them is used.
+    Results go to --out, or else to out/paper.
+    """
+    from .._experiments import paper as experiment
+    from .._workload import Workload
+
+    path = reading.popularity
+    workload = reading.read(path, as_trace=False) if path else Workload.movielens_fit()
+    sizes = {"file_size": file_size, "symbol_size": symbol_size}
+    configs = experiment.configs(
+        workload, items(memory), slots, runs, measured_slots, sizes, users=users, seed=seed
+    )
+    running.out = running.out or Path("out", "paper")
+    conclude = partial(experiment.outcome, workload)
+    running.carry_out("paper", configs, experiment.OUTPUTS, [path] if path else [], conclude)

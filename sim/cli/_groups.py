@@ -1,0 +1,165 @@
+"""Groups of options: where requests come from, and where work is done and results go."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import codec
+
+from .._names import DEFAULT_FILE_SIZE
+from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, text_option
+from ._terminal import INTERRUPTED, finite, print_json, print_table, progress, say
+
+if TYPE_CHECKING:
+    from .._config import Config
+    from .._experiments.outcome import Outcome
+    from .._result import Result
+    from .._workload import Workload
+
+_MOST_FAILURES_SHOWN = 10
+
+
+def _text(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+@dataclass
+class Reading:
+    popularity: Annotated[
+        Path | None, _text("FILE", "Independent requests, from a table of counts or a trace.")
+    ] = None
+    id_column: Annotated[str | None, _text("COLUMN", "By header name, or number from 1.")] = None
+    time_column: Annotated[str | None, _text("COLUMN", "The same; none keeps file order.")] = None
+    count_column: Annotated[str | None, _text("COLUMN", "The same; none counts rows.")] = None
+    delimiter: Annotated[str | None, _text("TEXT", "Such as ';', tab, space or none.")] = None
+    decimal: Annotated[str | None, _text("MARK", "The decimal mark: '.' or ','.")] = None
+    encoding: Encoding = None
+
+    def read(self, path: Path, as_trace: bool) -> "Workload":
+        from .._workload import Workload
+
+        options = {key: getattr(self, key) for key in Reading.__annotations__}
+        del options["popularity"]
+        workload = (Workload.read_trace if as_trace else Workload.read_popularity)(path, **options)
+        say(f"read {workload.description}")
+        return workload
+
+
+@dataclass
+class Requests(Reading):
+    trace: Annotated[Path | None, _text("FILE", "Requests to replay in time order.")] = None
+    files: Annotated[int | None, typer.Option(metavar="N", min=1, help="Synthetic files.")] = None
+    zipf: Annotated[float | None, _text("A", "Zipf popularity over the files; 0 is uniform.")] = (
+        None
+    )
+    library: Annotated[Path | None, _text("DIR", "Use the files in this folder.")] = None
+    file_size: Annotated[
+        str | None,
+        text_option(
+            "SIZE", f"Of synthetic files.  [default: {DEFAULT_FILE_SIZE}]", codec.parse_size
+        ),
+    ] = None
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [path for path in (self.popularity, self.trace, self.library) if path]
+
+    @property
+    def has_popularity(self) -> bool:
+        return any(given is not None for given in (self.zipf, self.popularity, self.trace))
+
+    def workload(self, default_zipf: float | None = None) -> "Workload":
+        from .._workload import Workload
+
+        if self.library and self.file_size:
+            raise UsageError("give --library or --file-size, not both")
+        zipf = self.zipf if self.has_popularity else default_zipf
+        if sum(given is not None for given in (zipf, self.popularity, self.trace)) != 1:
+            raise UsageError(
+                "give one workload: --files N --zipf A, --popularity FILE or --trace FILE"
+            )
+        if path := self.popularity or self.trace:
+            if self.files:
+                raise UsageError("--files goes with --zipf; a table or trace names its own files")
+            return self.read(path, as_trace=self.trace is not None)
+        files = self.files if self.library is None else codec.Library.open(self.library).names
+        if files is None:
+            raise UsageError("give --files N or --library DIR")
+        if self.files and not isinstance(files, int) and self.files != len(files):
+            raise UsageError(f"--files is {self.files:,}, but the library has {len(files):,} files")
+        with as_usage():
+            return Workload.zipf(files, zipf or 0)
+
+    def sizes(self) -> dict[str, Any]:
+        return {"library": self.library, "file_size": self.file_size}
+
+
+@dataclass
+class Running:
+    out: Annotated[
+        Path | None, _text("DIR", "Write CSV, plots and a report here; resume from here.")
+    ] = None
+    force: Force = False
+    jobs: Annotated[int, typer.Option(metavar="N", min=1, help="Local processes.")] = 1
+    scheduler: Annotated[str | None, _text("ADDRESS", "Run on this Dask cluster.")] = None
+    threads: Threads = None
+    json: Json = False
+
+    def carry_out(
+        self,
+        command: str,
+        configs: Sequence["Config"],
+        outputs: Sequence[str],
+        inputs: Sequence[Path],
+        conclude: Callable[[Sequence["Result"]], "Outcome"],
+    ) -> None:
+        """Run the configurations and give out what they find, also after an interruption."""
+        from .._store import Store
+        from .._sweep import Sweep
+
+        if self.scheduler and self.jobs > 1:
+            raise UsageError("give --jobs or --scheduler, not both")
+        store = Store(self.out, command, configs, outputs, inputs, self.force) if self.out else None
+        sweep = Sweep(configs, store)
+        if sweep.resumed_runs:
+            say(f"resuming: {sweep.resumed_runs:,} finished runs found in {self.out}")
+        interrupted = False
+        try:
+            with progress(sweep.total_slots, sweep.finished_slots) as advance:
+                sweep.run(self.jobs, self.scheduler, advance)
+        except KeyboardInterrupt:
+            interrupted = True
+            resume = "; the same command resumes" if store else ""
+            say(
+                f"interrupted after {sweep.finished_slots:,} of {sweep.total_slots:,} slots{resume}"
+            )
+        results = sweep.results()
+        failures = [failure for result in results for failure in result.failures]
+        if results:
+            outcome = conclude(results)
+            if interrupted:
+                outcome.report.notes.append("interrupted: these are the slots that had finished")
+            summary = outcome.summary | {"failures": failures, "interrupted": interrupted}
+            self._show(outcome, summary)
+            if store:
+                say(f"wrote {store.publish(finite(summary), outcome.report, outcome.sheets)}")
+        for failure in failures[:_MOST_FAILURES_SHOWN]:
+            say(f"error: decoding failed in {failure}")
+        raise typer.Exit(1 if failures else INTERRUPTED if interrupted else 0)
+
+    def _show(self, outcome: "Outcome", summary: dict[str, Any]) -> None:
+        if self.json:
+            print_json(summary)
+        else:
+            settings = outcome.report.configuration
+            keys = ("workload", "users", "memory", "slots", "file size", "symbol size", "delivery")
+            print_table([(key, settings[key]) for key in keys if key in settings], "<")
+            for table in outcome.report.tables:
+                print(f"\n{table.title}")
+                print_table([table.columns, *table.rows])
+            print(flush=True)
+        for note in outcome.report.notes:
+            say(f"note: {note}")

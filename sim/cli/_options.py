@@ -1,0 +1,132 @@
+"""Options that several commands share, and their checks."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import is_dataclass
+from typing import Annotated, Any
+
+import typer
+
+import codec
+
+# Typer does not export the base class of its usage errors.
+UsageError: Any = typer.BadParameter.__base__
+
+
+@contextmanager
+def as_usage() -> Iterator[None]:
+    """For checks of the command line alone, whose failure is bad usage and not bad data."""
+    try:
+        yield
+    except codec.InputError as error:
+        raise UsageError(str(error)) from None
+
+
+def items(text: str) -> list[str]:
+    """The distinct parts of a comma-separated list."""
+    return list(dict.fromkeys(part.strip() for part in text.split(",")))
+
+
+def checked(check: Callable[[str], object], many: bool = False) -> Callable[[Any], Any]:
+    """An option callback that runs `check` on the value, or on each part of a list."""
+
+    def callback(value: Any) -> Any:
+        with as_usage():
+            for part in [] if value is None else items(value) if many else [value]:
+                check(part)
+        return value
+
+    return callback
+
+
+def check_memory(text: str) -> None:
+    codec.parse_memory(text, 1, 1)
+
+
+def check_symbol_size(text: str) -> None:
+    if text.lower().replace(" ", "") != "1bit" and not codec.parse_size(text):
+        raise codec.InputError("the symbol size must be 1bit or a positive number of bytes")
+
+
+def check_count(text: str) -> None:
+    if not (text.isascii() and text.isdecimal() and len(text) < 19 and int(text)):
+        raise typer.BadParameter(f"{text!r} is not a whole number of at least 1")
+
+
+def one_of(choices: Sequence[str]) -> Callable[[str], None]:
+    def check(text: str) -> None:
+        if text not in choices:
+            raise typer.BadParameter(f"{text!r} is not one of {', '.join(choices)}")
+
+    return check
+
+
+def positive(value: float | None) -> float | None:
+    if value is not None and not 0 < value < float("inf"):
+        raise typer.BadParameter(f"{value} is not a positive number")
+    return value
+
+
+def text_option(
+    metavar: str, help: str, check: Callable[[str], object], many: bool = False, *names: str
+) -> Any:
+    metavar += ",..." * many
+    return typer.Option(*names, metavar=metavar, help=help, callback=checked(check, many))
+
+
+_MEMORY = "Each user's cache: a number of files, a size such as 2GiB, or a share such as 25%."
+_SYMBOL = "Bytes, a size such as 4KiB, or 1bit. Left out, it is chosen from the file sizes."
+_DELIVERY = f"{', '.join(codec.DELIVERIES)}."
+
+Memory = Annotated[str, text_option("M", _MEMORY, check_memory)]
+Memories = Annotated[str, text_option("M", _MEMORY, check_memory, True)]
+SymbolSize = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size)]
+SymbolSizes = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size, True)]
+Delivery = Annotated[str, text_option("D", _DELIVERY, one_of(codec.DELIVERIES))]
+Deliveries = Annotated[str, text_option("D", _DELIVERY, one_of(codec.DELIVERIES), True)]
+Users = Annotated[int, typer.Option(metavar="K", min=1, help="The number of users.")]
+Runs = Annotated[int, typer.Option(metavar="R", min=1, help="Runs to average, each seeded apart.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same result.")]
+Effort = Annotated[
+    float, typer.Option(metavar="X", callback=positive, help="Scales the clique search's steps.")
+]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The text file's encoding, such as cp1250.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Threads = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        callback=checked(lambda n: codec.set_threads(int(n))),
+        help="Threads to use; all cores if left out.",
+    ),
+]
+
+
+def expand_groups(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Show Typer the fields of each dataclass parameter as options of the command itself."""
+    groups: dict[str, Any] = {}
+    flat: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            flat += inspect.signature(groups[name]).parameters.values()
+        else:
+            flat.append(parameter)
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> Any:
+        made = {
+            name: group(**{key: values.pop(key) for key in inspect.signature(group).parameters})
+            for name, group in groups.items()
+        }
+        return command(**values, **made)
+
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat]
+    expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return expanded

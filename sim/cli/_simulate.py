@@ -1,0 +1,146 @@
+"""The commands `simulate`, `bounds` and `report`."""
+
+import math
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import codec
+
+from .._names import DEFAULT_POLICIES, MEASURES, POLICIES
+from ._groups import Requests, Running
+from ._options import (
+    Deliveries,
+    Effort,
+    Json,
+    Memories,
+    Memory,
+    Runs,
+    Seed,
+    SymbolSizes,
+    UsageError,
+    Users,
+    as_usage,
+    check_count,
+    items,
+    one_of,
+    positive,
+    text_option,
+)
+from ._terminal import print_json, print_table, say
+
+_MEASURE = "bytes decodes every file; plan counts the same sizes; formula is the paper's rate."
+
+
+def simulate(
+    users: Annotated[str, text_option("K", "The number of users.", check_count, True)],
+    memory: Memories,
+    requests: Requests,
+    running: Running,
+    slots: Annotated[
+        int | None, typer.Option(metavar="T", min=1, help="Slots; all of a trace if left out.")
+    ] = None,
+    policy: Annotated[
+        str, typer.Option(metavar="P,...", help=f"{', '.join(POLICIES)}, or module:Class.")
+    ] = ",".join(DEFAULT_POLICIES),
+    measure: Annotated[str, text_option("HOW", _MEASURE, one_of(MEASURES))] = "bytes",
+    delivery: Deliveries = "auto",
+    symbol_size: SymbolSizes = None,
+    effort: Effort = 1.0,
+    drift: Annotated[
+        float, typer.Option(metavar="X", help="A file's chance, each slot, to trade popularity.")
+    ] = 0.0,
+    half_life: Annotated[
+        float | None,
+        typer.Option(metavar="SLOTS", callback=positive, help="Learners forget at this pace."),
+    ] = None,
+    warmup: Annotated[
+        int, typer.Option(metavar="SLOTS", min=0, help="Learn from so many before measuring.")
+    ] = 0,
+    runs: Runs = 1,
+    seed: Seed = 0,
+) -> None:
+    """Run caching policies over time slots, and measure what is sent.
+
+    Comma-separated users, memories, symbol sizes and deliveries make a sweep.
+    """
+    from .._config import Config
+    from .._experiments import online
+    from .._policies import resolve
+
+    if slots is None and requests.trace is None:
+        raise UsageError("give --slots; only a trace ends by itself")
+    with as_usage():
+        for name in items(policy):
+            resolve(name)
+    workload = requests.workload()
+    with as_usage():
+        workload = workload.drifting(drift)
+    symbol_sizes: list[str | None] = [*items(symbol_size)] if symbol_size else [None]
+    points = product(items(users), items(memory), symbol_sizes, items(delivery))
+    configs = Config.distinct(
+        Config.create(
+            workload, users=int(count), memory=size, symbol_size=symbol, delivery=way, slots=slots,
+            policies=items(policy), measure=measure, effort=effort, half_life=half_life,
+            warmup=warmup, runs=runs, seed=seed, **requests.sizes(),
+        )
+        for count, size, symbol, way in points
+    )  # fmt: skip
+    swept = ["users", "memory", "delivery", *["symbol_size"] * (len(symbol_sizes) > 1)]
+    conclude = partial(online.outcome, swept)
+    running.carry_out("simulate", configs, online.OUTPUTS, requests.inputs, conclude)
+
+
+def bounds(
+    users: Users,
+    memory: Memory,
+    requests: Requests,
+    slots: Annotated[int, typer.Option(metavar="T", min=1, help="For the expected regret.")] = 1000,
+    symbols: Annotated[
+        int, typer.Option(metavar="F", min=1, help="For the finite-size subset rate.")
+    ] = 1024,
+    theorem3_b: Annotated[
+        float | None, typer.Option(metavar="B", help="Theorem 3's b; the best if left out.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Evaluate the paper's bounds and the known rates. These are formulas."""
+    from .._config import Config
+    from .._experiments.bounds import evaluate
+
+    codec.limits.require_at_most(symbols, codec.limits.MAX_SYMBOLS, "symbols in a file")
+    workload = requests.workload().independent()
+    config = Config.create(
+        workload, users=users, memory=memory, slots=slots, policies=["oracle"], measure="formula",
+        **requests.sizes(),
+    )  # fmt: skip
+    with as_usage():
+        rows = list(
+            evaluate(config.workload.popularity, users, config.memory, slots, symbols, theorem3_b)
+        )
+    if json:
+        print_json({key: value for key, value, _ in rows})
+        return
+    print("Formulas, not measurements. Rates are in files; - does not apply here.")
+    print_table([(key, _precise(value), meaning) for key, value, meaning in rows], "<><")
+
+
+def _precise(value: float) -> str | None:
+    return None if math.isnan(value) else f"{value:,.7g}"
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An --out folder.")],
+    json: Json = False,
+) -> None:
+    """Redraw the plots and the page from saved results."""
+    from .._store import redraw
+
+    written = redraw(folder)
+    if json:
+        print_json({"files": [str(path) for path in written]})
+    else:
+        say(f"wrote {written[-1]} and {len(written) - 1} plot files")
