@@ -27,7 +27,8 @@ def half_width(samples: Floats) -> Floats:
     runs = len(samples)
     if runs < 2:
         return np.full(samples.shape[1:], math.nan)
-    return np.asarray(stdtrit(runs - 1, 0.975) * samples.std(axis=0, ddof=1) / math.sqrt(runs))
+    deviation = (samples - samples[0]).std(axis=0, ddof=1)  # Exactly 0 if the runs agree.
+    return np.asarray(stdtrit(runs - 1, 0.975) * deviation / math.sqrt(runs))
 
 
 def number(value: float | Floats) -> float | None:

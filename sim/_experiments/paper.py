@@ -90,9 +90,11 @@ def outcome(workload: Workload, results: Sequence[Result]) -> Outcome:
                 "measured": {delivery: result.policies for delivery, result in measured.items()},
             }
         )
+    charts.sort(key=lambda chart: bool(chart.categories))
     tables = [Table.of(f"Regret after {curves[0].config['slots']:,} slots (formula)", regrets)]
     if rates:
-        tables.append(Table.of("Files a slot in the slots after those (measured)", rates))
+        title = f"Mean files a slot over the next {results[-1].config['slots']:,} (measured)"
+        tables.append(Table.of(title, rates))
     notes = [f"popularity: {workload.description}"]
     report = Report(
         "On the Regret of Online Coded Caching, reproduced",
@@ -163,7 +165,7 @@ def _rate_chart(position: int, measured: dict[str, Result]) -> Chart:
         )
         for colour, (delivery, result) in zip((4, 5), measured.items(), strict=False)
     ]
-    title = f"Rate, {_setting(first)}"
+    title = f"Rate over {first.config['slots']:,} slots, {_setting(first)}"
     x_label = "policy (lfu is always uncoded, and sends a file once however many want it)"
     return Chart(
         f"rates-{position}", title, x_label, "files a slot", series, categories=list(_POLICIES)

@@ -77,8 +77,9 @@ def _add(axes: "Axes", chart: Chart, position: int) -> "Artist":
         return axes.plot(x, y, color=colour, linestyle=dashes, linewidth=1.3, zorder=3)[0]
     marker = _MARKERS[(series.colour or 0) % len(_MARKERS)]
     every = None if series.style == "points" or len(x) <= 12 else (0.015 * rank, 0.12)
+    size = 5 if every else max(4, 8 - 1.5 * rank)  # Points that coincide stay visible.
     (line,) = axes.plot(
-        x, y, color=colour, marker=marker, markersize=5, markerfacecolor="white", markevery=every
+        x, y, color=colour, marker=marker, markersize=size, markerfacecolor="white", markevery=every
     )
     if errors is not None and series.style == "points":
         axes.errorbar(x, y, errors, fmt="none", ecolor=colour, capsize=2)

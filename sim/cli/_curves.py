@@ -143,7 +143,7 @@ def paper(
     runs: Runs = 10,
     measured_slots: Annotated[
         int, typer.Option(metavar="T", min=0, help="Further slots, in real bytes.")
-    ] = 2,
+    ] = 3,
     file_size: Annotated[str, text_option("SIZE", "Of each file.", codec.parse_size)] = "1MiB",
     symbol_size: SymbolSize = "1KiB",
     seed: Seed = 0,

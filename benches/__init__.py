@@ -1,0 +1,1 @@
+"""Benchmarks. Run `python -m benches` from the project's root; docs/performance.md explains."""

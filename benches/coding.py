@@ -1,0 +1,66 @@
+"""Whole `encode` and `decode` beside memcpy: K = N = 8, M = 4, `subset`."""
+
+from collections.abc import Iterator
+
+import codec
+from codec._buffers import new_bytes
+from codec._decode import Receiver
+from sim._report.model import Cell, Table
+
+from .harness import MIB, giving, memcpy, race, random_bytes
+
+USERS = 8
+REQUESTS = {f"user{k}": f"file{k}" for k in range(USERS)}
+
+
+def library_of(file_size: int) -> codec.Library:
+    names = enumerate(REQUESTS.values())
+    return codec.Library.from_bytes({name: random_bytes(file_size, seed) for seed, name in names})
+
+
+def _decode_without_digest(wire: bytes, cache: codec.Cache) -> bytes:
+    receiver = Receiver(wire, cache)
+    result, view = new_bytes(receiver.size, "the file")
+    receiver.fill(view)
+    return result
+
+
+def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dict[str, Cell]]:
+    manifest = codec.Manifest.create(library, USERS // 2, symbol_size)
+    user, name = next(iter(REQUESTS.items()))
+    cache, original = codec.place(manifest, library, user), library.read(name)
+
+    def encode() -> bytes:
+        return bytes(codec.encode(manifest, library, REQUESTS, "subset"))
+
+    wire = encode()
+    for other, wanted in REQUESTS.items():
+        if codec.decode(wire, codec.place(manifest, library, other)) != library.read(wanted):
+            raise AssertionError(f"{other} decoded a wrong file")
+    encoder_reads = USERS * len(original) // 2
+    symbols_read = int(Receiver(wire, cache)._program().piece_count.sum())
+    decoder_reads = symbols_read * manifest.symbol_bits // 8
+    steps = {
+        "encode": (encode, wire, encoder_reads),
+        "decode, no digest": (lambda: _decode_without_digest(wire, cache), original, decoder_reads),
+        "decode": (lambda: codec.decode(wire, cache), original, decoder_reads),
+    }
+    for step, (run, expected, reads) in steps.items():
+        entry = giving(expected, run)
+        seconds = race({"all": entry, "one": entry._replace(threads=1), "copy": memcpy(reads)}, rounds)
+        yield {
+            "step": step,
+            "symbol": symbol_size,
+            "MiB read": reads / MIB,
+            "ms": 1000 * seconds["all"],
+            "GB/s": reads / seconds["all"] / 1e9,
+            "memcpy GB/s": reads / seconds["copy"] / 1e9,
+            "x memcpy": seconds["copy"] / seconds["all"],
+            "one thread, x memcpy": seconds["copy"] / seconds["one"],
+        }
+
+
+def measure(file_size: int, rounds: int) -> Table:
+    library = library_of(file_size)
+    rows = [row for size in ("16KiB", "256B") for row in _rows(library, size, rounds)]
+    return Table.of(f"Whole calls on 8 files of {codec.format_size(file_size)}", rows)

@@ -1,0 +1,107 @@
+"""Timing contenders against each other, and giving out what was found."""
+
+import json
+import os
+import platform
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from llvmlite.binding import get_host_cpu_name
+from numpy.typing import NDArray
+
+import codec
+from sim._report.model import Table
+from sim.cli._terminal import print_table
+
+Bytes: TypeAlias = NDArray[np.uint8]
+
+MIB = 1 << 20
+
+
+class Contender(NamedTuple):
+    """`check` is given what `run` returned. `prepare` runs before each timing, untimed."""
+
+    run: Callable[[], object]
+    check: Callable[[object], bool]
+    threads: int | None = None
+    prepare: Callable[[], object] = lambda: None
+
+
+def giving(expected: object, run: Callable[[], object]) -> Contender:
+    return Contender(run, lambda result: bool(result == expected))
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    codec.set_threads(count)
+    try:
+        yield
+    finally:
+        codec.set_threads(None)
+
+
+def race(contenders: Mapping[str, Contender], rounds: int, repeats: int = 1) -> dict[str, float]:
+    """Median seconds a call. The contenders take turns, so that noise hits them alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(1 + rounds):  # The first round warms up.
+        for name, contender in contenders.items():
+            contender.prepare()
+            with using_threads(contender.threads):
+                start = time.perf_counter()
+                for _ in range(repeats):
+                    result = contender.run()
+                times[name].append((time.perf_counter() - start) / repeats)
+            if not contender.check(result):
+                raise AssertionError(f"{name} gave a wrong result")
+            del result
+    return {name: statistics.median(samples[1:]) for name, samples in times.items()}
+
+
+def random_bytes(size: int, seed: int) -> Bytes:
+    words = np.random.SFC64(seed).random_raw(-(-size // 8))
+    return np.asarray(words).view(np.uint8)[:size]
+
+
+def memcpy(size: int) -> Contender:
+    """One thread, between buffers whose pages are already there: the best case."""
+    source, target = random_bytes(size, 0), np.ones(size, np.uint8)
+    return Contender(
+        lambda: np.copyto(target, source),
+        lambda _: np.array_equal(target, source),
+        prepare=lambda: target[::4096].fill(0),
+    )
+
+
+def machine() -> dict[str, object]:
+    cpuinfo = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
+    return {
+        "cpu": f"{named[1] if named else platform.processor()} ({get_host_cpu_name()})",
+        "cores": os.cpu_count(),
+        "threads": codec.get_threads(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "python": platform.python_version(),
+        **{package: version(package) for package in ("numpy", "numba", "bitarray")},
+    }
+
+
+def show(table: Table) -> Table:
+    print(f"\n{table.title}")
+    print_table([table.columns, *table.rows])
+    return table
+
+
+def save(tables: Sequence[Table], path: Path) -> None:
+    content = {
+        "machine": machine(),
+        "tables": {t.title: [dict(zip(t.columns, r, strict=True)) for r in t.rows] for t in tables},
+    }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(content, indent=1) + "\n")
