@@ -47,7 +47,9 @@ def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dic
     }
     for step, (run, expected, reads) in steps.items():
         entry = giving(expected, run)
-        seconds = race({"all": entry, "one": entry._replace(threads=1), "copy": memcpy(reads)}, rounds)
+        seconds = race(
+            {"all": entry, "one": entry._replace(threads=1), "copy": memcpy(reads)}, rounds
+        )
         yield {
             "step": step,
             "symbol": symbol_size,

@@ -52,8 +52,12 @@ def race(contenders: Mapping[str, Contender], rounds: int, repeats: int = 1) -> 
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(1 + rounds):  # The first round warms up.
         for name, contender in contenders.items():
-            contender.prepare()
             with using_threads(contender.threads):
+                if (
+                    repeats > 1
+                ):  # Short calls would find the CPU's caches as the last one left them.
+                    contender.run()
+                contender.prepare()
                 start = time.perf_counter()
                 for _ in range(repeats):
                     result = contender.run()

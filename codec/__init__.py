@@ -31,7 +31,7 @@ _EXPORTS = {
     "_study": "Message piece",
     "_threads": "get_threads set_threads",
     "_units": "format_size parse_memory parse_size",
-    "_xor": "xor_into",
+    "_xor_into": "xor_into",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
@@ -64,7 +64,7 @@ if TYPE_CHECKING:
     from ._units import format_size as format_size
     from ._units import parse_memory as parse_memory
     from ._units import parse_size as parse_size
-    from ._xor import xor_into as xor_into
+    from ._xor_into import xor_into as xor_into
 else:
     __all__ = ["limits", *_MODULE_OF]
 

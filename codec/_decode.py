@@ -10,6 +10,7 @@ from ._errors import DigestError, InputError, MismatchError
 from ._jit import lean_kernel
 from ._output import produce
 from ._schedule import Schedule
+from ._threads import run_ranges
 from ._types import Bytes, BytesLike, Ints, Place, Symbols, bounds_of
 from ._xor import address_of
 
@@ -121,8 +122,11 @@ class Receiver:
         demand.require_memory(4 * int(starts[-1]), self._broadcast.delivery)
         index = np.empty(starts[-1], np.uint32)
         index[: len(own)] = own
-        _copy_runs(
-            schedule.symbols, schedule.piece_first[np.append(targets, known)], starts[1:], index
+        firsts = schedule.piece_first[np.append(targets, known)]
+        run_ranges(
+            lambda a, b: _copy_runs(schedule.symbols, firsts[a:b], starts[a + 1 : b + 2], index),
+            len(firsts),
+            8 * len(index),
         )
         placement.to_ranks(user, known_files, known_starts, index)
 

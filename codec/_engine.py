@@ -7,7 +7,7 @@ A negative `first` means consecutive symbols from number `~first`.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -133,26 +133,42 @@ def _run_bytes(
     _xor_rows(table, row_ends, rows, size)
 
 
+@inlined
+def _bit(address: int, number: Any) -> Any:
+    return np.uint8(peek(address + (number >> 3)) >> (~number & 7) & 1)
+
+
 @kernel
 def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, stop: int) -> None:
     """`out` has a byte for each bit, so that threads never write to the same byte."""
-    bits = np.empty(16 * _BATCH_ROWS, np.uint8)
-    index = program.index
+    batch = np.empty(16 * _BATCH_ROWS, np.uint8)
     while start < stop:
         while start >= program.row_bounds[step + 1]:
             step += 1
         row = start - program.row_bounds[step]
-        rows = min(len(bits), min(stop, program.row_bounds[step + 1]) - start)
-        bits[:rows] = 0
+        bits = batch[: min(stop, program.row_bounds[step + 1]) - start]
+        for i in range(len(bits)):
+            bits[i] = 0
         for piece in range(program.piece_bounds[step], program.piece_bounds[step + 1]):
             address, first = spans[program.piece_span[piece]], program.piece_first[piece]
-            for i in range(min(rows, program.piece_count[piece] - row)):
-                symbol = _symbol(index, first, row + i)
-                bits[i] ^= (peek(address + (symbol >> 3)) >> (~symbol & 7)) & 1
-        base, first = 8 * program.target_offset[step], program.target_first[step]
-        for i in range(rows):
-            out[np.uint64(base + _symbol(index, first, row + i))] = bits[i]
-        start += rows
+            count = min(len(bits), program.piece_count[piece] - row)
+            if first < 0:
+                for i in range(count):
+                    bits[i] ^= _bit(address, ~first + row + i)
+            else:
+                numbers = program.index[first + row :]
+                for i in range(count):
+                    bits[i] ^= _bit(address, np.int64(numbers[i]))
+        target, first = out[8 * program.target_offset[step] :], program.target_first[step]
+        if first < 0:
+            target = target[~first + row :]
+            for i in range(len(bits)):
+                target[i] = bits[i]
+        else:
+            numbers = program.index[first + row :]
+            for i in range(len(bits)):
+                target[numbers[i]] = bits[i]
+        start += len(bits)
 
 
 def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> None:

@@ -15,7 +15,7 @@ from .limits import require_memory
 
 # Bounds on the files that are open, and the symbol numbers that are listed, at one time.
 _BATCH_FILES = 512
-_BATCH_BYTES = 256 << 20
+_BATCH_BYTES = 16 << 20
 
 
 def place(

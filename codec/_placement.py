@@ -67,13 +67,12 @@ class RandomPlacement:
         bounds = bounds_of(self._counts[files] - firsts)
         out = np.empty(bounds[-1], np.uint32)
         key, keys, symbols = self.identify([user])[0], self._file_keys[files], self.symbols[files]
-        run_ranges(
-            lambda a, b: list_symbols(
-                key, keys[a:b], symbols[a:b], firsts[a:b], bounds[a : b + 1], out
-            ),
-            len(files),
-            RANK_COST * len(out),
-        )
+
+        def fill(start: int, stop: int) -> None:
+            part = np.minimum(np.maximum(bounds, start), stop)
+            list_symbols(key, keys, symbols, firsts + part[:-1] - bounds[:-1], part, out)
+
+        run_ranges(fill, len(out), RANK_COST * len(out))
         return out
 
     def to_ranks(self, user: str, files: Ints, bounds: Ints, runs: Symbols) -> None:

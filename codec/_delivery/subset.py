@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._demand import Demand
-from .._intrinsics import bit_length
+from .._intrinsics import LINE, bit_length, prefetch
 from .._jit import inlined, kernel
 from .._schedule import Lookup, Schedule
 from .._threads import run_each, threads_for
-from .._types import Bytes, Ints, Symbols, bounds_of
+from .._types import Ints, Symbols, bounds_of
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _DIRECT_MEMBERS = 16
@@ -85,29 +86,28 @@ def _group_wide(holders: Ints, out: Symbols) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _group_narrow(holders: Bytes, out: Symbols) -> tuple[Ints, Ints]:
-    """The same for sets of one or two bytes."""
-    cursors = np.zeros(1 << 8 * holders.shape[1], np.int64)
-    sets = np.empty((len(cursors), 1), np.int64)
-    last, shift = holders.shape[1] - 1, 8 * (holders.shape[1] - 1)
-    count = 0
+def _group_narrow(holders: NDArray[Any], out: Symbols) -> tuple[Ints, Ints]:
+    """The same for sets that are one uint8 or uint16 each."""
+    cursors = np.zeros(1 << 8 * holders.itemsize, np.uint32)
     for symbol in range(len(holders)):
-        key = np.uint32(holders[symbol, 0] | holders[symbol, last] << shift)
-        if cursors[key] == 0:
-            sets[count, 0] = key
-            count += 1
-        cursors[key] += 1
-    sizes = np.empty(count, np.int64)
-    start = 0
-    for number in range(count):
-        sizes[number] = cursors[sets[number, 0]]
-        cursors[sets[number, 0]] = start
-        start += sizes[number]
+        cursors[holders[symbol]] += np.uint32(1)
+    sets = np.empty((np.count_nonzero(cursors), 1), np.int64)
+    sizes, seen = np.empty(len(sets), np.int64), np.zeros(len(cursors), np.bool_)
+    count = start = 0
+    for key in holders:
+        if not seen[key]:
+            seen[key], sets[count, 0], sizes[count] = True, key, cursors[key]
+            cursors[key] = start
+            start += sizes[count]
+            if (count := count + 1) == len(sets):
+                break
+    address = np.int64(out.ctypes.data)
     for symbol in range(len(holders)):
-        key = np.uint32(holders[symbol, 0] | holders[symbol, last] << shift)
-        out[np.uint64(cursors[key])] = symbol
-        cursors[key] += 1
-    return sets[:count].copy(), sizes
+        position = cursors[holders[symbol]]
+        cursors[holders[symbol]] = position + np.uint32(1)
+        out[position] = symbol
+        prefetch(address + 4 * position + LINE)  # More streams than the CPU follows by itself.
+    return sets, sizes
 
 
 @kernel
@@ -162,7 +162,9 @@ def plan(demand: Demand) -> SubsetSchedule:
         out = symbols[demand.slot_bounds[slot] : demand.slot_bounds[slot + 1]]
         holders = np.zeros((len(out), width), np.uint8)
         demand.mark_holders(slot, holders)
-        return _group_narrow(holders, out) if narrow else _group_wide(holders.view(np.int64), out)
+        if narrow:
+            return _group_narrow(holders.view(f"<u{width}").ravel(), out)
+        return _group_wide(holders.view(np.int64), out)
 
     groups = run_each(group, range(slots), demand.holder_work)
     sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
