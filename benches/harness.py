@@ -17,7 +17,7 @@ from llvmlite.binding import get_host_cpu_name
 from numpy.typing import NDArray
 
 import codec
-from sim._report.model import Table
+from sim._report.model import Cell, Table
 from sim.cli._terminal import print_table
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -83,7 +83,7 @@ def memcpy(size: int) -> Contender:
     )
 
 
-def machine() -> dict[str, object]:
+def machine() -> dict[str, Cell]:
     cpuinfo = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
     return {
@@ -102,9 +102,9 @@ def show(table: Table) -> Table:
     return table
 
 
-def save(tables: Sequence[Table], path: Path) -> None:
+def save(facts: Mapping[str, Cell], tables: Sequence[Table], path: Path) -> None:
     content = {
-        "machine": machine(),
+        "machine": facts,
         "tables": {t.title: [dict(zip(t.columns, r, strict=True)) for r in t.rows] for t in tables},
     }
     path.parent.mkdir(parents=True, exist_ok=True)

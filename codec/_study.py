@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from bitarray import bitarray
 
+from ._delivery.subset import SubsetSchedule
 from ._demand import Demand, Requests
 from ._errors import InputError
 from ._library import Library
 from ._manifest import Manifest
+from ._schedule import Schedule
 from ._types import Bytes
 
 if TYPE_CHECKING:
@@ -20,7 +22,8 @@ class Message(NamedTuple):
     """One message of a broadcast.
 
     Attributes:
-        users: the subset that it serves, in the order of the requests.
+        users: in the order of the requests, the subset s for `subset` and `leaders`, and
+            otherwise those whom it serves.
         pieces: what it XORs, as (file, symbol numbers). Empty for bytes sent as they are:
             an uncached file, or the tail after a file's last whole symbol.
         bits: its payload.
@@ -37,13 +40,22 @@ def _bits_of(data: Bytes) -> bitarray:
     return bits
 
 
-def list_messages(broadcast: "Broadcast", manifest: Manifest) -> list[Message]:
-    demand = broadcast._demand(manifest)
-    schedule = broadcast._schedule(demand)
+def _receivers(demand: Demand, schedule: Schedule) -> list[list[str]]:
+    names = [demand.users[member] for member in demand.members]
+    if isinstance(schedule, SubsetSchedule):
+        inside = np.unpackbits(schedule.subsets.view(np.uint8), axis=1, bitorder="little")
+        return [[names[member] for member in np.flatnonzero(row)] for row in inside]
     served: list[list[str]] = [[] for _ in schedule.message_bounds[1:]]
     for member in np.flatnonzero(demand.member_slot >= 0).tolist():
         for message in schedule.piece_message[schedule.pieces_for(demand, member)]:
-            served[message].append(demand.users[demand.members[member]])
+            served[message].append(names[member])
+    return served
+
+
+def list_messages(broadcast: "Broadcast", manifest: Manifest) -> list[Message]:
+    demand = broadcast._demand(manifest)
+    schedule = broadcast._schedule(demand)
+    served = _receivers(demand, schedule)
 
     def content(piece: int) -> tuple[str, tuple[int, ...]]:
         symbols = schedule.symbols[schedule.piece_first[piece] :][: schedule.piece_count[piece]]

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench bench-scale fuzz wheel-check
+
+demo: $(VENV)/.has-base
+	$(BIN)/codedcache simulate --users 32 --memory 16 --files 100 --zipf 0.7 --slots 60 \
+		--file-size 128KiB --out out/demo --force
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-base
+	$(BIN)/python -m benches
+
+bench-scale: $(VENV)/.has-base
+	$(BIN)/python -m benches.scale
+
+FUZZ_SECONDS ?= 300
+fuzz: $(VENV)/.has-fuzz
+	mkdir -p out/fuzz/corpus
+	$(BIN)/python -m tests.fuzz -max_total_time=$(FUZZ_SECONDS) -timeout=20 -rss_limit_mb=3072 \
+		-artifact_prefix=out/fuzz/ out/fuzz/corpus
+
+wheel-check: $(VENV)/.has-dev
+	$(BIN)/python -m tests.installed
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed; name it with PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter-out base,$*),[$*])'
+	touch $@

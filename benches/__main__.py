@@ -1,0 +1,33 @@
+"""`make bench`: the codec's speed beside its baselines, as tables, JSON and plots."""
+
+from pathlib import Path
+
+from sim._report.files import draw_report
+from sim._report.model import Report
+from sim.cli._terminal import print_table
+
+from . import bits, coding, startup, xor
+from .harness import MIB, machine, save, show
+
+OUT = Path("out", "bench")
+
+
+def main() -> None:
+    facts = machine() | {"XOR instructions": startup.xor_instructions()}
+    print_table(list(facts.items()), "<")
+    tables = []
+    charts = []
+    for size, rounds in ((MIB, 41), (64 * MIB, 7)):
+        table, chart = xor.measure(size, rounds)
+        tables.append(show(table))
+        charts.append(chart)
+    tables.append(show(coding.measure(64 * MIB, rounds=7)))
+    tables.append(show(bits.measure(MIB, rounds=3)))
+    tables.append(show(startup.measure(rounds=3)))
+    save(facts, tables, OUT / "bench.json")
+    page = draw_report(Report("codedcache benchmarks", facts, [], tables, charts), OUT)[-1]
+    print(f"\nwrote {page}, with JSON and plots beside it")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""`make bench-scale`: how time and memory grow. It needs 16 GiB of temporary disk space.
+
+`python -m benches.scale clique` runs one part: clique, files or trace.
+"""
+
+import filecmp
+import json
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import codec
+import sim
+from sim._report.model import Cell, Table
+
+from .harness import MIB, machine, random_bytes, save, show
+from .processes import run_command, run_python
+
+Rows = Iterator[dict[str, Cell]]
+
+_CLIQUE_POINTS = [
+    *((users, 1024) for users in (40, 100, 200, 400, 1000)),
+    *((400, symbols) for symbols in (256, 4096, 16384)),
+]
+
+
+def time_plans(users: int, symbols: int) -> None:
+    """Each user holds 1/29 of each file, and the requests follow the fit to MovieLens."""
+    workload, rng = sim.Workload.movielens_fit(), np.random.default_rng(0)
+    popular = np.array(workload.names)[sim.theory.popular_set(workload.popularity, 400, 100)]
+    sizes = dict.fromkeys(workload.names, MIB)
+    manifest = codec.Manifest.from_sizes(sizes, 100, MIB // symbols, popular.tolist())
+    seconds, rates = [], []
+    for _ in range(3 if users * symbols > 10**6 else 7):
+        wanted = rng.choice(workload.names, users, p=workload.popularity).tolist()
+        start = time.perf_counter()
+        plan = codec.plan(manifest, {f"u{k}": name for k, name in enumerate(wanted)}, "clique")
+        seconds.append(time.perf_counter() - start)
+        rates.append(plan.rate)
+    print(json.dumps({"plan s": statistics.median(seconds), "rate": statistics.mean(rates)}))
+
+
+def clique(_: Path) -> Rows:
+    for users, symbols in _CLIQUE_POINTS:
+        usage = run_python("-c", f"from benches.scale import *; time_plans({users}, {symbols})")
+        yield {"K": users, "F": symbols, **json.loads(usage.out), "heap MiB": usage.heap_mib}
+
+
+def files(folder: Path) -> Rows:
+    requests = " ".join(f"u{k}={k}" for k in range(8))
+    lines = {
+        "init": "init lib --memory 4 --symbol-size 16KiB -o manifest",
+        "place": "place manifest --library lib --user u0 -o cache",
+        "encode": f"encode manifest --library lib --request {requests} -o cast",
+        "decode": "decode cast --cache cache -o got",
+    }
+    (folder / "lib").mkdir()
+    for size in (1024 * MIB // 10, 1024 * MIB):
+        for number in range(8):
+            (folder / "lib" / str(number)).write_bytes(random_bytes(size, number).data)
+        for name, line in lines.items():
+            usage = run_command(f"{line} --force", folder)
+            yield {
+                "command": name,
+                "file MiB": size // MIB,
+                "s": usage.seconds,
+                "heap MiB": usage.heap_mib,
+            }
+        if not filecmp.cmp(folder / "got", folder / "lib/0", shallow=False):
+            raise AssertionError("decode gave a wrong result")
+
+
+def trace(folder: Path) -> Rows:
+    rng, count = np.random.default_rng(0), 10**7
+    ids = (rng.zipf(1.2, count) % 10**6).tolist()
+    times = rng.integers(10**9, 2 * 10**9, count).tolist()
+    layouts = {
+        "one id a line": "{0}\n",
+        "MovieLens ratings.dat": "1::{0}::5::{1}\n",
+        "time id size": "{1} {0} 512\n",
+    }
+    for name, layout in layouts.items():
+        with open(folder / "trace", "w") as file:
+            file.writelines(map(layout.format, ids, times))
+        usage = run_python(
+            "-c", "import sim; print(len(sim.Workload.read_trace('trace').trace))", cwd=folder
+        )
+        if int(usage.out) != count:
+            raise AssertionError(f"{name}: requests were lost")
+        yield {"layout": name, "s": usage.seconds, "heap MiB": usage.heap_mib}
+
+
+_PARTS = {
+    "clique": (clique, "Planning a clique delivery for 1 MiB files"),
+    "files": (files, "Commands on 8 large files"),
+    "trace": (trace, "Loading ten million requests"),
+}
+
+
+def main() -> None:
+    tables = []
+    for name in sys.argv[1:] or _PARTS:
+        part, title = _PARTS[name]
+        with tempfile.TemporaryDirectory() as scratch:
+            tables.append(show(Table.of(title, list(part(Path(scratch))))))
+    save(machine(), tables, Path("out", "bench", "scale.json"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Start-up times, compilation, and the instructions that the compiler chose."""
+
+import re
+import statistics
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from codec._xor import xor_range
+from sim._report.model import Cell, Table
+
+from .harness import random_bytes
+from .processes import run_command
+
+_ENCODE = "encode manifest --library lib --request a=0 b=1 c=2 -o cast --force --delivery"
+_LINES = {
+    "--help": "--help",
+    "place": "place manifest --library lib --user a -o cache --force",
+    "encode, subset": f"{_ENCODE} subset",
+    "encode, clique": f"{_ENCODE} clique",
+    "decode": "decode cast --cache cache -o got --force",
+}
+
+
+def measure(rounds: int) -> Table:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "lib").mkdir()
+        for number in range(3):
+            (folder / "lib" / str(number)).write_bytes(random_bytes(1 << 16, number).tobytes())
+        empty_cache = {"NUMBA_CACHE_DIR": str(folder / "compiled")}
+        run_command("init lib --memory 1 -o manifest", folder)
+        turns = [
+            {name: run_command(line, folder, empty_cache).seconds for name, line in _LINES.items()}
+            for _ in range(1 + rounds)
+        ]
+        if (folder / "got").read_bytes() != (folder / "lib/0").read_bytes():
+            raise AssertionError("decode gave a wrong result")
+    rows: list[dict[str, Cell]] = [
+        {
+            "command": name,
+            "warm": statistics.median(turn[name] for turn in turns[1:]),
+            "first, with compilation": turns[0][name],
+        }
+        for name in _LINES
+    ]
+    return Table.of("Commands on small files, in seconds", rows)
+
+
+def xor_instructions() -> str:
+    """The vector XORs in the kernel's machine code. Cached code cannot be read, so compile anew."""
+    kernel: Any = xor_range
+    fresh = numba.njit(_nrt=False)(kernel.py_func)
+    fresh(0, np.zeros(1, np.int64), 0, 0, False)
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    found = re.findall(r"\b(v?p?xor[a-z]*|vpternlog[dq]|eor3?)\s.*?\b([xyz]mm|v)\d", assembly)
+    return ", ".join(sorted({f"{name} {register}" for name, register in found})) or "none"

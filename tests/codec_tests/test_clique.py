@@ -1,0 +1,78 @@
+import pytest
+from hypothesis import given
+
+import codec
+from codec._delivery import clique
+from codec._delivery.clique import passes, strategy
+from tests.reference import decoder, scheme
+from tests.support import Case, cases
+
+
+def faults(case, change=lambda lists: lists, **options):
+    manifest = decoder.Manifest(decoder.Body(bytes(case.manifest), b"MANI"))
+    broadcast = decoder.Broadcast(bytes(case.encode("clique", **options)), manifest)
+    lists = change(broadcast.clique_lists())
+    return scheme.uncovered(lists, broadcast.members, manifest.held, manifest.symbols)
+
+
+@given(cases(most_users=14, most_symbols=70))
+def test_a_schedule_is_a_valid_cover(case):
+    assert faults(case) == (set(), [])
+
+
+def test_the_checker_notices_a_missing_or_merged_message():
+    case = Case.distinct(6, 2, 64, 1)
+    assert faults(case, lambda lists: lists[1:])[0]
+    assert faults(case, lambda lists: [lists[0] + lists[1], *lists[2:]])[1]
+
+
+@pytest.mark.parametrize("effort", [0.01, 4])
+def test_any_effort_gives_a_valid_cover(effort):
+    assert faults(Case.distinct(70, 4, 64, 1, files=30), effort=effort) == (set(), [])
+
+
+def test_the_search_for_groups_of_four_gives_a_valid_cover(monkeypatch):
+    calls, run_quads = [], passes.Searcher.run_quads
+    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
+    monkeypatch.setattr(passes.Searcher, "run_quads", lambda *a: calls.append(run_quads(*a)))
+    assert faults(Case.distinct(70, 10, 128, 1, files=60)) == (set(), [])
+    assert calls
+
+
+def test_a_file_searched_in_parts_gives_a_valid_cover(monkeypatch):
+    monkeypatch.setattr(clique, "_MAX_SHARD", 100)
+    assert faults(Case.distinct(7, 2, 555, 1, files=5)) == (set(), [])
+
+
+def wire_plan(users, memory, symbols, symbol_size, **options):
+    sizes = {f"file{k}": symbols * symbol_size for k in range(users)}
+    manifest = codec.Manifest.from_sizes(sizes, memory, symbol_size)
+    return codec.plan(
+        manifest, {f"u{k}": name for k, name in enumerate(sizes)}, "clique", **options
+    )
+
+
+@pytest.mark.parametrize(
+    ("users", "memory", "symbols", "symbol_size", "most"),
+    [(8, 4, 1000, 7000, 1.10), (16, 4, 4096, 4096, 3.33), (32, 8, 4096, 4096, 4.85)],
+)
+def test_wire_rates_beat_a_plain_greedy_search(users, memory, symbols, symbol_size, most):
+    assert wire_plan(users, memory, symbols, symbol_size).rate <= most
+
+
+def test_more_effort_sends_less():
+    assert wire_plan(32, 8, 512, 512, effort=4).rate < wire_plan(32, 8, 512, 512, effort=0.05).rate
+
+
+@pytest.mark.parametrize("quads_from", [0, 10**9])
+def test_the_thread_count_does_not_change_the_broadcast(quads_from, monkeypatch):
+    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", quads_from)
+    case, wires = Case.distinct(120, 10, 4096, 8, files=100), set()
+    for threads in (1, 2, 5):
+        codec.set_threads(threads)
+        wires.add(bytes(case.encode("clique")))
+    assert len(wires) == 1
+
+
+def test_a_symbol_that_many_want_serves_them_at_once():
+    assert Case.distinct(30, 0.1, 4096, 8, files=1).encode("clique").payload_rate <= 1

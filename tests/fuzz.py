@@ -1,0 +1,67 @@
+"""Fuzz the three parsers with atheris: `make fuzz`. Checksums are repaired, to get past them."""
+
+import resource
+import sys
+
+import atheris
+
+with atheris.instrument_imports(
+    include=[
+        "codec._frame",
+        "codec._catalog",
+        "codec._manifest",
+        "codec._cache",
+        "codec._broadcast",
+        "codec._placement",
+        "codec._demand",
+        "codec._decode",
+        "codec._load",
+    ],
+    enable_loader_override=False,
+):
+    import codec._decode
+    import codec._load
+
+import codec
+from tests.codec_tests.test_golden import CONTENTS, FILES, GOLDEN, PLACEMENTS
+from tests.support import WIRE_DELIVERIES, reseal
+
+LIBRARY = codec.Library.from_bytes(FILES)
+CACHES = [codec.Cache.load(GOLDEN / placement / "flo.cache") for placement in PLACEMENTS]
+WIRES = [(GOLDEN / p / f"{d}.broadcast").read_bytes() for p in PLACEMENTS for d in WIRE_DELIVERIES]
+
+
+def decodings(stored):
+    if isinstance(stored, codec.Broadcast):
+        return [(stored, cache) for cache in CACHES]
+    if isinstance(stored, codec.Cache):
+        return [(wire, stored) for wire in WIRES]
+    cache = codec.place(stored, LIBRARY, "flo")
+    return [
+        (codec.encode(stored, LIBRARY, CONTENTS["requests"], d), cache) for d in WIRE_DELIVERIES
+    ]
+
+
+def try_input(data):
+    kinds = {b"MANI": codec.Manifest, b"CACH": codec.Cache}
+    try:
+        stored = kinds.get(data[4:8], codec.Broadcast).from_bytes(
+            reseal(data) if len(data) >= 28 else data
+        )
+        stored.describe()
+        pairs = decodings(stored)
+    except codec.CodecError:
+        return
+    for broadcast, cache in pairs:
+        try:
+            assert codec.decode(broadcast, cache) in FILES.values(), "wrong bytes"
+        except codec.CodecError:
+            continue
+
+
+if __name__ == "__main__":
+    for placement in PLACEMENTS:  # Compile first, so that it does not count as a hang.
+        try_input((GOLDEN / placement / "manifest").read_bytes())
+    resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
+    atheris.Setup([*sys.argv, str(GOLDEN)], try_input)
+    atheris.Fuzz()
