@@ -43,7 +43,7 @@ def _by_holders(values: Bytes, holders: Bytes) -> list[Bytes]:
 
 def _packed(bits: Bytes) -> bitarray:
     packed = bitarray()
-    packed.pack(bits.data)
+    packed.pack(bits.tobytes())
     return packed
 
 

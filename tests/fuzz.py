@@ -2,25 +2,9 @@
 
 import resource
 import sys
+from types import FunctionType
 
 import atheris
-
-with atheris.instrument_imports(
-    include=[
-        "codec._frame",
-        "codec._catalog",
-        "codec._manifest",
-        "codec._cache",
-        "codec._broadcast",
-        "codec._placement",
-        "codec._demand",
-        "codec._decode",
-        "codec._load",
-    ],
-    enable_loader_override=False,
-):
-    import codec._decode
-    import codec._load
 
 import codec
 from tests.codec_tests.test_golden import CONTENTS, FILES, GOLDEN, PLACEMENTS
@@ -29,6 +13,24 @@ from tests.support import WIRE_DELIVERIES, reseal
 LIBRARY = codec.Library.from_bytes(FILES)
 CACHES = [codec.Cache.load(GOLDEN / placement / "flo.cache") for placement in PLACEMENTS]
 WIRES = [(GOLDEN / p / f"{d}.broadcast").read_bytes() for p in PLACEMENTS for d in WIRE_DELIVERIES]
+
+
+def instrument_python_code():
+    """Numba cannot compile instrumented code, so the kernels stay as they are."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("codec._")]
+    owners = modules + [
+        item for module in modules for item in vars(module).values() if isinstance(item, type)
+    ]
+    functions = {
+        getattr(item, "__func__", item)
+        for owner in owners
+        for item in vars(owner).values()
+        if isinstance(item, FunctionType | classmethod | staticmethod)
+    }
+    for function in functions:
+        in_codec = isinstance(function, FunctionType) and function.__module__.startswith("codec.")
+        if in_codec and function.__module__ not in ("codec._intrinsics", "codec._feistel"):
+            atheris.instrument_func(function)
 
 
 def decodings(stored):
@@ -62,6 +64,7 @@ def try_input(data):
 if __name__ == "__main__":
     for placement in PLACEMENTS:  # Compile first, so that it does not count as a hang.
         try_input((GOLDEN / placement / "manifest").read_bytes())
+    instrument_python_code()
     resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
     atheris.Setup([*sys.argv, str(GOLDEN)], try_input)
     atheris.Fuzz()

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, count, islice
 from operator import itemgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,19 @@ _SAMPLE_LINES = 200
 # Small enough that a batch dies before the garbage collector looks at it.
 _BATCH_ROWS = 512
 _CHECK_MEMORY_EVERY = 2048
+_ROW_END = "\0"
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
+
+
+class _Batch(NamedTuple):
+    """Sound rows laid end to end, `stride` fields apart, and each row's line number."""
+
+    fields: list[str]
+    stride: int
+    lines: Sequence[int]
+
+    def column(self, position: int) -> list[str]:
+        return self.fields[position :: self.stride]
 
 
 def read(path: Path, encoding: str, options: Options, want_trace: bool) -> Content:
@@ -44,9 +57,36 @@ def read(path: Path, encoding: str, options: Options, want_trace: bool) -> Conte
         )
 
 
-def _batches(lines: Iterator[str], layout: Layout) -> Iterator[tuple[list[Row], Sequence[int]]]:
-    """Batches of sound rows, each with its rows' line numbers."""
-    rows, line = split_rows(lines, layout.delimiter), layout.skipped_lines + 1
+def _batches(lines: Iterator[str], layout: Layout) -> Iterator[_Batch]:
+    line, is_csv = (
+        layout.skipped_lines + 1,
+        len(layout.delimiter) == 1 and layout.delimiter != SPACE,
+    )
+    while part := list(islice(lines, _BATCH_ROWS)):
+        text = "".join(part)
+        if is_csv and '"' in text:  # A quoted field may run on into the next batch.
+            yield from _parsed_batches(chain(part, lines), line, layout)
+            return
+        if fields := _split_at_once(text, len(part), layout):
+            yield _Batch(fields, layout.width + 1, range(line, line + len(part)))
+        else:
+            yield from _parsed_batches(iter(part), line, layout)
+        line += len(part)
+
+
+def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
+    """The fields of regular rows, with a mark after each row. It saves a list for each."""
+    gap, stride = layout.delimiter, layout.width + 1
+    if _ROW_END in text:
+        return None
+    marked = text.replace("\n", f"{gap}{_ROW_END}{gap}").removesuffix(gap)
+    fields = marked.split(None if gap == SPACE else gap)
+    regular = len(fields) == rows * stride and fields[stride - 1 :: stride].count(_ROW_END) == rows
+    return fields if regular and all(map(str.strip, fields[layout.id_column :: stride])) else None
+
+
+def _parsed_batches(lines: Iterator[str], first: int, layout: Layout) -> Iterator[_Batch]:
+    rows, line = split_rows(lines, layout.delimiter), first
     while True:
         try:
             batch = list(islice(rows, _BATCH_ROWS))
@@ -54,16 +94,12 @@ def _batches(lines: Iterator[str], layout: Layout) -> Iterator[tuple[list[Row], 
             raise InputError(f"line {line} or soon after: {error}; is a quote left open?") from None
         if not batch:
             return
-        after = (
-            layout.skipped_lines
-            + getattr(rows, "line_num", line - layout.skipped_lines - 1 + len(batch))
-            + 1
-        )
-        regular = after - line == len(batch) and set(map(len, batch)) == {layout.width}
-        if regular and all(map(str.strip, map(itemgetter(layout.id_column), batch))):
-            yield batch, range(line, after)
-        else:
-            yield _tidy(batch, line, layout, quoted=hasattr(rows, "line_num"))
+        after = first + getattr(rows, "line_num", line - first + len(batch))
+        numbers: Sequence[int] = range(line, after)
+        regular = len(numbers) == len(batch) and set(map(len, batch)) == {layout.width}
+        if not (regular and all(map(str.strip, map(itemgetter(layout.id_column), batch)))):
+            batch, numbers = _tidy(batch, line, layout, quoted=hasattr(rows, "line_num"))
+        yield _Batch(list(chain.from_iterable(batch)), layout.width, numbers)
         line = after
 
 
@@ -86,36 +122,30 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
                 )
             if not fields[layout.id_column]:
                 raise InputError(f"line {line}: the id is empty")
-            rows.append(fields)
+            rows.append((fields + [""] * layout.width)[: layout.width])
             numbers.append(line)
         line += 1 + (sum(field.count("\n") for field in row) if quoted else 0)
     return rows, numbers
 
 
-def _collect(
-    batches: Iterator[tuple[list[Row], Sequence[int]]], layout: Layout, options: Options
-) -> Content:
+def _collect(batches: Iterator[_Batch], layout: Layout, options: Options) -> Content:
     code_of: dict[str, int] = defaultdict(count().__next__)
     codes, times = [np.empty(0, np.int32)], []
     counts: list[str] = []
     count_lines: list[int] = []
-    for rows, lines in batches:
-        known = len(code_of)
-        ids = list(map(str.strip, map(itemgetter(layout.id_column), rows)))
+    for batch in batches:
+        known, lines = len(code_of), batch.lines
+        ids = list(map(str.strip, batch.column(layout.id_column)))
         codes.append(np.fromiter(map(code_of.__getitem__, ids), np.int32, len(ids)))
         for name in islice(reversed(code_of), len(code_of) - known):
-            if (
-                "E+" in name
-                or "\0" in name
-                or "\n" in name
-                or (layout.header and name in layout.header)
-            ):
-                _check_id(name, rows[ids.index(name)], lines[ids.index(name)], layout)
+            if "E+" in name or "\0" in name or "\n" in name or name in (layout.header or ()):
+                row = batch.fields[ids.index(name) * batch.stride :][: layout.width]
+                _check_id(name, row, lines[ids.index(name)], layout)
         if layout.count_column is not None:
-            counts += map(itemgetter(layout.count_column), rows)
+            counts += batch.column(layout.count_column)
             count_lines += lines
         elif layout.time_column is not None:
-            texts = list(map(itemgetter(layout.time_column), rows))
+            texts = batch.column(layout.time_column)
             times.append(parse_times(texts, lines.__getitem__, options.decimal))
         if len(codes) % _CHECK_MEMORY_EVERY == 0:
             limits.require_at_most(

@@ -47,7 +47,8 @@ def test_stored_results_still_open(cli):
     stored = json.loads(Path("old/results.json").read_text())
     assert len(cli("report old --json").json["files"]) == 9
     done = cli(
-        "simulate --users 3 --memory 1 --files 4 --zipf 1 --slots 3 --file-size 1KiB --policy threshold,lfu --out old --json"
+        "simulate --users 3 --memory 1 --files 4 --zipf 1 --slots 3 --file-size 1KiB "
+        "--policy threshold,lfu --out old --json"
     )
     assert "resuming" in done.err and done.json["policies"]["lfu"] == pytest.approx(
         stored["summary"]["policies"]["lfu"]
@@ -92,7 +93,8 @@ def test_names_stay_text_in_the_page_the_plots_and_the_terminal(cli):
     Path(f"{name}.csv").write_text("name,count\na,3\nb,1\n")
     Path("odd.py").write_text("from sim._policies.baselines import Uniform as _\n")
     done = cli(
-        f"simulate --users 2 --memory 1 --popularity '{name}.csv' --slots 2 --policy odd:_ --measure formula --out out"
+        f"simulate --users 2 --memory 1 --popularity '{name}.csv' --slots 2 "
+        "--policy odd:_ --measure formula --out out"
     )
     page = Path("out/report.html").read_text()
     assert done.status == 0 and "\x1b" not in done.out + done.err + page
@@ -146,7 +148,8 @@ def test_the_default_symbol_size_is_near_the_best(cli):
 
 def test_paper_labels_its_fit_and_measures_real_bytes(cli):
     found = cli(
-        "paper --users 30 --memory 100 --slots 30 --runs 2 --measured-slots 1 --file-size 4KiB --symbol-size 64 --json"
+        "paper --users 30 --memory 100 --slots 30 --runs 2 --measured-slots 1 "
+        "--file-size 4KiB --symbol-size 64 --json"
     ).json
     (experiment,) = found["experiments"]
     assert "fit" in found["workload"] and set(experiment["formula"]) == {

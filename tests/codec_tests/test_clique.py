@@ -34,9 +34,14 @@ def test_any_effort_gives_a_valid_cover(effort):
 def test_the_search_for_groups_of_four_gives_a_valid_cover(monkeypatch):
     calls, run_quads = [], passes.Searcher.run_quads
     monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
+    monkeypatch.setattr(strategy, "_QUADS_FROM_SYMBOLS", 0)
     monkeypatch.setattr(passes.Searcher, "run_quads", lambda *a: calls.append(run_quads(*a)))
     assert faults(Case.distinct(70, 10, 128, 1, files=60)) == (set(), [])
     assert calls
+
+
+def test_the_narrow_search_in_a_crowd_gives_a_valid_cover():
+    assert faults(Case.distinct(130, 9, 64, 1, files=100)) == (set(), [])
 
 
 def test_a_file_searched_in_parts_gives_a_valid_cover(monkeypatch):
@@ -67,7 +72,8 @@ def test_more_effort_sends_less():
 @pytest.mark.parametrize("quads_from", [0, 10**9])
 def test_the_thread_count_does_not_change_the_broadcast(quads_from, monkeypatch):
     monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", quads_from)
-    case, wires = Case.distinct(120, 10, 4096, 8, files=100), set()
+    monkeypatch.setattr(strategy, "_QUADS_FROM_SYMBOLS", 0)
+    case, wires = Case.distinct(140, 7, 4096, 8, files=100), set()
     for threads in (1, 2, 5):
         codec.set_threads(threads)
         wires.add(bytes(case.encode("clique")))

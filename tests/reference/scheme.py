@@ -1,4 +1,4 @@
-"""The paper's delivery to the letter, with a loop over all subsets, and a check of clique covers."""
+"""The paper's delivery to the letter, looping over all subsets, and a check of clique covers."""
 
 from itertools import combinations
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._intrinsics import prefetch
 from ..._jit import inlined, lean_kernel
 from ..._threads import run_each, run_ranges
 from ..._types import Ints
@@ -22,7 +23,7 @@ _UNSEARCHED = -1
 _SEARCH_COST = 32 << 10
 _MIN_BATCH, _MAX_BATCH = 256, 8192
 _QUAD_USERS = 8
-_NODES_PER_ANCHOR = 256  # A batch this thin spoils few of its own proposals.
+_NODES_PER_ANCHOR = 128  # A batch this thin spoils few of its own proposals.
 
 
 @lean_kernel
@@ -30,6 +31,13 @@ def _propose(
     graph: Graph, cover: Cover, scratch: Scratch, anchors: Ints, aim: Aim, proposals: Ints
 ) -> None:
     for i in range(len(anchors)):
+        # A search starts with a chain of cache misses, so the next two searches ask ahead.
+        far = position_of(graph, anchors[min(i + 2, len(anchors) - 1)])
+        prefetch(graph.numbers.ctypes.data + 8 * far)
+        prefetch(graph.holder_counts.ctypes.data + 8 * far)
+        near = graph.numbers[position_of(graph, anchors[min(i + 1, len(anchors) - 1)])]
+        prefetch(graph.holders.ctypes.data + graph.holders.strides[0] * near)
+        prefetch(graph.holders.ctypes.data + graph.holders.strides[0] * (near + 1) - 1)
         if is_free(cover, anchors[i]):
             find_group(graph, cover, scratch, anchors[i], aim, proposals[i])
 

@@ -18,6 +18,8 @@ from .graph import ODD, Graph, held_row, member_of, position_of
 
 MAX_DEPTH = 32
 _MAX_ENTRIES = 96
+_FEW = 6
+MAX_BREADTH = 2 * _MAX_ENTRIES // 3
 _MEMBER, _PARTNER, _START, _STOP = range(4)
 _SERVED = _PARTNER  # An owner has no partner; this field counts the members that its symbol serves.
 _OWNERS, _ENTRIES, _CURSOR, _TOP = range(4)
@@ -37,6 +39,7 @@ class Aim(NamedTuple):
     patience: int  # Steps allowed once a group has the goal's size...
     limit: int  # ...and until then.
     seed: int
+    breadth: int = MAX_BREADTH  # Holders to try first. If they fail, more are tried.
 
 
 class Scratch(NamedTuple):
@@ -135,8 +138,17 @@ def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: i
         scratch.levels[0, _ENTRIES], scratch.levels[0, _TOP] = count + 1, end
 
 
+@inlined
+def _prefetch_row(graph: Graph, member: int, holder: int) -> None:
+    row = graph.held.ctypes.data + 8 * held_row(graph, graph.member_slot[member], holder)
+    prefetch(row)
+    prefetch(row + LINE)
+
+
 @lean_kernel
-def _open(graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim) -> bool:
+def _open(
+    graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, breadth: int
+) -> bool:
     """Set up depth 0. Gives whether there is anything to search."""
     user, level = member_of(graph, anchor), scratch.levels
     slot, position = graph.member_slot[user], anchor - 64 * graph.word_bounds[user]
@@ -145,10 +157,15 @@ def _open(graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim) -
     level[0, :] = 1
     number = graph.numbers[position_of(graph, anchor)]
     holders, listed = list_holders(graph, number, anchor + (aim.seed << 32), scratch.members), 0
+    if breadth < MAX_BREADTH:
+        holders = min(holders, breadth)
     for member in scratch.members[: min(holders, _MAX_ENTRIES)]:
-        row = graph.held.ctypes.data + 8 * held_row(graph, graph.member_slot[member], user)
-        prefetch(row)
-        prefetch(row + LINE)
+        _prefetch_row(graph, member, user)
+    if breadth <= _FEW:  # Every pair's rows will be read, and the misses can overlap.
+        for member in scratch.members[:holders]:
+            for other in scratch.members[:holders]:
+                if other != member:
+                    _prefetch_row(graph, member, other)
     if aim.opening == STEALING:
         if holders:
             _add_holder(graph, scratch, graph.wanted, scratch.members[0], user)
@@ -164,7 +181,7 @@ def _open(graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim) -
             level[0, _ENTRIES] += 1
     if aim.opening == SHARING and level[0, _ENTRIES] == 1:
         return False
-    while listed < holders and level[0, _ENTRIES] < 2 * _MAX_ENTRIES // 3:
+    while listed < holders and level[0, _ENTRIES] < MAX_BREADTH:
         _add_holder(graph, scratch, cover.free, scratch.members[listed], user)
         listed += 1
     return True
@@ -275,12 +292,22 @@ def find_group(
 
     out[0] becomes the number of its symbols, and a node for each of them follows.
     """
+    size = _search(graph, cover, scratch, anchor, aim, aim.breadth, out)
+    if size or aim.breadth >= min(graph.holder_counts[position_of(graph, anchor)], MAX_BREADTH):
+        return size
+    return _search(graph, cover, scratch, anchor, aim, aim.breadth + MAX_BREADTH, out)
+
+
+@lean_kernel
+def _search(
+    graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, breadth: int, out: Ints
+) -> int:
     size, best = aim.least, 0.0
     if aim.opening == FREE and graph.holder_counts[position_of(graph, anchor)] < 2 * size - 3:
         size = 1  # It has little choice, and would have none among the leftovers.
     out[0], out[1] = size == 1, anchor
     level = scratch.levels
-    depth = 0 if _open(graph, cover, scratch, anchor, aim) else -1
+    depth = 0 if _open(graph, cover, scratch, anchor, aim, breadth) else -1
     if depth < 0 and level[0, _ENTRIES] == MAX_DEPTH:  # So many want it that it goes alone.
         size, out[0] = MAX_DEPTH, 1
     steps, allowed = 0, aim.limit

@@ -11,11 +11,17 @@ from .search import FREE, MAX_DEPTH, SHARING, STEALING, Aim
 
 _PROBES = 128
 _QUADS_FROM_NODES = 600_000
+_QUADS_FROM_SYMBOLS = 2048
 _QUAD_ROUND_SYMBOLS = 8192
 # At effort 1: search steps after and before the goal is met, and rounds of stealing.
 _PATIENCE = 8
 _LIMIT = 256
 _STEALING_ROUNDS = 6
+# Stealing stops after a round that serves less than this share of the nodes.
+_WORTHWHILE = 0.001
+# In a crowd, a few of a node's holders usually make a triple, and each one costs a cache miss.
+_CROWD = 128
+_TRIPLE_BREADTH = 5
 
 
 def search(graph: Graph, effort: float) -> Cover:
@@ -34,7 +40,11 @@ def search(graph: Graph, effort: float) -> Cover:
         searcher.side_by_side = True
         shared = aim._replace(opening=SHARING, least=goal + 1, goal=goal + 1, patience=0)
         searcher.run(_shared_nodes(graph, max(2, goal - 1)), shared)
-        large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_slot) <= quads.MAX_MEMBERS
+        large = (
+            len(anchors) >= _QUADS_FROM_NODES
+            and 64 * graph.slot_words.max() * effort >= _QUADS_FROM_SYMBOLS
+            and len(graph.member_slot) <= quads.MAX_MEMBERS
+        )
         for size in range(
             max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1
         ):
@@ -62,9 +72,16 @@ def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> Non
     A theft frees as many nodes as it serves, so it is a step of a random walk, which ends in one
     more group when the freed nodes find free partners. For pairs, that is an augmenting path.
     """
-    searcher.run(hardest_first(searcher.graph, searcher.cover), aim)
-    attempts = int(effort * nodes / 8)
+    graph, cover = searcher.graph, searcher.cover
+    breadth = aim.breadth
+    if aim.goal == 3 and len(graph.member_slot) >= _CROWD:
+        breadth = max(3, int(_TRIPLE_BREADTH * effort))
+    searcher.run(hardest_first(graph, cover), aim._replace(breadth=breadth))
+    attempts, free = int(effort * nodes / 8), hardest_first(graph, cover)
     for seed in range(1, int(_STEALING_ROUNDS * effort) + 1):
-        anchors = hardest_first(searcher.graph, searcher.cover)[::-1][:attempts].copy()
+        anchors = free[::-1][:attempts].copy()
         searcher.run(anchors, aim._replace(opening=STEALING, patience=0, seed=seed))
         attempts -= len(anchors)
+        before, free = len(free), hardest_first(graph, cover)
+        if (before - len(free)) * effort < _WORTHWHILE * nodes:
+            break
