@@ -31,6 +31,10 @@ _TWITTER_OPERATIONS = frozenset(
     ["get", "gets", "set", "add", "replace", "cas", "append", "prepend", "delete", "incr", "decr"]
 )
 
+_MISSING = re.compile(
+    r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE
+)
+
 Row = list[str]
 
 
@@ -129,13 +133,18 @@ def _find_header(rows: list[Row], width: int, options: Options) -> tuple[int, bo
     body = rows[start + 2 :] or rows[start + 1 :]
     numeric = [i for i in range(width) if body and all(is_number(r[i]) for r in body if i < len(r))]
     texts = takewhile(
-        lambda row: numeric and not any(is_number(row[i]) for i in numeric if i < len(row)),
+        lambda row: numeric and not any(_is_value(row[i]) for i in numeric if i < len(row)),
         rows[start : min(start + 2, len(rows) - 1)],
     )
     labels = len(list(texts))
     if width == 1 and len(body) < 8:  # Too few to tell a header from an id that is a word.
         labels = 0
     return (start + labels - 1, True) if labels else (start, False)
+
+
+def _is_value(field: str) -> bool:
+    """A number, or what programs write in place of one. Either way, not a column's name."""
+    return is_number(field) or bool(_MISSING.fullmatch(field))
 
 
 def _is_title(row: Row, width: int) -> bool:
@@ -205,7 +214,16 @@ def find_layout(lines: list[str], options: Options, want_trace: bool) -> Layout:
     body = [row for _, row in sample[start + has_header :] if len(row) == width]
     body = body or [sample[-1][1]]
     width = max(width, len(header or []))
-    notes = [f"skipped {start} line{'s' * (start > 1)} above the table"] if start else []
+    notes = [f"skipped line {above + 1}, {' '.join(row)[:40]!r}" for above, row in sample[:start]]
+    if (
+        header
+        and width == 1
+        and not options.id_column
+        and _word(header[0]) in " ".join(_COUNT_WORDS).split()
+    ):
+        raise InputError(
+            f"line {line}: it has a column {header[0]!r} but none that names the files"
+        )
 
     flags = {
         "--id-column": options.id_column,

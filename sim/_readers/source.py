@@ -45,7 +45,7 @@ codecs.register_error(
 
 
 class NotUtf8(Exception):
-    """A file that began as UTF-8 turned out not to be."""
+    """A file that began as ASCII turned out not to be UTF-8."""
 
 
 def open_binary(path: Path) -> IO[bytes]:
@@ -86,9 +86,11 @@ def sniff_encoding(head: bytes, named: str | None) -> tuple[str, tuple[str, ...]
         raise InputError(
             f"line {line}: binary data, which is neither text nor oracleGeneral records"
         )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    invalid = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * invalid:
+        return "utf-8", ()  # Then a stray byte is an error, not a sign of a code page.
+    if invalid:
         return _ASSUMED, ("not UTF-8, so read as Windows-1252 (--encoding changes that)",)
     return _GUESSED_UTF8, ()
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain, count, islice
@@ -154,6 +155,7 @@ def _collect(batches: Iterator[_Batch], layout: Layout, options: Options) -> Con
             limits.require_memory(40 * len(codes) * _BATCH_ROWS, "this trace", "use a shorter part")
     names, requests = list(code_of), np.concatenate(codes, dtype=np.int64)
     del code_of, codes
+    names, requests = _with_composed_accents(names, requests)
     if layout.count_column is None:
         return in_time_order(
             names, requests, np.concatenate(times) if times else None, layout.notes
@@ -162,6 +164,15 @@ def _collect(batches: Iterator[_Batch], layout: Layout, options: Options) -> Con
         counts, count_lines, options.decimal, layout.delimiter, layout.whole_counts
     )
     return _table(names, requests, values, layout.notes + notes)
+
+
+def _with_composed_accents(names: list[str], codes: Ints) -> tuple[list[str], Ints]:
+    """An accented letter has two spellings in Unicode, and both mean one id."""
+    if all(map(str.isascii, names)):
+        return names, codes
+    code_of: dict[str, int] = defaultdict(count().__next__)
+    merged = np.array([code_of[unicodedata.normalize("NFC", name)] for name in names], np.int64)
+    return list(code_of), merged[codes]
 
 
 def _check_id(name: str, row: Row, line: int, layout: Layout) -> None:

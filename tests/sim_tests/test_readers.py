@@ -53,6 +53,7 @@ def shares(workload):
         "name;count\nAmélie;1\u00a0200\nHeat;300\nUp;0\n",
         "Films of 2024\n\nname,count\nAmélie,1200\n,\n\nHeat,300\nUp,0\n\n",
         "name,count\nAmélie,1000\nHeat,300\nUp,0\nAmélie,200\n",
+        "name,count\nAmélie,1000\nHeat,300\nUp,0\nAme\u0301lie,200\n",
         "name,share\nAmélie,80%\nHeat,20%\nUp,0%\n",
         "sep=;\nname;count;\nAmélie;1200;\nHeat;300;\nUp;0;\n",
     ],
@@ -114,6 +115,9 @@ def test_ids_stay_text(saved, ids):
         ("name,count\na,3\nb,many\nc,1\n", "line 3.*'many'"),
         ("name,count\na,3\nb,1,2\nc,1\n", "line 3.*3 fields"),
         ("name;weight\na;1,234\nb;7\n", "line 2.*--decimal"),
+        ("a,#DIV/0!\nb,2\nc,1\n", "line 1.*not a finite number"),
+        ("count\n3\n2\n", "line 1.*names the files"),
+        ("name,count\né,1\nü,2\n".encode() + b"\xe9,3\n", "line 4.*--encoding"),
         ("name,count\na,0\n", "zero"),
         ("name,count\n", "no data"),
         ("", "empty"),
@@ -132,6 +136,20 @@ def test_an_assumed_code_page_is_told_and_can_be_named(saved):
     path = saved("name,count\nŁódź,1\n".encode("cp1250"))
     assert "Windows-1252" in Workload.read_popularity(path).description
     assert Workload.read_popularity(path, encoding="cp1250").names == ("Łódź",)
+
+
+@pytest.mark.parametrize("layout", ["{1} {0} 512\n", "1::{0}::5::{1}\n", '"{0}",{1}\n'])
+def test_a_long_trace_keeps_its_order_and_its_line_numbers(saved, layout):
+    ids, times = [n * n % 97 for n in range(3000)], [n * 7 % 1000 for n in range(3000)]
+    lines = ["id,time\n" if '"' in layout else "\n", *map(layout.format, ids, times)]
+    lines.insert(700, "\n")
+    trace = Workload.read_trace(saved("".join(lines)))
+    assert [int(trace.names[f]) for f in trace.trace] == [
+        ids[n] for n in sorted(range(3000), key=times.__getitem__)
+    ]
+    lines[2500] = layout.format(1, "soon")
+    with pytest.raises(codec.InputError, match=r"line 2501.*'soon'"):
+        Workload.read_trace(saved("".join(lines)))
 
 
 def test_a_real_trace(outside_data):
