@@ -41,7 +41,7 @@ def _private_folder() -> str:
 
 def _compile(function: F, **options: bool) -> F:
     function.__qualname__ += f"_{_STAMP}"
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(error_model="numpy", **{"nogil": True, **options})(function)
     configured = numba.config.CACHE_DIR
     try:
         try:
@@ -64,6 +64,11 @@ def kernel(function: F) -> F:
 def lean_kernel(function: F) -> F:
     """Compile a function that allocates nothing, without the cost of reference counts."""
     return _compile(function, _nrt=False)
+
+
+def brief_kernel(function: F) -> F:
+    """Compile a function so short that letting go of the interpreter would cost more."""
+    return _compile(function, _nrt=False, nogil=False)
 
 
 def inlined(function: F) -> F:

@@ -32,12 +32,16 @@ class Library:
         self._catalog = Catalog.from_sizes(sizes)
         self._read = read
         self._digests: dict[str, tuple[object, bytes]] = {}
+        # Only for contents that are in memory anyway: the views that have been checked.
+        self._verified: dict[tuple[str, int, bytes], Bytes] | None = None
 
     @classmethod
     def from_bytes(cls, files: Mapping[str, BytesLike]) -> Self:
         """A library of the given contents, by name."""
         contents = {name: frozen(data, f"file {name!r}") for name, data in files.items()}
-        return cls({name: len(data) for name, data in contents.items()}, contents.__getitem__)
+        library = cls({name: len(data) for name, data in contents.items()}, contents.__getitem__)
+        library._verified = {}
+        return library
 
     @staticmethod
     def open(folder: StrPath) -> "Library":
@@ -97,9 +101,14 @@ class Library:
         name = catalog.names[file]
         if name not in self._catalog.positions:
             raise MismatchError(f"file {name!r} is in the manifest but not in the library")
+        size, digest = int(catalog.sizes[file]), catalog.digest(file)
+        if self._verified and (data := self._verified.get((name, size, digest))) is not None:
+            return data
         data = self._view(name)
-        if self._digest(name, int(catalog.sizes[file]), data) != catalog.digest(file):
+        if self._digest(name, size, data) != digest:
             raise MismatchError(f"library file {name!r} has changed since the manifest was made")
+        if self._verified is not None:
+            self._verified[name, size, digest] = data
         return data
 
     def check_output(self, out: Place | None) -> None:

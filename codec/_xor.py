@@ -17,7 +17,7 @@ from ._intrinsics import (
     stream_block,
     xor,
 )
-from ._jit import inlined, lean_kernel
+from ._jit import brief_kernel, inlined, lean_kernel
 from ._types import Bytes, Ints
 
 _AHEAD = 512
@@ -64,7 +64,7 @@ def xor_range(target: int, sources: Ints, start: int, stop: int, streaming: bool
     xor_run(target, sources, offset, stop)
 
 
-@lean_kernel
+@brief_kernel
 def address_of(array: Bytes) -> int:
     """Several times quicker than `array.ctypes.data` from Python."""
     return np.int64(array.ctypes.data)  # type: ignore[return-value]

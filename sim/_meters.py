@@ -133,10 +133,8 @@ class BytesMeter(PlanMeter):
 
     def serve(self, requests: Ints, popularity: Floats) -> Reading:
         manifest, files, wanted = self._manifest, self._files, self._requests(requests)
-        files.keep(wanted.values())
-        sent = codec.encode(
-            manifest, files.library, wanted, self._delivery, effort=self._config.effort
-        )
+        library = files.keep(wanted.values())
+        sent = codec.encode(manifest, library, wanted, self._delivery, effort=self._config.effort)
         reading = _reading(sent)
         reading.wire_bytes = len(wire := bytes(sent))
         received = codec.Broadcast.from_bytes(wire)
@@ -150,9 +148,7 @@ class BytesMeter(PlanMeter):
         def failure_at(user: str) -> str | None:
             name = wanted[user]
             cache = self._caches.get(user)
-            cache = cache or codec.place(
-                manifest, files.library, user, only=[name, *side_information]
-            )
+            cache = cache or codec.place(manifest, library, user, only=[name, *side_information])
             try:
                 if codec.decode(received, cache) == files.read(name):
                     return None
