@@ -17,12 +17,12 @@ def main() -> None:
     print_table(list(facts.items()), "<")
     tables = []
     charts = []
-    for size, rounds in ((MIB, 41), (64 * MIB, 7)):
+    for size, rounds in ((MIB, 101), (64 * MIB, 9)):
         table, chart = xor.measure(size, rounds)
         tables.append(show(table))
         charts.append(chart)
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
-    tables.append(show(bits.measure(MIB, rounds=3)))
+    tables.append(show(bits.measure(MIB, rounds=5)))
     tables.append(show(startup.measure(rounds=3)))
     save(facts, tables, OUT / "bench.json")
     page = draw_report(Report("codedcache benchmarks", facts, [], tables, charts), OUT)[-1]

@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import random
 import re
 import statistics
 import time
@@ -48,10 +49,11 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 def race(contenders: Mapping[str, Contender], rounds: int, repeats: int = 1) -> dict[str, float]:
-    """Median seconds a call. The contenders take turns, so that noise hits them alike."""
+    """Median seconds a call. Turns come in random order, so that noise hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
+    shuffled = random.Random(0).sample
     for _ in range(1 + rounds):  # The first round warms up.
-        for name, contender in contenders.items():
+        for name, contender in shuffled(list(contenders.items()), len(contenders)):
             with using_threads(contender.threads):
                 if (
                     repeats > 1

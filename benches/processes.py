@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-_POLL_SECONDS = 0.005
+_POLL_SECONDS = 0.02
 
 
 class Usage(NamedTuple):

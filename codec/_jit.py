@@ -6,10 +6,13 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,6 +28,21 @@ def _source_stamp() -> str:
 
 
 _STAMP = _source_stamp()
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """Numba's own cache first sets up the whole compiler, which is half of a command's time."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(AttributeError, TypeError, OSError):  # Numba's internals may change.
+            rtsys.initialize(context)
+            if (loaded := self._load_overload(signature, context)) is not None:
+                return loaded
+        return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # A full disk costs only the next start-up.
+            super().save_overload(signature, compiled)
 
 
 def _private_folder() -> str:
@@ -45,10 +63,10 @@ def _compile(function: F, **options: bool) -> F:
     configured = numba.config.CACHE_DIR
     try:
         try:
-            compiled.enable_caching()
+            compiled._cache = _QuickCache(function)
         except RuntimeError:  # Neither the install nor the home folder is writable.
             numba.config.CACHE_DIR = _private_folder()
-            compiled.enable_caching()
+            compiled._cache = _QuickCache(function)
     except (RuntimeError, OSError):
         pass  # With nowhere to write, each process compiles for itself.
     finally:

@@ -10,7 +10,6 @@ from ._intrinsics import (
     load_block,
     load_byte,
     load_lane,
-    prefetch,
     store_block,
     store_byte,
     store_lane,
@@ -19,8 +18,6 @@ from ._intrinsics import (
 )
 from ._jit import brief_kernel, inlined, lean_kernel
 from ._types import Bytes, Ints
-
-_AHEAD = 512
 
 
 @inlined
@@ -55,8 +52,6 @@ def xor_range(target: int, sources: Ints, start: int, stop: int, streaming: bool
         while offset + BLOCK <= stop:
             block = load_block(sources[0] + offset)
             for j in range(1, len(sources)):
-                prefetch(sources[j] + offset + _AHEAD)
-                prefetch(sources[j] + offset + _AHEAD + LINE)
                 block = xor(block, load_block(sources[j] + offset))
             stream_block(target + offset, block)
             offset += BLOCK

@@ -13,9 +13,12 @@ from ._threads import run_ranges
 from ._types import Bytes
 from ._xor import address_of, xor_range
 
-# Beyond this much traffic the data is not in the CPU's caches, so threads and streaming pay.
-_LARGE = 16 << 20
-_FEW, _MANY = 4, 16
+# By the bytes read and written. Streaming stores pay once those outgrow a core's own cache, and
+# threads once they outgrow the shared one.
+_STREAM_FROM = 4 << 20
+_THREADS_FROM = 16 << 20
+_SLOTS = (4, 8, 16)
+_PADDING = {count: min(s for s in _SLOTS if s >= count) - count for count in range(1, 17)}
 
 
 @kernel
@@ -26,14 +29,14 @@ def _xor_small(out: Bytes, sources: tuple[Bytes, ...], count: int) -> bool:
         table[i] = sources[i].ctypes.data
         if len(sources[i]) != len(out) or 0 < abs(table[i] - target) < len(out):
             return False
-    xor_range(target, table, 0, len(out), False)  # type: ignore[arg-type]
+    xor_range(target, table, 0, len(out), len(out) * (count + 1) >= _STREAM_FROM)  # type: ignore[arg-type]
     return True
 
 
 def _fix_signatures(dispatcher: Any) -> None:
     """Any other types then raise, and nothing is compiled for each number of sources."""
     source = types.Array(types.uint8, 1, "C", readonly=True)
-    for slots in (_FEW, _MANY):
+    for slots in _SLOTS:
         dispatcher.compile((types.uint8[::1], types.UniTuple(source, slots), types.int64))
     dispatcher.disable_compile()
 
@@ -58,10 +61,9 @@ def xor_into(out: Bytes, sources: Sequence[Bytes]) -> None:
     """
     try:
         count = len(sources)
-        if 0 < count <= _MANY and len(out) * (count + 1) < _LARGE:
-            padding = (out,) * ((_FEW if count <= _FEW else _MANY) - count)
-            if _xor_small(out, (*sources, *padding), count):
-                return
+        small = count in _PADDING and len(out) * (count + 1) < _THREADS_FROM
+        if small and _xor_small(out, (*sources, *(out,) * _PADDING[count]), count):
+            return
     except (TypeError, ValueError, NumbaError):
         pass  # The general case copes, or names the cause.
     _xor_any(out, sources)
@@ -96,7 +98,7 @@ def _xor_any(out: Bytes, sources: Sequence[Bytes]) -> None:
         return
     table = np.array(addresses, np.int64)
     traffic = length * (len(kept) + 1)
-    if traffic < _LARGE:
-        xor_range(target, table, 0, length, False)
+    if traffic < _THREADS_FROM:
+        xor_range(target, table, 0, length, traffic >= _STREAM_FROM)
     else:
         run_ranges(lambda start, stop: xor_range(target, table, start, stop, True), length, traffic)

@@ -19,7 +19,7 @@ def noise(size, seed=0):
     return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
 
 
-@pytest.mark.parametrize("count", [0, 1, 2, 4, 5, 16, 17])
+@pytest.mark.parametrize("count", [0, 1, 2, 4, 5, 8, 9, 16, 17])
 def test_every_length_and_alignment(count):
     pool = noise(4096)
     for length in range(330):
@@ -31,10 +31,10 @@ def test_every_length_and_alignment(count):
         assert set(guarded[:start]) == set(guarded[start + length :]) == {0xAA}
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_large_odd_buffers_with_streaming_stores(threads):
+@pytest.mark.parametrize(("threads", "mib"), [(1, 1), (1, 6), (3, 6)])
+def test_large_odd_buffers_with_streaming_stores(threads, mib):
     codec.set_threads(threads)
-    pool, length = noise(7 << 20), (6 << 20) + 13
+    pool, length = noise(7 << 20), (mib << 20) + 13
     sources, out = [pool[i:][:length] for i in (1, 77, 4098)], np.empty(length + 3, np.uint8)[3:]
     codec.xor_into(out, sources)
     assert out.tobytes() == plain_xor(sources, length)
