@@ -4,7 +4,6 @@ import ctypes
 import ctypes.util
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from bitarray import bitarray
@@ -12,7 +11,7 @@ from bitarray import bitarray
 import codec
 from sim._report.model import Cell, Chart, Series, Table
 
-from .harness import MIB, Bytes, Contender, giving, memcpy, race, random_bytes
+from .harness import MIB, Bytes, Contender, memcpy, race, random_bytes
 
 SOURCE_COUNTS = (2, 3, 4, 8, 16)
 _PAGE = 4096
@@ -45,12 +44,6 @@ def _bitarray(out: bitarray, sources: Sequence[bitarray]) -> None:
         out ^= source
 
 
-def _memory_limit(arrays: Sequence[Bytes], pool: ThreadPoolExecutor) -> Contender:
-    """All cores merely reading as many bytes as the XOR reads and writes."""
-    parts = [part for array in arrays for part in np.array_split(array, codec.get_threads())]
-    return giving([part.max() for part in parts], lambda: list(pool.map(np.max, parts)))
-
-
 def _throughputs(out: Bytes, sources: Sequence[Bytes], rounds: int) -> dict[str, float]:
     expected = functools.reduce(np.bitwise_xor, sources)
     bits = [bitarray(buffer=array.data) for array in (out, *sources)]
@@ -68,10 +61,7 @@ def _throughputs(out: Bytes, sources: Sequence[Bytes], rounds: int) -> dict[str,
         "bitarray": entry(lambda: _bitarray(bits[0], bits[1:])),
         "memcpy": memcpy(len(out)),
     }
-    with ThreadPoolExecutor(codec.get_threads()) as pool:
-        if len(out) > 16 * MIB:
-            contenders["memory limit"] = _memory_limit([expected, *sources], pool)
-        seconds = race(contenders, rounds, repeats=max(1, 32 * MIB // len(out)))
+    seconds = race(contenders, rounds, repeats=max(1, 32 * MIB // len(out)))
     read = dict.fromkeys(seconds, len(out) * len(sources)) | {"memcpy": len(out)}
     return {name: read[name] / time / 1e9 for name, time in seconds.items()}
 

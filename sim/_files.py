@@ -1,5 +1,7 @@
 """The file contents of a simulation, of which only one slot's need be in memory."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Iterable
 

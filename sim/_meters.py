@@ -1,5 +1,7 @@
 """The three ways of measuring a slot. Each policy has a meter of its own."""
 
+from __future__ import annotations  # So that the formula does not wait for numba to load.
+
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field

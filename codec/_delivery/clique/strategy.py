@@ -11,7 +11,6 @@ from .search import FREE, MAX_DEPTH, SHARING, STEALING, Aim
 
 _PROBES = 128
 _QUADS_FROM_NODES = 600_000
-_QUADS_FROM_SYMBOLS = 2048
 _QUAD_ROUND_SYMBOLS = 8192
 # At effort 1: search steps after and before the goal is met, and rounds of stealing.
 _PATIENCE = 8
@@ -40,11 +39,7 @@ def search(graph: Graph, effort: float) -> Cover:
         searcher.side_by_side = True
         shared = aim._replace(opening=SHARING, least=goal + 1, goal=goal + 1, patience=0)
         searcher.run(_shared_nodes(graph, max(2, goal - 1)), shared)
-        large = (
-            len(anchors) >= _QUADS_FROM_NODES
-            and 64 * graph.slot_words.max() * effort >= _QUADS_FROM_SYMBOLS
-            and len(graph.member_slot) <= quads.MAX_MEMBERS
-        )
+        large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_slot) <= quads.MAX_MEMBERS
         for size in range(
             max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1
         ):
