@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint bench bench-scale fuzz wheel-check
 
 demo: $(VENV)/.has-base
+	@echo "The first run compiles the kernels, which takes about half a minute."
 	$(BIN)/codedcache simulate --users 32 --memory 16 --files 100 --zipf 0.7 --slots 60 \
 		--file-size 128KiB --out out/demo --force
 

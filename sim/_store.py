@@ -86,8 +86,11 @@ class Store:
         patterns = (CONFIG_FILE, RESULTS_FILE, PAGE_FILE, *outputs)
         existing = [path for pattern in patterns for path in folder.glob(pattern)]
         _check_inputs(folder, existing, inputs)
-        self._resumes = not force and bool(existing) and self._holds(claim)
-        if existing and not force and not self._resumes:
+        stored = self._stored_claim()
+        self._resumes = not force and all(stored.get(key) == claim[key] for key in claim)
+        # A claim by a command that failed before it had any result protects nothing.
+        unused = stored and len(existing) == 1 and not any(folder.glob("runs/*"))
+        if existing and not (force or self._resumes or unused):
             raise OutputError(
                 f"{str(existing[0])!r} exists and is not from this same command; "
                 "choose another --out, or replace it with --force"
@@ -98,12 +101,11 @@ class Store:
             raise OutputError(f"cannot write to {str(folder)!r}: {error.strerror}") from None
         write_json(folder / CONFIG_FILE, "config", claim)
 
-    def _holds(self, claim: dict[str, Any]) -> bool:
+    def _stored_claim(self) -> dict[str, Any]:
         try:
-            stored = read_json(self._folder / CONFIG_FILE, "config")
+            return read_json(self._folder / CONFIG_FILE, "config")
         except codec.CodecError:
-            return False
-        return all(stored.get(key) == value for key, value in claim.items())
+            return {}
 
     def _path(self, config: Config, number: int) -> Path:
         key = hashlib.sha256(json.dumps(config.describe(), sort_keys=True).encode()).hexdigest()

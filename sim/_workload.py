@@ -114,7 +114,7 @@ class Workload:
             raise InputError("drift applies to a distribution; a trace already has its own")
         return replace(self, drift=drift, description=f"{self.description}; drift {drift:g} a slot")
 
-    def independent(self) -> Self:
+    def _independent(self) -> Self:
         """Independent requests with this popularity, in place of a trace's order."""
         return replace(self, trace=None)
 

@@ -112,7 +112,7 @@ def bounds(
     from .._experiments.bounds import evaluate
 
     codec.limits.require_at_most(symbols, codec.limits.MAX_SYMBOLS, "symbols in a file")
-    workload = requests.workload().independent()
+    workload = requests.workload()._independent()
     config = Config.create(
         workload, users=users, memory=memory, slots=slots, policies=["oracle"], measure="formula",
         **requests.sizes(),

@@ -3,12 +3,14 @@
 import json
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from .._report.text import printable, shown
 
 INTERRUPTED = 130
+_SECONDS_PER_LINE = 10
 
 
 def say(message: str) -> None:
@@ -38,9 +40,13 @@ def print_table(rows: Sequence[Sequence[object]], alignment: str = "<>") -> None
         print("  ".join(f"{text:{sign}{width}}" for text, sign, width in cells).rstrip())
 
 
+def progress(total: int, done: int) -> AbstractContextManager[Callable[[int], None]]:
+    """A bar of slots, or lines if stderr is a log. Gives the function that advances it."""
+    return _bar(total, done) if sys.stderr.isatty() else _lines(total, done)
+
+
 @contextmanager
-def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
-    """A bar of slots. Gives the function that advances it."""
+def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
     from rich import progress as bars
     from rich.console import Console
 
@@ -48,8 +54,22 @@ def progress(total: int, done: int) -> Iterator[Callable[[int], None]]:
         bars.TextColumn("slots"),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
-        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        bars.TimeRemainingColumn(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as bar:
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("", total=total, completed=done)
         yield lambda slots: bar.advance(task, slots)
+
+
+@contextmanager
+def _lines(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    last = time.monotonic()
+
+    def advance(slots: int) -> None:
+        nonlocal done, last
+        done += slots
+        if done == total or time.monotonic() - last > _SECONDS_PER_LINE:
+            last = time.monotonic()
+            say(f"slots {done:,}/{total:,}")
+
+    yield advance
