@@ -72,6 +72,7 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[tuple[int, Recor
             "a scheduler needs the cluster extra: pip install '.[cluster]'"
         ) from None
     try:
+        distributed.comm.get_address_host_port(address)  # The client hangs on a malformed one.
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise codec.InputError(f"cannot reach the Dask scheduler at {address!r}: {error}") from None

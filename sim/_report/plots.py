@@ -77,7 +77,7 @@ def _add(axes: "Axes", chart: Chart, position: int) -> "Artist":
         return axes.plot(x, y, color=colour, linestyle=dashes, linewidth=1.3, zorder=3)[0]
     marker = _MARKERS[(series.colour or 0) % len(_MARKERS)]
     every = None if series.style == "points" or len(x) <= 12 else (0.015 * rank, 0.12)
-    size = 5 if every else max(4, 8 - 1.5 * rank)  # Points that coincide stay visible.
+    size = 5 if every else max(4, 9 - 3 * rank)  # Points that coincide stay visible.
     (line,) = axes.plot(
         x, y, color=colour, marker=marker, markersize=size, markerfacecolor="white", markevery=every
     )
@@ -98,7 +98,8 @@ def _label(axes: "Axes", chart: Chart) -> None:
     if chart.log_y:
         axes.set_yscale("log")
     elif min(values, default=0) >= 0:
-        axes.set_ylim(bottom=-0.02 * max(values, default=0) * (not chart.categories))
+        axes.update_datalim([(1, 0)], updatex=False)  # Rates are compared from zero.
+        axes.autoscale_view()
     xs = {v for series in chart.series for v in series.x if v is not None}
     if chart.log_x:
         axes.set_xscale("log")

@@ -175,6 +175,7 @@ def test_paper_labels_its_fit_and_measures_real_bytes(cli):
         (f"{SMALL} --users 70000", 1, "limit"),
         (f"{SMALL} --slots 9999999999999", 1, "lower --slots"),
         (f"{SMALL} --zipf nan", 2, "nan"),
+        (f"{SMALL} --scheduler tcp://127.0.0.1:port", 1, "scheduler"),
         (f"{SMALL} --drift 2", 2, "drift"),
         (f"{SMALL} --half-life 0", 2, "positive"),
         (f"{SMALL} --trace lib/a", 2, "one workload"),
