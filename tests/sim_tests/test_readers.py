@@ -10,6 +10,7 @@ from sim import Workload
 from sim._readers.source import zstd
 
 CLEAN = "name,count\nAmélie,1200\nHeat,300\nUp,0\n"
+GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # Test ids must not depend on the time.
 SHARES = {"Amélie": 0.8, "Heat": 0.2, "Up": 0}
 ORDER = ["7", "9", "7", "8"]
 RATINGS = [(1, 8, 4, 978300763), (2, 7, 5, 978300760), (1, 7, 3, 978300762), (3, 9, 1, 978300761)]
@@ -37,7 +38,8 @@ def shares(workload):
     [
         CLEAN,
         *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
-        *(module.compress(CLEAN.encode()) for module in (gzip, lzma, bz2, zstd)),
+        *(module.compress(CLEAN.encode()) for module in (lzma, bz2, zstd)),
+        GZIPPED,
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t")
@@ -123,7 +125,7 @@ def test_ids_stay_text(saved, ids):
         ("", "empty"),
         ("x,y,z\n1,2,3\n4,5,6\n", "--id-column"),
         (b"a\nb\n\x00\x01\x02\x03" * 9, "line 3.*binary"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (GZIPPED[:-9], "cut short"),
         (struct.pack("<IQIq", 1, 2, 3, -1) + b"\1", "record 2 is cut short"),
     ],
 )
