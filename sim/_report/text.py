@@ -23,6 +23,6 @@ def shown(value: object) -> str:
 
 
 def with_interval(mean: float | None, half_width: float | None) -> str | None:
-    if mean is None or not half_width:
+    if mean is None or not half_width or half_width < 1e-9 * abs(mean):  # Rounding is no spread.
         return None if mean is None else shown(mean)
     return f"{shown(mean)} ± {shown(float(f'{half_width:.2g}'))}"
