@@ -29,10 +29,11 @@ class Files:
         limits.require_memory(size, "one slot's files and broadcast", remedy)
         words = 0 if self._folder else -(-int(largest[-1]) // 8)
         self._noise = np.asarray(np.random.SFC64(config.seed).random_raw(words))
-        self.library = codec.Library(self._sizes, self.read)
         if self.small:
             self._kept = {name: self.read(name) for name in self._sizes}
             self.library = codec.Library.from_bytes(self._kept)
+        else:
+            self.library = codec.Library(self._sizes, self.read)
 
     def read(self, name: str) -> bytes:
         if name in self._kept:

@@ -51,11 +51,12 @@ def across(
     x: Sequence[float],
     results: Sequence[Result],
     policy: str,
-    key: str = "mean_rate",
     style: str = "points",
 ) -> Series:
-    """One summary figure of a policy, from each of some results."""
-    mean, spread = ([r.policies[policy][k] for r in results] for k in (key, f"{key}_ci95"))
+    """A policy's mean rate, from each of some results."""
+    mean, spread = (
+        [r.policies[policy][k] for r in results] for k in ("mean_rate", "mean_rate_ci95")
+    )
     order = np.argsort(x, kind="stable")
     columns = (np.array(values, np.float64)[order] for values in (x, mean, spread))
     return Series.of(label, source_of(results[0]), style, colour, *columns)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -68,8 +67,7 @@ def outcome(workload: Workload, results: Sequence[Result]) -> Outcome:
     experiments = []
     for position, curve in enumerate(curves, 1):
         users, memory, slots = (curve.config[key] for key in ("users", "memory", "slots"))
-        exact = Fraction(memory).limit_denominator(10**9)
-        expected = theory.expected_regret(workload.popularity, users, exact, slots)
+        expected = theory.expected_regret(workload.popularity, users, memory, slots)
         measured = {
             result.config["delivery"]: result
             for result in results

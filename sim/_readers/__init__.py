@@ -1,7 +1,8 @@
 """Readers of users' traces and popularity tables."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +17,7 @@ __all__ = ["Content", "Options", "names", "read", "read_names"]
 
 def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Content:
     """The contents of a file in any supported form. Errors name the file, and the line if any."""
-    try:
+    with _naming(path):
         head = head_of(Path(path))
         if options.encoding is None and records.recognizes(head):
             return records.read(Path(path))
@@ -27,26 +28,25 @@ def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Co
             encoding, note = sniff_encoding(b"\xe9 ", None)
             content = tables.read(Path(path), encoding, options, want_trace)
         return replace(content, notes=(*note, *content.notes))
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)!r}: {error}") from None
-    except DECOMPRESSION_ERRORS as error:
-        raise _unreadable(path, error) from None
 
 
 def read_names(
     path: str | os.PathLike[str], known: Sequence[str], encoding: str | None = None
 ) -> tuple[list[str], tuple[str, ...]]:
     """Which of the `known` names a file lists, one a line, and what was assumed to read it."""
-    try:
+    with _naming(path):
         encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
         with open_text(Path(path), encoding) as text:
             return names.match(text, known), note
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Any failure to read becomes an `InputError` that names the file."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{os.fspath(path)!r}: {error}") from None
     except DECOMPRESSION_ERRORS as error:
-        raise _unreadable(path, error) from None
-
-
-def _unreadable(path: str | os.PathLike[str], error: Exception) -> InputError:
-    cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-    return InputError(f"cannot read {os.fspath(path)!r}: {cause}")
+        cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise InputError(f"cannot read {os.fspath(path)!r}: {cause}") from None

@@ -29,7 +29,7 @@ def items(text: str) -> list[str]:
     return list(dict.fromkeys(part.strip() for part in text.split(",")))
 
 
-def checked(check: Callable[[str], object], many: bool = False) -> Callable[[Any], Any]:
+def checked(check: Callable[[Any], object], many: bool = False) -> Callable[[Any], Any]:
     """An option callback that runs `check` on the value, or on each part of a list."""
 
     def callback(value: Any) -> Any:
@@ -69,11 +69,9 @@ def positive(value: float | None) -> float | None:
     return value
 
 
-def text_option(
-    metavar: str, help: str, check: Callable[[str], object], many: bool = False, *names: str
-) -> Any:
+def text_option(metavar: str, help: str, check: Callable[[str], object], many: bool = False) -> Any:
     metavar += ",..." * many
-    return typer.Option(*names, metavar=metavar, help=help, callback=checked(check, many))
+    return typer.Option(metavar=metavar, help=help, callback=checked(check, many))
 
 
 _MEMORY = "Each user's cache: a number of files, a size such as 2GiB, or a share such as 25%."
@@ -101,7 +99,7 @@ Threads = Annotated[
     int | None,
     typer.Option(
         metavar="N",
-        callback=checked(lambda n: codec.set_threads(int(n))),
+        callback=checked(lambda n: codec.set_threads(n)),  # Looked up late, for a quick --help.
         help="Threads to use; all cores if left out.",
     ),
 ]
