@@ -1,10 +1,14 @@
+import json
 import os
+import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import codec
+from sim.cli import main
 
 # Seeded, so that CI is repeatable. No deadline, because the first example compiles the kernels.
 settings.register_profile(
@@ -30,3 +34,25 @@ def outside_data():
     beside = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("CODEDCACHE_DATA", beside))
     return lambda name: folder / name if (folder / name).exists() else pytest.skip(f"needs {name}")
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+    def assert_refused(self, status, cause):
+        assert (self.status, self.out) == (status, ""), self.err
+        assert self.err.startswith("error: ") and self.err.count("\n") == 1 and cause in self.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda line: Finished(main(shlex.split(line)), *capsys.readouterr())
