@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 import codec
-from codec._buffers import new_bytes
 from codec._decode import Receiver
+from codec._system.buffers import new_bytes
 from sim._report.model import Cell, Table
 
 from .harness import MIB, giving, memcpy, race, random_bytes

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from codec._xor import xor_range
+from codec._kernels.xor import xor_range
 from sim._report.model import Cell, Table
 
 from .harness import random_bytes

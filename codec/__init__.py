@@ -16,31 +16,30 @@ from . import limits as limits
 
 # Names load on first use, so that `codedcache --help` does not wait for numba.
 _EXPORTS = {
-    "_broadcast": "Broadcast Plan",
-    "_cache": "Cache",
+    "_delivery.broadcast": "Broadcast Plan",
+    "_placement.cache": "Cache",
     "_decode": "decode decode_to",
     "_encode": "encode plan",
     "_errors": "CodecError DigestError FormatError InputError LimitError "
     "MismatchError OutputError VersionError",
-    "_library": "Library",
+    "_library.library": "Library",
     "_load": "load",
-    "_manifest": "Manifest",
+    "_placement.manifest": "Manifest",
     "_names": "DELIVERIES",
-    "_output": "atomic_output",
+    "_system.output": "atomic_output",
     "_place": "place",
     "_study": "Message piece",
-    "_threads": "get_threads set_threads",
+    "_system.threads": "get_threads set_threads",
     "_units": "format_size parse_memory parse_size",
-    "_xor_into": "xor_into",
+    "_kernels.arrays": "xor_into",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 if TYPE_CHECKING:
-    from ._broadcast import Broadcast as Broadcast
-    from ._broadcast import Plan as Plan
-    from ._cache import Cache as Cache
     from ._decode import decode as decode
     from ._decode import decode_to as decode_to
+    from ._delivery.broadcast import Broadcast as Broadcast
+    from ._delivery.broadcast import Plan as Plan
     from ._encode import encode as encode
     from ._encode import plan as plan
     from ._errors import CodecError as CodecError
@@ -51,20 +50,21 @@ if TYPE_CHECKING:
     from ._errors import MismatchError as MismatchError
     from ._errors import OutputError as OutputError
     from ._errors import VersionError as VersionError
-    from ._library import Library as Library
+    from ._kernels.arrays import xor_into as xor_into
+    from ._library.library import Library as Library
     from ._load import load as load
-    from ._manifest import Manifest as Manifest
     from ._names import DELIVERIES as DELIVERIES
-    from ._output import atomic_output as atomic_output
     from ._place import place as place
+    from ._placement.cache import Cache as Cache
+    from ._placement.manifest import Manifest as Manifest
     from ._study import Message as Message
     from ._study import piece as piece
-    from ._threads import get_threads as get_threads
-    from ._threads import set_threads as set_threads
+    from ._system.output import atomic_output as atomic_output
+    from ._system.threads import get_threads as get_threads
+    from ._system.threads import set_threads as set_threads
     from ._units import format_size as format_size
     from ._units import parse_memory as parse_memory
     from ._units import parse_size as parse_size
-    from ._xor_into import xor_into as xor_into
 else:
     __all__ = ["limits", *_MODULE_OF]
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ._broadcast import Broadcast
-from ._cache import Cache
-from ._catalog import digest_of
-from ._engine import Program, Spans, execute
+from ._delivery.broadcast import Broadcast
+from ._delivery.schedule import Schedule
 from ._errors import DigestError, InputError, MismatchError
-from ._jit import lean_kernel
-from ._output import produce
-from ._schedule import Schedule
-from ._threads import run_ranges
+from ._kernels.engine import Program, Spans, execute
+from ._kernels.jit import lean_kernel
+from ._kernels.xor import address_of
+from ._library.catalog import digest_of
+from ._placement.cache import Cache
+from ._system.output import produce
+from ._system.threads import run_ranges
 from ._types import Bytes, BytesLike, Ints, Place, Symbols, bounds_of
-from ._xor import address_of
 
 # The spans that a decoder reads: the payload, then its own cache's sections.
 _PAYLOAD, _OWN_FILE, _FIRST_SLOT = range(3)

@@ -4,19 +4,19 @@ from numbers import Real
 
 import numpy as np
 
-from ._broadcast import WIRE_DELIVERIES, Broadcast, Header, Plan, pack_head, pack_requests
 from ._delivery import candidates
+from ._delivery.broadcast import WIRE_DELIVERIES, Broadcast, Header, Plan, pack_head, pack_requests
+from ._delivery.demand import Demand, Requests
+from ._delivery.schedule import Schedule
 from ._delivery.subset import SubsetSchedule
-from ._demand import Demand, Requests
-from ._engine import Program, Spans, execute
 from ._errors import InputError
-from ._frame import Reader, write_frame
-from ._library import Library
-from ._manifest import Manifest
+from ._kernels.engine import Program, Spans, execute
+from ._library.library import Library
 from ._names import DELIVERIES
-from ._schedule import Schedule
-from ._threads import run_each
+from ._placement.manifest import Manifest
+from ._system.threads import run_each
 from ._types import Bytes, Place
+from ._wire.frame import Reader, write_frame
 
 _MAX_EFFORT = 1000
 

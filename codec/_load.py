@@ -1,11 +1,11 @@
 """Opening a file that may be any of the three formats."""
 
-from ._broadcast import Broadcast
-from ._cache import Cache
-from ._frame import Frame, kind_of
-from ._manifest import Manifest
-from ._stored import parse_input
+from ._delivery.broadcast import Broadcast
+from ._placement.cache import Cache
+from ._placement.manifest import Manifest
 from ._types import Place
+from ._wire.frame import Frame, kind_of
+from ._wire.stored import parse_input
 
 
 def load(source: Place) -> Manifest | Cache | Broadcast:

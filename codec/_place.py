@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ._cache import Cache, cache_head
-from ._engine import Program, Spans, execute
 from ._errors import InputError, MismatchError
-from ._frame import data_of, write_frame
-from ._library import Library
-from ._manifest import Manifest
+from ._kernels.engine import Program, Spans, execute
+from ._library.library import Library
+from ._placement.cache import Cache, cache_head
+from ._placement.manifest import Manifest
 from ._types import Bytes, Ints, Place, bounds_of
+from ._wire.frame import data_of, write_frame
 from .limits import require_memory
 
 # Bounds on the files that are open, and the symbol numbers that are listed, at one time.

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from bitarray import bitarray
 
+from ._delivery.demand import Demand, Requests
+from ._delivery.schedule import Schedule
 from ._delivery.subset import SubsetSchedule
-from ._demand import Demand, Requests
 from ._errors import InputError
-from ._library import Library
-from ._manifest import Manifest
-from ._schedule import Schedule
+from ._library.library import Library
+from ._placement.manifest import Manifest
 from ._types import Bytes
 
 if TYPE_CHECKING:
-    from ._broadcast import Broadcast
+    from ._delivery.broadcast import Broadcast
 
 
 class Message(NamedTuple):

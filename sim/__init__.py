@@ -9,17 +9,17 @@ __all__ = ["Policy", "Result", "Setting", "Workload", "simulate", "theory"]
 _MODULE_OF = {
     "Policy": "._policies.protocol",
     "Setting": "._policies.protocol",
-    "Result": "._result",
-    "Workload": "._workload",
-    "simulate": "._sweep",
+    "Result": "._online.result",
+    "Workload": "._workload.workload",
+    "simulate": "._sweeps.sweep",
 }
 
 if TYPE_CHECKING:
     from . import theory
+    from ._online.result import Result
     from ._policies.protocol import Policy, Setting
-    from ._result import Result
-    from ._sweep import simulate
-    from ._workload import Workload
+    from ._sweeps.sweep import simulate
+    from ._workload.workload import Workload
 else:
 
     def __getattr__(name: str) -> object:

@@ -7,7 +7,7 @@ from types import FunctionType
 import atheris
 
 import codec
-from tests.codec_tests.test_golden import CONTENTS, FILES, GOLDEN, PLACEMENTS
+from tests.released.test_golden import CONTENTS, FILES, GOLDEN, PLACEMENTS
 from tests.support import WIRE_DELIVERIES, reseal
 
 LIBRARY = codec.Library.from_bytes(FILES)
@@ -29,7 +29,10 @@ def instrument_python_code():
     }
     for function in functions:
         in_codec = isinstance(function, FunctionType) and function.__module__.startswith("codec.")
-        if in_codec and function.__module__ not in ("codec._intrinsics", "codec._feistel"):
+        if in_codec and function.__module__ not in (
+            "codec._kernels.intrinsics",
+            "codec._placement.kinds.random.feistel",
+        ):
             atheris.instrument_func(function)
 
 

@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._demand import Demand
 from .._errors import LimitError
-from .._schedule import Schedule
 from . import clique, leaders, subset, uncoded
+from .demand import Demand
+from .schedule import Schedule
 
 # Those whose schedule a receiver works out for itself.
 RECOMPUTED = {"uncoded": uncoded.plan, "subset": subset.plan, "leaders": leaders.plan}

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._demand import Demand
-from .._intrinsics import trailing_zeros
-from .._jit import kernel
+from .._kernels.intrinsics import trailing_zeros
+from .._kernels.jit import kernel
 from .._types import Ints, bounds_of
 from . import subset
+from .demand import Demand
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._demand import Demand
-from .._intrinsics import LINE, bit_length, prefetch
-from .._jit import inlined, kernel
-from .._schedule import Lookup, Schedule
-from .._threads import run_each, threads_for
+from .._kernels.intrinsics import LINE, bit_length, prefetch
+from .._kernels.jit import inlined, kernel
+from .._system.threads import run_each, threads_for
 from .._types import Ints, Symbols, bounds_of
+from .demand import Demand
+from .schedule import Lookup, Schedule
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _DIRECT_MEMBERS = 16

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._demand import Demand
-from .._schedule import Schedule
 from .._types import bounds_of
+from .demand import Demand
+from .schedule import Schedule
 
 
 def plan(demand: Demand) -> Schedule:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from .. import theory
-from .._config import Config
 from .._names import ORACLE
+from .._online.config import Config
+from .._online.result import Result
 from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
 from .._report.text import with_interval
-from .._result import Result
-from .._workload import Workload
+from .._workload.workload import Workload
 from .outcome import (
     Outcome,
     across,

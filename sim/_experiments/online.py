@@ -6,9 +6,9 @@ from typing import Any
 
 import codec
 
+from .._online.result import Result
 from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
 from .._report.text import shown, with_interval
-from .._result import Result
 from .outcome import (
     Outcome,
     across,

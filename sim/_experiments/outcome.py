@@ -8,8 +8,8 @@ import numpy as np
 
 import codec
 
+from .._online.result import Result, half_width
 from .._report.model import SOURCE_OF, Cell, Report, Series
-from .._result import Result, half_width
 
 _POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots", "runs")
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import theory
-from .._config import Config
+from .._online.config import Config
+from .._online.result import Result, number
 from .._report.model import FORMULA, SOURCE_OF, Cell, Chart, Report, Series, Table
 from .._report.text import with_interval
-from .._result import Result, number
 from .._types import Floats
-from .._workload import Workload
+from .._workload.workload import Workload
 from .outcome import Outcome, configuration_of, over_slots, summary_rows
 
 OUTPUTS = ("summary.csv", "curves.csv", "regret-*.p[nd][gf]", "rates-*.p[nd][gf]")

@@ -112,7 +112,7 @@ def init(
 
 
 def _popular_names(path: Path, encoding: str | None, library: "codec.Library") -> list[str]:
-    from .._readers import read_names
+    from .._workload.readers import read_names
 
     names, notes = read_names(path, library.names, encoding)
     for note in notes:

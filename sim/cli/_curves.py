@@ -27,7 +27,7 @@ from ._options import (
 )
 
 if TYPE_CHECKING:
-    from .._config import Config
+    from .._online.config import Config
 
 _EACH_DELIVERY = "subset,leaders,clique,uncoded"
 _MEMORY_STEPS = 8
@@ -47,8 +47,8 @@ def _point_maker(
     requests: Requests, users: int, slots: int | None, **options: Any
 ) -> "partial[Config]":
     """With a popularity, the oracle's set is cached. Without, all files, and requests differ."""
-    from .._config import Config
     from .._experiments.curves import distinct_requests
+    from .._online.config import Config
 
     workload, policy = requests.workload(default_zipf=0), "oracle"
     slots = slots or (3 if requests.has_popularity else 1)
@@ -78,8 +78,8 @@ def tradeoff(
     With --files or --library alone, the requests are distinct and all files are cached alike.
     With a popularity or a trace, the oracle's set is cached.
     """
-    from .._config import Config
     from .._experiments import curves
+    from .._online.config import Config
 
     point = _point_maker(
         requests,
@@ -119,8 +119,8 @@ def symbols(
 
     It takes the workloads of tradeoff, and helps to choose --symbol-size.
     """
-    from .._config import Config
     from .._experiments import curves
+    from .._online.config import Config
 
     point = _point_maker(
         requests, users, slots, memory=memory, measure=measure, effort=effort, runs=runs, seed=seed
@@ -154,7 +154,7 @@ def paper(
     Results go to --out, or else to out/paper.
     """
     from .._experiments import paper as experiment
-    from .._workload import Workload
+    from .._workload.workload import Workload
 
     path = reading.popularity
     workload = reading.read(path, as_trace=False) if path else Workload.movielens_fit()

@@ -14,10 +14,10 @@ from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, text
 from ._terminal import INTERRUPTED, finite, print_json, print_table, progress, say
 
 if TYPE_CHECKING:
-    from .._config import Config
     from .._experiments.outcome import Outcome
-    from .._result import Result
-    from .._workload import Workload
+    from .._online.config import Config
+    from .._online.result import Result
+    from .._workload.workload import Workload
 
 _MOST_FAILURES_SHOWN = 10
 
@@ -39,7 +39,7 @@ class Reading:
     encoding: Encoding = None
 
     def read(self, path: Path, as_trace: bool) -> "Workload":
-        from .._workload import Workload
+        from .._workload.workload import Workload
 
         options = {key: getattr(self, key) for key in Reading.__annotations__}
         del options["popularity"]
@@ -72,7 +72,7 @@ class Requests(Reading):
         return any(given is not None for given in (self.zipf, self.popularity, self.trace))
 
     def workload(self, default_zipf: float | None = None) -> "Workload":
-        from .._workload import Workload
+        from .._workload.workload import Workload
 
         if self.library and self.file_size:
             raise UsageError("give --library or --file-size, not both")
@@ -117,8 +117,8 @@ class Running:
         conclude: Callable[[Sequence["Result"]], "Outcome"],
     ) -> None:
         """Run the configurations and give out what they find, also after an interruption."""
-        from .._store import Store
-        from .._sweep import Sweep
+        from .._sweeps.store import Store
+        from .._sweeps.sweep import Sweep
 
         if self.scheduler and self.jobs > 1:
             raise UsageError("give --jobs or --scheduler, not both")

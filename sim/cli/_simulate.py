@@ -67,8 +67,8 @@ def simulate(
 
     Comma-separated users, memories, symbol sizes and deliveries make a sweep.
     """
-    from .._config import Config
     from .._experiments import online
+    from .._online.config import Config
     from .._policies import resolve
 
     if slots is None and requests.trace is None:
@@ -108,8 +108,8 @@ def bounds(
     json: Json = False,
 ) -> None:
     """Evaluate the paper's bounds and the known rates. These are formulas."""
-    from .._config import Config
     from .._experiments.bounds import evaluate
+    from .._online.config import Config
 
     codec.limits.require_at_most(symbols, codec.limits.MAX_SYMBOLS, "symbols in a file")
     workload = requests.workload()._independent()
@@ -137,7 +137,7 @@ def report(
     json: Json = False,
 ) -> None:
     """Redraw the plots and the page from saved results."""
-    from .._store import redraw
+    from .._sweeps.store import redraw
 
     written = redraw(folder)
     if json:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..._demand import Demand
-from ..._threads import run_each
+from ..._system.threads import run_each
 from ..._types import Ints, bounds_of
 from ...limits import require_at_most
+from ..demand import Demand
 from . import graph, strategy
 from .cover import to_messages
 from .packing import CliqueSchedule, pack

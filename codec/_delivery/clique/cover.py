@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._intrinsics import trailing_zeros
-from ..._jit import inlined, kernel
+from ..._kernels.intrinsics import trailing_zeros
+from ..._kernels.jit import inlined, kernel
 from ..._types import Ints
 from .graph import Graph, position_of
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._demand import Demand
-from ..._intrinsics import bit_length, popcount, trailing_zeros
-from ..._jit import inlined, kernel
-from ..._threads import run_ranges
+from ..._kernels.intrinsics import bit_length, popcount, trailing_zeros
+from ..._kernels.jit import inlined, kernel
+from ..._system.threads import run_ranges
 from ..._types import Bytes, Ints, bounds_of
+from ..demand import Demand
 
 _MOST_COMPANY = 8
 ODD = 0x2545F4914F6CDD1D

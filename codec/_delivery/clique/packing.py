@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._demand import Demand
 from ..._errors import FormatError
-from ..._intrinsics import bit_length
-from ..._jit import inlined, kernel, lean_kernel
-from ..._permutation import NOT_HELD
-from ..._schedule import Schedule
+from ..._kernels.intrinsics import bit_length
+from ..._kernels.jit import inlined, kernel, lean_kernel
+from ..._placement.random.permutation import NOT_HELD
 from ..._types import Bytes, Ints, bounds_of
+from ..demand import Demand
+from ..schedule import Schedule
 
 # A number and its flag take at most this many bytes.
 _WORST_TERM_BYTES = 16

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._intrinsics import prefetch
-from ..._jit import inlined, lean_kernel
-from ..._threads import run_each, run_ranges
+from ..._kernels.intrinsics import prefetch
+from ..._kernels.jit import inlined, lean_kernel
+from ..._system.threads import run_each, run_ranges
 from ..._types import Ints
 from . import quads
 from .cover import Cover, dissolve, form_group, is_free

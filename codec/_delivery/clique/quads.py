@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._intrinsics import (
+from ..._kernels.intrinsics import (
     LANE,
     LINE,
     both,
@@ -20,7 +20,7 @@ from ..._intrinsics import (
     store_lane,
     trailing_zeros,
 )
-from ..._jit import inlined, lean_kernel
+from ..._kernels.jit import inlined, lean_kernel
 from ..._types import Ints
 from .cover import Cover, is_free
 from .graph import Graph, held_row, position_of

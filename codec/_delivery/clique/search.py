@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._intrinsics import LINE, prefetch, trailing_zeros
-from ..._jit import inlined, lean_kernel
+from ..._kernels.intrinsics import LINE, prefetch, trailing_zeros
+from ..._kernels.jit import inlined, lean_kernel
 from ..._types import Ints
 from .cover import Cover, is_free
 from .graph import ODD, Graph, held_row, member_of, position_of

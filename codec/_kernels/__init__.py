@@ -1,0 +1,1 @@
+"""Compiled XOR, and how it is compiled."""

@@ -1,0 +1,197 @@
+"""The one gather-and-XOR engine that placing, encoding and decoding all run on.
+
+A program is a list of steps. A step writes some rows (symbols) of the output; row r is the XOR
+of the r-th symbol of each of its pieces, and a piece that is shorter counts as zeros.
+A `first` of 0 or more is a position in `index`, which lists symbol numbers.
+A negative `first` means consecutive symbols from number `~first`.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import FormatError
+from .._system.threads import run_ranges
+from .._types import Bytes, Ints, Symbols
+from ..limits import require_memory
+from .intrinsics import LINE, peek, prefetch
+from .jit import inlined, kernel, lean_kernel
+from .xor import address_of, xor_run
+
+_BATCH_ROWS = 256
+_PREFETCH_BYTES = 256
+_ROWS_AHEAD = 4
+# One random access costs about as much as streaming this many bytes.
+_ACCESS_BYTES = 32
+
+
+class Program(NamedTuple):
+    row_bounds: Ints
+    target_offset: Ints
+    target_first: Ints
+    piece_bounds: Ints
+    piece_span: Ints
+    piece_first: Ints
+    piece_count: Ints
+    index: Symbols  # type: ignore[assignment]
+
+
+class Spans(NamedTuple):
+    """Regions of memory that pieces read, and the arrays that keep them alive."""
+
+    addresses: Ints
+    sizes: Ints
+    owners: Sequence[Bytes]
+
+    @classmethod
+    def of(cls, arrays: Sequence[Bytes]) -> "Spans":
+        addresses = np.array([address_of(array) for array in arrays], np.int64)
+        return cls(addresses, np.array([len(array) for array in arrays], np.int64), arrays)
+
+
+@inlined
+def _symbol(index: Symbols, first: int, row: int) -> int:
+    return np.int64(index[first + row]) if first >= 0 else ~first + row  # type: ignore[return-value]
+
+
+@inlined
+def _fits(index: Symbols, first: int, count: int, capacity: int) -> bool:
+    if count <= 0:
+        return count == 0
+    if first < 0:
+        return ~first + count <= capacity
+    if first + count > len(index):
+        return False
+    run, highest = index[first : first + count], np.uint32(0)
+    for i in range(len(run)):
+        highest = max(highest, run[i])
+    return bool(highest < capacity)
+
+
+@lean_kernel
+def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: int) -> bool:
+    """The kernels use raw addresses, so every access is proved to be inside its span first."""
+    for step in range(len(program.target_first)):
+        rows = program.row_bounds[step + 1] - program.row_bounds[step]
+        offset = program.target_offset[step]
+        room = 8 * (out_size - offset) // symbol_bits
+        if offset < 0 or not _fits(program.index, program.target_first[step], rows, room):
+            return False
+    for piece in range(len(program.piece_span)):
+        span, first = program.piece_span[piece], program.piece_first[piece]
+        if not 0 <= span < len(capacities):
+            return False
+        if not _fits(program.index, first, program.piece_count[piece], capacities[span]):
+            return False
+    return True
+
+
+@lean_kernel
+def _xor_rows(table: Ints, row_ends: Ints, rows: int, size: int) -> None:
+    """Row r is table[row_ends[r]:row_ends[r + 1]]: a target address, then its sources."""
+    reach = min(size, _PREFETCH_BYTES)
+    for row in range(rows):
+        if row + _ROWS_AHEAD < rows:
+            for entry in range(row_ends[row + _ROWS_AHEAD], row_ends[row + _ROWS_AHEAD + 1]):
+                for offset in range(0, reach, LINE):
+                    prefetch(table[entry] + offset)
+                prefetch(table[entry] + reach - 1)
+        xor_run(table[row_ends[row]], table[row_ends[row] + 1 : row_ends[row + 1]], 0, size)
+
+
+@kernel
+def _run_bytes(
+    program: Program, spans: Ints, out: int, size: int, step: int, start: int, stop: int
+) -> None:
+    table = np.empty(8 * _BATCH_ROWS, np.int64)
+    row_ends = np.zeros(_BATCH_ROWS + 1, np.int64)
+    rows = 0
+    for position in range(start, stop):
+        while position >= program.row_bounds[step + 1]:
+            step += 1
+        row = position - program.row_bounds[step]
+        low, high = program.piece_bounds[step], program.piece_bounds[step + 1]
+        if rows == _BATCH_ROWS or row_ends[rows] + high - low + 2 > len(table):
+            _xor_rows(table, row_ends, rows, size)
+            rows = 0
+            if high - low + 2 > len(table):
+                table = np.empty(2 * (high - low + 2), np.int64)
+        target = _symbol(program.index, program.target_first[step], row)
+        table[row_ends[rows]] = out + program.target_offset[step] + target * size
+        end = row_ends[rows] + 1
+        for piece in range(low, high):
+            if row < program.piece_count[piece]:
+                symbol = _symbol(program.index, program.piece_first[piece], row)
+                table[end] = spans[program.piece_span[piece]] + symbol * size
+                end += 1
+        if end == row_ends[rows] + 1:  # No source: the target XORed with itself is zero.
+            table[end] = table[end + 1] = table[end - 1]
+            end += 2
+        rows += 1
+        row_ends[rows] = end
+    _xor_rows(table, row_ends, rows, size)
+
+
+@inlined
+def _bit(address: int, number: Any) -> Any:
+    return np.uint8(peek(address + (number >> 3)) >> (~number & 7) & 1)
+
+
+@kernel
+def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, stop: int) -> None:
+    """`out` has a byte for each bit, so that threads never write to the same byte."""
+    batch = np.empty(16 * _BATCH_ROWS, np.uint8)
+    while start < stop:
+        while start >= program.row_bounds[step + 1]:
+            step += 1
+        row = start - program.row_bounds[step]
+        bits = batch[: min(stop, program.row_bounds[step + 1]) - start]
+        for i in range(len(bits)):
+            bits[i] = 0
+        for piece in range(program.piece_bounds[step], program.piece_bounds[step + 1]):
+            address, first = spans[program.piece_span[piece]], program.piece_first[piece]
+            count = min(len(bits), program.piece_count[piece] - row)
+            if first < 0:
+                for i in range(count):
+                    bits[i] ^= _bit(address, ~first + row + i)
+            else:
+                numbers = program.index[first + row :]
+                for i in range(count):
+                    bits[i] ^= _bit(address, np.int64(numbers[i]))
+        target, first = out[8 * program.target_offset[step] :], program.target_first[step]
+        if first < 0:
+            target = target[~first + row :]
+            for i in range(len(bits)):
+                target[i] = bits[i]
+        else:
+            numbers = program.index[first + row :]
+            for i in range(len(bits)):
+                target[numbers[i]] = bits[i]
+        start += len(bits)
+
+
+def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> None:
+    """Run `program` into `out`. With bit symbols, bits that it does not write become zero."""
+    if not _in_bounds(program, 8 * spans.sizes // symbol_bits, len(out), symbol_bits):
+        raise FormatError("the schedule points outside the data that it describes")
+    rows = int(program.row_bounds[-1])
+    work = (rows + int(program.piece_count.sum())) * (symbol_bits // 8 + _ACCESS_BYTES)
+
+    def step_at(row: int) -> int:
+        return int(program.row_bounds.searchsorted(row, "right")) - 1
+
+    if symbol_bits == 1:
+        require_memory(9 * len(out), "coding single bits", "use larger symbols")
+        bits = np.zeros(8 * len(out), np.uint8)
+        run_ranges(
+            lambda a, b: _run_bits(program, spans.addresses, bits, step_at(a), a, b), rows, work
+        )
+        out[:] = np.packbits(bits)
+    else:
+        target, size = address_of(out), symbol_bits // 8
+        run_ranges(
+            lambda a, b: _run_bytes(program, spans.addresses, target, size, step_at(a), a, b),
+            rows,
+            work,
+        )

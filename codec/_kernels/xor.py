@@ -1,0 +1,65 @@
+"""XOR of equally long runs of bytes: every source is combined in registers and stored once."""
+
+import numpy as np
+
+from .._types import Bytes, Ints
+from .intrinsics import (
+    BLOCK,
+    LANE,
+    LINE,
+    fence,
+    load_block,
+    load_byte,
+    load_lane,
+    store_block,
+    store_byte,
+    store_lane,
+    stream_block,
+    xor,
+)
+from .jit import brief_kernel, inlined, lean_kernel
+
+
+@inlined
+def xor_run(target: int, sources: Ints, start: int, stop: int) -> None:
+    """XOR bytes [start, stop) at the `sources` addresses into the same bytes at `target`."""
+    offset = start
+    while offset + BLOCK <= stop:
+        block = load_block(sources[0] + offset)
+        for j in range(1, len(sources)):
+            block = xor(block, load_block(sources[j] + offset))
+        store_block(target + offset, block)
+        offset += BLOCK
+    while offset + LANE <= stop:
+        lane = load_lane(sources[0] + offset)
+        for j in range(1, len(sources)):
+            lane = xor(lane, load_lane(sources[j] + offset))
+        store_lane(target + offset, lane)
+        offset += LANE
+    while offset < stop:
+        byte = load_byte(sources[0] + offset)
+        for j in range(1, len(sources)):
+            byte = xor(byte, load_byte(sources[j] + offset))
+        store_byte(target + offset, byte)
+        offset += 1
+
+
+@lean_kernel
+def xor_range(target: int, sources: Ints, start: int, stop: int, streaming: bool) -> None:
+    offset = min(stop, start + -(target + start) % LINE)
+    xor_run(target, sources, start, offset)
+    if streaming:
+        while offset + BLOCK <= stop:
+            block = load_block(sources[0] + offset)
+            for j in range(1, len(sources)):
+                block = xor(block, load_block(sources[j] + offset))
+            stream_block(target + offset, block)
+            offset += BLOCK
+        fence()
+    xor_run(target, sources, offset, stop)
+
+
+@brief_kernel
+def address_of(array: Bytes) -> int:
+    """Several times quicker than `array.ctypes.data` from Python."""
+    return np.int64(array.ctypes.data)  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""The files that a server holds, and their catalog."""

@@ -1,0 +1,1 @@
+"""Decentralized random placement."""

@@ -1,0 +1,98 @@
+"""Memory for results, and views of inputs that copy nothing."""
+
+import ctypes
+import errno
+import mmap
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from typing import BinaryIO
+
+import numpy as np
+
+from .._errors import InputError
+from .._types import Bytes, BytesLike, Place
+from ..limits import require_memory
+
+_MAP_FROM = 64 << 10
+_HUGE_PAGE = 2 << 20
+
+_allocate_bytes = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_ssize_t)(
+    ("PyBytes_FromStringAndSize", ctypes.pythonapi)
+)
+
+
+def new_bytes(size: int, what: str) -> tuple[bytes, Bytes]:
+    """An uninitialized `bytes` and a writable view, so that a result is never copied.
+
+    The caller keeps the `bytes` alive, fills all of it and drops the view before sharing it.
+    """
+    require_memory(size, f"holding {what}", "write it to a file instead")
+    if size == 0:
+        return b"", np.empty(0, np.uint8)
+    result: bytes = _allocate_bytes(None, size)
+    address = np.frombuffer(result, np.uint8).ctypes.data
+    if sys.platform == "linux" and size >= 2 * _HUGE_PAGE:
+        # Faults on fresh 4 KiB pages would cost more than the XOR.
+        skip = -address % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(address + skip), ctypes.c_size_t(size - skip)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
+    return result, np.ctypeslib.as_array(
+        ctypes.cast(address, ctypes.POINTER(ctypes.c_uint8)), (size,)
+    )
+
+
+def frozen(data: BytesLike, what: str) -> bytes:
+    """`data` as bytes that cannot change after they have been checked."""
+    if isinstance(data, bytes):
+        return data
+    try:
+        return memoryview(data).tobytes()  # type: ignore[arg-type,unused-ignore]
+    except TypeError:
+        raise InputError(f"{what} must be bytes, not {type(data).__name__}") from None
+
+
+def read_input(source: Place) -> bytes | mmap.mmap:
+    """The contents of a path or stream. Large files are mapped; pipes go through a spool file."""
+    try:
+        if not isinstance(source, str | os.PathLike):
+            return _spool(source)
+        with open(source, "rb") as file:
+            return (
+                _contents(file) if stat.S_ISREG(os.fstat(file.fileno()).st_mode) else _spool(file)
+            )
+    except OSError as error:
+        cause = error.strerror or str(error)
+        if error.errno == errno.ENOMEM:
+            cause = "it is too large to map; raise the limit on address space"
+        raise InputError(f"cannot read {name_of(source)}: {cause}") from error
+
+
+def name_of(place: Place) -> str:
+    return repr(os.fspath(place)) if isinstance(place, str | os.PathLike) else "the stream"
+
+
+def _spool(stream: BinaryIO) -> bytes | mmap.mmap:
+    with tempfile.TemporaryFile() as spool:
+        shutil.copyfileobj(stream, spool)
+        spool.seek(0)
+        return _contents(spool)
+
+
+def _contents(file: BinaryIO) -> bytes | mmap.mmap:
+    if os.fstat(file.fileno()).st_size < _MAP_FROM:
+        return file.read()
+    try:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError as error:
+        if error.errno != errno.EMFILE or sys.platform == "win32":
+            raise
+    import resource
+
+    # Each mapping holds a descriptor, and one broadcast can draw on thousands of files.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    raised = 2 * soft if hard == resource.RLIM_INFINITY else min(2 * soft, hard)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
+    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

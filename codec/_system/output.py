@@ -1,0 +1,115 @@
+"""Outputs that appear whole or not at all."""
+
+import errno
+import mmap
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from .._errors import OutputError
+from .._types import Bytes, Place
+from .._units import format_size
+from .buffers import name_of, new_bytes
+
+
+@contextmanager
+def atomic_output(out: Place, *, force: bool = False) -> Iterator[BinaryIO]:
+    """A file whose contents reach `out`, a path or a stream, only if the block succeeds.
+
+    An existing file is replaced only with `force`. Failures raise `OutputError`.
+    """
+    try:
+        if isinstance(out, str | os.PathLike) and not _is_stream(Path(out)):
+            with _staged(Path(os.path.realpath(out)), name_of(out), force) as file:
+                yield file
+            return
+        with tempfile.TemporaryFile() as spool:
+            yield spool
+            spool.seek(0)
+            if isinstance(out, str | os.PathLike):
+                with open(out, "wb") as device:
+                    shutil.copyfileobj(spool, device)
+            else:
+                shutil.copyfileobj(spool, out)
+                out.flush()
+    except OSError as error:
+        raise OutputError(f"cannot write {name_of(out)}: {error.strerror or error}") from error
+
+
+def _is_stream(path: Path) -> bool:
+    return path.is_fifo() or path.is_char_device()
+
+
+@contextmanager
+def _staged(target: Path, name: str, force: bool) -> Iterator[BinaryIO]:
+    def check_target() -> None:
+        if target.exists() and not target.is_file():
+            raise OutputError(f"cannot write {name}: it is a folder or a special file")
+        if target.exists() and not force:
+            raise OutputError(f"{name} exists; choose another path, or replace it with --force")
+
+    check_target()
+    staging = target.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
+    nameless = _open_nameless(target.parent)
+    try:
+        with open(staging, "x+b") if nameless is None else open(nameless, "r+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if nameless is not None:
+                os.link(f"/proc/self/fd/{nameless}", staging, src_dir_fd=nameless)
+        check_target()
+        with suppress(OSError):
+            shutil.copymode(target, staging)
+        os.replace(staging, target)
+    finally:
+        staging.unlink(missing_ok=True)
+
+
+def _open_nameless(folder: Path) -> int | None:
+    """A file with no name yet, so that even a killed process leaves nothing behind."""
+    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None
+
+
+def produce(
+    size: int, fill: Callable[[Bytes], None], what: str, out: Place | None, force: bool
+) -> bytes | mmap.mmap:
+    """`size` bytes written by `fill`: in memory, or straight into the output file."""
+    if out is None:
+        result, view = new_bytes(size, what)
+        fill(view)
+        return result
+    with atomic_output(out, force=force) as file:
+        if size == 0:
+            fill(np.empty(0, np.uint8))
+            return b""
+        _reserve(file, size)
+        mapped = mmap.mmap(file.fileno(), size)
+        fill(np.frombuffer(mapped, np.uint8))
+        mapped.flush()
+        return mapped
+
+
+def _reserve(file: BinaryIO, size: int) -> None:
+    """Claim the disk space now: a mapping that meets a full disk kills the process."""
+    if hasattr(os, "posix_fallocate"):
+        disk = os.fstatvfs(file.fileno())
+        if disk.f_blocks and size > disk.f_bfree * disk.f_frsize:
+            raise OSError(errno.ENOSPC, f"no space left on the device for {format_size(size)}")
+        os.posix_fallocate(file.fileno(), 0, size)
+        return
+    zeros = bytes(1 << 20)
+    for start in range(0, size, len(zeros)):
+        file.write(zeros[: size - start])
+    file.flush()

@@ -1,0 +1,135 @@
+"""The envelope that the three formats share, and checked reading of the fields in it."""
+
+import mmap
+import struct
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xxhash
+from numpy.typing import NDArray
+
+from .._errors import FormatError, InputError, VersionError
+from .._system.output import produce
+from .._types import Bytes, Place, bounds_of
+from ..limits import MAX_NAME_BYTES, require_at_most
+
+VERSION = 1
+MAGIC = b"\x89CDC"
+TAGS = {"manifest": b"MANI", "cache": b"CACH", "broadcast": b"CAST"}
+
+_HEADER = struct.Struct("<4s4sIQ")
+_CHECKSUM = struct.Struct("<Q")
+FRAME_BYTES = _HEADER.size + _CHECKSUM.size
+
+Frame = bytes | mmap.mmap
+
+
+def write_frame(
+    kind: str,
+    head: bytes,
+    data_size: int = 0,
+    fill: Callable[[Bytes], None] = lambda _: None,
+    out: Place | None = None,
+    force: bool = False,
+) -> Frame:
+    """A frame whose body is `head` followed by `data_size` bytes that `fill` writes."""
+    size = FRAME_BYTES + len(head) + data_size
+    start = _HEADER.pack(MAGIC, TAGS[kind], VERSION, size) + head
+
+    def fill_frame(frame: Bytes) -> None:
+        covered = frame[: -_CHECKSUM.size]
+        covered[: len(start)] = np.frombuffer(start, np.uint8)
+        fill(covered[len(start) :])
+        _CHECKSUM.pack_into(frame.data, len(covered), xxhash.xxh3_64_intdigest(covered.data))
+
+    return produce(size, fill_frame, f"the {kind}", out, force)
+
+
+def data_of(frame: Frame, size: int) -> Bytes:
+    """The last `size` bytes of a frame's body."""
+    end = len(frame) - _CHECKSUM.size
+    return np.frombuffer(frame, np.uint8)[end - size : end]
+
+
+def kind_of(frame: Frame, expected: str) -> str:
+    if not MAGIC.startswith(frame[: len(MAGIC)]):
+        raise FormatError(f"not a codedcache {expected}: it starts with other bytes")
+    if len(frame) < FRAME_BYTES:
+        raise FormatError(f"the {expected} is truncated: it has only {len(frame)} bytes")
+    for kind, tag in TAGS.items():
+        if frame[4:8] == tag:
+            return kind
+    raise FormatError(f"not a codedcache {expected}: its kind tag is {frame[4:8]!r}")
+
+
+class Reader:
+    """The body of a frame whose envelope is sound, read field by field."""
+
+    def __init__(self, frame: Frame, kind: str, just_written: bool = False) -> None:
+        if (found := kind_of(frame, kind)) != kind:
+            raise FormatError(f"expected a {kind}, but this is a {found}")
+        version, size = _HEADER.unpack_from(frame)[2:]
+        if version > VERSION:
+            raise VersionError(
+                f"the {kind} has format version {version} and this release reads up to "
+                f"version {VERSION}; upgrade codedcache"
+            )
+        self._kind = kind
+        self.require(version > 0, "its format version is 0")
+        if size != len(frame):
+            cause = "is truncated" if size > len(frame) else "has extra bytes appended"
+            raise FormatError(f"the {kind} {cause}: {len(frame):,} bytes, {size:,} declared")
+        covered = np.frombuffer(frame, np.uint8)[: -_CHECKSUM.size]
+        (checksum,) = _CHECKSUM.unpack_from(frame, len(covered))
+        if not just_written and xxhash.xxh3_64_intdigest(covered.data) != checksum:
+            raise FormatError(f"the {kind} is damaged: its checksum does not match")
+        self._rest = covered[_HEADER.size :]
+
+    def require(self, condition: object, problem: str) -> None:
+        if not condition:
+            raise FormatError(f"the {self._kind} is inconsistent: {problem}")
+
+    def take(self, size: int, what: str) -> Bytes:
+        self.require(size <= len(self._rest), f"it ends inside {what}")
+        taken, self._rest = self._rest[:size], self._rest[size:]
+        return taken
+
+    def fields(self, layout: struct.Struct) -> tuple[Any, ...]:
+        return layout.unpack(self.take(layout.size, "its header").tobytes())
+
+    def array(self, dtype: str, count: int, what: str) -> NDArray[Any]:
+        return np.frombuffer(self.take(count * np.dtype(dtype).itemsize, what).tobytes(), dtype)
+
+    def names(self, count: int, what: str) -> tuple[str, ...]:
+        lengths = self.array("<u2", count, f"the {what} names").astype(np.int64)
+        sound = (lengths > 0) & (lengths <= MAX_NAME_BYTES)
+        self.require(sound.all(), f"a {what} name is empty or over {MAX_NAME_BYTES} bytes")
+        text = self.take(int(lengths.sum()), f"the {what} names").tobytes()
+        try:
+            names = tuple(text[a:b].decode() for a, b in pairwise(bounds_of(lengths).tolist()))
+        except UnicodeDecodeError:
+            names = ()
+        self.require(len(names) == count, f"a {what} name is not UTF-8")
+        self.require(len(set(names)) == count, f"a {what} is named twice")
+        return names
+
+    def finish(self) -> None:
+        self.require(len(self._rest) == 0, "there are bytes after its last field")
+
+
+def encode_name(name: object, what: str) -> bytes:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"a {what} name must be a non-empty string, not {name!r}")
+    try:
+        encoded = name.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"the {what} name {name!r} is not valid Unicode; rename it") from None
+    require_at_most(len(encoded), MAX_NAME_BYTES, "bytes in a name")
+    return encoded
+
+
+def pack_names(names: Sequence[str], what: str) -> bytes:
+    encoded = [encode_name(name, what) for name in names]
+    return np.array([len(name) for name in encoded], "<u2").tobytes() + b"".join(encoded)

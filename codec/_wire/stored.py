@@ -1,0 +1,51 @@
+"""What manifests, caches and broadcasts have in common: each is one frame of bytes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+from .._errors import FormatError
+from .._system.buffers import frozen, name_of, read_input
+from .._system.output import atomic_output
+from .._types import BytesLike, Place
+from .frame import Frame
+
+T = TypeVar("T")
+
+
+def parse_input(source: Place, parse: Callable[[Frame], T]) -> T:
+    try:
+        return parse(read_input(source))
+    except FormatError as error:
+        raise type(error)(f"{name_of(source)}: {error}") from None
+
+
+class Stored(ABC):
+    @classmethod
+    @abstractmethod
+    def _parse(cls, frame: Frame) -> Self: ...
+
+    @abstractmethod
+    def _frame(self) -> Frame: ...
+
+    @abstractmethod
+    def describe(self) -> dict[str, object]:
+        """A summary made of JSON types, as `codedcache inspect` prints it."""
+
+    @classmethod
+    def from_bytes(cls, data: BytesLike) -> Self:
+        """Parse and check the result of `bytes(...)`."""
+        return cls._parse(frozen(data, f"a {cls.__name__.lower()}"))
+
+    @classmethod
+    def load(cls, source: Place) -> Self:
+        """Read and check a path or a binary stream. Large files are mapped, not copied."""
+        return parse_input(source, cls._parse)
+
+    def save(self, out: Place, *, force: bool = False) -> None:
+        """Write atomically to a path or a binary stream."""
+        with atomic_output(out, force=force) as file:
+            file.write(self._frame())
+
+    def __bytes__(self) -> bytes:
+        return bytes(self._frame())

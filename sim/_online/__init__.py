@@ -1,0 +1,1 @@
+"""One simulation: policies, slot by slot, under a meter."""

@@ -1,0 +1,213 @@
+"""One simulation's configuration, checked and complete."""
+
+import hashlib
+import inspect
+import math
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+import codec
+from codec import InputError, limits
+
+from .. import _policies
+from .._checks import require_whole
+from .._names import DEFAULT_FILE_SIZE, MEASURES
+from .._policies import PolicyClass
+from .._types import Ints
+from .._workload.workload import Workload
+
+_BYTES_PER_RECORD = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Config:
+    workload: Workload
+    users: int
+    memory: Fraction
+    slots: int
+    warmup: int
+    policies: tuple[str | PolicyClass, ...]
+    measure: str
+    delivery: str
+    symbol_size: int | str | None
+    sizes: Ints
+    library: Path | None
+    seed: int
+    runs: int
+    effort: float
+    half_life: float | None
+    versus_oracle: bool
+
+    @classmethod
+    def create(
+        cls,
+        workload: Workload,
+        *,
+        users: int,
+        memory: float | Fraction | str,
+        slots: int | None,
+        policies: Sequence[str | PolicyClass],
+        measure: str = "bytes",
+        delivery: str = "auto",
+        symbol_size: int | str | None = None,
+        file_size: int | str | None = None,
+        library: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+        runs: int = 1,
+        effort: float = 1.0,
+        half_life: float | None = None,
+        warmup: int = 0,
+        versus_oracle: bool = True,
+    ) -> Self:
+        for value, what, least in (
+            (users, "users", 1),
+            (runs, "runs", 1),
+            (seed, "seed", 0),
+            (warmup, "warmup", 0),
+        ):
+            require_whole(value, what, least)
+        limits.require_at_most(users, limits.MAX_USERS, "users")
+        for name, what, known in (
+            (measure, "measure", MEASURES),
+            (delivery, "delivery", codec.DELIVERIES),
+        ):
+            if name not in known:
+                raise InputError(f"unknown {what} {name!r}; choose from {', '.join(known)}")
+        if half_life is not None and not 0 < half_life < math.inf:
+            raise InputError(f"the half-life must be a positive number of slots, not {half_life!r}")
+        policies = _checked_policies(policies)
+        slots = _checked_slots(workload, users, slots, warmup)
+        size = _BYTES_PER_RECORD * slots * runs * (len(policies) + 1)
+        limits.require_memory(size, "recording every slot", "lower --slots or --runs")
+
+        workload, sizes = _with_sizes(workload, library, file_size)
+        files = codec.parse_memory(memory, len(sizes), sum(sizes.tolist()))
+        limits.require_at_most(int(files), 2**53, "files of memory")
+        if measure == "formula":
+            symbol_size = None
+        else:  # The codec checks the symbol size, or chooses it.
+            by_name = dict(zip(workload.names, sizes.tolist(), strict=True))
+            bits = codec.Manifest.from_sizes(by_name, files, symbol_size, users=users).symbol_bits
+            if symbol_size is None and bits == 8 and delivery == "clique":
+                # Single bytes suit a few users only if no schedule is sent.
+                bits = codec.Manifest.from_sizes(by_name, files).symbol_bits
+            symbol_size = "1bit" if bits == 1 else bits // 8
+        folder = None if library is None else Path(library).resolve()
+        return cls(
+            workload, int(users), files, int(slots), int(warmup), policies, measure, delivery,
+            symbol_size, sizes, folder, int(seed), int(runs), float(effort), half_life,
+            versus_oracle,
+        )  # fmt: skip
+
+    @staticmethod
+    def distinct(configs: Iterable["Config"]) -> list["Config"]:
+        """Without repeats, such as 4096 and 4KiB, or two deliveries under the formula."""
+        return list({repr(config.describe()): config for config in configs}.values())
+
+    @cached_property
+    def policy_names(self) -> list[str]:
+        return [_policies.name_of(policy) for policy in self.policies]
+
+    @cached_property
+    def mean_size(self) -> float:
+        return float(self.sizes.mean())
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that decides the results, as JSON types."""
+        in_bytes = self.measure != "formula"
+        return {
+            "workload": self.workload.description,
+            "files": len(self.sizes),
+            "users": self.users,
+            "memory": float(self.memory),
+            "slots": self.slots,
+            "warmup": self.warmup,
+            "runs": self.runs,
+            "seed": self.seed,
+            "policies": self.policy_names,
+            "half_life": self.half_life,
+            "measure": self.measure,
+            "delivery": self.delivery if in_bytes else None,
+            "effort": self.effort if in_bytes else None,
+            "library": None if self.library is None else str(self.library),
+            "file_size": self.mean_size if in_bytes else None,
+            "symbol_size": self.symbol_size,
+            "fingerprint": self._fingerprint,
+        }
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Of what a description cannot show: the requests, the sizes and custom policies' code."""
+        digest = hashlib.sha256(self.workload._fingerprint.encode() + self.sizes.tobytes())
+        for policy in map(_policies.resolve, self.policies):
+            if policy is not None and not policy.__module__.startswith(_policies.__name__):
+                with suppress(OSError, TypeError):
+                    digest.update(Path(inspect.getfile(policy)).read_bytes())
+        return digest.hexdigest()[:16]
+
+    def remarks(self) -> list[str]:
+        """What happens to the part of a trace that is not replayed."""
+        if self.workload.trace is None:
+            return []
+        used = (self.warmup + self.slots) * self.users
+        rest = len(self.workload.trace) - used
+        if rest == 0:
+            fate = "none is left over"
+        elif rest < self.users:
+            fate = f"the last {rest:,} do not fill a slot and are left out"
+        else:
+            fate = f"the last {rest:,} are beyond --slots and are left out"
+        return [f"replaying {used:,} requests, {self.users:,} a slot; {fate}"]
+
+
+def _checked_policies(policies: Sequence[str | PolicyClass]) -> tuple[str | PolicyClass, ...]:
+    chosen = (policies,) if isinstance(policies, str) else tuple(policies)
+    names = [_policies.name_of(policy) for policy in chosen]
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"name at least one policy, and each only once, not {names!r}")
+    for policy in chosen:
+        _policies.resolve(policy)
+    return chosen
+
+
+def _checked_slots(workload: Workload, users: int, slots: int | None, warmup: int) -> int:
+    if slots is not None:
+        require_whole(slots, "slots")
+    if workload.trace is None:
+        if slots is None:
+            raise InputError("give the number of slots; only a trace ends by itself")
+        return slots
+    available = len(workload.trace) // users - warmup
+    if available < 1:
+        after = f" after a warm-up of {warmup:,}" if warmup else ""
+        raise InputError(
+            f"the trace has {len(workload.trace):,} requests, "
+            f"shorter than one slot of {users:,} users{after}"
+        )
+    return available if slots is None else min(slots, available)
+
+
+def _with_sizes(
+    workload: Workload, library: str | os.PathLike[str] | None, file_size: int | str | None
+) -> tuple[Workload, Ints]:
+    if library is None:
+        size = codec.parse_size(DEFAULT_FILE_SIZE if file_size is None else file_size)
+        limits.require_at_most(size, limits.MAX_FILE_BYTES, "bytes in a file", "lower --file-size")
+        sizes = np.full(len(workload.names), size, np.int64)
+    elif file_size is not None:
+        raise InputError("give a library or a file size, not both")
+    else:
+        by_name = codec.Library.open(library).sizes
+        workload = workload._over(list(by_name))
+        sizes = np.array([by_name[name] for name in workload.names], np.int64)
+    if not sizes.any():
+        raise InputError("every file is empty, so a rate in files has no meaning")
+    return workload, sizes

@@ -1,0 +1,56 @@
+"""The file contents of a simulation, of which only one slot's need be in memory."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+
+import codec
+from codec import limits
+
+from .config import Config
+
+KEEP_ALL_UP_TO = 256 << 20
+
+
+class Files:
+    """A folder's files or seeded random ones, behind one `codec.Library`."""
+
+    def __init__(self, config: Config) -> None:
+        self._sizes = dict(zip(config.workload.names, config.sizes.tolist(), strict=True))
+        self._folder = None if config.library is None else codec.Library.open(config.library)
+        self._kept: dict[str, bytes] = {}
+        self.small = sum(self._sizes.values()) <= KEEP_ALL_UP_TO
+        largest = np.sort(config.sizes)[-config.users :]
+        size = 2 * int(largest.sum()) + int(largest[-1]) * (1 + 4 * codec.get_threads())
+        remedy = "lower --users or --file-size, or use --measure plan"
+        limits.require_memory(size, "one slot's files and broadcast", remedy)
+        words = 0 if self._folder else -(-int(largest[-1]) // 8)
+        self._noise = np.asarray(np.random.SFC64(config.seed).random_raw(words))
+        if self.small:
+            self._kept = {name: self.read(name) for name in self._sizes}
+            self.library = codec.Library.from_bytes(self._kept)
+        else:
+            self.library = codec.Library(self._sizes, self.read)
+
+    def read(self, name: str) -> bytes:
+        if name in self._kept:
+            return self._kept[name]
+        if self._folder is not None:
+            return self._folder.read(name)
+        # One random file times an odd key for each name: far quicker than drawing each afresh.
+        key = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) | 1
+        words = self._noise * np.uint64(key)
+        return np.asarray(words, "<u8").view(np.uint8)[: self._sizes[name]].tobytes()
+
+    def keep(self, names: Iterable[str]) -> codec.Library:
+        """Hold these files in memory and let the others go. Gives a library that has them."""
+        if self.small:
+            return self.library
+        wanted = set(names)
+        self._kept = {name: data for name, data in self._kept.items() if name in wanted}
+        for name in wanted:
+            self._kept[name] = self.read(name)
+        return codec.Library.from_bytes(self._kept)

@@ -1,0 +1,90 @@
+"""The outcome of a simulation over all of its runs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .. import theory
+from .._types import Floats
+from .config import Config
+from .run import COLUMNS, Record
+
+WITH_INTERVALS = (
+    "mean_rate",
+    "mean_payload_rate",
+    "regret",
+    "regret_vs_oracle",
+    "switches",
+    "placement_bytes",
+)
+
+
+def half_width(samples: Floats) -> Floats:
+    """Of the 95% Student interval for the mean over the first axis. NaN for a single run."""
+    runs = len(samples)
+    if runs < 2:
+        return np.full(samples.shape[1:], math.nan)
+    deviation = (samples - samples[0]).std(axis=0, ddof=1)  # Exactly 0 if the runs agree.
+    return np.asarray(stdtrit(runs - 1, 0.975) * deviation / math.sqrt(runs))
+
+
+def number(value: float | Floats) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+class Result:
+    """What `simulate` returns.
+
+    Attributes:
+        config: the full configuration, as JSON types.
+        oracle_rate_bound: K_o, the formula that `regret` is counted from.
+        slots: policy -> column -> array indexed [run, slot]. NaN is what was not measured.
+        policies: policy -> the summary that `codedcache simulate --json` prints.
+        failures: the first failed decodes, each naming its run, slot, policy and user.
+        notes: advice, and what became of a trace's remainder.
+    """
+
+    def __init__(self, config: Config, records: Sequence[Record]) -> None:
+        table = np.array([record.rows for record in records], np.float64)
+        self.config = config.describe() | {"runs": table.shape[0], "slots": table.shape[1]}
+        self.oracle_rate_bound = theory.oracle_rate_bound(
+            config.workload.popularity, config.users, float(config.memory)
+        )
+        self.failures = [text for record in records for text in record.failures]
+        self.notes = config.remarks() + [text for record in records for text in record.advice][:1]
+        self.slots: dict[str, dict[str, Floats]] = {}
+        for position, name in enumerate(config.policy_names):
+            columns = dict(zip(COLUMNS, np.moveaxis(table[:, :, position], -1, 0), strict=True))
+            columns["overhead_rate"] = columns["rate"] - columns["payload_rate"]
+            columns["regret"] = np.cumsum(columns["rate"] - self.oracle_rate_bound, axis=1)
+            columns["regret_vs_oracle"] = np.cumsum(
+                columns["rate"] - columns["oracle_rate"], axis=1
+            )
+            self.slots[name] = columns
+        self.policies = {name: _summary(columns) for name, columns in self.slots.items()}
+
+
+def _summary(columns: dict[str, Floats]) -> dict[str, Any]:
+    by_run = {
+        "mean_rate": columns["rate"].mean(axis=1),
+        "mean_payload_rate": columns["payload_rate"].mean(axis=1),
+        "mean_overhead_rate": columns["overhead_rate"].mean(axis=1),
+        "mean_formula_rate": columns["formula_rate"].mean(axis=1),
+        "regret": columns["regret"][:, -1],
+        "regret_vs_oracle": columns["regret_vs_oracle"][:, -1],
+        "switches": columns["switched"].sum(axis=1),
+        "placement_files": columns["placement_files"].sum(axis=1),
+        "placement_bytes": columns["placement_bytes"].sum(axis=1),
+    }
+    summary: dict[str, Any] = {}
+    for key, samples in by_run.items():
+        summary[key] = number(samples.mean())
+        if key in WITH_INTERVALS:
+            summary[f"{key}_ci95"] = number(half_width(samples))
+    for key in ("decoded", "decode_failures"):
+        total = number(columns[key].sum())
+        summary[key] = None if total is None else int(total)
+    return summary

@@ -1,0 +1,150 @@
+"""A results folder: its configuration, the finished runs that a sweep resumes from, its report."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import codec
+from codec import FormatError, OutputError, VersionError
+
+from .._online.config import Config
+from .._online.run import COLUMNS, Record
+from .._report.files import PAGE_FILE, draw_report, write_csv
+from .._report.model import Cell, Report
+
+RESULTS_VERSION = 1
+CONFIG_FILE = "config.json"
+RESULTS_FILE = "results.json"
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    head = {
+        "format": f"codedcache {kind}",
+        "version": RESULTS_VERSION,
+        "codedcache": version("codedcache"),
+    }
+    with codec.atomic_output(path, force=True) as file:
+        file.write(json.dumps(head | content, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise codec.InputError(f"cannot read {str(path)!r}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"{str(path)!r} is not valid JSON: {error}") from None
+    if not isinstance(content, dict) or content.get("format") != f"codedcache {kind}":
+        raise FormatError(f"{str(path)!r} is not a codedcache {kind} file")
+    if content.get("version") != RESULTS_VERSION:
+        raise VersionError(
+            f"{str(path)!r} has version {content.get('version')!r} and this release reads up to "
+            f"version {RESULTS_VERSION}; upgrade codedcache"
+        )
+    return content
+
+
+def redraw(folder: Path) -> list[Path]:
+    """Draw a folder's plots and page again from its saved results."""
+    path = folder / RESULTS_FILE
+    stored = read_json(path, "results")
+    try:
+        return draw_report(Report.from_json(stored["report"]), folder)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise FormatError(f"{str(path)!r} has a damaged report: {error!r}") from None
+
+
+def _check_inputs(folder: Path, outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for source in inputs:
+        if folder.resolve().is_relative_to(source.resolve()):
+            raise OutputError(f"--out must lie outside the input {str(source)!r}")
+        if any(path.exists() and path.samefile(source) for path in outputs):
+            raise OutputError(f"the input {str(source)!r} is also an output; choose another --out")
+
+
+class Store:
+    def __init__(
+        self,
+        folder: Path,
+        command: str,
+        configs: Sequence[Config],
+        outputs: Sequence[str],
+        inputs: Sequence[Path],
+        force: bool,
+    ) -> None:
+        """Claim `folder` before any time is spent. `outputs` are patterns of the files to come."""
+        self._folder, self._command = folder, command
+        claim = {"command": command, "simulations": [config.describe() for config in configs]}
+        patterns = (CONFIG_FILE, RESULTS_FILE, PAGE_FILE, *outputs)
+        existing = [path for pattern in patterns for path in folder.glob(pattern)]
+        _check_inputs(folder, existing, inputs)
+        stored = self._stored_claim()
+        self._resumes = not force and all(stored.get(key) == claim[key] for key in claim)
+        # A claim by a command that failed before it had any result protects nothing.
+        unused = stored and len(existing) == 1 and not any(folder.glob("runs/*"))
+        if existing and not (force or self._resumes or unused):
+            raise OutputError(
+                f"{str(existing[0])!r} exists and is not from this same command; "
+                "choose another --out, or replace it with --force"
+            )
+        try:
+            (folder / "runs").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OutputError(f"cannot write to {str(folder)!r}: {error.strerror}") from None
+        write_json(folder / CONFIG_FILE, "config", claim)
+
+    def _stored_claim(self) -> dict[str, Any]:
+        try:
+            return read_json(self._folder / CONFIG_FILE, "config")
+        except codec.CodecError:
+            return {}
+
+    def _path(self, config: Config, number: int) -> Path:
+        key = hashlib.sha256(json.dumps(config.describe(), sort_keys=True).encode()).hexdigest()
+        return self._folder / "runs" / f"{key[:16]}-{number + 1}.npz"
+
+    def load(self, config: Config, number: int) -> Record | None:
+        """A finished run. One that is missing or damaged is simply run again."""
+        if not self._resumes:
+            return None
+        try:
+            with open(self._path(config, number), "rb") as file, np.load(file) as stored:
+                rows = np.stack([stored[column] for column in COLUMNS], axis=-1)
+                record = Record(
+                    rows.tolist(), stored["failures"].tolist(), stored["advice"].tolist()
+                )
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            return None
+        return record if rows.shape[:2] == (config.slots, len(config.policies)) else None
+
+    def save(self, config: Config, number: int, record: Record) -> None:
+        arrays: dict[str, Any] = dict(
+            zip(COLUMNS, np.moveaxis(np.array(record.rows), -1, 0), strict=True)
+        )
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer,
+            failures=np.array(record.failures, str),
+            advice=np.array(record.advice, str),
+            **arrays,
+        )
+        with codec.atomic_output(self._path(config, number), force=True) as file:
+            file.write(buffer.getvalue())
+
+    def publish(
+        self, summary: object, report: Report, sheets: Mapping[str, Iterable[Mapping[str, Cell]]]
+    ) -> Path:
+        """Write the results, the CSV files, the plots and the page. Gives the page."""
+        content = {"command": self._command, "summary": summary, "report": report.to_json()}
+        write_json(self._folder / RESULTS_FILE, "results", content)
+        for name, rows in sheets.items():
+            write_csv(self._folder / name, rows)
+        return draw_report(report, self._folder)[-1]

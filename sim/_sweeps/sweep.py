@@ -1,0 +1,104 @@
+"""Carrying out every run of some configurations. The results do not depend on where."""
+
+import os
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+from .._checks import require_whole
+from .._names import DEFAULT_POLICIES
+from .._online.config import Config
+from .._online.result import Result
+from .._online.run import Record, run
+from .._policies import PolicyClass
+from .._workload.workload import Workload
+from .executors import in_processes, on_cluster
+from .store import Store
+
+
+class Sweep:
+    def __init__(self, configs: Sequence[Config], store: Store | None = None) -> None:
+        self._configs, self._store = configs, store
+        self._tasks = [(config, number) for config in configs for number in range(config.runs)]
+        self._records = [(store and store.load(*task)) or Record() for task in self._tasks]
+        self.total_slots = sum(config.slots for config, _ in self._tasks)
+        self.resumed_runs = sum(bool(record.rows) for record in self._records)
+
+    @property
+    def finished_slots(self) -> int:
+        return sum(len(record.rows) for record in self._records)
+
+    def run(
+        self,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        advance: Callable[[int], None] = lambda _: None,
+    ) -> None:
+        """`advance` is told of each further number of finished slots."""
+        require_whole(jobs, "jobs")
+        waiting = [position for position, record in enumerate(self._records) if not record.rows]
+        if scheduler is None and jobs == 1:
+            for position in waiting:
+                run(*self._tasks[position], self._records[position], lambda: advance(1))
+                self._save(position)
+        elif tasks := [self._tasks[position] for position in waiting]:
+            finished = (
+                in_processes(tasks, jobs) if scheduler is None else on_cluster(tasks, scheduler)
+            )
+            for index, record in finished:
+                self._records[waiting[index]] = record
+                self._save(waiting[index])
+                advance(len(record.rows))
+
+    def _save(self, position: int) -> None:
+        if self._store is not None:
+            self._store.save(*self._tasks[position], self._records[position])
+
+    def results(self) -> list[Result]:
+        """One for each configuration that has any. After an interruption, its longest runs."""
+        results, start = [], 0
+        for config in self._configs:
+            records = self._records[start : start + config.runs]
+            start += config.runs
+            if longest := max(len(record.rows) for record in records):
+                results.append(
+                    Result(config, [record for record in records if len(record.rows) == longest])
+                )
+        return results
+
+
+def simulate(
+    workload: Workload,
+    *,
+    users: int,
+    memory: float | Fraction | str,
+    slots: int | None = None,
+    policies: Sequence[str | PolicyClass] = DEFAULT_POLICIES,
+    measure: str = "bytes",
+    delivery: str = "auto",
+    library: str | os.PathLike[str] | None = None,
+    file_size: int | str | None = None,
+    symbol_size: int | str | None = None,
+    effort: float = 1.0,
+    half_life: float | None = None,
+    warmup: int = 0,
+    seed: int = 0,
+    runs: int = 1,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Result:
+    """Run some policies on the same requests. The arguments are those of `codedcache simulate`.
+
+    A policy is a built-in name, "module:Class", or a class that follows `Policy`.
+
+    >>> result = simulate(Workload.zipf(8, 1.0), users=4, memory=2, slots=3, file_size="4KiB")
+    >>> result.policies["threshold"]["decoded"], result.failures
+    (12, [])
+    """
+    config = Config.create(
+        workload, users=users, memory=memory, slots=slots, policies=policies, measure=measure,
+        delivery=delivery, library=library, file_size=file_size, symbol_size=symbol_size,
+        effort=effort, half_life=half_life, warmup=warmup, seed=seed, runs=runs,
+    )  # fmt: skip
+    sweep = Sweep([config])
+    sweep.run(jobs, scheduler)
+    return sweep.results()[0]

@@ -1,0 +1,171 @@
+"""Where requests come from: a distribution, perhaps drifting, or a trace."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from codec import InputError, limits
+
+from .._checks import normalized, require_whole, require_within
+from .._types import Floats, Ints
+from . import readers
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """Files, their true popularity p, and how they are requested. Use the class methods.
+
+    Attributes:
+        names: the files.
+        popularity: p, in the order of `names`. For a trace, the frequencies in all of it.
+        description: one line on what this is, or on what was understood of a file.
+        trace: indexes of `names` in time order, or None for independent requests.
+        drift: the chance, in each slot, that a given file trades popularity with another.
+    """
+
+    names: tuple[str, ...]
+    popularity: Floats
+    description: str
+    trace: Ints | None = None
+    drift: float = 0.0
+
+    @classmethod
+    def zipf(cls, files: int | Sequence[str], exponent: float) -> Self:
+        """p_i proportional to 1 / i^exponent, over so many files or over names in rank order."""
+        require_within(exponent, "the Zipf exponent")
+        names = tuple(files) if isinstance(files, Sequence) else _numbered(files)
+        weights = np.arange(1, len(names) + 1, dtype=np.float64) ** -float(exponent)
+        return cls(names, normalized(weights), f"Zipf {exponent:g} over {len(names):,} files")
+
+    @classmethod
+    def movielens_fit(cls) -> Self:
+        """A smooth curve fitted to MovieLens 1M's ratings per film. It is not the data."""
+        rank = np.arange(1, 3707) / 3707
+        weights = np.exp(-3.24 * rank**0.25) * (1 - rank) ** 1.51
+        return cls(_numbered(3706), normalized(weights), "a fit to MovieLens 1M, not the data")
+
+    @classmethod
+    def from_counts(cls, counts: Mapping[str, float]) -> Self:
+        """Independent requests, in proportion to each name's count."""
+        values = np.array(list(counts.values()), np.float64)
+        return cls._ranked(list(counts), values, None, f"a table of {len(counts):,} files")
+
+    @classmethod
+    def from_requests(cls, requests: Iterable[str]) -> Self:
+        """A trace: the requested names in time order."""
+        code_of: dict[str, int] = {}
+        trace = np.array([code_of.setdefault(name, len(code_of)) for name in requests], np.int64)
+        description = f"a trace of {len(trace):,} requests for {len(code_of):,} files"
+        return cls._ranked(list(code_of), np.bincount(trace).astype(np.float64), trace, description)
+
+    @classmethod
+    def read_popularity(cls, path: str | os.PathLike[str], **options: str | None) -> Self:
+        """Independent requests, from a file of counts or from the counts in a trace.
+
+        The options are `id_column`, `time_column`, `count_column`, `delimiter`, `decimal` and
+        `encoding`, as in docs/data.md.
+        """
+        return cls._read(path, readers.Options(**options), want_trace=False)
+
+    @classmethod
+    def read_trace(cls, path: str | os.PathLike[str], **options: str | None) -> Self:
+        """A trace file, replayed in time order. It takes the options of `read_popularity`."""
+        return cls._read(path, readers.Options(**options), want_trace=True)
+
+    @classmethod
+    def _read(
+        cls, path: str | os.PathLike[str], options: readers.Options, want_trace: bool
+    ) -> Self:
+        content = readers.read(path, options, want_trace)
+        total = content.counts.sum()
+        whole = np.all(content.counts == np.round(content.counts))
+        amount = f"{total:,.0f} requests" if whole else f"weights that sum to {total:.6g}"
+        facts = [*content.notes, f"{amount}, {len(content.names):,} distinct files"]
+        trace = content.requests if want_trace else None
+        return cls._ranked(
+            content.names, content.counts, trace, f"{Path(path).name}: {'; '.join(facts)}"
+        )
+
+    @classmethod
+    def _ranked(
+        cls, names: list[str], counts: Floats, trace: Ints | None, description: str
+    ) -> Self:
+        """Most popular first and ties by name, so that the order of a file's rows has no effect."""
+        order = np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
+        order = order[np.argsort(-counts[order], kind="stable")]
+        ranked = None if trace is None else np.argsort(order)[trace]
+        return cls(
+            tuple(names[i] for i in order.tolist()), normalized(counts[order]), description, ranked
+        )
+
+    def drifting(self, drift: float) -> Self:
+        """The same popularities, trading places: each file does so once in 1 / `drift` slots."""
+        require_within(drift, "drift", 1)
+        if not drift:
+            return self
+        if self.trace is not None:
+            raise InputError("drift applies to a distribution; a trace already has its own")
+        return replace(self, drift=drift, description=f"{self.description}; drift {drift:g} a slot")
+
+    def _independent(self) -> Self:
+        """Independent requests with this popularity, in place of a trace's order."""
+        return replace(self, trace=None)
+
+    def _over(self, library_names: Sequence[str]) -> Self:
+        """With the library's other files added, which are never requested."""
+        found = list(map(readers.names.finder(library_names), self.names))
+        if missing := [name for name, file in zip(self.names, found, strict=True) if not file]:
+            raise InputError(
+                f"{len(missing):,} of {len(self.names):,} ids name no file in the library, such as "
+                f"{missing[0]!r}; its files have names such as {library_names[0]!r}"
+            )
+        requested = dict.fromkeys(filter(None, found))
+        if len(requested) < len(found):
+            twice = Counter(found).most_common(1)[0][0]
+            raise InputError(f"two ids spell the library's file {twice!r} in different ways")
+        extra = tuple(name for name in library_names if name not in requested)
+        popularity = np.pad(self.popularity, (0, len(extra)))
+        return replace(self, names=(*requested, *extra), popularity=popularity)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        digest = hashlib.sha256(repr((self.names, self.drift)).encode() + self.popularity.tobytes())
+        digest.update(b"" if self.trace is None else self.trace.tobytes())
+        return digest.hexdigest()[:16]
+
+    def _slots(
+        self, users: int, order: Ints, rng: np.random.Generator
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Each slot's requests and true p, with file i of the workload renumbered as order[i].
+
+        p is the same object for as long as it does not change.
+        """
+        p = self.popularity[np.argsort(order)]
+        if self.trace is not None:
+            for start in range(0, len(self.trace) - users + 1, users):
+                yield order[self.trace[start : start + users]], p
+            return
+        cumulative = np.cumsum(self.popularity)
+        cumulative /= cumulative[-1]
+        order = order.copy()
+        while True:
+            yield order[cumulative.searchsorted(rng.random(users), "right")], p
+            if self.drift and (pairs := rng.binomial(len(order) // 2, self.drift)):
+                ranks = rng.choice(len(order), 2 * pairs, replace=False)
+                order[ranks] = order[ranks[::-1]]
+                p = p.copy()
+                p[order[ranks]] = self.popularity[ranks]
+
+
+def _numbered(files: int) -> tuple[str, ...]:
+    require_whole(files, "files")
+    limits.require_at_most(files, limits.MAX_FILES, "files")
+    limits.require_memory(160 * files, f"a workload of {files:,} files", "lower --files")
+    return tuple(f"file{rank:0{len(str(files))}}" for rank in range(1, files + 1))

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import codec
+from codec._kernels.engine import Program, Spans, execute
+from tests.reference.scheme import symbols_of
+
+
+def plain_xor(sources, length):
+    total = 0
+    for source in sources:
+        total ^= int.from_bytes(source.tobytes())
+    return total.to_bytes(length)
+
+
+def noise(size, seed=0):
+    return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 4, 5, 8, 9, 16, 17])
+def test_every_length_and_alignment(count):
+    pool = noise(4096)
+    for length in range(330):
+        sources = [pool[131 * i + length % 7 :][:length] for i in range(count)]
+        guarded = np.full(length + 130, 0xAA, np.uint8)
+        start = 1 + length * 5 % 64
+        codec.xor_into(guarded[start : start + length], sources)
+        assert guarded[start : start + length].tobytes() == plain_xor(sources, length)
+        assert set(guarded[:start]) == set(guarded[start + length :]) == {0xAA}
+
+
+@pytest.mark.parametrize(("threads", "mib"), [(1, 1), (1, 6), (3, 6)])
+def test_large_odd_buffers_with_streaming_stores(threads, mib):
+    codec.set_threads(threads)
+    pool, length = noise(7 << 20), (mib << 20) + 13
+    sources, out = [pool[i:][:length] for i in (1, 77, 4098)], np.empty(length + 3, np.uint8)[3:]
+    codec.xor_into(out, sources)
+    assert out.tobytes() == plain_xor(sources, length)
+
+
+@pytest.mark.parametrize("shift", [-200, -1, 0, 1, 200])
+def test_the_output_may_overlap_a_source(shift):
+    pool = noise(3000)
+    sources = [noise(1000, 1), pool[1000 + shift :][:1000]]
+    expected = plain_xor(sources, 1000)
+    codec.xor_into(pool[1000:2000], sources)
+    assert pool[1000:2000].tobytes() == expected
+
+
+def test_strided_and_read_only_arrays():
+    sources = [np.frombuffer(noise(500).tobytes(), np.uint8), noise(500, 1), noise(1000, 2)[::-2]]
+    for out in (np.empty(500, np.uint8), np.empty(1500, np.uint8)[::3]):
+        for chosen in (sources[:2], sources, np.stack(sources)):
+            codec.xor_into(out, chosen)
+            assert out.tobytes() == plain_xor(chosen, 500)
+
+
+@pytest.mark.parametrize(
+    ("out", "source", "cause"),
+    [
+        (noise(8), noise(9), "9 bytes"),
+        (noise(8), noise(8).astype(np.int8), "uint8"),
+        (noise(8), noise(8).astype(np.bool_), "uint8"),
+        (noise(8), noise(8).reshape(8, 1), "one-dimensional"),
+        (noise(8), b"12345678", "uint8"),
+        (noise(8), object(), "uint8"),
+        (np.frombuffer(b"12345678", np.uint8), noise(8), "read-only"),
+        (None, noise(8), "out must"),
+    ],
+)
+def test_bad_arrays_are_refused(out, source, cause):
+    with pytest.raises(codec.InputError, match=cause):
+        codec.xor_into(out, [source])
+
+
+def one_step(rows, pieces, index):
+    """A program that XORs `pieces`, each (first, count), into consecutive rows."""
+    firsts, counts = np.array(pieces, np.int64).reshape(-1, 2).T.copy()
+    bounds = np.array([0, rows]), np.array([0]), np.array([~0]), np.array([0, len(pieces)])
+    return Program(
+        *bounds, np.zeros(len(pieces), np.int64), firsts, counts, np.array(index, np.uint32)
+    )
+
+
+@given(
+    st.sampled_from([1, 8, 24, 136, 2056]),
+    st.lists(st.lists(st.integers(0, 39), max_size=16), max_size=5),
+)
+def test_the_engine_gathers_and_pads(bits, lists):
+    data, out = noise(5 * bits), np.full(2 * bits, 0xAA, np.uint8)
+    starts = np.cumsum([0, *map(len, lists)])
+    pieces = [(start, len(numbers)) for start, numbers in zip(starts, lists, strict=False)]
+    execute(
+        one_step(16, pieces, [n for numbers in lists for n in numbers]), Spans.of([data]), bits, out
+    )
+    symbols, expected = symbols_of(data.tobytes(), bits), symbols_of(bytes(2 * bits), bits)
+    for numbers in lists:
+        for row, number in enumerate(numbers):
+            expected[row] ^= symbols[number]
+    assert symbols_of(out.tobytes(), bits) == expected
+
+
+@pytest.mark.parametrize(
+    ("rows", "piece", "index"),
+    [(5, (0, 1), [0]), (4, (0, 1), [10]), (4, (0, 2), [0]), (4, (~8, 3), [])],
+)
+def test_the_engine_refuses_any_access_out_of_bounds(rows, piece, index):
+    with pytest.raises(codec.FormatError, match="outside"):
+        execute(one_step(rows, [piece], index), Spans.of([noise(10)]), 8, np.empty(4, np.uint8))
