@@ -38,7 +38,7 @@ def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dic
         if codec.decode(wire, codec.place(manifest, library, other)) != library.read(wanted):
             raise AssertionError(f"{other} decoded a wrong file")
     encoder_reads = USERS * len(original) // 2
-    symbols_read = int(Receiver(wire, cache)._program().piece_count.sum())
+    symbols_read = int(Receiver(wire, cache)._program().operand_count.sum())
     decoder_reads = symbols_read * manifest.symbol_bits // 8
     steps = {
         "encode": (encode, wire, encoder_reads),

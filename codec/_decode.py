@@ -12,7 +12,7 @@ from ._library.catalog import digest_of
 from ._placement.cache import Cache
 from ._system.output import produce
 from ._system.threads import run_ranges
-from ._types import Bytes, BytesLike, Ints, Place, Symbols, bounds_of
+from ._types import Bytes, BytesLike, Ints, Location, Symbols, bounds_of
 
 # The spans that a decoder reads: the payload, then its own cache's sections.
 _PAYLOAD, _OWN_FILE, _FIRST_SLOT = range(3)
@@ -28,7 +28,7 @@ def decode(broadcast: Broadcast | BytesLike, cache: Cache) -> bytes:
 
 
 def decode_to(
-    broadcast: Broadcast | BytesLike, cache: Cache, out: Place, *, force: bool = False
+    broadcast: Broadcast | BytesLike, cache: Cache, out: Location, *, force: bool = False
 ) -> str:
     """As `decode`, into a path or stream. Nothing is written unless the digest matches.
 
@@ -57,7 +57,7 @@ class Receiver:
         self.size = int(cache.manifest._catalog.sizes[self._file])
         # Resolved now, so that a false size is refused before the output is allocated.
         self._schedule = (
-            broadcast._schedule(self._demand) if self._file in self._demand.slot_files else None
+            broadcast._schedule(self._demand) if self._file in self._demand.item_files else None
         )
 
     def fill_and_check(self, out: Bytes) -> None:
@@ -94,7 +94,7 @@ class Receiver:
 
     def _spans(self) -> Spans:
         data, bounds, payload = self._cache._data, self._cache._bounds, self._broadcast._coded
-        files = np.append(self._file, self._demand.slot_files)
+        files = np.append(self._file, self._demand.item_files)
         addresses = np.append(address_of(payload), address_of(data) + bounds[files])
         return Spans(
             addresses, np.append(len(payload), bounds[files + 1] - bounds[files]), (data, payload)
@@ -114,7 +114,7 @@ class Receiver:
         rows, messages = schedule.piece_count[targets], schedule.piece_message[targets]
         known, known_step = _known_pieces(schedule, targets, messages)
         known_rows = np.minimum(schedule.piece_count[known], rows[known_step])
-        known_files = demand.slot_files[schedule.piece_slot[known]]
+        known_files = demand.item_files[schedule.piece_item[known]]
         self._require_present(known_files)
 
         starts = bounds_of(np.concatenate([[len(own)], rows, known_rows]))
@@ -142,16 +142,16 @@ class Receiver:
         spans = (
             [_OWN_FILE],
             np.full(len(carriers), _PAYLOAD),
-            _FIRST_SLOT + schedule.piece_slot[known],
+            _FIRST_SLOT + schedule.piece_item[known],
         )
         return Program(
             row_bounds=starts[: len(targets) + 2],
             target_offset=np.zeros(len(targets) + 1, np.int64),
             target_first=starts[: len(targets) + 1],
-            piece_bounds=bounds_of(np.bincount(step, minlength=len(targets) + 1)),
-            piece_span=np.concatenate(spans)[order],
-            piece_first=np.concatenate([[~0], ~carrier_starts, known_starts[:-1]])[order],
-            piece_count=np.concatenate([[len(own)], carrier_rows, known_rows])[order],
+            operand_bounds=bounds_of(np.bincount(step, minlength=len(targets) + 1)),
+            operand_span=np.concatenate(spans)[order],
+            operand_first=np.concatenate([[~0], ~carrier_starts, known_starts[:-1]])[order],
+            operand_count=np.concatenate([[len(own)], carrier_rows, known_rows])[order],
             index=index,
         )
 

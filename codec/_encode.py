@@ -15,7 +15,7 @@ from ._library.library import Library
 from ._names import DELIVERIES
 from ._placement.manifest import Manifest
 from ._system.threads import run_each
-from ._types import Bytes, Place
+from ._types import Bytes, Location
 from ._wire.frame import Reader, write_frame
 
 _MAX_EFFORT = 1000
@@ -35,7 +35,7 @@ def encode(
     delivery: str = "auto",
     *,
     effort: float = 1,
-    out: Place | None = None,
+    out: Location | None = None,
     force: bool = False,
 ) -> Broadcast:
     """One broadcast from which each user can decode the file that it requests.
@@ -65,13 +65,13 @@ def encode(
             row_bounds=schedule.message_bounds,
             target_offset=np.zeros(len(schedule.message_bounds) - 1, np.int64),
             target_first=~schedule.message_bounds[:-1],
-            piece_bounds=schedule.piece_bounds,
-            piece_span=schedule.piece_slot,
-            piece_first=schedule.piece_first,
-            piece_count=schedule.piece_count,
+            operand_bounds=schedule.piece_bounds,
+            operand_span=schedule.piece_item,
+            operand_first=schedule.piece_first,
+            operand_count=schedule.piece_count,
             index=schedule.symbols,
         )
-        spans = Spans.of([contents[file] for file in demand.slot_files.tolist()])
+        spans = Spans.of([contents[file] for file in demand.item_files.tolist()])
         position = header.coded_bytes
         execute(program, spans, manifest.symbol_bits, payload[:position])
         for file, start in zip(
@@ -129,6 +129,6 @@ def _advice(demand: Demand, delivery: str, schedule: Schedule) -> str | None:
         return None
     return (
         f"{delivery} delivery gains next to nothing here ({saving:.0%}): with "
-        f"{len(demand.members):,} users and {int(demand.slot_symbols.mean()):,} symbols a file, "
+        f"{len(demand.members):,} users and {int(demand.item_symbols.mean()):,} symbols a file, "
         "few symbols have matching holders; use the delivery clique or auto"
     )

@@ -3,12 +3,12 @@
 from ._delivery.broadcast import Broadcast
 from ._placement.cache import Cache
 from ._placement.manifest import Manifest
-from ._types import Place
+from ._types import Location
 from ._wire.frame import Frame, kind_of
 from ._wire.stored import parse_input
 
 
-def load(source: Place) -> Manifest | Cache | Broadcast:
+def load(source: Location) -> Manifest | Cache | Broadcast:
     """Read and check a manifest, a cache or a broadcast, whichever the path or stream holds."""
 
     def parse(frame: Frame) -> Manifest | Cache | Broadcast:

@@ -9,7 +9,7 @@ from ._kernels.engine import Program, Spans, execute
 from ._library.library import Library
 from ._placement.cache import Cache, cache_head
 from ._placement.manifest import Manifest
-from ._types import Bytes, Ints, Place, bounds_of
+from ._types import Bytes, Ints, Location, bounds_of
 from ._wire.frame import data_of, write_frame
 from .limits import require_memory
 
@@ -25,7 +25,7 @@ def place(
     *,
     previous: Cache | None = None,
     only: Iterable[str] | None = None,
-    out: Place | None = None,
+    out: Location | None = None,
     force: bool = False,
 ) -> Cache:
     """Fill the cache of `user`. It depends on no other user.

@@ -46,7 +46,7 @@ def _receivers(demand: Demand, schedule: Schedule) -> list[list[str]]:
         inside = np.unpackbits(schedule.subsets.view(np.uint8), axis=1, bitorder="little")
         return [[names[member] for member in np.flatnonzero(row)] for row in inside]
     served: list[list[str]] = [[] for _ in schedule.message_bounds[1:]]
-    for member in np.flatnonzero(demand.member_slot >= 0).tolist():
+    for member in np.flatnonzero(demand.member_item >= 0).tolist():
         for message in schedule.piece_message[schedule.pieces_for(demand, member)]:
             served[message].append(names[member])
     return served
@@ -59,7 +59,7 @@ def list_messages(broadcast: "Broadcast", manifest: Manifest) -> list[Message]:
 
     def content(piece: int) -> tuple[str, tuple[int, ...]]:
         symbols = schedule.symbols[schedule.piece_first[piece] :][: schedule.piece_count[piece]]
-        return manifest.names[demand.slot_files[schedule.piece_slot[piece]]], tuple(
+        return manifest.names[demand.item_files[schedule.piece_item[piece]]], tuple(
             symbols.tolist()
         )
 

@@ -14,7 +14,7 @@ Symbols: TypeAlias = NDArray[np.uint32]
 
 BytesLike: TypeAlias = bytes | bytearray | memoryview | Bytes
 StrPath: TypeAlias = str | os.PathLike[str]
-Place: TypeAlias = StrPath | BinaryIO
+Location: TypeAlias = StrPath | BinaryIO
 
 
 def bounds_of(lengths: Ints) -> Ints:

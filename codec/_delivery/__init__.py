@@ -46,7 +46,7 @@ def _holder_sets_recur(demand: Demand) -> bool:
     """Whether typical holder sets, 2^(K H(q)) of them, are few enough for subsets to match."""
     if demand.manifest.seed is None:
         return True
-    held = demand.manifest._placement.most_held(demand.slot_files)
+    held = demand.manifest._placement.most_held(demand.item_files)
     share = float(np.clip(held.sum() / demand.total_symbols, 1e-9, 1 - 1e-9))
     entropy = -share * math.log2(share) - (1 - share) * math.log2(1 - share)
     return len(demand.members) * entropy <= math.log2(demand.member_symbols) + _SPARE_BITS

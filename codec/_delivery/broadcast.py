@@ -171,8 +171,8 @@ class Broadcast(Plan, Stored):
             if self._known_schedule is None:
                 symbols = self._header.coded_symbols
                 # Checked first, so that a few bytes cannot start a long computation.
-                lacking = demand.slot_symbols - demand.manifest._placement.most_held(
-                    demand.slot_files
+                lacking = demand.item_symbols - demand.manifest._placement.most_held(
+                    demand.item_files
                 )
                 _require(lacking.max(initial=0) <= symbols, _WRONG_LENGTH)
                 if self.delivery in RECOMPUTED:

@@ -20,7 +20,7 @@ class Demand:
     """Who wants what.
 
     The *members* are the paper's U: the users whose file is cached in part or whole.
-    The *slots* are the distinct files of which members lack symbols, in order of first request.
+    The *items* are the distinct files of which members lack symbols, in order of first request.
     """
 
     def __init__(self, manifest: Manifest, users: Sequence[str], files: Ints) -> None:
@@ -29,12 +29,12 @@ class Demand:
         self.members = np.flatnonzero(placement.cached[files])
         self.identities = placement.identify(users)[self.members]
         wanted = files[self.members]
-        slots = dict.fromkeys(wanted[~placement.whole[wanted]].tolist())
-        self.slot_files = np.array(list(slots), np.int64)
-        slot_of = {file: slot for slot, file in enumerate(slots)}
-        self.member_slot = np.array([slot_of.get(file, -1) for file in wanted.tolist()], np.int64)
-        self.slot_symbols = placement.symbols[self.slot_files]
-        self.slot_bounds = bounds_of(self.slot_symbols)
+        items = dict.fromkeys(wanted[~placement.whole[wanted]].tolist())
+        self.item_files = np.array(list(items), np.int64)
+        item_of = {file: item for item, file in enumerate(items)}
+        self.member_item = np.array([item_of.get(file, -1) for file in wanted.tolist()], np.int64)
+        self.item_symbols = placement.symbols[self.item_files]
+        self.item_bounds = bounds_of(self.item_symbols)
 
     @classmethod
     def of(cls, manifest: Manifest, requests: Requests) -> Self:
@@ -54,27 +54,27 @@ class Demand:
 
     @property
     def total_symbols(self) -> int:
-        return int(self.slot_bounds[-1])
+        return int(self.item_bounds[-1])
 
     @property
     def member_symbols(self) -> int:
         """The symbols of each member's file, summed over members that lack any."""
-        return int(self.slot_symbols[self.member_slot[self.member_slot >= 0]].sum())
+        return int(self.item_symbols[self.member_item[self.member_item >= 0]].sum())
 
     @property
     def holder_work(self) -> int:
-        held = int(self.manifest._placement.most_held(self.slot_files).sum())
+        held = int(self.manifest._placement.most_held(self.item_files).sum())
         return RANK_COST * (held * len(self.members) + self.total_symbols)
 
     @cached_property
     def requesters(self) -> tuple[Ints, Ints]:
-        """The members sorted by slot, and where each slot's run of them starts."""
-        order = np.argsort(self.member_slot, kind="stable")
-        return order, self.member_slot[order].searchsorted(np.arange(len(self.slot_files) + 1))
+        """The members sorted by item, and where each item's run of them starts."""
+        order = np.argsort(self.member_item, kind="stable")
+        return order, self.member_item[order].searchsorted(np.arange(len(self.item_files) + 1))
 
-    def mark_holders(self, slot: int, holders: Bytes) -> None:
+    def mark_holders(self, item: int, holders: Bytes) -> None:
         """Set bit m of the zeroed row holders[symbol] where member m holds the symbol."""
-        self.manifest._placement.mark(self.identities, int(self.slot_files[slot]), holders)
+        self.manifest._placement.mark(self.identities, int(self.item_files[item]), holders)
 
     def require_memory(self, size: int, delivery: str) -> None:
         job = f"{delivery} delivery for {len(self.users):,} users"

@@ -8,6 +8,7 @@ indexed by the multiset of files that they serve, and only those in A's bucket a
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -108,5 +109,7 @@ def plan(demand: Demand) -> LeaderSchedule:
     is_leader[firsts] = True
     leaders = np.packbits(is_leader, bitorder="little").view(np.int64)
     sent = np.any(full.subsets & leaders, axis=1)
-    kept = vars(full) | {"message_bounds": bounds_of(np.diff(full.message_bounds) * sent)}
+    kept: dict[str, Any] = vars(full) | {
+        "message_bounds": bounds_of(np.diff(full.message_bounds) * sent)
+    }
     return LeaderSchedule(**kept, leaders=leaders, member_leader=firsts[which])

@@ -15,12 +15,12 @@ class Schedule:
 
     Message m fills symbols message_bounds[m]:message_bounds[m + 1] of the payload, and consists
     of pieces piece_bounds[m]:piece_bounds[m + 1]. Piece p is the piece_count[p] symbols that are
-    listed from symbols[piece_first[p]], of the file in slot piece_slot[p].
+    listed from symbols[piece_first[p]], of the file in item piece_item[p].
     """
 
     message_bounds: Ints
     piece_bounds: Ints
-    piece_slot: Ints
+    piece_item: Ints
     piece_first: Ints
     piece_count: Ints
     symbols: Symbols
@@ -35,11 +35,11 @@ class Schedule:
 
     def pieces_for(self, demand: Demand, member: int) -> Ints:
         """The pieces that a member recovers. It holds the other pieces of their messages."""
-        return self._by_slot.find(demand.member_slot[member])
+        return self._by_item.find(demand.member_item[member])
 
     @cached_property
-    def _by_slot(self) -> "Lookup":
-        return Lookup(self.piece_slot)
+    def _by_item(self) -> "Lookup":
+        return Lookup(self.piece_item)
 
     def pieces_in(self, messages: Ints) -> tuple[Ints, Ints]:
         """The pieces of some messages, and for each the position of its message in the list."""

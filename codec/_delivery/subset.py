@@ -112,7 +112,7 @@ def _group_narrow(holders: NDArray[Any], out: Symbols) -> tuple[Ints, Ints]:
 
 @kernel
 def _match_pieces(
-    sets: Ints, set_bounds: Ints, member_slot: Ints, most: int
+    sets: Ints, set_bounds: Ints, member_item: Ints, most: int
 ) -> tuple[Ints, Ints, Ints, Ints]:
     """Gives (subsets, piece bounds, each piece's member, each piece's holder set)."""
     subsets = np.empty((most + 1, sets.shape[1]), np.int64)
@@ -120,11 +120,11 @@ def _match_pieces(
     found = np.empty((most, 3), np.int64)
     bounds = np.zeros(most + 2, np.int64)
     messages = pieces = 0
-    for member in range(len(member_slot)):
-        slot, bit = member_slot[member], 1 << (member & 63)
-        if slot < 0:
+    for member in range(len(member_item)):
+        item, bit = member_item[member], 1 << (member & 63)
+        if item < 0:
             continue
-        for holder_set in range(set_bounds[slot], set_bounds[slot + 1]):
+        for holder_set in range(set_bounds[item], set_bounds[item + 1]):
             if not sets[holder_set, member >> 6] & bit:
                 for word in range(sets.shape[1]):
                     subsets[messages, word] = sets[holder_set, word]
@@ -144,11 +144,11 @@ def _match_pieces(
 
 
 def plan(demand: Demand) -> SubsetSchedule:
-    members, slots = len(demand.members), len(demand.slot_files)
+    members, items = len(demand.members), len(demand.item_files)
     words = max(1, -(-members // 64))
     narrow = members <= _DIRECT_MEMBERS
     width = -(-members // 8) if narrow else 8 * words
-    scratch = int(demand.slot_symbols.max(initial=0)) * (width if narrow else width + 56)
+    scratch = int(demand.item_symbols.max(initial=0)) * (width if narrow else width + 56)
     most_pieces = min(demand.member_symbols, members << min(members, 62))
     demand.require_memory(
         4 * demand.total_symbols
@@ -158,28 +158,28 @@ def plan(demand: Demand) -> SubsetSchedule:
     )
     symbols = np.empty(demand.total_symbols, np.uint32)
 
-    def group(slot: int) -> tuple[Ints, Ints]:
-        out = symbols[demand.slot_bounds[slot] : demand.slot_bounds[slot + 1]]
+    def group(item: int) -> tuple[Ints, Ints]:
+        out = symbols[demand.item_bounds[item] : demand.item_bounds[item + 1]]
         holders = np.zeros((len(out), width), np.uint8)
-        demand.mark_holders(slot, holders)
+        demand.mark_holders(item, holders)
         if narrow:
             return _group_narrow(holders.view(f"<u{width}").ravel(), out)
         return _group_wide(holders.view(np.int64), out)
 
-    groups = run_each(group, range(slots), demand.holder_work)
+    groups = run_each(group, range(items), demand.holder_work)
     sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
     sizes = np.concatenate([np.empty(0, np.int64), *(sizes for _, sizes in groups)])
     set_counts = np.array([len(sizes) for _, sizes in groups], np.int64)
     del groups
-    most = int(set_counts[demand.member_slot[demand.member_slot >= 0]].sum())
+    most = int(set_counts[demand.member_item[demand.member_item >= 0]].sum())
     subsets, piece_bounds, piece_member, piece_set = _match_pieces(
-        sets, bounds_of(set_counts), demand.member_slot, most
+        sets, bounds_of(set_counts), demand.member_item, most
     )
     counts = sizes[piece_set]
     return SubsetSchedule(
         message_bounds=bounds_of(np.maximum.reduceat(counts, piece_bounds[:-1])),
         piece_bounds=piece_bounds,
-        piece_slot=demand.member_slot[piece_member],
+        piece_item=demand.member_item[piece_member],
         piece_first=bounds_of(sizes)[piece_set],
         piece_count=counts,
         symbols=symbols,

@@ -17,8 +17,8 @@ from .xor import address_of, xor_range
 # threads once they outgrow the shared one.
 _STREAM_FROM = 4 << 20
 _THREADS_FROM = 16 << 20
-_SLOTS = (4, 8, 16)
-_PADDING = {count: min(s for s in _SLOTS if s >= count) - count for count in range(1, 17)}
+_ARITIES = (4, 8, 16)
+_PADDING = {count: min(s for s in _ARITIES if s >= count) - count for count in range(1, 17)}
 
 
 @kernel
@@ -36,8 +36,8 @@ def _xor_small(out: Bytes, sources: tuple[Bytes, ...], count: int) -> bool:
 def _fix_signatures(dispatcher: Any) -> None:
     """Any other types then raise, and nothing is compiled for each number of sources."""
     source = types.Array(types.uint8, 1, "C", readonly=True)
-    for slots in _SLOTS:
-        dispatcher.compile((types.uint8[::1], types.UniTuple(source, slots), types.int64))
+    for arity in _ARITIES:
+        dispatcher.compile((types.uint8[::1], types.UniTuple(source, arity), types.int64))
     dispatcher.disable_compile()
 
 

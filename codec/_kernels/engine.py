@@ -1,7 +1,7 @@
 """The one gather-and-XOR engine that placing, encoding and decoding all run on.
 
 A program is a list of steps. A step writes some rows (symbols) of the output; row r is the XOR
-of the r-th symbol of each of its pieces, and a piece that is shorter counts as zeros.
+of the r-th symbol of each of its operands, and an operand that is shorter counts as zeros.
 A `first` of 0 or more is a position in `index`, which lists symbol numbers.
 A negative `first` means consecutive symbols from number `~first`.
 """
@@ -30,15 +30,15 @@ class Program(NamedTuple):
     row_bounds: Ints
     target_offset: Ints
     target_first: Ints
-    piece_bounds: Ints
-    piece_span: Ints
-    piece_first: Ints
-    piece_count: Ints
+    operand_bounds: Ints
+    operand_span: Ints
+    operand_first: Ints
+    operand_count: Ints
     index: Symbols  # type: ignore[assignment]
 
 
 class Spans(NamedTuple):
-    """Regions of memory that pieces read, and the arrays that keep them alive."""
+    """Regions of memory that operands read, and the arrays that keep them alive."""
 
     addresses: Ints
     sizes: Ints
@@ -78,11 +78,11 @@ def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: i
         room = 8 * (out_size - offset) // symbol_bits
         if offset < 0 or not _fits(program.index, program.target_first[step], rows, room):
             return False
-    for piece in range(len(program.piece_span)):
-        span, first = program.piece_span[piece], program.piece_first[piece]
+    for operand in range(len(program.operand_span)):
+        span, first = program.operand_span[operand], program.operand_first[operand]
         if not 0 <= span < len(capacities):
             return False
-        if not _fits(program.index, first, program.piece_count[piece], capacities[span]):
+        if not _fits(program.index, first, program.operand_count[operand], capacities[span]):
             return False
     return True
 
@@ -111,7 +111,7 @@ def _run_bytes(
         while position >= program.row_bounds[step + 1]:
             step += 1
         row = position - program.row_bounds[step]
-        low, high = program.piece_bounds[step], program.piece_bounds[step + 1]
+        low, high = program.operand_bounds[step], program.operand_bounds[step + 1]
         if rows == _BATCH_ROWS or row_ends[rows] + high - low + 2 > len(table):
             _xor_rows(table, row_ends, rows, size)
             rows = 0
@@ -120,10 +120,10 @@ def _run_bytes(
         target = _symbol(program.index, program.target_first[step], row)
         table[row_ends[rows]] = out + program.target_offset[step] + target * size
         end = row_ends[rows] + 1
-        for piece in range(low, high):
-            if row < program.piece_count[piece]:
-                symbol = _symbol(program.index, program.piece_first[piece], row)
-                table[end] = spans[program.piece_span[piece]] + symbol * size
+        for operand in range(low, high):
+            if row < program.operand_count[operand]:
+                symbol = _symbol(program.index, program.operand_first[operand], row)
+                table[end] = spans[program.operand_span[operand]] + symbol * size
                 end += 1
         if end == row_ends[rows] + 1:  # No source: the target XORed with itself is zero.
             table[end] = table[end + 1] = table[end - 1]
@@ -149,9 +149,9 @@ def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, 
         bits = batch[: min(stop, program.row_bounds[step + 1]) - start]
         for i in range(len(bits)):
             bits[i] = 0
-        for piece in range(program.piece_bounds[step], program.piece_bounds[step + 1]):
-            address, first = spans[program.piece_span[piece]], program.piece_first[piece]
-            count = min(len(bits), program.piece_count[piece] - row)
+        for operand in range(program.operand_bounds[step], program.operand_bounds[step + 1]):
+            address, first = spans[program.operand_span[operand]], program.operand_first[operand]
+            count = min(len(bits), program.operand_count[operand] - row)
             if first < 0:
                 for i in range(count):
                     bits[i] ^= _bit(address, ~first + row + i)
@@ -176,7 +176,7 @@ def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> Non
     if not _in_bounds(program, 8 * spans.sizes // symbol_bits, len(out), symbol_bits):
         raise FormatError("the schedule points outside the data that it describes")
     rows = int(program.row_bounds[-1])
-    work = (rows + int(program.piece_count.sum())) * (symbol_bits // 8 + _ACCESS_BYTES)
+    work = (rows + int(program.operand_count.sum())) * (symbol_bits // 8 + _ACCESS_BYTES)
 
     def step_at(row: int) -> int:
         return int(program.row_bounds.searchsorted(row, "right")) - 1

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import InputError, MismatchError, OutputError
 from .._system.buffers import frozen, read_input
 from .._system.threads import run_each
-from .._types import Bytes, BytesLike, Place, StrPath
+from .._types import Bytes, BytesLike, Location, StrPath
 from .catalog import Catalog, digest_of
 
 # File systems round their timestamps, so a fresh one does not prove that nothing changed.
@@ -111,7 +111,7 @@ class Library:
             self._verified[name, size, digest] = data
         return data
 
-    def check_output(self, out: Place | None) -> None:
+    def check_output(self, out: Location | None) -> None:
         """Raise `OutputError` if writing to `out` would replace one of the library's files."""
 
 
@@ -138,7 +138,7 @@ class _FolderLibrary(Library):
             return object()
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
-    def check_output(self, out: Place | None) -> None:
+    def check_output(self, out: Location | None) -> None:
         if isinstance(out, str | os.PathLike) and os.path.isfile(out):
             size = os.path.getsize(out)
             for file in np.flatnonzero(self._catalog.sizes == size):

@@ -13,7 +13,7 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import InputError
-from .._types import Bytes, BytesLike, Place
+from .._types import Bytes, BytesLike, Location
 from ..limits import require_memory
 
 _MAP_FROM = 64 << 10
@@ -54,7 +54,7 @@ def frozen(data: BytesLike, what: str) -> bytes:
         raise InputError(f"{what} must be bytes, not {type(data).__name__}") from None
 
 
-def read_input(source: Place) -> bytes | mmap.mmap:
+def read_input(source: Location) -> bytes | mmap.mmap:
     """The contents of a path or stream. Large files are mapped; pipes go through a spool file."""
     try:
         if not isinstance(source, str | os.PathLike):
@@ -70,8 +70,8 @@ def read_input(source: Place) -> bytes | mmap.mmap:
         raise InputError(f"cannot read {name_of(source)}: {cause}") from error
 
 
-def name_of(place: Place) -> str:
-    return repr(os.fspath(place)) if isinstance(place, str | os.PathLike) else "the stream"
+def name_of(location: Location) -> str:
+    return repr(os.fspath(location)) if isinstance(location, str | os.PathLike) else "the stream"
 
 
 def _spool(stream: BinaryIO) -> bytes | mmap.mmap:

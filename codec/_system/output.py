@@ -15,13 +15,13 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import OutputError
-from .._types import Bytes, Place
+from .._types import Bytes, Location
 from .._units import format_size
 from .buffers import name_of, new_bytes
 
 
 @contextmanager
-def atomic_output(out: Place, *, force: bool = False) -> Iterator[BinaryIO]:
+def atomic_output(out: Location, *, force: bool = False) -> Iterator[BinaryIO]:
     """A file whose contents reach `out`, a path or a stream, only if the block succeeds.
 
     An existing file is replaced only with `force`. Failures raise `OutputError`.
@@ -83,7 +83,7 @@ def _open_nameless(folder: Path) -> int | None:
 
 
 def produce(
-    size: int, fill: Callable[[Bytes], None], what: str, out: Place | None, force: bool
+    size: int, fill: Callable[[Bytes], None], what: str, out: Location | None, force: bool
 ) -> bytes | mmap.mmap:
     """`size` bytes written by `fill`: in memory, or straight into the output file."""
     if out is None:

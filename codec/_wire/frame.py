@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._errors import FormatError, InputError, VersionError
 from .._system.output import produce
-from .._types import Bytes, Place, bounds_of
+from .._types import Bytes, Location, bounds_of
 from ..limits import MAX_NAME_BYTES, require_at_most
 
 VERSION = 1
@@ -31,7 +31,7 @@ def write_frame(
     head: bytes,
     data_size: int = 0,
     fill: Callable[[Bytes], None] = lambda _: None,
-    out: Place | None = None,
+    out: Location | None = None,
     force: bool = False,
 ) -> Frame:
     """A frame whose body is `head` followed by `data_size` bytes that `fill` writes."""

@@ -7,13 +7,13 @@ from typing import Self, TypeVar
 from .._errors import FormatError
 from .._system.buffers import frozen, name_of, read_input
 from .._system.output import atomic_output
-from .._types import BytesLike, Place
+from .._types import BytesLike, Location
 from .frame import Frame
 
 T = TypeVar("T")
 
 
-def parse_input(source: Place, parse: Callable[[Frame], T]) -> T:
+def parse_input(source: Location, parse: Callable[[Frame], T]) -> T:
     try:
         return parse(read_input(source))
     except FormatError as error:
@@ -38,11 +38,11 @@ class Stored(ABC):
         return cls._parse(frozen(data, f"a {cls.__name__.lower()}"))
 
     @classmethod
-    def load(cls, source: Place) -> Self:
+    def load(cls, source: Location) -> Self:
         """Read and check a path or a binary stream. Large files are mapped, not copied."""
         return parse_input(source, cls._parse)
 
-    def save(self, out: Place, *, force: bool = False) -> None:
+    def save(self, out: Location, *, force: bool = False) -> None:
         """Write atomically to a path or a binary stream."""
         with atomic_output(out, force=force) as file:
             file.write(self._frame())

@@ -95,7 +95,7 @@ def _slot_rows(results: Sequence[Result]) -> Iterator[dict[str, Cell]]:
             for run in range(result.config["runs"]):
                 rows = zip(*(values[run].tolist() for values in columns.values()), strict=True)
                 for slot, row in enumerate(rows, result.config["warmup"] + 1):
-                    where = {"policy": policy, "run": run + 1, "slot": slot}
+                    where: dict[str, Cell] = {"policy": policy, "run": run + 1, "slot": slot}
                     yield point | where | dict(zip(columns, row, strict=True))
 
 

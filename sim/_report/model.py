@@ -103,4 +103,5 @@ class Report:
             for chart in stored["charts"]
         ]
         tables = [Table(**table) for table in stored["tables"]]
-        return cls(**stored | {"tables": tables, "charts": charts})
+        parts: dict[str, Any] = {**stored, "tables": tables, "charts": charts}
+        return cls(**parts)

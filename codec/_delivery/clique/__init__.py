@@ -22,18 +22,18 @@ def plan(demand: Demand, effort: float) -> CliqueSchedule:
         return pack(demand, np.zeros(1, np.int64), np.empty(0, np.int64))
     width = 8 * -(-len(demand.members) // 64)
     longest = min(max(_SHARD_SYMBOLS_PER_MEMBER * len(demand.members), _MIN_SHARD), _MAX_SHARD)
-    shards = -(-int(demand.slot_symbols.max()) // longest)
-    padded = demand.total_symbols // shards + 64 * len(demand.slot_files)
+    shards = -(-int(demand.item_symbols.max()) // longest)
+    padded = demand.total_symbols // shards + 64 * len(demand.item_files)
     size = width * (demand.total_symbols + min(shards, 2) * padded)
     demand.require_memory(size + _BYTES_PER_NODE * demand.member_symbols, "clique")
     nodes = demand.member_symbols // shards + 128 * len(demand.members)
     require_at_most(nodes, 2**31 - 1, "wanted symbols", "use larger symbols or fewer users")
 
     holders = np.zeros((demand.total_symbols, width), np.uint8)
-    bounds = demand.slot_bounds
+    bounds = demand.item_bounds
     run_each(
-        lambda slot: demand.mark_holders(slot, holders[bounds[slot] : bounds[slot + 1]]),
-        range(len(demand.slot_files)),
+        lambda item: demand.mark_holders(item, holders[bounds[item] : bounds[item + 1]]),
+        range(len(demand.item_files)),
         demand.holder_work,
     )
 

@@ -47,11 +47,11 @@ def dissolve(cover: Cover, node: int) -> None:
 @kernel
 def hardest_first(graph: Graph, cover: Cover) -> Ints:
     """The free nodes by rising holder count, with the members interleaved."""
-    members = len(graph.member_slot)
+    members = len(graph.member_item)
     nodes, keys = np.empty(len(cover.size), np.int32), np.empty(len(cover.size), np.int32)
     cursors = np.zeros(members + 2, np.int64)
     count = 0
-    for word in range(graph.slot_words.max()):
+    for word in range(graph.item_words.max()):
         bits = np.zeros(members, np.int64)
         for member in range(members):
             if graph.word_bounds[member] + word < graph.word_bounds[member + 1]:

@@ -1,6 +1,6 @@
 """Who holds and who wants what, laid out for the clique search.
 
-A *node* is one member's want of one symbol. Within a slot the symbols are sorted by how many
+A *node* is one member's want of one symbol. Within an item the symbols are sorted by how many
 members hold them, and then by how little company they would have in a `subset` message. So the
 lowest bit of any set of candidates is the symbol that is hardest to serve otherwise.
 """
@@ -20,26 +20,26 @@ ODD = 0x2545F4914F6CDD1D
 
 
 class Graph(NamedTuple):
-    """Bit sets are int64 words. A *position* is a symbol's place in its slot's sorted order."""
+    """Bit sets are int64 words. A *position* is a symbol's place in its item's sorted order."""
 
-    member_slot: Ints
-    requesters: Ints  # Members by slot...
-    requester_bounds: Ints  # ...and where each slot's run starts.
+    member_item: Ints
+    requesters: Ints  # Members by item...
+    requester_bounds: Ints  # ...and where each item's run starts.
     holders: Ints  # By symbol number: the members that hold it.
-    position_bounds: Ints  # By slot: where its positions start in the next two arrays.
+    position_bounds: Ints  # By item: where its positions start in the next two arrays.
     numbers: Ints  # By position: the symbol's number.
     holder_counts: Ints  # By position.
-    slot_words: Ints  # By slot: the words in a set of its positions.
-    held: Ints  # For each slot and member, the positions that the member holds.
-    held_bounds: Ints  # By slot: where its sets start in `held`.
+    item_words: Ints  # By item: the words in a set of its positions.
+    held: Ints  # For each item and member, the positions that the member holds.
+    held_bounds: Ints  # By item: where its sets start in `held`.
     word_bounds: Ints  # By member: its nodes are 64 * word_bounds[member] + position.
     word_member: Ints  # By node >> 6.
     wanted: Ints  # The set of nodes that exist.
 
 
 @inlined
-def held_row(graph: Graph, slot: int, member: int) -> Any:
-    return graph.held_bounds[slot] + member * graph.slot_words[slot]
+def held_row(graph: Graph, item: int, member: int) -> Any:
+    return graph.held_bounds[item] + member * graph.item_words[item]
 
 
 @inlined
@@ -51,7 +51,7 @@ def member_of(graph: Graph, node: int) -> Any:
 def position_of(graph: Graph, node: int) -> Any:
     """The node's index into `numbers` and `holder_counts`."""
     member = member_of(graph, node)
-    return graph.position_bounds[graph.member_slot[member]] + node - 64 * graph.word_bounds[member]
+    return graph.position_bounds[graph.member_item[member]] + node - 64 * graph.word_bounds[member]
 
 
 @inlined
@@ -65,17 +65,17 @@ def _company(graph: Graph, firsts: Ints) -> Bytes:
     mask = (2 << bit_length(len(graph.numbers))) - 1
     counters = np.zeros(mask + 1, np.uint8)
     rows = np.empty(len(graph.numbers), np.int64)
-    for slot in range(len(firsts)):
-        base, member = graph.position_bounds[slot], graph.requesters[graph.requester_bounds[slot]]
-        length = graph.position_bounds[slot + 1] - base
+    for item in range(len(firsts)):
+        base, member = graph.position_bounds[item], graph.requesters[graph.requester_bounds[item]]
+        length = graph.position_bounds[item + 1] - base
         seen = np.zeros(4 << bit_length(length), np.int32)
         for symbol in range(length):
             code = 0
             for word in range(graph.holders.shape[1]):
                 own = (word == member >> 6) << (member & 63)
-                code = (code ^ (graph.holders[firsts[slot] + symbol, word] | own)) * ODD
+                code = (code ^ (graph.holders[firsts[item] + symbol, word] | own)) * ODD
                 code ^= code >> 31
-            code = code * ODD + holds(graph, member, firsts[slot] + symbol) * ODD
+            code = code * ODD + holds(graph, member, firsts[item] + symbol) * ODD
             seen[(code >> 24) & (len(seen) - 1)] += 1
             rows[base + symbol] = ((code + seen[(code >> 24) & (len(seen) - 1)]) * ODD >> 24) & mask
     for row in rows:
@@ -85,10 +85,10 @@ def _company(graph: Graph, firsts: Ints) -> Bytes:
 
 @kernel
 def _fill(graph: Graph, firsts: Ints, company: Bytes, start: int, stop: int) -> None:
-    members = len(graph.member_slot)
-    for slot in range(start, stop):
-        base, first = graph.position_bounds[slot], firsts[slot]
-        length = graph.position_bounds[slot + 1] - base
+    members = len(graph.member_item)
+    for item in range(start, stop):
+        base, first = graph.position_bounds[item], firsts[item]
+        length = graph.position_bounds[item + 1] - base
         keys = np.zeros(length, np.int64)
         cursors = np.zeros(_MOST_COMPANY * (members + 1) + 1, np.int64)
         for symbol in range(length):
@@ -105,39 +105,39 @@ def _fill(graph: Graph, firsts: Ints, company: Bytes, start: int, stop: int) -> 
             for word in range(graph.holders.shape[1]):
                 bits = graph.holders[first + symbol, word]
                 while bits:
-                    row = held_row(graph, slot, 64 * word + trailing_zeros(bits))
+                    row = held_row(graph, item, 64 * word + trailing_zeros(bits))
                     graph.held[row + (position >> 6)] |= 1 << (position & 63)
                     bits &= bits - 1
-        for i in range(graph.requester_bounds[slot], graph.requester_bounds[slot + 1]):
+        for i in range(graph.requester_bounds[item], graph.requester_bounds[item + 1]):
             member = graph.requesters[i]
-            for word in range(graph.slot_words[slot]):
+            for word in range(graph.item_words[item]):
                 exists = -1 if 64 * (word + 1) <= length else (1 << (length & 63)) - 1
-                lacks = ~graph.held[held_row(graph, slot, member) + word]
+                lacks = ~graph.held[held_row(graph, item, member) + word]
                 graph.wanted[graph.word_bounds[member] + word] = exists & lacks
 
 
 def build(demand: Demand, holders: Ints, shard: int, shards: int) -> Graph:
     """The graph over the `shard`-th of `shards` equal parts of each file."""
-    starts = demand.slot_symbols * shard // shards
-    lengths = demand.slot_symbols * (shard + 1) // shards - starts
-    slot_words = -(-lengths // 64)
-    member_words = np.where(demand.member_slot >= 0, slot_words[demand.member_slot], 0)
-    held_bounds = bounds_of(slot_words * len(demand.members))
+    starts = demand.item_symbols * shard // shards
+    lengths = demand.item_symbols * (shard + 1) // shards - starts
+    item_words = -(-lengths // 64)
+    member_words = np.where(demand.member_item >= 0, item_words[demand.member_item], 0)
+    held_bounds = bounds_of(item_words * len(demand.members))
     graph = Graph(
-        demand.member_slot,
+        demand.member_item,
         *demand.requesters,
         holders=holders,
         position_bounds=bounds_of(lengths),
         numbers=np.empty(lengths.sum(), np.int64),
         holder_counts=np.empty(lengths.sum(), np.int64),
-        slot_words=slot_words,
+        item_words=item_words,
         held=np.zeros(held_bounds[-1], np.int64),
         held_bounds=held_bounds,
         word_bounds=bounds_of(member_words),
         word_member=np.repeat(np.arange(len(member_words)), member_words),
         wanted=np.empty(member_words.sum(), np.int64),
     )
-    firsts = demand.slot_bounds[:-1] + starts
+    firsts = demand.item_bounds[:-1] + starts
     company = _company(graph, firsts)
     run_ranges(
         lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), demand.holder_work // shards

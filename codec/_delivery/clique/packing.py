@@ -1,6 +1,6 @@
 """The clique schedule on the wire, as docs/formats.md specifies it.
 
-Symbols are numbered through the slots in order. A message is a rising list of such numbers, and
+Symbols are numbered through the items in order. A message is a rising list of such numbers, and
 messages are sorted by their first number, which then costs only a short difference.
 """
 
@@ -30,18 +30,18 @@ class CliqueSchedule(Schedule):
 
     def pieces_for(self, demand: Demand, member: int) -> Ints:
         """The wire does not say whom a message serves: it is whoever lacks just one symbol."""
-        slot, user = demand.member_slot[member], demand.users[demand.members[member]]
+        item, user = demand.member_item[member], demand.users[demand.members[member]]
         placement = demand.manifest._placement
         messages = np.unique(self.piece_message[super().pieces_for(demand, member)])
         pieces, which = self.pieces_in(messages)
-        ranks, files = self.symbols[pieces], demand.slot_files[self.piece_slot[pieces]]
+        ranks, files = self.symbols[pieces], demand.item_files[self.piece_item[pieces]]
         placement.to_ranks(user, files, np.arange(len(pieces) + 1), ranks)
         pieces, which = pieces[ranks == NOT_HELD], which[ranks == NOT_HELD]
-        pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_slot[pieces] == slot)]
+        pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_item[pieces] == item)]
         _, firsts = np.unique(self.symbols[pieces], return_index=True)
         if (
             len(firsts)
-            != demand.slot_symbols[slot] - placement.counts(user)[demand.slot_files[slot]]
+            != demand.item_symbols[item] - placement.counts(user)[demand.item_files[item]]
         ):
             raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
         needed: Ints = pieces[np.sort(firsts)]
@@ -122,14 +122,14 @@ def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
 
 
 def _schedule(demand: Demand, bounds: Ints, numbers: Ints, wire: bytes) -> CliqueSchedule:
-    slots = demand.slot_bounds.searchsorted(numbers, "right") - 1
+    items = demand.item_bounds.searchsorted(numbers, "right") - 1
     return CliqueSchedule(
         message_bounds=np.arange(len(bounds)),
         piece_bounds=bounds,
-        piece_slot=slots,
+        piece_item=items,
         piece_first=np.arange(len(numbers)),
         piece_count=np.ones(len(numbers), np.int64),
-        symbols=(numbers - demand.slot_bounds[slots]).astype(np.uint32),
+        symbols=(numbers - demand.item_bounds[items]).astype(np.uint32),
         wire=wire,
     )
 

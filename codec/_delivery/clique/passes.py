@@ -58,8 +58,8 @@ def _list_served(graph: Graph, cover: Cover, symbols: Ints, nodes: Ints) -> Any:
     count = 0
     for node in symbols:
         user = member_of(graph, node)
-        slot, position = graph.member_slot[user], node - 64 * graph.word_bounds[user]
-        for r in range(graph.requester_bounds[slot], graph.requester_bounds[slot + 1]):
+        item, position = graph.member_item[user], node - 64 * graph.word_bounds[user]
+        for r in range(graph.requester_bounds[item], graph.requester_bounds[item + 1]):
             twin = graph.requesters[r]
             served = is_free(cover, 64 * graph.word_bounds[twin] + position) != 0
             if served and twin != user:

@@ -45,8 +45,8 @@ class Table(NamedTuple):
 
     @classmethod
     def allocate(cls, graph: Graph) -> "Table":
-        members = len(graph.member_slot)
-        offers = 64 * graph.slot_words.max() * graph.holder_counts.mean() / members
+        members = len(graph.member_item)
+        offers = 64 * graph.item_words.max() * graph.holder_counts.mean() / members
         words = min(2 + 2 * int(offers // 128), _MAX_WORDS)
         return cls(
             np.empty((members, 64 * words, 2), np.int64),
@@ -79,13 +79,13 @@ def _list_bits(words: Ints, out: Ints) -> Any:
 def _tabulate(graph: Graph, cover: Cover, table: Table, user: int) -> None:
     room, words = table.offers.shape[1], table.unused.shape[1]
     numbers, width = table.numbers, graph.holders.strides[0]
-    for member in range(len(graph.member_slot)):
-        slot, base, count = graph.member_slot[member], graph.word_bounds[member], 0
+    for member in range(len(graph.member_item)):
+        item, base, count = graph.member_item[member], graph.word_bounds[member], 0
         table.unused[member] = 0
-        if slot < 0:
+        if item < 0:
             continue
-        row, first = held_row(graph, slot, user), graph.position_bounds[slot]
-        for index in range(graph.slot_words[slot]):
+        row, first = held_row(graph, item, user), graph.position_bounds[item]
+        for index in range(graph.item_words[item]):
             bits = cover.free[base + index] & graph.held[row + index]
             while bits and count < room:
                 position = 64 * index + trailing_zeros(bits)
@@ -98,8 +98,8 @@ def _tabulate(graph: Graph, cover: Cover, table: Table, user: int) -> None:
                 break
         for offer in range(count):
             numbers[offer] = graph.numbers[numbers[offer]]
-        first = member * len(graph.member_slot) * words
-        held = table.held[first : first + len(graph.member_slot) * words]
+        first = member * len(graph.member_item) * words
+        held = table.held[first : first + len(graph.member_item) * words]
         for i in range(len(held)):
             held[i] = 0
         for offer in range(count):

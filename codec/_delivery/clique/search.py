@@ -52,15 +52,15 @@ class Scratch(NamedTuple):
 
     @classmethod
     def allocate(cls, graph: Graph) -> "Scratch":
-        depth = min(MAX_DEPTH, len(graph.member_slot)) + 1
-        room = depth * _MAX_ENTRIES * int(graph.slot_words.max()) + 1
+        depth = min(MAX_DEPTH, len(graph.member_item)) + 1
+        room = depth * _MAX_ENTRIES * int(graph.item_words.max()) + 1
         return cls(
             entries=np.empty((depth, _MAX_ENTRIES, 4), np.int64),
             levels=np.empty((depth, 4), np.int64),
             indexes=np.empty(room, np.int64),
             words=np.empty(room, np.int64),
             picks=np.empty(depth, np.int64),
-            members=np.empty(len(graph.member_slot), np.int64),
+            members=np.empty(len(graph.member_item), np.int64),
         )
 
 
@@ -110,7 +110,7 @@ def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
         while bits:
             member = 64 * word + trailing_zeros(bits)
             bits &= bits - 1
-            if graph.member_slot[member] >= 0:
+            if graph.member_item[member] >= 0:
                 random = (random ^ (random >> 29)) * ODD + 1
                 other = ((random >> 33) & 0x7FFFFFFF) * (count + 1) >> 31
                 out[count] = out[other]
@@ -122,14 +122,14 @@ def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
 @inlined
 def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: int) -> None:
     """Make `member` a candidate at depth 0, with the nodes of `pool` that `user` holds."""
-    slot, base = graph.member_slot[member], graph.word_bounds[member]
+    item, base = graph.member_item[member], graph.word_bounds[member]
     row, count, top = (
-        held_row(graph, slot, user),
+        held_row(graph, item, user),
         scratch.levels[0, _ENTRIES],
         scratch.levels[0, _TOP],
     )
     indexes, words, held, end = scratch.indexes, scratch.words, graph.held, np.uint64(top)
-    for index in range(graph.slot_words[slot]):
+    for index in range(graph.item_words[item]):
         bits = pool[np.uint64(base + index)] & held[np.uint64(row + index)]
         indexes[end], words[end] = index, bits
         end += np.uint64(bits != 0)
@@ -140,7 +140,7 @@ def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: i
 
 @inlined
 def _prefetch_row(graph: Graph, member: int, holder: int) -> None:
-    row = graph.held.ctypes.data + 8 * held_row(graph, graph.member_slot[member], holder)
+    row = graph.held.ctypes.data + 8 * held_row(graph, graph.member_item[member], holder)
     prefetch(row)
     prefetch(row + LINE)
 
@@ -151,7 +151,7 @@ def _open(
 ) -> bool:
     """Set up depth 0. Gives whether there is anything to search."""
     user, level = member_of(graph, anchor), scratch.levels
-    slot, position = graph.member_slot[user], anchor - 64 * graph.word_bounds[user]
+    item, position = graph.member_item[user], anchor - 64 * graph.word_bounds[user]
     scratch.indexes[0], scratch.words[0] = position >> 6, 1 << (position & 63)
     _set_entry(scratch, 0, 0, user, 1, 0, 1)
     level[0, :] = 1
@@ -172,7 +172,7 @@ def _open(
         if level[0, _ENTRIES] == 1:
             return False
         listed = 1
-    for r in range(graph.requester_bounds[slot], graph.requester_bounds[slot + 1]):
+    for r in range(graph.requester_bounds[item], graph.requester_bounds[item + 1]):
         twin = graph.requesters[r]
         if twin != user and is_free(cover, 64 * graph.word_bounds[twin] + position):
             if level[0, _ENTRIES] == MAX_DEPTH:
@@ -207,7 +207,7 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
             _set_entry(scratch, below, 0, member, served, start, stop)
             continue
         else:
-            row = held_row(graph, graph.member_slot[member], joiner)
+            row = held_row(graph, graph.member_item[member], joiner)
             end = _keep_held(graph, scratch, start, stop, row, top)
         if end == top:
             return False
@@ -218,7 +218,7 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
         owners += 1
 
     for entry in range(chosen + 1, last):
-        row = held_row(graph, graph.member_slot[entries[depth, entry, _MEMBER]], joiner)
+        row = held_row(graph, graph.member_item[entries[depth, entry, _MEMBER]], joiner)
         prefetch(
             graph.held.ctypes.data + 8 * (row + scratch.indexes[entries[depth, entry, _START]])
         )
@@ -234,11 +234,11 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
             _set_entry(scratch, below, count, member, shares, start, stop)
             count += 1
             continue
-        slot = graph.member_slot[member]
-        if shares == _ALONE and partner == _ALONE and slot == graph.member_slot[joiner]:
+        item = graph.member_item[member]
+        if shares == _ALONE and partner == _ALONE and item == graph.member_item[joiner]:
             _set_entry(scratch, below, count, member, owners - 1, start, stop)
             count += 1
-        end = _keep_held(graph, scratch, start, stop, held_row(graph, slot, joiner), top)
+        end = _keep_held(graph, scratch, start, stop, held_row(graph, item, joiner), top)
         if end > top:
             _set_entry(scratch, below, count, member, shares, top, end)
             count += 1

@@ -39,12 +39,12 @@ def search(graph: Graph, effort: float) -> Cover:
         searcher.side_by_side = True
         shared = aim._replace(opening=SHARING, least=goal + 1, goal=goal + 1, patience=0)
         searcher.run(_shared_nodes(graph, max(2, goal - 1)), shared)
-        large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_slot) <= quads.MAX_MEMBERS
+        large = len(anchors) >= _QUADS_FROM_NODES and len(graph.member_item) <= quads.MAX_MEMBERS
         for size in range(
             max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1
         ):
             if size == 4 and large:
-                rounds = 2 + 64 * int(graph.slot_words.max()) // _QUAD_ROUND_SYMBOLS
+                rounds = 2 + 64 * int(graph.item_words.max()) // _QUAD_ROUND_SYMBOLS
                 searcher.run_quads(rounds, aim.patience)
             else:
                 _form_groups(searcher, aim._replace(least=size, goal=size), effort, len(anchors))
@@ -69,7 +69,7 @@ def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> Non
     """
     graph, cover = searcher.graph, searcher.cover
     breadth = aim.breadth
-    if aim.goal == 3 and len(graph.member_slot) >= _CROWD:
+    if aim.goal == 3 and len(graph.member_item) >= _CROWD:
         breadth = max(3, int(_TRIPLE_BREADTH * effort))
     searcher.run(hardest_first(graph, cover), aim._replace(breadth=breadth))
     attempts, free = int(effort * nodes / 8), hardest_first(graph, cover)

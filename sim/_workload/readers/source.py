@@ -37,11 +37,15 @@ _HEAD_BYTES = 24 * 2048
 _ASSUMED = "windows-1252"
 _GUESSED_UTF8 = "utf_8"
 
-# Five bytes mean nothing in Windows-1252, but other code pages use them. Ids only need to differ.
-codecs.register_error(
-    "codedcache-keep",
-    lambda e: (e.object[e.start : e.end].decode("latin-1"), e.end),  # type: ignore[attr-defined]
-)
+
+def _keep_byte(error: UnicodeError) -> tuple[str, int]:
+    """Five bytes mean nothing in Windows-1252, but other code pages use them."""
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("codedcache-keep", _keep_byte)
 
 
 class NotUtf8(Exception):

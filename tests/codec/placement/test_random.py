@@ -3,12 +3,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 from bitarray import bitarray
-from codec._placement.random.permutation import NOT_HELD, find_ranks, list_symbols
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 import codec
+from codec._placement.random.permutation import NOT_HELD, find_ranks, list_symbols
 from tests.reference.decoder import permutation
 
 # The tests are seeded, so this is the chance that a sound generator would have failed one.

@@ -4,10 +4,10 @@ import lzma
 import struct
 
 import pytest
-from sim._workload.readers.source import zstd
 
 import codec
 from sim import Workload
+from sim._workload.readers.source import zstd
 
 CLEAN = "name,count\nAmélie,1200\nHeat,300\nUp,0\n"
 GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # Test ids must not depend on the time.
