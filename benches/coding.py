@@ -25,6 +25,16 @@ def _decode_without_digest(wire: bytes, cache: codec.Cache) -> bytes:
     return result
 
 
+def _decoder_reads(manifest: codec.Manifest, wire: bytes, user: str) -> int:
+    """The user's own symbols, and what it needs of its messages and of their other pieces."""
+    symbols = manifest.mask(user, REQUESTS[user]).count()
+    for message in codec.Broadcast.from_bytes(wire).messages(manifest):
+        lengths = {name: len(numbers) for name, numbers in message.pieces}
+        needed = lengths.get(REQUESTS[user], 0)
+        symbols += sum(min(length, needed) for length in lengths.values())
+    return symbols * manifest.symbol_bits // 8
+
+
 def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dict[str, Cell]]:
     manifest = codec.Manifest.create(library, USERS // 2, symbol_size)
     user, name = next(iter(REQUESTS.items()))
@@ -38,8 +48,7 @@ def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dic
         if codec.decode(wire, codec.place(manifest, library, other)) != library.read(wanted):
             raise AssertionError(f"{other} decoded a wrong file")
     encoder_reads = USERS * len(original) // 2
-    symbols_read = int(Receiver(wire, cache)._program().operand_count.sum())
-    decoder_reads = symbols_read * manifest.symbol_bits // 8
+    decoder_reads = _decoder_reads(manifest, wire, user)
     steps = {
         "encode": (encode, wire, encoder_reads),
         "decode, no digest": (lambda: _decode_without_digest(wire, cache), original, decoder_reads),

@@ -28,7 +28,8 @@ _EXPORTS = {
     "_names": "DELIVERIES",
     "_system.output": "atomic_output",
     "_place": "place",
-    "_study": "Message piece",
+    "_delivery.messages": "Message",
+    "_study": "piece",
     "_system.threads": "get_threads set_threads",
     "_units": "format_size parse_memory parse_size",
     "_kernels.arrays": "xor_into",
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from ._decode import decode_to as decode_to
     from ._delivery.broadcast import Broadcast as Broadcast
     from ._delivery.broadcast import Plan as Plan
+    from ._delivery.messages import Message as Message
     from ._encode import encode as encode
     from ._encode import plan as plan
     from ._errors import CodecError as CodecError
@@ -57,7 +59,6 @@ if TYPE_CHECKING:
     from ._place import place as place
     from ._placement.cache import Cache as Cache
     from ._placement.manifest import Manifest as Manifest
-    from ._study import Message as Message
     from ._study import piece as piece
     from ._system.output import atomic_output as atomic_output
     from ._system.threads import get_threads as get_threads

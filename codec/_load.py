@@ -5,7 +5,7 @@ from ._placement.cache import Cache
 from ._placement.manifest import Manifest
 from ._types import Location
 from ._wire.frame import Frame, kind_of
-from ._wire.stored import parse_input
+from ._wire.stored import parse_as, parse_input
 
 
 def load(source: Location) -> Manifest | Cache | Broadcast:
@@ -14,7 +14,9 @@ def load(source: Location) -> Manifest | Cache | Broadcast:
     def parse(frame: Frame) -> Manifest | Cache | Broadcast:
         kind = kind_of(frame, "manifest, cache or broadcast")
         if kind == "manifest":
-            return Manifest._parse(frame)
-        return Cache._parse(frame) if kind == "cache" else Broadcast._parse(frame)
+            return parse_as(Manifest, frame)
+        if kind == "cache":
+            return parse_as(Cache, frame)
+        return parse_as(Broadcast, frame)
 
     return parse_input(source, parse)

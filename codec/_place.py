@@ -5,15 +5,16 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ._errors import InputError, MismatchError
-from ._kernels.engine import Program, Spans, execute
-from ._library.library import Library
-from ._placement.cache import Cache, cache_head
-from ._placement.manifest import Manifest
+from ._library.library import Library, contents_of
+from ._placement.cache import Cache, cache_head, holding_of
+from ._placement.holding import Holding
+from ._placement.manifest import Manifest, placement_of
+from ._placement.protocol import Gaps, Placement
 from ._types import Bytes, Ints, Location, bounds_of
 from ._wire.frame import data_of, write_frame
 from .limits import require_memory
 
-# Bounds on the files that are open, and the symbol numbers that are listed, at one time.
+# Bounds on the files that are open, and the working memory that is taken, at one time.
 _BATCH_FILES = 512
 _BATCH_BYTES = 16 << 20
 
@@ -37,100 +38,55 @@ def place(
         out: a path or stream to write the cache to, instead of holding it in memory.
         force: allow `out` to replace an existing file.
     """
-    catalog = manifest._catalog
-    lengths = manifest.cached_bytes(user)
-    head = cache_head(manifest, user) if out is not None else b""
-    library.check_output(out)
-    present = None
-    if only is not None:
-        if out is not None:
-            raise InputError("a cache placed with only= is incomplete and cannot be stored")
-        present = np.zeros(len(lengths), np.bool_)
-        present[[catalog.position(name) for name in only]] = True
-        lengths = lengths * present
+    placement, contents = placement_of(manifest), contents_of(library)
+    contents.check_output(out)
+    if only is not None and out is not None:
+        raise InputError("a cache placed with only= is incomplete and cannot be stored")
     if previous is not None and previous.user != user:
         raise MismatchError(f"the cache to update belongs to {previous.user!r}, not {user!r}")
-    sections = _reusable(manifest, previous, lengths)
-    bounds = bounds_of(lengths)
-    fetched = int(bounds[-1]) - sum(len(section) for section in sections.values())
+
+    present = placement.catalog.flags_of(only, "only")
+    lengths = manifest.cached_bytes(user) * present
+    bounds, size = bounds_of(lengths), int(lengths.sum())
+    reused = {} if previous is None else _reusable(placement, holding_of(previous), lengths)
+    kept = np.zeros_like(lengths)
+    kept[list(reused)] = [len(section) for section in reused.values()]
 
     def fill(data: Bytes) -> None:
-        missing = lengths.copy()
-        for file, section in sections.items():
+        for file, section in reused.items():
             data[bounds[file] : bounds[file] + len(section)] = section
-            missing[file] -= len(section)
-        for files in _batches(manifest, np.flatnonzero(missing)):
-            _fetch(manifest, library, user, files, bounds, missing[files], data)
+        for files in _batches(placement, np.flatnonzero(kept < lengths)):
+            gaps = Gaps(files, bounds[files], kept[files], bounds[files + 1])
+            placement.fetch(user, gaps, contents.verified_views(placement.catalog, files), data)
 
-    size = int(bounds[-1])
     if out is None:
         require_memory(size, "holding the cache", "write it to a file, or lower the memory M")
         data = np.empty(size, np.uint8)
         fill(data)
     else:
-        data = data_of(write_frame("cache", head, size, fill, out, force), size)
-    return Cache(manifest, user, data, present, fetched)
+        head = cache_head(placement, user)
+        data = data_of(write_frame("cache", placement.VERSION, head, size, fill, out, force), size)
+    return Cache(manifest, user, data, present, fetched_bytes=size - int(kept.sum()))
 
 
-def _reusable(manifest: Manifest, previous: Cache | None, lengths: Ints) -> dict[int, Bytes]:
+def _reusable(placement: Placement, previous: Holding, lengths: Ints) -> dict[int, Bytes]:
     """By file, the start of its new section that the earlier cache already holds."""
-    if previous is None:
-        return {}
-    old, new = previous.manifest, manifest
-    same_order = old.seed == new.seed and old.symbol_bits == new.symbol_bits
-    if not same_order or (new.seed is None and old._id != new._id):
-        return {}
-    counts, sections = new._placement.counts(previous.user), {}
-    old_counts = old._placement.counts(previous.user)
+    catalog, old_catalog = placement.catalog, previous.placement.catalog
+    unchanged: dict[int, int] = {}
     for file in np.flatnonzero(lengths).tolist():
-        was = old._catalog.positions.get(new.names[file])
-        if was is not None and old._catalog.digest(was) == new._catalog.digest(file):
-            section = previous._section(was)[: lengths[file]]
-            if old_counts[was] != counts[file]:  # A byte that is partly padding is made anew.
-                section = section[: min(old_counts[was], counts[file]) * new.symbol_bits // 8]
-            sections[file] = section
-    return sections
+        old_file = old_catalog.positions.get(catalog.names[file])
+        if old_file is not None and old_catalog.digest(old_file) == catalog.digest(file):
+            unchanged[file] = old_file
+    files, old_files = np.array([list(unchanged), list(unchanged.values())], np.int64)
+    shared = placement.reusable_bytes(previous.user, files, previous.placement, old_files)
+    return {
+        file: previous.section(old_file)[:length]
+        for (file, old_file), length in zip(unchanged.items(), shared.tolist(), strict=True)
+    }
 
 
-def _batches(manifest: Manifest, files: Ints) -> Iterator[Ints]:
-    costs = 4 * manifest._placement.symbols[files] + _BATCH_BYTES // _BATCH_FILES
+def _batches(placement: Placement, files: Ints) -> Iterator[Ints]:
+    costs = placement.fetch_memory(files) + _BATCH_BYTES // _BATCH_FILES
     batch_of = bounds_of(costs)[:-1] // _BATCH_BYTES
     if len(files):
         yield from np.split(files, np.flatnonzero(np.diff(batch_of)) + 1)
-
-
-def _fetch(
-    manifest: Manifest,
-    library: Library,
-    user: str,
-    files: Ints,
-    bounds: Ints,
-    missing: Ints,
-    data: Bytes,
-) -> None:
-    """Write the last `missing` bytes of each file's section."""
-    placement, bits = manifest._placement, manifest.symbol_bits
-    contents = [library._verified_view(manifest._catalog, file) for file in files.tolist()]
-    starts, stops = bounds[files + 1] - missing, bounds[files + 1]
-    counts = placement.counts(user)[files]
-    firsts = np.minimum(8 * (starts - bounds[files]) // bits, counts)
-    rows = bounds_of(counts - firsts)
-    require_memory(4 * int(rows[-1]), "listing the symbols", "use larger symbols")
-    index = placement.held(user, files, firsts)
-    steps = np.arange(len(files) + 1, dtype=np.int64)
-
-    # The bit engine clears what it does not write, so it must not cover bytes that are reused.
-    apart = bits == 1 and stops[-1] - starts[0] != missing.sum()
-    offsets = bounds_of(missing)[:-1] if apart else starts - starts[0]
-    target = np.empty(missing.sum(), np.uint8) if apart else data[starts[0] : stops[-1]]
-    consecutive = np.full(len(files), ~0, np.int64)
-    program = Program(
-        rows, offsets, consecutive, steps, steps[:-1], rows[:-1], counts - firsts, index
-    )
-    execute(program, Spans.of(contents), bits, target)
-    if apart:
-        for start, offset, length in zip(starts, offsets, missing, strict=True):
-            data[start : start + length] = target[offset : offset + length]
-    for i in np.flatnonzero(placement.whole[files]):
-        tail = contents[i][counts[i] * bits // 8 :]
-        data[stops[i] - len(tail) : stops[i]] = tail

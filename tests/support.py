@@ -10,6 +10,7 @@ from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 from hypothesis import strategies as st
 from xxhash import xxh3_64_intdigest
 
@@ -25,6 +26,10 @@ ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 def random_files(count, size, seed=0):
     rng = random.Random(seed)
     return {f"file{number:04}": rng.randbytes(size) for number in range(count)}
+
+
+def noise(size, seed=0):
+    return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
 
 
 def write_folder(folder, files):

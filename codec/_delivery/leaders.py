@@ -6,21 +6,57 @@ file. There are exponentially many such subsets, but most are empty. So the sent
 indexed by the multiset of files that they serve, and only those in A's bucket are examined.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._errors import LimitError
 from .._kernels.intrinsics import trailing_zeros
 from .._kernels.jit import kernel
+from .._placement.random.placement import RandomPlacement
 from .._types import Ints, bounds_of
-from . import subset
 from .demand import Demand
+from .protocol import Schedule
+from .schedule import RankedDelivery
+from .subset import SubsetSchedule, plan_subsets
+from .wants import Wants
+
+# Holder sets can outnumber the symbols by this many bits before none of them match.
+_SPARE_BITS = 6
+
+
+class Leaders(RankedDelivery):
+    NAME, CODE = "leaders", 2
+
+    def plan(self, demand: Demand, effort: float) -> Schedule:
+        return _plan(Wants(demand))
+
+    def plan_for_auto(
+        self, demand: Demand, effort: float, earlier: Sequence[Schedule]
+    ) -> Schedule | None:
+        wants = Wants(demand)
+        try:
+            return _plan(wants) if wants.can_gain and _holder_sets_recur(wants) else None
+        except LimitError:  # The clique search needs less memory, and has its own check.
+            return None
+
+
+def _holder_sets_recur(wants: Wants) -> bool:
+    """Whether typical holder sets, 2^(K H(q)) of them, are few enough for subsets to match."""
+    if not isinstance(wants.placement, RandomPlacement):
+        return True
+    held = wants.placement.most_held(wants.item_files)
+    share = float(np.clip(held.sum() / wants.total_symbols, 1e-9, 1 - 1e-9))
+    entropy = -share * math.log2(share) - (1 - share) * math.log2(1 - share)
+    return len(wants.members) * entropy <= math.log2(wants.member_symbols) + _SPARE_BITS
 
 
 @dataclass(frozen=True, eq=False)
-class LeaderSchedule(subset.SubsetSchedule):
+class LeaderSchedule(SubsetSchedule):
     """An omitted message keeps its pieces, and has no length in the payload."""
 
     leaders: Ints
@@ -100,10 +136,10 @@ def _carriers(
     return bounds, np.array(found)
 
 
-def plan(demand: Demand) -> LeaderSchedule:
-    full = subset.plan(demand)
+def _plan(wants: Wants) -> LeaderSchedule:
+    full = plan_subsets(wants)
     _, firsts, which = np.unique(
-        demand.files[demand.members], return_index=True, return_inverse=True
+        wants.demand.files[wants.members], return_index=True, return_inverse=True
     )
     is_leader = np.zeros(64 * full.subsets.shape[1], np.bool_)
     is_leader[firsts] = True

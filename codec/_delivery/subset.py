@@ -3,6 +3,7 @@
 Only subsets that some symbol gives rise to exist here, so nothing loops over 2^K.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,14 +16,16 @@ from .._kernels.jit import inlined, kernel
 from .._system.threads import run_each, threads_for
 from .._types import Ints, Symbols, bounds_of
 from .demand import Demand
-from .schedule import Lookup, Schedule
+from .protocol import PlainParts, Schedule
+from .schedule import ListedSchedule, Lookup, RankedDelivery
+from .wants import Wants
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _DIRECT_MEMBERS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class SubsetSchedule(Schedule):
+class SubsetSchedule(ListedSchedule):
     """Piece p is meant for member piece_member[p]; subsets[m] is message m's s as a bit set."""
 
     piece_member: Ints
@@ -32,7 +35,7 @@ class SubsetSchedule(Schedule):
     def _by_member(self) -> Lookup:
         return Lookup(self.piece_member)
 
-    def pieces_for(self, demand: Demand, member: int) -> Ints:
+    def pieces_for(self, member: int) -> Ints:
         return self._by_member.find(member)
 
     def padding_share(self) -> float:
@@ -41,6 +44,38 @@ class SubsetSchedule(Schedule):
         sent = np.diff(self.message_bounds) > 0
         useful = (self.piece_count * (sent / sizes)[self.piece_message]).sum()
         return float(1 - useful / self.payload_symbols) if self.payload_symbols else 0.0
+
+    def receivers(self) -> list[list[str]]:
+        inside = np.unpackbits(self.subsets.view(np.uint8), axis=1, bitorder="little")
+        return [list(map(self.wants.name_of, np.flatnonzero(row).tolist())) for row in inside]
+
+    def advice(self, delivery: str) -> str | None:
+        if not self.payload_symbols:
+            return None
+        sent = np.diff(self.message_bounds) > 0
+        saving = 1 - self.payload_symbols / self.piece_count[sent[self.piece_message]].sum()
+        if saving > 0.1 or self.padding_share() < 0.25:
+            return None
+        members, symbols = len(self.wants.members), int(self.wants.item_symbols.mean())
+        return (
+            f"{delivery} delivery gains next to nothing here ({saving:.0%}): with {members:,} "
+            f"users and {symbols:,} symbols a file, few symbols have matching holders; "
+            "use the delivery clique or auto"
+        )
+
+
+class Subset(RankedDelivery):
+    NAME, CODE = "subset", 1
+
+    def plan(self, demand: Demand, effort: float) -> SubsetSchedule:
+        return plan_subsets(Wants(demand))
+
+    def plan_for_auto(self, demand: Demand, effort: float, earlier: Sequence[Schedule]) -> None:
+        """`leaders` never sends more."""
+
+    def plain_parts(self, demand: Demand) -> PlainParts:
+        starts = demand.placement.plain_start[demand.files]
+        return PlainParts.of(demand, demand.files, starts, one_per_request=True)
 
 
 @inlined
@@ -143,43 +178,44 @@ def _match_pieces(
     return subsets[:messages], bounds[:-1], members, holder_sets
 
 
-def plan(demand: Demand) -> SubsetSchedule:
-    members, items = len(demand.members), len(demand.item_files)
+def plan_subsets(wants: Wants) -> SubsetSchedule:
+    members, items = len(wants.members), len(wants.item_files)
     words = max(1, -(-members // 64))
     narrow = members <= _DIRECT_MEMBERS
     width = -(-members // 8) if narrow else 8 * words
-    scratch = int(demand.item_symbols.max(initial=0)) * (width if narrow else width + 56)
-    most_pieces = min(demand.member_symbols, members << min(members, 62))
-    demand.require_memory(
-        4 * demand.total_symbols
-        + scratch * threads_for(demand.holder_work)
+    scratch = int(wants.item_symbols.max(initial=0)) * (width if narrow else width + 56)
+    most_pieces = min(wants.member_symbols, members << min(members, 62))
+    wants.demand.require_memory(
+        4 * wants.total_symbols
+        + scratch * threads_for(wants.holder_work)
         + most_pieces * (24 * words + 128),
         "subset",
     )
-    symbols = np.empty(demand.total_symbols, np.uint32)
+    symbols = np.empty(wants.total_symbols, np.uint32)
 
     def group(item: int) -> tuple[Ints, Ints]:
-        out = symbols[demand.item_bounds[item] : demand.item_bounds[item + 1]]
+        out = symbols[wants.item_bounds[item] : wants.item_bounds[item + 1]]
         holders = np.zeros((len(out), width), np.uint8)
-        demand.mark_holders(item, holders)
+        wants.mark_holders(item, holders)
         if narrow:
             return _group_narrow(holders.view(f"<u{width}").ravel(), out)
         return _group_wide(holders.view(np.int64), out)
 
-    groups = run_each(group, range(items), demand.holder_work)
+    groups = run_each(group, range(items), wants.holder_work)
     sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
     sizes = np.concatenate([np.empty(0, np.int64), *(sizes for _, sizes in groups)])
     set_counts = np.array([len(sizes) for _, sizes in groups], np.int64)
     del groups
-    most = int(set_counts[demand.member_item[demand.member_item >= 0]].sum())
+    most = int(set_counts[wants.member_item[wants.member_item >= 0]].sum())
     subsets, piece_bounds, piece_member, piece_set = _match_pieces(
-        sets, bounds_of(set_counts), demand.member_item, most
+        sets, bounds_of(set_counts), wants.member_item, most
     )
     counts = sizes[piece_set]
     return SubsetSchedule(
+        wants=wants,
         message_bounds=bounds_of(np.maximum.reduceat(counts, piece_bounds[:-1])),
         piece_bounds=piece_bounds,
-        piece_item=demand.member_item[piece_member],
+        piece_item=wants.member_item[piece_member],
         piece_first=bounds_of(sizes)[piece_set],
         piece_count=counts,
         symbols=symbols,

@@ -2,8 +2,6 @@
 
 A program is a list of steps. A step writes some rows (symbols) of the output; row r is the XOR
 of the r-th symbol of each of its operands, and an operand that is shorter counts as zeros.
-A `first` of 0 or more is a position in `index`, which lists symbol numbers.
-A negative `first` means consecutive symbols from number `~first`.
 """
 
 from collections.abc import Sequence
@@ -13,7 +11,7 @@ import numpy as np
 
 from .._errors import FormatError
 from .._system.threads import run_ranges
-from .._types import Bytes, Ints, Symbols
+from .._types import Bytes, Flags, Ints, Symbols
 from ..limits import require_memory
 from .intrinsics import LINE, peek, prefetch
 from .jit import inlined, kernel, lean_kernel
@@ -26,15 +24,34 @@ _ROWS_AHEAD = 4
 _ACCESS_BYTES = 32
 
 
+class Runs(NamedTuple):
+    """Runs of symbol numbers.
+
+    A listed run is the numbers in the program's `listing` from position `first` on. Any other run
+    counts up from the number `first`.
+    """
+
+    first: Ints
+    listed: Flags
+
+    @classmethod
+    def listed_from(cls, positions: Ints) -> "Runs":
+        return cls(np.ascontiguousarray(positions), np.ones(len(positions), np.bool_))
+
+    @classmethod
+    def counting_from(cls, numbers: Ints) -> "Runs":
+        return cls(np.ascontiguousarray(numbers), np.zeros(len(numbers), np.bool_))
+
+
 class Program(NamedTuple):
-    row_bounds: Ints
-    target_offset: Ints
-    target_first: Ints
-    operand_bounds: Ints
+    row_bounds: Ints  # By step: where its rows start, among all rows.
+    target_offset: Ints  # By step: the byte of the output at which symbol 0 would lie.
+    targets: Runs  # By step: the symbols that it writes.
+    operand_bounds: Ints  # By step: where its operands start in the next three fields.
     operand_span: Ints
-    operand_first: Ints
+    operands: Runs
     operand_count: Ints
-    index: Symbols  # type: ignore[assignment]
+    listing: Symbols
 
 
 class Spans(NamedTuple):
@@ -51,38 +68,40 @@ class Spans(NamedTuple):
 
 
 @inlined
-def _symbol(index: Symbols, first: int, row: int) -> int:
-    return np.int64(index[first + row]) if first >= 0 else ~first + row  # type: ignore[return-value]
+def _symbol(listing: Symbols, runs: Runs, run: int, row: int) -> Any:
+    position = runs.first[run] + row
+    return np.int64(listing[position]) if runs.listed[run] else position
 
 
 @inlined
-def _fits(index: Symbols, first: int, count: int, capacity: int) -> bool:
-    if count <= 0:
+def _fits(listing: Symbols, runs: Runs, run: int, count: int, capacity: int) -> bool:
+    first = runs.first[run]
+    if count <= 0 or first < 0:
         return count == 0
-    if first < 0:
-        return ~first + count <= capacity
-    if first + count > len(index):
+    if not runs.listed[run]:
+        return bool(first + count <= capacity)
+    if first + count > len(listing):
         return False
-    run, highest = index[first : first + count], np.uint32(0)
-    for i in range(len(run)):
-        highest = max(highest, run[i])
+    numbers, highest = listing[first : first + count], np.uint32(0)
+    for i in range(len(numbers)):
+        highest = max(highest, numbers[i])
     return bool(highest < capacity)
 
 
 @lean_kernel
 def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: int) -> bool:
     """The kernels use raw addresses, so every access is proved to be inside its span first."""
-    for step in range(len(program.target_first)):
+    for step in range(len(program.target_offset)):
         rows = program.row_bounds[step + 1] - program.row_bounds[step]
         offset = program.target_offset[step]
         room = 8 * (out_size - offset) // symbol_bits
-        if offset < 0 or not _fits(program.index, program.target_first[step], rows, room):
+        if offset < 0 or not _fits(program.listing, program.targets, step, rows, room):
             return False
     for operand in range(len(program.operand_span)):
-        span, first = program.operand_span[operand], program.operand_first[operand]
+        span, count = program.operand_span[operand], program.operand_count[operand]
         if not 0 <= span < len(capacities):
             return False
-        if not _fits(program.index, first, program.operand_count[operand], capacities[span]):
+        if not _fits(program.listing, program.operands, operand, count, capacities[span]):
             return False
     return True
 
@@ -117,12 +136,12 @@ def _run_bytes(
             rows = 0
             if high - low + 2 > len(table):
                 table = np.empty(2 * (high - low + 2), np.int64)
-        target = _symbol(program.index, program.target_first[step], row)
+        target = _symbol(program.listing, program.targets, step, row)
         table[row_ends[rows]] = out + program.target_offset[step] + target * size
         end = row_ends[rows] + 1
         for operand in range(low, high):
             if row < program.operand_count[operand]:
-                symbol = _symbol(program.index, program.operand_first[operand], row)
+                symbol = _symbol(program.listing, program.operands, operand, row)
                 table[end] = spans[program.operand_span[operand]] + symbol * size
                 end += 1
         if end == row_ends[rows] + 1:  # No source: the target XORed with itself is zero.
@@ -135,7 +154,7 @@ def _run_bytes(
 
 @inlined
 def _bit(address: int, number: Any) -> Any:
-    return np.uint8(peek(address + (number >> 3)) >> (~number & 7) & 1)
+    return np.uint8(peek(address + (number >> 3)) >> (7 - (number & 7)) & 1)
 
 
 @kernel
@@ -150,22 +169,22 @@ def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, 
         for i in range(len(bits)):
             bits[i] = 0
         for operand in range(program.operand_bounds[step], program.operand_bounds[step + 1]):
-            address, first = spans[program.operand_span[operand]], program.operand_first[operand]
+            address, first = spans[program.operand_span[operand]], program.operands.first[operand]
             count = min(len(bits), program.operand_count[operand] - row)
-            if first < 0:
+            if not program.operands.listed[operand]:
                 for i in range(count):
-                    bits[i] ^= _bit(address, ~first + row + i)
+                    bits[i] ^= _bit(address, first + row + i)
             else:
-                numbers = program.index[first + row :]
+                numbers = program.listing[first + row :]
                 for i in range(count):
                     bits[i] ^= _bit(address, np.int64(numbers[i]))
-        target, first = out[8 * program.target_offset[step] :], program.target_first[step]
-        if first < 0:
-            target = target[~first + row :]
+        target, first = out[8 * program.target_offset[step] :], program.targets.first[step]
+        if not program.targets.listed[step]:
+            target = target[first + row :]
             for i in range(len(bits)):
                 target[i] = bits[i]
         else:
-            numbers = program.index[first + row :]
+            numbers = program.listing[first + row :]
             for i in range(len(bits)):
                 target[numbers[i]] = bits[i]
         start += len(bits)

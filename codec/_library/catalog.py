@@ -1,7 +1,7 @@
 """The names, sizes and digests of a library's files."""
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -13,7 +13,7 @@ from blake3 import blake3
 
 from .._errors import InputError
 from .._system.threads import threads_for
-from .._types import Bytes, Ints, Keys
+from .._types import Bytes, Flags, Ints, Keys
 from .._units import whole_number
 from .._wire.frame import Reader, encode_name, pack_names
 from ..limits import MAX_FILE_BYTES, MAX_FILES, MAX_LIBRARY_BYTES, require_at_most
@@ -87,6 +87,15 @@ class Catalog:
                 if (spelling := unicodedata.normalize(form, name)) in self.positions:
                     return self.positions[spelling]
         raise InputError(f"unknown file {name!r}: it is not among the {len(self.names):,} files")
+
+    def flags_of(self, names: Iterable[str] | None, what: str) -> Flags:
+        """Which files a list names. None stands for all."""
+        if isinstance(names, str):
+            raise InputError(f"{what} must be a list of file names, not one string")
+        flags = np.full(len(self.names), names is None)
+        if names is not None:
+            flags[[self.position(name) for name in names]] = True
+        return flags
 
     def digest(self, file: int) -> bytes:
         return self._digests()[file * DIGEST_BYTES : (file + 1) * DIGEST_BYTES]

@@ -6,11 +6,13 @@ import numpy as np
 from bitarray import bitarray
 
 from .._errors import InputError
-from .._types import Bytes, Flags, bounds_of
-from .._wire.frame import VERSION, Frame, Reader, pack_names, write_frame
+from .._types import Bytes, Flags
+from .._wire.frame import Frame, Reader, pack_names, write_frame
 from .._wire.stored import Stored
-from .kinds import ExplicitPlacement
-from .manifest import Manifest
+from .holding import Holding
+from .kinds import read_placement
+from .manifest import Manifest, placement_of
+from .protocol import Placement
 
 
 class Cache(Stored):
@@ -31,46 +33,51 @@ class Cache(Stored):
         fetched_bytes: int | None = None,
     ) -> None:
         self.manifest, self.user, self.fetched_bytes = manifest, user, fetched_bytes
-        self._data = data
-        self._present = np.ones(len(manifest.names), np.bool_) if present is None else present
-        self._bounds = bounds_of(manifest.cached_bytes(user) * self._present)
+        present = np.ones(len(manifest.names), np.bool_) if present is None else present
+        self._holding = Holding(placement_of(manifest), user, data, present)
 
     @property
     def stored_bytes(self) -> int:
         """The file content in the cache, without the manifest and the frame."""
-        return len(self._data)
+        return len(self._holding.data)
 
     def mask(self, file: str) -> bitarray:
         """One bit for each whole symbol of `file`: 1 where this cache holds it."""
         mask = self.manifest.mask(self.user, file)
-        if not self._present[self.manifest._catalog.position(file)]:
+        if not self._holding.present[self._holding.placement.catalog.position(file)]:
             mask.setall(0)
         return mask
 
     def describe(self) -> dict[str, object]:
-        own = {"kind": "cache", "version": VERSION, "user": self.user}
+        own = {"kind": "cache", "version": self._holding.placement.VERSION, "user": self.user}
         return own | self.manifest.describe() | own | {"stored_bytes": self.stored_bytes}
 
-    def _section(self, file: int) -> Bytes:
-        return self._data[self._bounds[file] : self._bounds[file + 1]]
-
     def _frame(self) -> Frame:
-        if not self._present.all():
+        placement, data = self._holding.placement, self._holding.data
+        if not self._holding.present.all():
             raise InputError("a cache placed with only= is incomplete and cannot be stored")
-        head = cache_head(self.manifest, self.user)
-        return write_frame("cache", head, len(self._data), lambda out: np.copyto(out, self._data))
+        head = cache_head(placement, self.user)
+        return write_frame(
+            "cache", placement.VERSION, head, len(data), lambda out: np.copyto(out, data)
+        )
 
     @classmethod
     def _parse(cls, frame: Frame) -> Self:
         reader = Reader(frame, "cache")
-        manifest = Manifest._read(reader)
+        placement = read_placement(reader)
         (user,) = reader.names(1, "user")
-        if isinstance(manifest._placement, ExplicitPlacement):
-            reader.require(user in manifest._placement.users, "its user is not in its placement")
-        data = reader.take(int(manifest.cached_bytes(user).sum()), "the cached symbols")
+        try:
+            placement.require_user(user)
+        except InputError:
+            reader.require(False, "its user is not in its placement")
+        data = reader.take(int(placement.cached_bytes(user).sum()), "the cached symbols")
         reader.finish()
-        return cls(manifest, user, data)
+        return cls(Manifest(placement), user, data)
 
 
-def cache_head(manifest: Manifest, user: str) -> bytes:
-    return manifest._body + pack_names([user], "user")
+def holding_of(cache: Cache) -> Holding:
+    return cache._holding
+
+
+def cache_head(placement: Placement, user: str) -> bytes:
+    return placement.body + pack_names([user], "user")

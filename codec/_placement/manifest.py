@@ -1,28 +1,26 @@
 """The public facts of a placement: the files, the symbol size, the budget and the set S."""
 
-import struct
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from bitarray import bitarray
-from blake3 import blake3
 
 from .._errors import InputError
 from .._library.catalog import Catalog
-from .._library.library import Library
+from .._library.library import Library, contents_of
 from .._types import Ints
 from .._units import Memory, parse_memory, parse_symbol_size, whole_number
-from .._wire.frame import VERSION, Frame, Reader, encode_name, write_frame
+from .._wire.frame import Frame, Reader, encode_name, write_frame
 from .._wire.stored import Stored
-from ..limits import MAX_SYMBOL_BYTES, MAX_USERS, require_at_most
-from .kinds import ExplicitPlacement, Placement, RandomPlacement, symbol_counts
+from ..limits import MAX_USERS
+from .explicit import ExplicitPlacement
+from .kinds import checked_symbol_bits, read_placement
+from .protocol import Placement, Terms
+from .random.placement import RandomPlacement
 from .random.symbol_size import default_symbol_bits
-
-ID_BYTES = 16
-_HEAD = struct.Struct("<QQQIB")
+from .ranked import symbol_counts
 
 
 class Manifest(Stored):
@@ -36,13 +34,9 @@ class Manifest(Stored):
     (4, 64)
     """
 
-    def __init__(
-        self, catalog: Catalog, symbol_bits: int, budget_bits: int, placement: Placement
-    ) -> None:
-        self._catalog = catalog
-        self._symbol_bits = symbol_bits
-        self._budget_bits = budget_bits
+    def __init__(self, placement: Placement) -> None:
         self._placement = placement
+        self._catalog = placement.catalog
 
     @classmethod
     def create(
@@ -66,10 +60,11 @@ class Manifest(Stored):
             seed: with the user's and the file's name, decides which symbols are held.
             users: K, if known. It only guides the default symbol size.
         """
+        contents = contents_of(library)
         # Bad arguments are refused before the library is read and hashed.
-        draft = cls._random(library._catalog, memory, symbol_size, popular, seed, users)
-        catalog = library._current_catalog()
-        return cls(catalog, draft._symbol_bits, draft._budget_bits, draft._placement)
+        terms = _terms(contents.catalog, memory, symbol_size, seed, users)
+        chosen = contents.catalog.flags_of(popular, "popular")
+        return cls(RandomPlacement(terms._replace(catalog=contents.current_catalog()), chosen))
 
     @classmethod
     def from_sizes(
@@ -83,70 +78,30 @@ class Manifest(Stored):
         users: int | None = None,
     ) -> Self:
         """As `create`, for files known only by size. It serves `plan` and `mask`, nothing else."""
-        return cls._random(Catalog.from_sizes(sizes), memory, symbol_size, popular, seed, users)
+        terms = _terms(Catalog.from_sizes(sizes), memory, symbol_size, seed, users)
+        return cls(RandomPlacement(terms, terms.catalog.flags_of(popular, "popular")))
 
     @classmethod
     def from_masks(
         cls, library: Library, masks: Mapping[str, Mapping[str, bitarray]], symbol_size: int | str
     ) -> Self:
         """A placement of your own: `masks[user][file]` has a 1 for each symbol held."""
-        catalog, symbol_bits = library._current_catalog(), _checked(parse_symbol_size(symbol_size))
-        placement = ExplicitPlacement.from_masks(
-            catalog, symbol_counts(catalog, symbol_bits), masks
-        )
-        return cls(catalog, symbol_bits, _fullest(placement) * symbol_bits, placement)
-
-    @classmethod
-    def _random(
-        cls,
-        catalog: Catalog,
-        memory: Memory,
-        symbol_size: int | str | None,
-        popular: Iterable[str] | None,
-        seed: int,
-        users: int | None,
-    ) -> Self:
-        files, total = len(catalog.names), catalog.total_bytes
-        budget_bits = int(8 * total * min(Fraction(1), parse_memory(memory, files, total) / files))
-        seed = whole_number(seed, "the seed", 0, 2**64 - 1)
-        if users is not None:
-            users = whole_number(users, "the number of users", 1, MAX_USERS)
-        if symbol_size is None:
-            symbol_bits = default_symbol_bits(catalog.sizes, users)
-        else:
-            symbol_bits = _checked(parse_symbol_size(symbol_size))
-        return cls._with_set(catalog, symbol_bits, budget_bits, popular, seed)
-
-    @classmethod
-    def _with_set(
-        cls,
-        catalog: Catalog,
-        symbol_bits: int,
-        budget_bits: int,
-        popular: Iterable[str] | None,
-        seed: int,
-    ) -> Self:
-        if isinstance(popular, str):
-            raise InputError("popular must be a list of file names, not one string")
-        chosen = np.full(len(catalog.names), popular is None)
-        if popular is not None:
-            chosen[[catalog.position(name) for name in popular]] = True
-        placement = RandomPlacement(catalog, symbol_bits, budget_bits, chosen, seed)
-        return cls(catalog, symbol_bits, budget_bits, placement)
+        symbol_bits = checked_symbol_bits(parse_symbol_size(symbol_size))
+        catalog = contents_of(library).current_catalog()
+        return cls(ExplicitPlacement.from_masks(catalog, symbol_bits, masks))
 
     def with_popular(self, popular: Iterable[str] | None, *, spread: bool = True) -> Self:
         """The same manifest with another set S. No file is read.
 
         With `spread=False`, memory that S leaves over stays empty.
         """
-        if self.seed is None:
+        if isinstance(self._placement, ExplicitPlacement):
             raise InputError("an explicit placement has no set of popular files to change")
-        catalog, bits = self._catalog, self._symbol_bits
-        changed = self._with_set(catalog, bits, self._budget_bits, popular, self.seed)
-        needed = 8 * int(catalog.sizes[changed._placement.popular].sum())
-        if spread or needed >= self._budget_bits:
-            return changed
-        return self._with_set(catalog, bits, needed, changed.popular, self.seed)
+        terms, chosen = self._placement.terms, self._catalog.flags_of(popular, "popular")
+        if not spread:
+            needed_bits = 8 * int(self._catalog.sizes[chosen].sum())
+            terms = terms._replace(budget_bits=min(terms.budget_bits, needed_bits))
+        return type(self)(RandomPlacement(terms, chosen))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -166,17 +121,17 @@ class Manifest(Stored):
     @property
     def symbol_bits(self) -> int:
         """1, or 8 times the bytes in a symbol."""
-        return self._symbol_bits
+        return self._placement.symbol_bits
 
     @property
     def budget_bytes(self) -> int:
         """The most file content that one cache holds."""
-        return -(-self._budget_bits // 8)
+        return -(-self._placement.budget_bits // 8)
 
     @property
     def seed(self) -> int | None:
         """None for an explicit placement."""
-        return self._placement.seed if isinstance(self._placement, RandomPlacement) else None
+        return None if isinstance(self._placement, ExplicitPlacement) else self._placement.seed
 
     @property
     def mean_file_size(self) -> float:
@@ -186,9 +141,7 @@ class Manifest(Stored):
     def mask(self, user: str, file: str) -> bitarray:
         """One bit for each whole symbol of `file`: 1 where `user` holds it."""
         encode_name(user, "user")
-        position = np.array([self._catalog.position(file)], np.int64)
-        held = np.zeros(self._placement.symbols[position[0]], np.bool_)
-        held[self._placement.held(user, position, np.zeros(1, np.int64))] = True
+        held = self._placement.mask(user, self._catalog.position(file))
         mask = bitarray(endian="big")
         mask.pack(held.tobytes())
         return mask
@@ -196,70 +149,48 @@ class Manifest(Stored):
     def cached_bytes(self, user: str) -> Ints:
         """How many bytes of each file, in the order of `names`, `user` holds."""
         encode_name(user, "user")
-        in_part = -(-self._placement.counts(user) * self._symbol_bits // 8)
-        return np.where(self._placement.whole, self._catalog.sizes, in_part)
+        return self._placement.cached_bytes(user)
 
     def describe(self) -> dict[str, object]:
         return {
             "kind": "manifest",
-            "version": VERSION,
-            "manifest_id": self._id.hex(),
+            "version": self._placement.VERSION,
+            "manifest_id": self._placement.id.hex(),
             "files": len(self.names),
             "library_bytes": self._catalog.total_bytes,
             "popular_files": int(self._placement.popular.sum()),
             "budget_bytes": self.budget_bytes,
-            "symbol_bits": self._symbol_bits,
-            "placement": "explicit" if self.seed is None else "random",
-            "seed": self.seed,
+            "symbol_bits": self.symbol_bits,
+            **self._placement.describe(),
         }
 
-    @cached_property
-    def _body(self) -> bytes:
-        head = _HEAD.pack(
-            self._symbol_bits, self._budget_bits, self.seed or 0, len(self.names), self.seed is None
-        )
-        return head + self._catalog.packed + self._placement.pack()
-
-    @cached_property
-    def _id(self) -> bytes:
-        return blake3(self._body).digest(ID_BYTES)
-
     def _frame(self) -> Frame:
-        return write_frame("manifest", self._body)
+        return write_frame("manifest", self._placement.VERSION, self._placement.body)
 
     @classmethod
     def _parse(cls, frame: Frame) -> Self:
         reader = Reader(frame, "manifest")
-        manifest = cls._read(reader)
+        placement = read_placement(reader)
         reader.finish()
-        return manifest
-
-    @classmethod
-    def _read(cls, reader: Reader) -> Self:
-        symbol_bits, budget_bits, seed, files, explicit = reader.fields(_HEAD)
-        whole_bytes = symbol_bits > 0 and symbol_bits % 8 == 0
-        reader.require(symbol_bits == 1 or whole_bytes, f"a symbol has {symbol_bits} bits")
-        _checked(symbol_bits)
-        reader.require(explicit <= 1, f"its placement kind is {explicit}")
-        catalog = Catalog.read(reader, files)
-        reader.require(budget_bits <= 8 * catalog.total_bytes, "its budget exceeds the library")
-        if explicit:
-            table = ExplicitPlacement.read(reader, symbol_counts(catalog, symbol_bits))
-            reader.require(seed == 0, "an explicit placement has a seed")
-            reader.require(
-                _fullest(table) * symbol_bits <= budget_bits, "a mask exceeds the budget"
-            )
-            return cls(catalog, symbol_bits, budget_bits, table)
-        flags = reader.take(files, "the popular flags")
-        reader.require(flags.max() <= 1, "a popular flag is neither 0 nor 1")
-        placement = RandomPlacement(catalog, symbol_bits, budget_bits, flags == 1, seed)
-        return cls(catalog, symbol_bits, budget_bits, placement)
+        return cls(placement)
 
 
-def _checked(symbol_bits: int) -> int:
-    require_at_most(symbol_bits // 8, MAX_SYMBOL_BYTES, "bytes in a symbol", "use smaller symbols")
-    return symbol_bits
+def placement_of(manifest: Manifest) -> Placement:
+    return manifest._placement
 
 
-def _fullest(placement: ExplicitPlacement) -> int:
-    return max(int(placement.counts(user).sum()) for user in placement.users)
+def _terms(
+    catalog: Catalog, memory: Memory, symbol_size: int | str | None, seed: int, users: int | None
+) -> Terms:
+    files, total = len(catalog.names), catalog.total_bytes
+    budget_bits = int(8 * total * min(Fraction(1), parse_memory(memory, files, total) / files))
+    seed = whole_number(seed, "the seed", 0, 2**64 - 1)
+    if users is not None:
+        users = whole_number(users, "the number of users", 1, MAX_USERS)
+    if symbol_size is None:
+        symbol_bits = default_symbol_bits(catalog.sizes, users)
+    else:
+        symbol_bits = checked_symbol_bits(parse_symbol_size(symbol_size))
+    terms = Terms(catalog, symbol_bits, budget_bits, seed)
+    symbol_counts(terms)
+    return terms

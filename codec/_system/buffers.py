@@ -14,7 +14,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Bytes, BytesLike, Location
-from ..limits import require_memory
+from .memory import require_memory
 
 _MAP_FROM = 64 << 10
 _HUGE_PAGE = 2 << 20

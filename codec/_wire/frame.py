@@ -15,7 +15,7 @@ from .._system.output import produce
 from .._types import Bytes, Location, bounds_of
 from ..limits import MAX_NAME_BYTES, require_at_most
 
-VERSION = 1
+NEWEST_VERSION = 1
 MAGIC = b"\x89CDC"
 TAGS = {"manifest": b"MANI", "cache": b"CACH", "broadcast": b"CAST"}
 
@@ -28,6 +28,7 @@ Frame = bytes | mmap.mmap
 
 def write_frame(
     kind: str,
+    version: int,
     head: bytes,
     data_size: int = 0,
     fill: Callable[[Bytes], None] = lambda _: None,
@@ -36,7 +37,7 @@ def write_frame(
 ) -> Frame:
     """A frame whose body is `head` followed by `data_size` bytes that `fill` writes."""
     size = FRAME_BYTES + len(head) + data_size
-    start = _HEADER.pack(MAGIC, TAGS[kind], VERSION, size) + head
+    start = _HEADER.pack(MAGIC, TAGS[kind], version, size) + head
 
     def fill_frame(frame: Bytes) -> None:
         covered = frame[: -_CHECKSUM.size]
@@ -71,12 +72,12 @@ class Reader:
         if (found := kind_of(frame, kind)) != kind:
             raise FormatError(f"expected a {kind}, but this is a {found}")
         version, size = _HEADER.unpack_from(frame)[2:]
-        if version > VERSION:
+        if version > NEWEST_VERSION:
             raise VersionError(
                 f"the {kind} has format version {version} and this release reads up to "
-                f"version {VERSION}; upgrade codedcache"
+                f"version {NEWEST_VERSION}; upgrade codedcache"
             )
-        self._kind = kind
+        self._kind, self.version = kind, version
         self.require(version > 0, "its format version is 0")
         if size != len(frame):
             cause = "is truncated" if size > len(frame) else "has extra bytes appended"

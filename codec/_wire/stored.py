@@ -11,6 +11,7 @@ from .._types import BytesLike, Location
 from .frame import Frame
 
 T = TypeVar("T")
+S = TypeVar("S", bound="Stored")
 
 
 def parse_input(source: Location, parse: Callable[[Frame], T]) -> T:
@@ -49,3 +50,8 @@ class Stored(ABC):
 
     def __bytes__(self) -> bytes:
         return bytes(self._frame())
+
+
+def parse_as(kind: type[S], frame: Frame) -> S:
+    """As `from_bytes`, for a frame that may be mapped."""
+    return kind._parse(frame)

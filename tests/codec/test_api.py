@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import codec
+from codec._placement.cache import holding_of
 from tests.support import Case, write_folder
 
 CASE = Case.distinct(3, 1, 1000, 10)
@@ -93,7 +94,7 @@ def test_a_full_disk_leaves_the_old_file_and_no_other(tmp_path, monkeypatch, ste
 
 
 def test_a_file_with_the_wrong_digest_is_never_written(tmp_path):
-    wrong = codec.Cache(CASE.manifest, "u0", CASE.cache("u1")._data)
+    wrong = codec.Cache(CASE.manifest, "u0", holding_of(CASE.cache("u1")).data)
     for out in (tmp_path / "out", stream := io.BytesIO()):
         with pytest.raises(codec.DigestError):
             codec.decode_to(CASE.encode(), wrong, out)

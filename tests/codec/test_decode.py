@@ -7,6 +7,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import codec
+from codec._placement.cache import holding_of
 from tests.reference import decoder, scheme
 from tests.support import WIRE_DELIVERIES, Case, cases
 
@@ -53,9 +54,13 @@ def test_the_cache_of_someone_else_does_not_decode(case, delivery):
     with pytest.raises(codec.MismatchError, match="stranger"):
         codec.decode(case.encode(delivery), other)
     position = case.manifest.names.index(case.requests[user])
-    assume(own._section(position).tobytes() != other._section(position).tobytes())
+    assume(
+        holding_of(own).section(position).tobytes() != holding_of(other).section(position).tobytes()
+    )
     with pytest.raises(codec.DigestError):  # Nor do its symbols, under the right user's name.
-        codec.decode(case.encode("subset"), codec.Cache(case.manifest, user, other._data))
+        codec.decode(
+            case.encode("subset"), codec.Cache(case.manifest, user, holding_of(other).data)
+        )
 
 
 @given(cases(most_users=5, most_symbols=64))

@@ -13,7 +13,7 @@ from ..._kernels.intrinsics import bit_length, popcount, trailing_zeros
 from ..._kernels.jit import inlined, kernel
 from ..._system.threads import run_ranges
 from ..._types import Bytes, Ints, bounds_of
-from ..demand import Demand
+from ..wants import Wants
 
 _MOST_COMPANY = 8
 ODD = 0x2545F4914F6CDD1D
@@ -116,16 +116,16 @@ def _fill(graph: Graph, firsts: Ints, company: Bytes, start: int, stop: int) -> 
                 graph.wanted[graph.word_bounds[member] + word] = exists & lacks
 
 
-def build(demand: Demand, holders: Ints, shard: int, shards: int) -> Graph:
+def build(wants: Wants, holders: Ints, shard: int, shards: int) -> Graph:
     """The graph over the `shard`-th of `shards` equal parts of each file."""
-    starts = demand.item_symbols * shard // shards
-    lengths = demand.item_symbols * (shard + 1) // shards - starts
+    starts = wants.item_symbols * shard // shards
+    lengths = wants.item_symbols * (shard + 1) // shards - starts
     item_words = -(-lengths // 64)
-    member_words = np.where(demand.member_item >= 0, item_words[demand.member_item], 0)
-    held_bounds = bounds_of(item_words * len(demand.members))
+    member_words = np.where(wants.member_item >= 0, item_words[wants.member_item], 0)
+    held_bounds = bounds_of(item_words * len(wants.members))
     graph = Graph(
-        demand.member_item,
-        *demand.requesters,
+        wants.member_item,
+        *wants.requesters,
         holders=holders,
         position_bounds=bounds_of(lengths),
         numbers=np.empty(lengths.sum(), np.int64),
@@ -137,9 +137,9 @@ def build(demand: Demand, holders: Ints, shard: int, shards: int) -> Graph:
         word_member=np.repeat(np.arange(len(member_words)), member_words),
         wanted=np.empty(member_words.sum(), np.int64),
     )
-    firsts = demand.item_bounds[:-1] + starts
+    firsts = wants.item_bounds[:-1] + starts
     company = _company(graph, firsts)
     run_ranges(
-        lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), demand.holder_work // shards
+        lambda a, b: _fill(graph, firsts, company, a, b), len(lengths), wants.holder_work // shards
     )
     return graph

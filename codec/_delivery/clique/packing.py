@@ -12,37 +12,43 @@ import numpy as np
 from ..._errors import FormatError
 from ..._kernels.intrinsics import bit_length
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._placement.random.permutation import NOT_HELD
+from ..._placement.ranked import NOT_HELD
 from ..._types import Bytes, Ints, bounds_of
-from ..demand import Demand
-from ..schedule import Schedule
+from ..schedule import ListedSchedule
+from ..wants import Wants
 
 # A number and its flag take at most this many bytes.
 _WORST_TERM_BYTES = 16
 
 
 @dataclass(frozen=True, eq=False)
-class CliqueSchedule(Schedule):
+class CliqueSchedule(ListedSchedule):
     wire: bytes
 
     def packed(self) -> bytes:
         return self.wire
 
-    def pieces_for(self, demand: Demand, member: int) -> Ints:
+    def advice(self, delivery: str) -> str | None:
+        bits = self.wants.placement.symbol_bits
+        if 8 * len(self.wire) <= self.payload_symbols * bits // 2:
+            return None
+        return (
+            f"the {delivery} schedule outweighs half its payload, since a symbol has only "
+            f"{bits:,} bit{'s' * (bits > 1)}; use larger symbols, or the delivery auto"
+        )
+
+    def pieces_for(self, member: int) -> Ints:
         """The wire does not say whom a message serves: it is whoever lacks just one symbol."""
-        item, user = demand.member_item[member], demand.users[demand.members[member]]
-        placement = demand.manifest._placement
-        messages = np.unique(self.piece_message[super().pieces_for(demand, member)])
+        wants, placement = self.wants, self.wants.placement
+        item, user = wants.member_item[member], wants.name_of(member)
+        messages = np.unique(self.piece_message[super().pieces_for(member)])
         pieces, which = self.pieces_in(messages)
-        ranks, files = self.symbols[pieces], demand.item_files[self.piece_item[pieces]]
+        ranks, files = self.symbols[pieces], wants.item_files[self.piece_item[pieces]]
         placement.to_ranks(user, files, np.arange(len(pieces) + 1), ranks)
         pieces, which = pieces[ranks == NOT_HELD], which[ranks == NOT_HELD]
         pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_item[pieces] == item)]
         _, firsts = np.unique(self.symbols[pieces], return_index=True)
-        if (
-            len(firsts)
-            != demand.item_symbols[item] - placement.counts(user)[demand.item_files[item]]
-        ):
+        if len(firsts) != wants.item_symbols[item] - placement.counts(user)[wants.item_files[item]]:
             raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
         needed: Ints = pieces[np.sort(firsts)]
         return needed
@@ -121,20 +127,21 @@ def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
     return count
 
 
-def _schedule(demand: Demand, bounds: Ints, numbers: Ints, wire: bytes) -> CliqueSchedule:
-    items = demand.item_bounds.searchsorted(numbers, "right") - 1
+def _schedule(wants: Wants, bounds: Ints, numbers: Ints, wire: bytes) -> CliqueSchedule:
+    items = wants.item_bounds.searchsorted(numbers, "right") - 1
     return CliqueSchedule(
+        wants=wants,
         message_bounds=np.arange(len(bounds)),
         piece_bounds=bounds,
         piece_item=items,
         piece_first=np.arange(len(numbers)),
         piece_count=np.ones(len(numbers), np.int64),
-        symbols=(numbers - demand.item_bounds[items]).astype(np.uint32),
+        symbols=(numbers - wants.item_bounds[items]).astype(np.uint32),
         wire=wire,
     )
 
 
-def pack(demand: Demand, bounds: Ints, numbers: Ints) -> CliqueSchedule:
+def pack(wants: Wants, bounds: Ints, numbers: Ints) -> CliqueSchedule:
     """The schedule in which message m XORs the rising numbers[bounds[m]:bounds[m + 1]]."""
     order = np.argsort(numbers[bounds[:-1]], kind="stable")
     sizes = np.diff(bounds)[order]
@@ -142,19 +149,19 @@ def pack(demand: Demand, bounds: Ints, numbers: Ints) -> CliqueSchedule:
     numbers = numbers[
         np.repeat(bounds[order] - sorted_bounds[:-1], sizes) + np.arange(len(numbers))
     ]
-    wire = _pack(sorted_bounds, numbers, demand.total_symbols).tobytes()
-    return _schedule(demand, sorted_bounds, numbers, wire)
+    wire = _pack(sorted_bounds, numbers, wants.total_symbols).tobytes()
+    return _schedule(wants, sorted_bounds, numbers, wire)
 
 
-def unpack(demand: Demand, wire: Bytes, messages: int) -> CliqueSchedule:
+def unpack(wants: Wants, wire: Bytes, messages: int) -> CliqueSchedule:
     count = -1
     if messages <= 4 * len(wire):  # A message takes two bits at least.
-        demand.require_memory(8 * messages, "clique")
+        wants.demand.require_memory(8 * messages, "clique")
         bounds = np.zeros(messages + 1, np.int64)
-        count = _unpack(wire, demand.total_symbols, bounds, np.empty(0, np.int64))
+        count = _unpack(wire, wants.total_symbols, bounds, np.empty(0, np.int64))
     if count < 0:
         raise FormatError("the broadcast is inconsistent: its clique schedule is malformed")
-    demand.require_memory(80 * count, "clique")
+    wants.demand.require_memory(80 * count, "clique")
     numbers = np.empty(count, np.int64)
-    _unpack(wire, demand.total_symbols, bounds, numbers)
-    return _schedule(demand, bounds, numbers, wire.tobytes())
+    _unpack(wire, wants.total_symbols, bounds, numbers)
+    return _schedule(wants, bounds, numbers, wire.tobytes())

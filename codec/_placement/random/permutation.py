@@ -11,9 +11,8 @@ import numpy as np
 from ..._kernels.intrinsics import bit_length
 from ..._kernels.jit import inlined, kernel, lean_kernel
 from ..._types import Bytes, Ints, Keys, Symbols
+from ..ranked import NOT_HELD
 from .feistel import LANES, decipher, encipher
-
-NOT_HELD = 0xFFFFFFFF
 
 _u32 = np.uint32
 _u64 = np.uint64

@@ -2,8 +2,7 @@ import pytest
 from hypothesis import given
 
 import codec
-from codec._delivery import clique
-from codec._delivery.clique import passes, strategy
+from codec._delivery.clique import delivery, passes, strategy
 from tests.reference import decoder, scheme
 from tests.support import Case, cases
 
@@ -44,7 +43,7 @@ def test_the_narrow_search_in_a_crowd_gives_a_valid_cover():
 
 
 def test_a_file_searched_in_parts_gives_a_valid_cover(monkeypatch):
-    monkeypatch.setattr(clique, "_MAX_SHARD", 100)
+    monkeypatch.setattr(delivery, "_MAX_SHARD", 100)
     assert faults(Case.distinct(7, 2, 555, 1, files=5)) == (set(), [])
 
 

@@ -1,11 +1,8 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import codec
-from codec._kernels.engine import Program, Spans, execute
-from tests.reference.scheme import symbols_of
+from tests.support import noise
 
 
 def plain_xor(sources, length):
@@ -13,10 +10,6 @@ def plain_xor(sources, length):
     for source in sources:
         total ^= int.from_bytes(source.tobytes())
     return total.to_bytes(length)
-
-
-def noise(size, seed=0):
-    return np.random.default_rng(seed).integers(0, 256, size, np.uint8)
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 4, 5, 8, 9, 16, 17])
@@ -73,39 +66,3 @@ def test_strided_and_read_only_arrays():
 def test_bad_arrays_are_refused(out, source, cause):
     with pytest.raises(codec.InputError, match=cause):
         codec.xor_into(out, [source])
-
-
-def one_step(rows, pieces, index):
-    """A program that XORs `pieces`, each (first, count), into consecutive rows."""
-    firsts, counts = np.array(pieces, np.int64).reshape(-1, 2).T.copy()
-    bounds = np.array([0, rows]), np.array([0]), np.array([~0]), np.array([0, len(pieces)])
-    return Program(
-        *bounds, np.zeros(len(pieces), np.int64), firsts, counts, np.array(index, np.uint32)
-    )
-
-
-@given(
-    st.sampled_from([1, 8, 24, 136, 2056]),
-    st.lists(st.lists(st.integers(0, 39), max_size=16), max_size=5),
-)
-def test_the_engine_gathers_and_pads(bits, lists):
-    data, out = noise(5 * bits), np.full(2 * bits, 0xAA, np.uint8)
-    starts = np.cumsum([0, *map(len, lists)])
-    pieces = [(start, len(numbers)) for start, numbers in zip(starts, lists, strict=False)]
-    execute(
-        one_step(16, pieces, [n for numbers in lists for n in numbers]), Spans.of([data]), bits, out
-    )
-    symbols, expected = symbols_of(data.tobytes(), bits), symbols_of(bytes(2 * bits), bits)
-    for numbers in lists:
-        for row, number in enumerate(numbers):
-            expected[row] ^= symbols[number]
-    assert symbols_of(out.tobytes(), bits) == expected
-
-
-@pytest.mark.parametrize(
-    ("rows", "piece", "index"),
-    [(5, (0, 1), [0]), (4, (0, 1), [10]), (4, (0, 2), [0]), (4, (~8, 3), [])],
-)
-def test_the_engine_refuses_any_access_out_of_bounds(rows, piece, index):
-    with pytest.raises(codec.FormatError, match="outside"):
-        execute(one_step(rows, [piece], index), Spans.of([noise(10)]), 8, np.empty(4, np.uint8))

@@ -90,7 +90,7 @@ def test_nonsense_under_a_valid_checksum(kind, delivery, symbol_size, explicit, 
     except codec.CodecError as error:
         assert "\n" not in str(error)
     else:  # An edit may have changed which file is requested, but not what that file holds.
-        name = held.manifest.names[received._files[received.users.index(held.user)]]
+        name = held.manifest.names[received._transmission.files[received.users.index(held.user)]]
         assert data == case.files[name]
 
 

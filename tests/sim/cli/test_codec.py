@@ -130,8 +130,8 @@ def test_a_kill_during_an_update_leaves_the_old_cache_and_nothing_else(ready):
     ready("init lib --memory 2 --symbol-size 100 -o next")
     before = snapshot()
     done = run_python(
-        "import os, sim.cli, codec._place as place\n"
-        "place.execute = lambda *_: os.kill(os.getpid(), 9)\n"
+        "import os, sim.cli, codec._placement.ranked as ranked\n"
+        "ranked.execute = lambda *_: os.kill(os.getpid(), 9)\n"
         "sim.cli.main('place next --library lib --user al -o al'.split())"
     )
     assert (done.returncode, snapshot()) == (-9, before)

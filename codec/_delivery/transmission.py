@@ -1,0 +1,129 @@
+"""A broadcast's fields: written, parsed, and checked against a receiver's placement."""
+
+import struct
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import FormatError, InputError, MismatchError
+from .._placement.protocol import Placement
+from .._types import Bytes, Ints
+from .._wire.frame import FRAME_BYTES, Reader
+from ..limits import MAX_USERS, require_at_most
+from .demand import Demand
+from .kinds import by_code
+from .protocol import WRONG_LENGTH, Delivery, PlainParts, Schedule, require_consistent
+
+_HEADER = struct.Struct("<16sQQQQQIIB")
+
+
+class Header(NamedTuple):
+    """The fixed fields after the manifest's id."""
+
+    library_bytes: int
+    symbol_bits: int
+    coded_symbols: int
+    plain_bytes: int
+    schedule_bytes: int
+    files: int
+    users: int
+    delivery: int
+
+    @property
+    def coded_bytes(self) -> int:
+        return -(-self.coded_symbols * self.symbol_bits // 8)
+
+    @property
+    def payload_bytes(self) -> int:
+        return self.coded_bytes + self.plain_bytes
+
+    def wire_bytes(self, request_bytes: int) -> int:
+        overhead = FRAME_BYTES + _HEADER.size + request_bytes + self.schedule_bytes
+        return overhead + self.payload_bytes
+
+
+class Draft:
+    """A broadcast with all but its payload."""
+
+    def __init__(self, demand: Demand, delivery: Delivery, schedule: Schedule) -> None:
+        self.demand, self.delivery, self.schedule = demand, delivery, schedule
+        self.plain_parts = delivery.plain_parts(demand)
+        catalog = demand.placement.catalog
+        self.header = Header(
+            library_bytes=catalog.total_bytes,
+            symbol_bits=demand.placement.symbol_bits,
+            coded_symbols=schedule.payload_symbols,
+            plain_bytes=int(self.plain_parts.bounds[-1]),
+            schedule_bytes=len(schedule.packed()),
+            files=len(catalog.names),
+            users=len(demand.users),
+            delivery=delivery.CODE,
+        )
+        self.wire_bytes = self.header.wire_bytes(len(demand.packed))
+
+    def head(self) -> bytes:
+        header = _HEADER.pack(self.demand.placement.id, *self.header)
+        return header + self.demand.packed + self.schedule.packed()
+
+
+class Transmission:
+    """A parsed broadcast. Its demand and schedule are worked out once, for all receivers."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.version = reader.version
+        self.manifest_id, *fields = reader.fields(_HEADER)
+        self.header = header = Header(*fields)
+        known = by_code(reader.version)
+        reader.require(header.delivery in known, f"delivery {header.delivery} is unknown")
+        self.delivery = known[header.delivery]
+        reader.require(header.users > 0, "it has no user")
+        require_at_most(header.users, MAX_USERS, "users")
+        self.files: Ints = reader.array("<u4", header.users, "the requests").astype(np.int64)
+        reader.require(self.files.max() < header.files, "a request is for no file in the library")
+        self.users = reader.names(header.users, "user")
+        self._packed_schedule = reader.take(header.schedule_bytes, "the schedule")
+        self.coded: Bytes = reader.take(header.coded_bytes, "the coded payload")
+        self.plain: Bytes = reader.take(header.plain_bytes, "the plain payload")
+        reader.finish()
+        reader.require(
+            self.delivery.SENDS_SCHEDULE or not header.schedule_bytes,
+            f"{self.delivery.NAME} has no schedule",
+        )
+        self._lock = threading.Lock()
+        self._checked: tuple[Demand, PlainParts] | None = None
+        self._schedule: Schedule | None = None
+
+    def under(self, placement: Placement) -> tuple[Demand, PlainParts]:
+        if placement.id != self.manifest_id:
+            raise MismatchError(
+                f"the broadcast is for manifest {self.manifest_id.hex()[:8]}, not "
+                f"{placement.id.hex()[:8]}: the library, memory, symbol size, popular set or seed "
+                "differs; place the cache under the broadcast's manifest"
+            )
+        with self._lock:
+            if self._checked is None:
+                self._checked = self._check(placement)
+            return self._checked
+
+    def _check(self, placement: Placement) -> tuple[Demand, PlainParts]:
+        header, catalog = self.header, placement.catalog
+        stated = header.library_bytes, header.files, header.symbol_bits, self.version
+        true = catalog.total_bytes, len(catalog.names), placement.symbol_bits, placement.VERSION
+        require_consistent(stated == true, "its header contradicts its manifest")
+        try:
+            demand = Demand(placement, self.users, self.files)
+        except InputError as error:
+            raise FormatError(f"the broadcast is inconsistent: {error}") from None
+        parts = self.delivery.plain_parts(demand)
+        require_consistent(parts.bounds[-1] == header.plain_bytes, WRONG_LENGTH)
+        return demand, parts
+
+    def schedule(self, demand: Demand) -> Schedule:
+        with self._lock:
+            if self._schedule is None:
+                symbols = self.header.coded_symbols
+                schedule = self.delivery.restore(demand, self._packed_schedule, symbols)
+                require_consistent(schedule.payload_symbols == symbols, WRONG_LENGTH)
+                self._schedule = schedule
+            return self._schedule

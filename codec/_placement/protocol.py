@@ -1,0 +1,105 @@
+"""What every kind of placement provides."""
+
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+from blake3 import blake3
+
+from .._library.catalog import Catalog
+from .._types import Bytes, Flags, Ints
+from .._wire.frame import Reader
+
+HEAD = struct.Struct("<QQQIB")
+_ID_BYTES = 16
+
+
+class Terms(NamedTuple):
+    """What a manifest states whatever its kind of placement."""
+
+    catalog: Catalog
+    symbol_bits: int
+    budget_bits: int
+    seed: int
+
+
+class Gaps(NamedTuple):
+    """Sections to complete: that of files[i] is cache[starts[i]:stops[i]], less kept[i] bytes."""
+
+    files: Ints
+    starts: Ints
+    kept: Ints
+    stops: Ints
+
+
+class Placement(ABC):
+    """What each user holds of each file, as a pure function of the user's name.
+
+    A cache has one *section* for each file. Arrays have an entry for each file of the catalog.
+    """
+
+    NAME: ClassVar[str]
+    CODE: ClassVar[int]  # Its number in a manifest.
+    VERSION: ClassVar[int]  # The first format version that has it.
+
+    popular: Flags  # The set S.
+    cached: Flags  # Someone holds a symbol of it.
+    whole: Flags  # Held entirely by everyone.
+    plain_start: Ints  # From this byte on, a file that is not whole is sent as it is.
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.catalog, self.symbol_bits, self.budget_bits, self.seed = terms
+
+    @classmethod
+    @abstractmethod
+    def read(cls, reader: Reader, terms: Terms) -> Self:
+        """Parse and check what `pack` gave."""
+
+    @abstractmethod
+    def pack(self) -> bytes:
+        """Its own fields in a manifest."""
+
+    @abstractmethod
+    def cached_bytes(self, user: str) -> Ints:
+        """The length of each section."""
+
+    @abstractmethod
+    def mask(self, user: str, file: int) -> Flags:
+        """Which whole symbols of a file the user holds."""
+
+    @abstractmethod
+    def reusable_bytes(self, user: str, files: Ints, old: "Placement", old_files: Ints) -> Ints:
+        """How much of each file's section starts as that of the same file under `old`."""
+
+    @abstractmethod
+    def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
+        """Fill the gaps from their files' contents."""
+
+    @abstractmethod
+    def fetch_memory(self, files: Ints) -> Ints:
+        """The bytes of working memory that `fetch` takes for each file."""
+
+    @abstractmethod
+    def read_whole(self, user: str, file: int, section: Bytes, out: Bytes) -> None:
+        """Turn the section of a whole file back into the file."""
+
+    def require_user(self, user: str) -> None:  # noqa: B027
+        """Raise `InputError` if the user cannot have a cache."""
+
+    def describe(self) -> dict[str, object]:
+        """What `inspect` shows of this kind."""
+        return {"placement": self.NAME, "seed": self.seed}
+
+    @cached_property
+    def body(self) -> bytes:
+        """The manifest's body."""
+        files = len(self.catalog.names)
+        head = HEAD.pack(self.symbol_bits, self.budget_bits, self.seed, files, self.CODE)
+        return head + self.catalog.packed + self.pack()
+
+    @cached_property
+    def id(self) -> bytes:
+        return blake3(self.body).digest(_ID_BYTES)

@@ -1,0 +1,87 @@
+"""The paper's placement: each user holds a random share of each file."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from ..._library.catalog import name_key
+from ..._system.threads import run_ranges
+from ..._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
+from ..._wire.frame import Reader
+from ..protocol import Terms
+from ..ranked import RANK_COST, RankedPlacement
+from .permutation import find_ranks, list_symbols, mark_holders
+
+
+class RandomPlacement(RankedPlacement):
+    """Each user holds a prefix of its own pseudo-random order of each file's symbols."""
+
+    NAME, CODE = "random", 0
+
+    def __init__(self, terms: Terms, popular: Flags) -> None:
+        super().__init__(terms)
+        catalog, symbol_bits, budget_bits, seed = terms
+        self.popular = popular
+        self._file_keys = catalog.keys(seed)
+        self._counts = np.zeros(len(popular), np.int64)
+        self.whole = np.zeros(len(popular), np.bool_)
+        remaining = budget_bits
+        for group in (popular, ~popular):
+            sizes, which = np.unique(catalog.sizes[group], return_inverse=True)
+            group_bits = 8 * int(catalog.sizes[group].sum())
+            if remaining >= group_bits:
+                self.whole[group], self._counts[group] = True, self.symbols[group]
+            else:  # Python integers, because the product overflows 64 bits.
+                counts = [remaining * 8 * s // (group_bits * symbol_bits) for s in sizes.tolist()]
+                self._counts[group] = np.array(counts, np.int64)[which]
+            remaining = max(0, remaining - group_bits)
+        self.cached = self._counts > 0
+
+    @classmethod
+    def read(cls, reader: Reader, terms: Terms) -> Self:
+        flags = reader.take(len(terms.catalog.names), "the popular flags")
+        reader.require(flags.max() <= 1, "a popular flag is neither 0 nor 1")
+        return cls(terms, flags == 1)
+
+    def ranks_like(self, other: RankedPlacement) -> bool:
+        same_order = (self.seed, self.symbol_bits) == (other.seed, other.symbol_bits)
+        return isinstance(other, RandomPlacement) and same_order
+
+    def counts(self, user: str) -> Ints:
+        return self._counts
+
+    def most_held(self, files: Ints) -> Ints:
+        return self._counts[files]
+
+    def identify(self, users: Sequence[str]) -> Keys:
+        return np.array([name_key(user, self.seed) for user in users], np.uint64)
+
+    def held(self, user: str, files: Ints, firsts: Ints) -> Symbols:
+        bounds = bounds_of(self._counts[files] - firsts)
+        out = np.empty(bounds[-1], np.uint32)
+        key, keys, symbols = self.identify([user])[0], self._file_keys[files], self.symbols[files]
+
+        def fill(start: int, stop: int) -> None:
+            part = np.minimum(np.maximum(bounds, start), stop)
+            list_symbols(key, keys, symbols, firsts + part[:-1] - bounds[:-1], part, out)
+
+        run_ranges(fill, len(out), RANK_COST * len(out))
+        return out
+
+    def to_ranks(self, user: str, files: Ints, bounds: Ints, runs: Symbols) -> None:
+        key, keys = self.identify([user])[0], self._file_keys[files]
+        symbols, counts = self.symbols[files], self._counts[files]
+        run_ranges(
+            lambda a, b: find_ranks(
+                key, keys[a:b], symbols[a:b], counts[a:b], bounds[a : b + 1], runs
+            ),
+            len(files),
+            RANK_COST * int(bounds[-1] - bounds[0]),
+        )
+
+    def mark(self, identities: Keys, file: int, holders: Bytes) -> None:
+        mark_holders(identities, self._file_keys[file], int(self._counts[file]), holders)
+
+    def pack(self) -> bytes:
+        return self.popular.tobytes()
