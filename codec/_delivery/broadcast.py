@@ -82,4 +82,4 @@ class Broadcast(Plan, Stored):
 
 
 def transmission_of(broadcast: Broadcast) -> Transmission:
-    return broadcast._transmission
+    return broadcast._transmission  # noqa: SLF001

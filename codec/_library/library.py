@@ -26,7 +26,7 @@ class Library:
     @classmethod
     def _of(cls, contents: Contents) -> Self:
         library = cls.__new__(cls)
-        library._contents = contents
+        library._contents = contents  # noqa: SLF001
         return library
 
     @classmethod
@@ -63,4 +63,4 @@ class Library:
 
 
 def contents_of(library: Library) -> Contents:
-    return library._contents
+    return library._contents  # noqa: SLF001

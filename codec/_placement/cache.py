@@ -76,7 +76,7 @@ class Cache(Stored):
 
 
 def holding_of(cache: Cache) -> Holding:
-    return cache._holding
+    return cache._holding  # noqa: SLF001
 
 
 def cache_head(placement: Placement, user: str) -> bytes:

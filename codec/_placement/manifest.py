@@ -176,7 +176,7 @@ class Manifest(Stored):
 
 
 def placement_of(manifest: Manifest) -> Placement:
-    return manifest._placement
+    return manifest._placement  # noqa: SLF001
 
 
 def _terms(

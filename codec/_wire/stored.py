@@ -54,4 +54,4 @@ class Stored(ABC):
 
 def parse_as(kind: type[S], frame: Frame) -> S:
     """As `from_bytes`, for a frame that may be mapped."""
-    return kind._parse(frame)
+    return kind._parse(frame)  # noqa: SLF001

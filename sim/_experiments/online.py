@@ -138,12 +138,10 @@ def _sweep_charts(results: Sequence[Result], axes: list[str]) -> list[Chart]:
     charts = []
     for number, (label, group) in enumerate(groups.items(), 1):
         values: list[Any] = [result.config[axis] for result in group]
-        categories, style = (values, "bars") if axis == "delivery" else ([], "points")
-        x = (
-            list(range(len(values)))
-            if categories
-            else [1 / 8 if v == "1bit" else v for v in values]
-        )
+        if axis == "delivery":
+            categories, style, x = values, "bars", list(map(float, range(len(values))))
+        else:
+            categories, style, x = [], "points", [1 / 8 if v == "1bit" else v for v in values]
         series = [
             across(policy, colour, x, group, policy, style=style)
             for colour, policy in enumerate(group[0].policies)

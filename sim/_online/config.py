@@ -22,6 +22,7 @@ from .._checks import require_whole
 from .._names import DEFAULT_FILE_SIZE, MEASURES
 from .._policies import PolicyClass
 from .._types import Ints
+from .._workload.replay import fingerprint, over_library
 from .._workload.workload import Workload
 
 _BYTES_PER_RECORD = 600
@@ -102,10 +103,23 @@ class Config:
             symbol_size = "1bit" if bits == 1 else bits // 8
         folder = None if library is None else Path(library).resolve()
         return cls(
-            workload, int(users), files, int(slots), int(warmup), policies, measure, delivery,
-            symbol_size, sizes, folder, int(seed), int(runs), float(effort), half_life,
-            versus_oracle,
-        )  # fmt: skip
+            workload=workload,
+            users=int(users),
+            memory=files,
+            slots=int(slots),
+            warmup=int(warmup),
+            policies=policies,
+            measure=measure,
+            delivery=delivery,
+            symbol_size=symbol_size,
+            sizes=sizes,
+            library=folder,
+            seed=int(seed),
+            runs=int(runs),
+            effort=float(effort),
+            half_life=half_life,
+            versus_oracle=versus_oracle,
+        )
 
     @staticmethod
     def distinct(configs: Iterable["Config"]) -> list["Config"]:
@@ -146,7 +160,7 @@ class Config:
     @cached_property
     def _fingerprint(self) -> str:
         """Of what a description cannot show: the requests, the sizes and custom policies' code."""
-        digest = hashlib.sha256(self.workload._fingerprint.encode() + self.sizes.tobytes())
+        digest = hashlib.sha256(fingerprint(self.workload).encode() + self.sizes.tobytes())
         for policy in map(_policies.resolve, self.policies):
             if policy is not None and not policy.__module__.startswith(_policies.__name__):
                 with suppress(OSError, TypeError):
@@ -206,7 +220,7 @@ def _with_sizes(
         raise InputError("give a library or a file size, not both")
     else:
         by_name = codec.Library.open(library).sizes
-        workload = workload._over(list(by_name))
+        workload = over_library(workload, list(by_name))
         sizes = np.array([by_name[name] for name in workload.names], np.int64)
     if not sizes.any():
         raise InputError("every file is empty, so a rate in files has no meaning")

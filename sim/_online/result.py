@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from .. import theory
 from .._types import Floats
 from .config import Config
-from .run import COLUMNS, Record
+from .record import COLUMNS, Record
 
 WITH_INTERVALS = (
     "mean_rate",

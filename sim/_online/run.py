@@ -3,8 +3,9 @@
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,61 +14,49 @@ import codec
 from .. import _policies, theory
 from .._names import ORACLE
 from .._policies.protocol import Policy, Setting
-from .._types import Flags, Floats, Ints
+from .._types import Flags, Floats
+from .._workload.replay import Slot, slots_of
 from .config import Config
 from .files import Files
 from .meters import BytesMeter, FormulaMeter, Meter, PlanMeter, Reading
+from .record import Record, Row
 
-COLUMNS = (
-    "cached_files",
-    "switched",
-    "placement_files",
-    "placement_bytes",
-    "rate",
-    "payload_rate",
-    "wire_bytes",
-    "payload_bytes",
-    "formula_rate",
-    "oracle_rate",
-    "decoded",
-    "decode_failures",
-)
 _MOST_FAILURES_NAMED = 20
 
 
-@dataclass
-class Record:
-    """What one run has finished: for each slot, a row of COLUMNS for each policy."""
+class _Turn(NamedTuple):
+    """What one policy did in one slot."""
 
-    rows: list[list[tuple[float, ...]]] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-    advice: list[str] = field(default_factory=list)
+    cached_files: int
+    switched: bool
+    fetched_files: float
+    reading: Reading
 
 
 @dataclass
 class _Contender:
     name: str
-    policy: Policy | None
+    policy: Policy | None  # None is the oracle.
     meter: Meter
-    formula: Meter | None = None  # The paper's rate for the same S, to show beside a measurement.
+    formula: Meter | None = None  # The formula for the same choice, to show beside a measurement.
     chosen: Flags | None = None
 
-    def move_to(self, chosen: Flags) -> tuple[bool, float]:
-        """Whether this is a switch, and the files fetched. The first placement is no switch."""
-        if self.chosen is chosen or (
-            self.chosen is not None and np.array_equal(self.chosen, chosen)
-        ):
-            return False, 0.0
-        switched, self.chosen = self.chosen is not None, chosen
-        if self.formula is not None:
-            self.formula.switch(chosen)
-        return switched, self.meter.switch(chosen)
+    def choose(self, oracle_set: Flags) -> Flags:
+        if self.policy is None:
+            return oracle_set
+        return _policies.as_mask(self.policy.choose(), len(oracle_set), self.name)
 
-    def serve(self, requests: Ints, popularity: Floats) -> Reading:
-        reading = self.meter.serve(requests, popularity)
-        analytic = reading if self.formula is None else self.formula.serve(requests, popularity)
+    def take_turn(self, choice: Flags, slot: Slot) -> _Turn:
+        switched, fetched = False, 0.0
+        if self.chosen is None or not np.array_equal(self.chosen, choice):
+            switched = self.chosen is not None  # The first placement is no switch.
+            self.chosen, fetched = choice, self.meter.switch(choice)
+            if self.formula is not None:
+                self.formula.switch(choice)
+        reading = self.meter.serve(*slot)
+        analytic = reading if self.formula is None else self.formula.serve(*slot)
         reading.formula_rate = analytic.rate
-        return reading
+        return _Turn(int(np.count_nonzero(choice)), switched, fetched, reading)
 
 
 class _Run:
@@ -79,42 +68,57 @@ class _Run:
         self.sizes = config.sizes[unshuffle]
         if config.measure != "formula":
             self.names = [config.workload.names[file] for file in unshuffle.tolist()]
-            arguments = (
-                config.memory,
-                config.symbol_size,
-                None,
-                int(self.rng("placement").integers(2**63)),
-            )
-            if config.measure == "bytes":
-                self.files = Files(config)
-                self.base = codec.Manifest.create(self.files.library, *arguments)
-            else:
-                sizes = dict(zip(self.names, self.sizes.tolist(), strict=True))
-                self.base = codec.Manifest.from_sizes(sizes, *arguments)
+            self.base = self._base_manifest()
+        self.contenders = [self._contender(spec) for spec in config.policies]
+        # Regret against the oracle needs its rate even if it is not listed. A plan gives the same.
+        cheapest = "formula" if config.measure == "formula" else "plan"
+        self.unlisted_oracle = _Contender(ORACLE, None, self._meter(cheapest, coded=True))
 
     def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.config.seed, self.number, zlib.crc32(purpose.encode())])
 
-    def meter(self, measure: str, coded: bool) -> Meter:
+    def _base_manifest(self) -> "codec.Manifest":
+        memory, symbol_size = self.config.memory, self.config.symbol_size
+        seed = int(self.rng("placement").integers(2**63))
+        if self.config.measure == "bytes":
+            self.files = Files(self.config)
+            return codec.Manifest.create(self.files.library, memory, symbol_size, seed=seed)
+        sizes = dict(zip(self.names, self.sizes.tolist(), strict=True))
+        return codec.Manifest.from_sizes(sizes, memory, symbol_size, seed=seed)
+
+    def _meter(self, measure: str, coded: bool) -> Meter:
         if measure == "formula":
             return FormulaMeter(self.config, coded)
         if measure == "plan":
             return PlanMeter(self.config, coded, self.base, self.names)
         return BytesMeter(self.config, coded, self.base, self.names, self.files)
 
-    def contender(self, spec: str | _policies.PolicyClass) -> _Contender:
-        config, name, policy = self.config, _policies.name_of(spec), None
-        if (make := _policies.resolve(spec)) is not None:
-            equal = config.measure == "formula"
-            sizes = np.ones(len(self.sizes)) if equal else self.sizes / config.mean_size
-            policy = make(
-                Setting(
-                    len(sizes), config.users, config.memory, sizes, config.half_life, self.rng(name)
-                )
-            )
+    def _contender(self, spec: str | _policies.PolicyClass) -> _Contender:
+        name, make = _policies.name_of(spec), _policies.resolve(spec)
+        policy = None if make is None else make(self._setting(name))
         coded = bool(getattr(policy, "coded", True))
-        formula = None if config.measure == "formula" else self.meter("formula", coded)
-        return _Contender(name, policy, self.meter(config.measure, coded), formula)
+        contender = _Contender(name, policy, self._meter(self.config.measure, coded))
+        if self.config.measure != "formula":
+            contender.formula = self._meter("formula", coded)
+        return contender
+
+    def _setting(self, policy_name: str) -> Setting:
+        config, sizes = self.config, self.sizes / self.config.mean_size
+        return Setting(
+            files=len(sizes),
+            users=config.users,
+            memory=config.memory,
+            sizes=np.ones(len(sizes)) if config.measure == "formula" else sizes,
+            half_life=config.half_life,
+            rng=self.rng(policy_name),
+        )
+
+    def oracle_rate(self, turns: list[_Turn], oracle_set: Flags, slot: Slot) -> float:
+        if ORACLE in self.config.policy_names:
+            return turns[self.config.policy_names.index(ORACLE)].reading.rate
+        if self.config.versus_oracle:
+            return self.unlisted_oracle.take_turn(oracle_set, slot).reading.rate
+        return math.nan
 
 
 def run(
@@ -122,63 +126,49 @@ def run(
 ) -> Record:
     """Fill `record`, a whole slot at a time, so that an interrupted run keeps what it finished."""
     setup = _Run(config, number)
-    contenders = [setup.contender(spec) for spec in config.policies]
-    # Regret against the oracle needs its rate even if it is not listed. A plan gives the same.
-    unlisted = _Contender(
-        ORACLE, None, setup.meter("formula" if config.measure == "formula" else "plan", True)
-    )
-    slots = config.workload._slots(config.users, setup.order, setup.rng("requests"))
-    known: Floats | None = None
-    for slot, (requests, popularity) in enumerate(islice(slots, config.warmup + config.slots), 1):
-        if popularity is not known:
-            known = popularity
-            best = theory.popular_set(popularity, config.users, float(config.memory))
-        choices = [
-            best if c.policy is None else _policies.as_mask(c.policy.choose(), len(best), c.name)
-            for c in contenders
-        ]
-        if slot > config.warmup:
-            moves = [c.move_to(choice) for c, choice in zip(contenders, choices, strict=True)]
-            readings = [c.serve(requests, popularity) for c in contenders]
-            oracle_rate = math.nan
-            if ORACLE in config.policy_names:
-                oracle_rate = readings[config.policy_names.index(ORACLE)].rate
-            elif config.versus_oracle:
-                unlisted.move_to(best)
-                oracle_rate = unlisted.meter.serve(requests, popularity).rate
-            rows = []
-            for c, choice, move, reading in zip(contenders, choices, moves, readings, strict=True):
-                rows.append(_row(config, choice, move, reading, oracle_rate))
-                if reading.failures and len(record.failures) < _MOST_FAILURES_NAMED:
-                    where = f"run {number + 1}, slot {slot}, policy {c.name}"
-                    record.failures += [
-                        f"{where}, {text}" for text in reading.failures[:_MOST_FAILURES_NAMED]
-                    ]
-                if reading.advice and not record.advice:
-                    record.advice.append(reading.advice)
-            record.rows.append(rows)
+    slots = slots_of(config.workload, config.users, setup.order, setup.rng("requests"))
+    popularity: Floats | None = None
+    for time, slot in enumerate(islice(slots, config.warmup + config.slots), 1):
+        if slot.popularity is not popularity:
+            popularity = slot.popularity
+            oracle_set = theory.popular_set(popularity, config.users, float(config.memory))
+        choices = [contender.choose(oracle_set) for contender in setup.contenders]
+        if time > config.warmup:
+            turns = [
+                contender.take_turn(choice, slot)
+                for contender, choice in zip(setup.contenders, choices, strict=True)
+            ]
+            oracle_rate = setup.oracle_rate(turns, oracle_set, slot)
+            for name, turn in zip(config.policy_names, turns, strict=True):
+                _note(record, turn.reading, f"run {number + 1}, slot {time}, policy {name}")
+            record.rows.append([_row(config, turn, oracle_rate) for turn in turns])
             on_slot()
-        for c in contenders:
-            if c.policy is not None:
-                c.policy.observe(requests.copy())
+        for contender in setup.contenders:
+            if contender.policy is not None:
+                contender.policy.observe(slot.requests.copy())
     return record
 
 
-def _row(
-    config: Config, chosen: Flags, move: tuple[bool, float], reading: Reading, oracle_rate: float
-) -> tuple[float, ...]:
-    switched, fetched = move
-    return (
-        float(np.count_nonzero(chosen)),
-        float(switched),
-        fetched,
-        math.nan if config.measure == "formula" else round(fetched * config.mean_size),
-        reading.rate,
-        reading.payload_rate,
-        reading.wire_bytes,
-        reading.payload_bytes,
-        reading.formula_rate,
-        oracle_rate,
-        reading.decoded,
-        math.nan if math.isnan(reading.decoded) else len(reading.failures),
+def _note(record: Record, reading: Reading, where: str) -> None:
+    if len(record.failures) < _MOST_FAILURES_NAMED:
+        record.failures += [f"{where}, {text}" for text in reading.failures[:_MOST_FAILURES_NAMED]]
+    if reading.advice and not record.advice:
+        record.advice.append(reading.advice)
+
+
+def _row(config: Config, turn: _Turn, oracle_rate: float) -> Row:
+    reading, in_bytes = turn.reading, config.measure != "formula"
+    return Row(
+        cached_files=turn.cached_files,
+        switched=turn.switched,
+        placement_files=turn.fetched_files,
+        placement_bytes=round(turn.fetched_files * config.mean_size) if in_bytes else math.nan,
+        rate=reading.rate,
+        payload_rate=reading.payload_rate,
+        wire_bytes=reading.wire_bytes,
+        payload_bytes=reading.payload_bytes,
+        formula_rate=reading.formula_rate,
+        oracle_rate=oracle_rate,
+        decoded=reading.decoded,
+        decode_failures=len(reading.failures) if config.measure == "bytes" else math.nan,
     )

@@ -12,10 +12,12 @@ from codec import InputError
 
 from .._names import ORACLE, POLICIES
 from .._types import Flags
-from .baselines import Lfu, Lru, Uniform
 from .bayes import Bayes
+from .lfu import Lfu
+from .lru import Lru
 from .protocol import Policy, Setting
 from .threshold import Threshold
+from .uniform import Uniform
 
 PolicyClass = Callable[[Setting], Policy]
 

@@ -36,7 +36,9 @@ def _field(value: Cell) -> Cell:
         text = printable(value)
         return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
     if isinstance(value, float):
-        return None if not math.isfinite(value) else int(value) if value.is_integer() else value
+        if not math.isfinite(value):
+            return None
+        return int(value) if value.is_integer() else value
     return value
 
 

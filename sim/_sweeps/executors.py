@@ -11,7 +11,8 @@ from concurrent.futures.process import BrokenProcessPool
 import codec
 
 from .._online.config import Config
-from .._online.run import Record, run
+from .._online.record import Record
+from .._online.run import run
 
 Task = tuple[Config, int]
 
@@ -58,7 +59,7 @@ def in_processes(tasks: Sequence[Task], jobs: int) -> Iterator[tuple[int, Record
                 ) from None
         finally:
             if waiting:  # Do not wait for runs whose results nobody will read.
-                for process in list((pool._processes or {}).values()):
+                for process in list((pool._processes or {}).values()):  # noqa: SLF001
                     process.kill()
             pool.shutdown(cancel_futures=True)
 

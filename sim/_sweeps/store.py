@@ -16,7 +16,7 @@ import codec
 from codec import FormatError, OutputError, VersionError
 
 from .._online.config import Config
-from .._online.run import COLUMNS, Record
+from .._online.record import COLUMNS, Record
 from .._report.files import PAGE_FILE, draw_report, write_csv
 from .._report.model import Cell, Report
 
@@ -127,7 +127,7 @@ class Store:
 
     def save(self, config: Config, number: int, record: Record) -> None:
         arrays: dict[str, Any] = dict(
-            zip(COLUMNS, np.moveaxis(np.array(record.rows), -1, 0), strict=True)
+            zip(COLUMNS, np.moveaxis(np.array(record.rows, np.float64), -1, 0), strict=True)
         )
         buffer = io.BytesIO()
         np.savez_compressed(

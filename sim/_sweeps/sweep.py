@@ -7,8 +7,9 @@ from fractions import Fraction
 from .._checks import require_whole
 from .._names import DEFAULT_POLICIES
 from .._online.config import Config
+from .._online.record import Record
 from .._online.result import Result
-from .._online.run import Record, run
+from .._online.run import run
 from .._policies import PolicyClass
 from .._workload.workload import Workload
 from .executors import in_processes, on_cluster

@@ -1,11 +1,8 @@
 """Where requests come from: a distribution, perhaps drifting, or a trace."""
 
-import hashlib
 import os
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -113,55 +110,6 @@ class Workload:
         if self.trace is not None:
             raise InputError("drift applies to a distribution; a trace already has its own")
         return replace(self, drift=drift, description=f"{self.description}; drift {drift:g} a slot")
-
-    def _independent(self) -> Self:
-        """Independent requests with this popularity, in place of a trace's order."""
-        return replace(self, trace=None)
-
-    def _over(self, library_names: Sequence[str]) -> Self:
-        """With the library's other files added, which are never requested."""
-        found = list(map(readers.names.finder(library_names), self.names))
-        if missing := [name for name, file in zip(self.names, found, strict=True) if not file]:
-            raise InputError(
-                f"{len(missing):,} of {len(self.names):,} ids name no file in the library, such as "
-                f"{missing[0]!r}; its files have names such as {library_names[0]!r}"
-            )
-        requested = dict.fromkeys(filter(None, found))
-        if len(requested) < len(found):
-            twice = Counter(found).most_common(1)[0][0]
-            raise InputError(f"two ids spell the library's file {twice!r} in different ways")
-        extra = tuple(name for name in library_names if name not in requested)
-        popularity = np.pad(self.popularity, (0, len(extra)))
-        return replace(self, names=(*requested, *extra), popularity=popularity)
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        digest = hashlib.sha256(repr((self.names, self.drift)).encode() + self.popularity.tobytes())
-        digest.update(b"" if self.trace is None else self.trace.tobytes())
-        return digest.hexdigest()[:16]
-
-    def _slots(
-        self, users: int, order: Ints, rng: np.random.Generator
-    ) -> Iterator[tuple[Ints, Floats]]:
-        """Each slot's requests and true p, with file i of the workload renumbered as order[i].
-
-        p is the same object for as long as it does not change.
-        """
-        p = self.popularity[np.argsort(order)]
-        if self.trace is not None:
-            for start in range(0, len(self.trace) - users + 1, users):
-                yield order[self.trace[start : start + users]], p
-            return
-        cumulative = np.cumsum(self.popularity)
-        cumulative /= cumulative[-1]
-        order = order.copy()
-        while True:
-            yield order[cumulative.searchsorted(rng.random(users), "right")], p
-            if self.drift and (pairs := rng.binomial(len(order) // 2, self.drift)):
-                ranks = rng.choice(len(order), 2 * pairs, replace=False)
-                order[ranks] = order[ranks[::-1]]
-                p = p.copy()
-                p[order[ranks]] = self.popularity[ranks]
 
 
 def _numbered(files: int) -> tuple[str, ...]:

@@ -148,7 +148,8 @@ class Running:
                 say(f"wrote {store.publish(finite(summary), outcome.report, outcome.sheets)}")
         for failure in failures[:_MOST_FAILURES_SHOWN]:
             say(f"error: decoding failed in {failure}")
-        raise typer.Exit(1 if failures else INTERRUPTED if interrupted else 0)
+        if failures or interrupted:
+            raise typer.Exit(1 if failures else INTERRUPTED)
 
     def _show(self, outcome: "Outcome", summary: dict[str, Any]) -> None:
         if self.json:

@@ -33,9 +33,10 @@ def checked(check: Callable[[Any], object], many: bool = False) -> Callable[[Any
     """An option callback that runs `check` on the value, or on each part of a list."""
 
     def callback(value: Any) -> Any:
-        with as_usage():
-            for part in [] if value is None else items(value) if many else [value]:
-                check(part)
+        if value is not None:
+            with as_usage():
+                for part in items(value) if many else [value]:
+                    check(part)
         return value
 
     return callback

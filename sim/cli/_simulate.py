@@ -1,6 +1,7 @@
 """The commands `simulate`, `bounds` and `report`."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -112,7 +113,7 @@ def bounds(
     from .._online.config import Config
 
     codec.limits.require_at_most(symbols, codec.limits.MAX_SYMBOLS, "symbols in a file")
-    workload = requests.workload()._independent()
+    workload = replace(requests.workload(), trace=None)
     config = Config.create(
         workload, users=users, memory=memory, slots=slots, policies=["oracle"], measure="formula",
         **requests.sizes(),

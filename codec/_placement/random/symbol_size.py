@@ -10,6 +10,8 @@ from ..._types import Ints
 
 _USERS_IF_UNKNOWN = 12
 _LARGE_CROWD = 200
+# (users at most, the symbols in a file beyond which they gain little)
+_ENOUGH_SYMBOLS = ((4, 4096), (20, 8192), (math.inf, 16384))
 _BYTEWISE_UP_TO = 1 << 17
 _MOST_SYMBOLS_IN_LARGEST = 1 << 24
 
@@ -20,7 +22,7 @@ def default_symbol_bits(sizes: Ints, users: int | None) -> int:
         best = 1.0  # So few users that `leaders`, which sends no schedule, has symbols enough.
     else:
         users = users or _USERS_IF_UNKNOWN
-        enough_symbols = 4096 if users <= 4 else 8192 if users <= 20 else 16384
+        enough_symbols = next(symbols for most, symbols in _ENOUGH_SYMBOLS if users <= most)
         best = (4 if users >= _LARGE_CROWD else 8) * size**0.25
         best = min(max(best, size / enough_symbols), max(1.0, size / 32))
     best = max(best, int(sizes.max()) / _MOST_SYMBOLS_IN_LARGEST)

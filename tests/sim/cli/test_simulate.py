@@ -96,7 +96,7 @@ def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
 def test_names_stay_text_in_the_page_the_plots_and_the_terminal(cli):
     name = "<img src=x>$\\bad{$\x1b[2J"
     Path(f"{name}.csv").write_text("name,count\na,3\nb,1\n")
-    Path("odd.py").write_text("from sim._policies.baselines import Uniform as _\n")
+    Path("odd.py").write_text("from sim._policies.uniform import Uniform as _\n")
     done = cli(
         f"simulate --users 2 --memory 1 --popularity '{name}.csv' --slots 2 "
         "--policy odd:_ --measure formula --out out"

@@ -1,0 +1,33 @@
+"""Filling the memory with whole files."""
+
+import math
+
+import numpy as np
+
+from .._types import Flags, Floats
+from .protocol import Setting
+
+
+class BestThatFit:
+    """The highest scores that fit the memory. Other ties fall to the files' random numbering."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._sizes, self._memory = setting.sizes, setting.memory
+        self._equal = bool(np.all(setting.sizes == 1))
+        self._chosen = np.zeros(setting.files, np.bool_)
+
+    def __call__(self, scores: Floats) -> Flags:
+        floor = scores[self._chosen].min() if self._equal and self._chosen.any() else 0.0
+        rivals = np.flatnonzero(scores >= floor)  # No other file can displace a cached one.
+        ranked = rivals[np.lexsort((~self._chosen[rivals], -scores[rivals]))]
+        self._chosen = np.zeros(len(scores), np.bool_)
+        if self._equal:
+            self._chosen[ranked[: math.floor(self._memory)]] = True
+            return self._chosen
+        room = float(self._memory) * (1 + 1e-12)
+        while len(ranked := ranked[self._sizes[ranked] <= room]):
+            filled = np.cumsum(self._sizes[ranked])
+            taken = int(filled.searchsorted(room, "right"))
+            self._chosen[ranked[:taken]] = True
+            room, ranked = room - filled[taken - 1], ranked[taken:]
+        return self._chosen

@@ -1,0 +1,19 @@
+"""The paper's baseline that learns nothing."""
+
+import numpy as np
+
+from .._types import Flags, Ints
+from .protocol import Setting
+
+
+class Uniform:
+    """Every file, always."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._all = np.ones(setting.files, np.bool_)
+
+    def choose(self) -> Flags:
+        return self._all
+
+    def observe(self, requests: Ints) -> None:
+        """It learns nothing."""

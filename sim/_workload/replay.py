@@ -1,0 +1,69 @@
+"""A workload as a simulation uses it: over a library, and slot by slot."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from codec import InputError
+
+from .._types import Floats, Ints
+from . import readers
+from .workload import Workload
+
+
+class Slot(NamedTuple):
+    requests: Ints
+    popularity: Floats
+
+
+def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:
+    """With the library's other files added, which are never requested."""
+    found = list(map(readers.names.finder(library_names), workload.names))
+    if missing := [name for name, file in zip(workload.names, found, strict=True) if not file]:
+        raise InputError(
+            f"{len(missing):,} of {len(workload.names):,} ids name no file in the library, such as "
+            f"{missing[0]!r}; its files have names such as {library_names[0]!r}"
+        )
+    requested = dict.fromkeys(filter(None, found))
+    if len(requested) < len(found):
+        twice = Counter(found).most_common(1)[0][0]
+        raise InputError(f"two ids spell the library's file {twice!r} in different ways")
+    extra = tuple(name for name in library_names if name not in requested)
+    popularity = np.pad(workload.popularity, (0, len(extra)))
+    return replace(workload, names=(*requested, *extra), popularity=popularity)
+
+
+def fingerprint(workload: Workload) -> str:
+    digest = hashlib.sha256(
+        repr((workload.names, workload.drift)).encode() + workload.popularity.tobytes()
+    )
+    digest.update(b"" if workload.trace is None else workload.trace.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def slots_of(
+    workload: Workload, users: int, order: Ints, rng: np.random.Generator
+) -> Iterator[Slot]:
+    """Each slot's requests and true p, with file i of the workload renumbered as order[i].
+
+    p is the same object for as long as it does not change.
+    """
+    p = workload.popularity[np.argsort(order)]
+    if workload.trace is not None:
+        for start in range(0, len(workload.trace) - users + 1, users):
+            yield Slot(order[workload.trace[start : start + users]], p)
+        return
+    cumulative = np.cumsum(workload.popularity)
+    cumulative /= cumulative[-1]
+    order = order.copy()
+    while True:
+        yield Slot(order[cumulative.searchsorted(rng.random(users), "right")], p)
+        if workload.drift and (pairs := rng.binomial(len(order) // 2, workload.drift)):
+            ranks = rng.choice(len(order), 2 * pairs, replace=False)
+            order[ranks] = order[ranks[::-1]]
+            p = p.copy()
+            p[order[ranks]] = workload.popularity[ranks]
