@@ -68,6 +68,11 @@ def parse_memory(memory: Memory, files: int, total_bytes: int) -> Fraction:
     )
 
 
+def budget_bits(memory: Memory, files: int, total_bytes: int) -> int:
+    """What one cache may hold: never more than the library."""
+    return int(8 * total_bytes * min(Fraction(1), parse_memory(memory, files, total_bytes) / files))
+
+
 def format_size(size: float) -> str:
     """A number of bytes for people to read, such as "1.5 MiB"."""
     power = min(max(int(size).bit_length() - 1, 0) // 10, 6)

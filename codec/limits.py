@@ -4,10 +4,15 @@ from ._errors import LimitError
 from ._system.memory import require_memory
 
 __all__ = [
+    "MAX_ARRAY_CELLS",
     "MAX_FILES",
     "MAX_FILE_BYTES",
+    "MAX_LAYERS",
     "MAX_LIBRARY_BYTES",
+    "MAX_MESSAGES",
     "MAX_NAME_BYTES",
+    "MAX_PIECES",
+    "MAX_SEATS",
     "MAX_SYMBOLS",
     "MAX_SYMBOL_BYTES",
     "MAX_USERS",
@@ -22,6 +27,11 @@ MAX_SYMBOL_BYTES = 2**30
 MAX_FILE_BYTES = 2**42
 MAX_LIBRARY_BYTES = 2**56
 MAX_NAME_BYTES = 4096
+MAX_SEATS = 2**16
+MAX_PIECES = 2**32
+MAX_MESSAGES = 2**36
+MAX_ARRAY_CELLS = 2**24
+MAX_LAYERS = 8
 
 
 def require_at_most(value: int, limit: int, what: str, remedy: str = "") -> None:

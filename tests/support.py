@@ -113,3 +113,62 @@ def cases(draw, most_users=9, most_symbols=200):
     share = Fraction(len(names) * rng.randint(1, 9), 10)
     memory = draw(st.sampled_from([share] * 5 + [0, len(popular or names), len(names) + 1]))
     return Case(files, requests, memory, symbol_size, popular, draw(st.integers(0, 2**64 - 1)))
+
+
+SMALL_ARRAY = "* 1 * 2 * 0\n0 * * 3 1 *\n* 3 0 * 2 *\n2 * 1 * * 3\n"
+FAMILIES = st.one_of(
+    st.integers(2, 7).flatmap(lambda n: st.integers(1, n - 1).map(lambda t: f"subsets:{n},{t}")),
+    st.builds("grid:{},{}".format, st.integers(2, 4), st.integers(1, 3)),
+)
+# The last has messages of different sizes.
+OTHER_DESIGNS = (
+    "grid:3,2x2",
+    "subsets:7,2x2",
+    "subsets:3,1x2",
+    [line.split() for line in SMALL_ARRAY.splitlines()],
+    [["*", "a", "b"], ["a", "*", "c"], ["d", "e", "*"]],
+)
+
+
+@dataclass
+class DesignedCase(Case):
+    design: object = None
+    tiers: tuple = ((), None)  # The numbers of the whole files, and of the coded ones if not all.
+
+    @cached_property
+    def manifest(self):
+        make = codec.Design.from_rows if isinstance(self.design, list) else codec.Design
+        whole, coded = self.tiers
+        coded = range(len(self.files)) if coded is None else coded
+        base = codec.Manifest.create(self.library, self.memory, self.symbol_size, seed=self.seed)
+        return base.with_tiers(codec.Tiers(make(self.design), whole, coded))
+
+    @classmethod
+    def seated(cls, design, size, symbol_size=1):
+        """A user in each seat, who wants a file of its own."""
+        files = random_files(codec.Design(design).seats, size)
+        requests = {f"u{number}": name for number, name in enumerate(files, 1)}
+        return cls(files, requests, "100%", symbol_size, design=design)
+
+
+@st.composite
+def designed_cases(draw, most_users=20):
+    """Idle and shared seats, repeated requests, all three tiers, and files of any size."""
+    rng, symbol_size = (
+        random.Random(draw(st.integers(0, 2**32))),
+        draw(st.sampled_from([1, "1bit"])),
+    )
+    longest = 40 if symbol_size == "1bit" else draw(st.sampled_from([30, 300, 1500]))
+    names = sorted(NAMES[: draw(st.integers(1, len(NAMES)))])
+    files = {n: rng.randbytes(rng.choice([longest, rng.randint(0, longest), 0, 1])) for n in names}
+    files["~ room"] = bytes(2 * longest)  # Never cached, so that any tiers fit.
+    users = [
+        rng.choice(["u{}", "box-{:04}", "{} a", "9" * 30 + "{}"]).format(rng.randrange(30))
+        for _ in range(draw(st.integers(1, most_users)))
+    ]
+    tier = [1, *(rng.choice([0, 1, 1, 1, 2]) for _ in names[1:])]
+    order = sorted(files)
+    tiers = [[order.index(n) for n, t in zip(names, tier, strict=True) if t == k] for k in (2, 1)]
+    requests = {user: rng.choice(names) for user in users}
+    design = draw(FAMILIES | st.sampled_from(OTHER_DESIGNS))
+    return DesignedCase(files, requests, "100%", symbol_size, None, rng.randrange(9), design, tiers)

@@ -74,6 +74,10 @@ def _emit_peek(builder: Any, address: Any) -> Any:
     return builder.zext(builder.load(builder.inttoptr(address, _I8.as_pointer()), typ=_I8), _I64)
 
 
+def _emit_poke(builder: Any, address: Any, value: Any) -> None:
+    builder.store(builder.trunc(value, _I8), builder.inttoptr(address, _I8.as_pointer()))
+
+
 def _emit_overlap(builder: Any, left: Any, right: Any) -> Any:
     """1 if the 64 bytes at two addresses have a set bit in common, else 0."""
     line = _Chunk(LINE).llvm
@@ -98,9 +102,12 @@ def _bitwise(instruction: str) -> Any:
 xor, both = _bitwise("xor"), _bitwise("and_")
 load_block, store_block = _loader(_Chunk(BLOCK)), _storer(_Chunk(BLOCK))
 load_lane, store_lane = _loader(_Chunk(LANE)), _storer(_Chunk(LANE))
+load_word, store_word = _loader(_Chunk(8)), _storer(_Chunk(8))
+load_half, store_half = _loader(_Chunk(4)), _storer(_Chunk(4))
 load_byte, store_byte = _loader(_Chunk(1)), _storer(_Chunk(1))
 stream_block = _storer(_Chunk(BLOCK), streaming=True)
 peek = _operation(_INT(_INT), _emit_peek)
+poke = _operation(types.void(_INT, _INT), _emit_poke)
 lines_overlap = _operation(_INT(_INT, _INT), _emit_overlap)
 prefetch = _operation(types.void(_INT), _emit_prefetch)
 fence = _operation(types.void(), lambda builder: builder.fence("seq_cst"))

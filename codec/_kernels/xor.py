@@ -1,6 +1,9 @@
 """XOR of equally long runs of bytes: every source is combined in registers and stored once."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from .._types import Bytes, Ints
 from .intrinsics import (
@@ -57,6 +60,12 @@ def xor_range(target: int, sources: Ints, start: int, stop: int, streaming: bool
             offset += BLOCK
         fence()
     xor_run(target, sources, offset, stop)
+
+
+@inlined
+def address_in(array: NDArray[Any]) -> Any:
+    """An array's address, inside a kernel."""
+    return np.int64(array.ctypes.data)
 
 
 @brief_kernel
