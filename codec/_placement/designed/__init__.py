@@ -1,0 +1,1 @@
+"""Designed placement: the caches follow a placement delivery array."""

@@ -1,0 +1,1 @@
+"""Placement delivery arrays: two families that are computed, and tables."""

@@ -1,0 +1,298 @@
+"""`grid:q,m`, the design of Yan, Cheng, Tang and Chen.
+
+A piece is a point of m coordinates from 0 to q - 1, numbered with the last one fastest. Axis i < m
+has the value x_i at a point, and axis m the sum of the coordinates modulo q. Seat s is on axis
+s mod (m + 1), and caches the points where that axis has the value s // (m + 1). So the first
+users fall on different axes, and share messages however few they are.
+"""
+
+import struct
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ...._errors import InputError
+from ...._kernels.jit import inlined, kernel
+from ...._kernels.pieces import Cells
+from ...._types import Ints, bounds_of
+from ...._wire.frame import Reader
+from ....limits import MAX_SEATS, require_at_most
+from .protocol import Arrangement, Array
+
+_FIELDS = struct.Struct("<II")
+_NOBODY = -1
+# The start of every so many points' messages is kept, and the others are walked to.
+_CHECKPOINT = 256
+_ROUGH_FROM_SIDE = 64
+
+
+class Grid(Array):
+    CODE = 2
+
+    def __init__(self, side: int, dimensions: int) -> None:
+        self.name = f"grid:{side},{dimensions}"
+        if side < 2 or dimensions < 1:
+            raise InputError(f"{self.name} is no design: grid:q,m needs q >= 2 and m >= 1")
+        self.side, self.dimensions, self.axes = side, dimensions, dimensions + 1
+        self.seats = self.axes * side
+        require_at_most(self.seats, MAX_SEATS, "seats")
+        self.stars = side ** (dimensions - 1)
+        self.pieces = self.stars * side
+        self.messages = self.pieces * (side - 1)
+
+    @classmethod
+    def read(cls, reader: Reader) -> Self:
+        return cls(*reader.fields(_FIELDS))
+
+    def pack(self) -> bytes:
+        return _FIELDS.pack(self.side, self.dimensions)
+
+    def star_run(self, seat: int) -> int:
+        """A seat's stars come in runs of so many consecutive pieces."""
+        return int(self.side ** max(0, self.dimensions - 1 - seat % self.axes))
+
+    def stars_of(self, seat: int, start: int, stop: int) -> Ints:
+        value, axis = divmod(seat, self.axes)
+        return _stars(self.side, self.dimensions, axis, value, self.star_run(seat), start, stop)
+
+    def common_stars(self, seats: set[int]) -> int:
+        values = {seat % self.axes: seat // self.axes for seat in seats}
+        if len(values) < len(seats):
+            return 0
+        if len(values) == self.axes:
+            return int(values.pop(self.dimensions) == sum(values.values()) % self.side)
+        return int(self.side ** (self.dimensions - len(values)))
+
+    def by_axis(self, loads: Ints) -> Ints:
+        """The loads at [axis, value]."""
+        return np.ascontiguousarray(loads.reshape(self.side, self.axes).T)
+
+    def message_symbols(self, loads: Ints) -> Ints:
+        return _message_symbols(loads, np.argsort(loads, axis=1), self.side, True)
+
+    def rough_message_symbols(self, loads: Ints) -> Ints:
+        exact = self.side < _ROUGH_FROM_SIDE or self.dimensions == 1
+        return _message_symbols(loads, np.argsort(loads, axis=1), self.side, exact)
+
+    def arrange(self, loads: Ints) -> Arrangement:
+        return _ByPoint(self, loads)
+
+
+class _Loads(NamedTuple):
+    """By [axis, value]. The tables hold where that seat has the longest load of axes below m."""
+
+    own: Ints
+    all_sums: Ints  # The length of a message for every value of axis m, together.
+    lower_sums: Ints  # The same for the values below a receiver's.
+
+
+class _ByPoint(Arrangement):
+    """A point has a message for each value of axis m but its own, in rising order of value."""
+
+    def __init__(self, grid: Grid, loads: Ints) -> None:
+        self._grid, self._own = grid, grid.by_axis(loads)
+        self._all_sums = self._sums_below(grid.side)
+        self._checkpoints = _checkpoints(self._loads(0), grid.pieces)
+
+    def _sums_below(self, value: int) -> Ints:
+        last_axis = np.sort(self._own[-1, :value])
+        shorter, sums = last_axis.searchsorted(self._own), bounds_of(last_axis)
+        return np.asarray(shorter * self._own + sums[-1] - sums[shorter])
+
+    def _loads(self, value: int) -> _Loads:
+        return _Loads(self._own, self._all_sums, self._sums_below(value))
+
+    def steps(self, receiver: int | None) -> tuple[range, int]:
+        grid = self._grid
+        if receiver is None:
+            return range(grid.pieces), grid.seats
+        if receiver % grid.axes == grid.dimensions:
+            return range(grid.pieces), grid.axes
+        return range(grid.stars), grid.seats
+
+    def cells(self, receiver: int | None, start: int, stop: int) -> Cells:
+        grid = self._grid
+        value, axis = (0, _NOBODY) if receiver is None else divmod(receiver, grid.axes)
+        if receiver is None or axis == grid.dimensions:
+            points = np.arange(start, stop)
+        else:
+            points = grid.stars_of(receiver, start, stop)
+        starts, seats, pieces = _cells(self._loads(value), self._checkpoints, points, axis, value)
+        return Cells(starts, grid.axes * np.arange(len(starts) + 1), seats, pieces)
+
+
+@inlined
+def set_digits(digits: Ints, number: int, side: int) -> None:
+    for i in range(len(digits) - 1, -1, -1):
+        number, digits[i] = divmod(number, side)
+
+
+@inlined
+def _count_up(digits: Ints, side: int) -> None:
+    for i in range(len(digits) - 1, -1, -1):
+        digits[i] += 1
+        if digits[i] < side:
+            return
+        digits[i] = 0
+
+
+@inlined
+def wrapped(value: int, side: int) -> int:
+    """value modulo side, for a value below twice that."""
+    return value - side if value >= side else value
+
+
+@inlined
+def _survey(own: Ints, digits: Ints) -> tuple[int, int]:
+    """A point's axis below m with the longest load, and its value on axis m."""
+    heaviest = total = 0
+    for axis in range(len(digits)):
+        if own[axis, digits[axis]] > own[heaviest, digits[heaviest]]:
+            heaviest = axis
+        total = wrapped(total + digits[axis], own.shape[1])
+    return heaviest, total
+
+
+@inlined
+def _pass_point(loads: _Loads, digits: Ints) -> Any:
+    """Step to the next point. Gives the length of this one's messages."""
+    axis, total = _survey(loads.own, digits)
+    without = max(loads.own[axis, digits[axis]], loads.own[len(digits), total])
+    length = loads.all_sums[axis, digits[axis]] - without
+    _count_up(digits, loads.own.shape[1])
+    return length
+
+
+@kernel
+def _checkpoints(loads: _Loads, points: int) -> Ints:
+    starts, start = np.empty((points + _CHECKPOINT - 1) // _CHECKPOINT, np.int64), 0
+    digits = np.zeros(len(loads.own) - 1, np.int64)
+    for point in range(points):
+        if point % _CHECKPOINT == 0:
+            starts[point // _CHECKPOINT] = start
+        start += _pass_point(loads, digits)
+    return starts
+
+
+@kernel
+def _stars(
+    side: int, dimensions: int, axis: int, value: int, run: int, start: int, stop: int
+) -> Ints:
+    pieces, digits = np.empty(stop - start, np.int64), np.empty(dimensions - 1, np.int64)
+    set_digits(digits, start, side)
+    high, low = divmod(start, run)
+    for i in range(len(pieces)):
+        own: Any = value
+        if axis == dimensions:
+            for digit in digits:
+                own = wrapped(own + side - digit, side)
+            _count_up(digits, side)
+        pieces[i] = (high * side + own) * run + low
+        low += 1
+        if low == run:
+            high, low = high + 1, 0
+    return pieces
+
+
+@kernel
+def _cells(
+    loads: _Loads, checkpoints: Ints, points: Ints, own_axis: int, own_value: int
+) -> tuple[Ints, Ints, Ints]:
+    """The messages of some rising points: all, or for a receiver on axis m only its own."""
+    axes, side = loads.own.shape
+    last = axes - 1
+    room = len(points) * (1 if own_axis == last else side - 1)
+    starts = np.empty(room, np.int64)
+    seats, pieces = np.empty(room * axes, np.int64), np.empty(room * axes, np.int64)
+
+    # A rank among the receiver's stars is a piece's number without one of its coordinates.
+    weights, rank_weights = np.zeros(axes, np.int64), np.zeros(axes, np.int64)
+    weight = rank_weight = 1
+    for axis in range(last - 1, -1, -1):
+        weights[axis] = weight
+        weight *= side
+        if axis != min(own_axis, last - 1):
+            rank_weights[axis] = rank_weight
+            rank_weight *= side
+
+    digits, reached, start, count = np.zeros(last, np.int64), 0, 0, 0
+    for point in points:
+        if reached < point - point % _CHECKPOINT:
+            reached, start = point - point % _CHECKPOINT, checkpoints[point // _CHECKPOINT]
+            set_digits(digits, reached, side)
+        while reached < point:
+            reached, start = reached + 1, start + _pass_point(loads, digits)
+        heaviest, total = _survey(loads.own, digits)
+        longest, position, rank = loads.own[heaviest, digits[heaviest]], start, 0
+        for axis in range(last):
+            rank += digits[axis] * rank_weights[axis]
+        low, high = 0, side
+        if own_axis == last:
+            low, high = own_value, own_value + 1
+            position += loads.lower_sums[heaviest, digits[heaviest]]
+            position -= max(longest, loads.own[last, total]) if total < own_value else 0
+        for value in range(low, high):
+            if value == total:
+                continue
+            shift, cell = wrapped(value + side - total, side), count * axes
+            for axis in range(axes):
+                at = cell + wrapped(axis + axes - max(own_axis, 0), axes)
+                seat_value = value if axis == last else digits[axis]
+                moved = wrapped(seat_value + shift, side) - seat_value
+                seats[at] = seat_value * axes + axis
+                if axis == own_axis:
+                    pieces[at] = point + moved * weights[axis]
+                else:
+                    pieces[at] = rank + moved * rank_weights[axis]
+            starts[count], count = position, count + 1
+            position += max(longest, loads.own[last, value])
+    return starts[:count], seats[: count * axes], pieces[: count * axes]
+
+
+@inlined
+def _matching(idle: Ints, sums: Ints, scratch: Ints) -> Any:
+    """How many choices of an idle seat on each axis have the sum of the others on the last."""
+    axes, side = idle.shape
+    for total in range(side):
+        sums[total] = idle[0, total]
+    for axis in range(1, axes - 1):
+        for total in range(2 * side):
+            scratch[total] = 0
+        for value in range(side):
+            if idle[axis, value]:
+                shifted = scratch[value:]
+                for total in range(side):
+                    shifted[total] += sums[total]
+        for total in range(side):
+            sums[total] = scratch[total] + scratch[total + side]
+    matching = 0
+    for total in range(side):
+        matching += sums[total] * idle[axes - 1, total]
+    return matching
+
+
+@kernel
+def _message_symbols(loads: Ints, orders: Ints, side: int, exact: bool) -> Ints:
+    """From one load up to the next, every message grows but those whose seats are all idle.
+
+    A message is a choice of one seat on each axis, other than the seats of one point.
+    """
+    axes = loads.shape[1] // side
+    totals, messages = np.zeros(len(loads), np.int64), side - 1
+    for _ in range(axes - 1):
+        messages *= side
+    sums, scratch = np.empty(side, np.int64), np.empty(2 * side, np.int64)
+    for row in range(len(loads)):
+        idle, counts, reached = np.zeros((axes, side), np.int64), np.zeros(axes, np.int64), 0
+        for seat in orders[row]:
+            if loads[row, seat] > reached:
+                absent = 1
+                for count in counts:
+                    absent *= count
+                if absent:
+                    absent -= _matching(idle, sums, scratch) if exact else absent // side
+                totals[row] += (messages - absent) * (loads[row, seat] - reached)
+                reached = loads[row, seat]
+            idle[seat % axes, seat // axes] = 1
+            counts[seat % axes] += 1
+    return totals

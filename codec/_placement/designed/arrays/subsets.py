@@ -1,0 +1,228 @@
+"""`subsets:L,t`, the centralized scheme of Maddah-Ali and Niesen.
+
+A piece is a set of t seats, which cache it, and a message is a set of t + 1. Sets are numbered in
+colexicographic order. For messages the seats are first sorted by load, which gives each its
+*place*: a message is then as long as the load in its last place, and its start has a closed form.
+"""
+
+import math
+import struct
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ...._errors import InputError
+from ...._kernels.jit import inlined, kernel
+from ...._kernels.pieces import Cells
+from ...._types import Ints, bounds_of
+from ...._wire.frame import Reader
+from ....limits import MAX_SEATS, require_at_most
+from .protocol import Arrangement, Array
+
+_FIELDS = struct.Struct("<II")
+_NOBODY = -1
+
+
+class Subsets(Array):
+    CODE = 1
+
+    def __init__(self, seats: int, copies: int) -> None:
+        self.name = f"subsets:{seats},{copies}"
+        if not 1 <= copies < seats:
+            raise InputError(f"{self.name} is no design: subsets:L,t needs t from 1 to L - 1")
+        require_at_most(seats, MAX_SEATS, "seats")
+        self.seats, self.copies = seats, copies
+        self.pieces = math.comb(seats, copies)
+        self.stars = self.pieces * copies // seats
+        self.messages = self.pieces * (seats - copies) // (copies + 1)
+
+    @classmethod
+    def read(cls, reader: Reader) -> Self:
+        return cls(*reader.fields(_FIELDS))
+
+    def pack(self) -> bytes:
+        return _FIELDS.pack(self.seats, self.copies)
+
+    @cached_property
+    def binomials(self) -> Ints:
+        """C(n, k) at [k, n - k + 1], for those that can occur. Column 0 is C(k - 1, k) = 0."""
+        table = np.ones((self.copies + 2, self.seats - self.copies + 2), np.int64)
+        for k in range(1, len(table)):
+            table[k, 0] = 0
+            np.cumsum(table[k - 1, 1:], out=table[k, 1:])
+        return table
+
+    @cached_property
+    def messages_ending_at(self) -> Ints:
+        """By place: how many messages have it as their last."""
+        return np.append(np.zeros(self.copies, np.int64), self.binomials[self.copies, 1:-1])
+
+    def stars_of(self, seat: int, start: int, stop: int) -> Ints:
+        return _stars(self.binomials, self.copies, seat, start, stop)
+
+    def common_stars(self, seats: set[int]) -> int:
+        free = self.copies - len(seats)
+        return math.comb(self.seats - len(seats), free) if free >= 0 else 0
+
+    def message_symbols(self, loads: Ints) -> Ints:
+        return np.sort(loads, axis=1) @ self.messages_ending_at
+
+    def arrange(self, loads: Ints) -> Arrangement:
+        return _ByLoad(self, loads)
+
+
+class _ByLoad(Arrangement):
+    def __init__(self, array: Subsets, loads: Ints) -> None:
+        self._array, self._seat_at = array, np.argsort(loads, kind="stable")
+        self._place_of, self._lengths = np.argsort(self._seat_at), loads[self._seat_at]
+        self._starts = bounds_of(self._lengths * array.messages_ending_at)
+
+    def steps(self, receiver: int | None) -> tuple[range, int]:
+        array, size = self._array, self._array.copies + 1
+        if receiver is not None:
+            return range(array.pieces - array.stars), size
+        absent = math.comb(int(np.count_nonzero(self._lengths == 0)), size)
+        return range(absent, array.messages), size
+
+    def cells(self, receiver: int | None, start: int, stop: int) -> Cells:
+        array, size = self._array, self._array.copies + 1
+        starts, seats, pieces = _cells(
+            array.binomials,
+            size,
+            self._seat_at,
+            self._place_of,
+            self._starts,
+            self._lengths,
+            _NOBODY if receiver is None else receiver,
+            start,
+            stop,
+        )
+        return Cells(starts, size * np.arange(len(starts) + 1), seats, pieces)
+
+
+@inlined
+def _choose(binomials: Ints, n: int, k: int) -> Any:
+    return binomials[np.uint64(k), np.uint64(n - k + 1)]
+
+
+@inlined
+def _unrank(binomials: Ints, number: int, members: Ints) -> None:
+    for k in range(len(members), 0, -1):
+        column = 0
+        while column + 1 < binomials.shape[1] and binomials[k, column + 1] <= number:
+            column += 1
+        members[k - 1] = column + k - 1
+        number -= binomials[k, column]
+
+
+@inlined
+def _advance(members: Ints) -> None:
+    """To the next set in colexicographic order."""
+    for i in range(len(members)):
+        if i + 1 == len(members) or members[i] + 1 < members[i + 1]:
+            members[i] += 1
+            return
+        members[i] = i
+
+
+@inlined
+def _with_seat(others: Ints, seat: int, members: Ints) -> Any:
+    """Add `seat` to a set that was numbered without it. Gives its position."""
+    below = 0
+    for i in range(len(others)):
+        above = others[i] >= seat
+        members[i + above] = others[i] + above
+        below += not above
+    members[below] = seat
+    return below
+
+
+@inlined
+def _translate(members: Ints, mapping: Ints, out: Ints) -> None:
+    """out = sorted(mapping[members])"""
+    for i in range(len(members)):
+        value, at = mapping[members[i]], i
+        while at and out[at - 1] > value:
+            out[at] = out[at - 1]
+            at -= 1
+        out[at] = value
+
+
+@inlined
+def _number_each_without(binomials: Ints, members: Ints, out: Ints) -> None:
+    """out[i] = the number of the set without its i-th member."""
+    number = 0
+    for i in range(1, len(members)):
+        number += _choose(binomials, members[i], i)
+    out[0] = number
+    for i in range(1, len(members)):
+        number += _choose(binomials, members[i - 1], i) - _choose(binomials, members[i], i)
+        out[i] = number
+
+
+@inlined
+def _number(binomials: Ints, members: Ints) -> Any:
+    number = 0
+    for i in range(len(members)):
+        number += _choose(binomials, members[i], i + 1)
+    return number
+
+
+@kernel
+def _stars(binomials: Ints, copies: int, seat: int, start: int, stop: int) -> Ints:
+    others, members = np.empty(copies - 1, np.int64), np.empty(copies, np.int64)
+    pieces = np.empty(stop - start, np.int64)
+    _unrank(binomials, start, others)
+    for i in range(len(pieces)):
+        _with_seat(others, seat, members)
+        pieces[i] = _number(binomials, members)
+        _advance(others)
+    return pieces
+
+
+@kernel
+def _cells(
+    binomials: Ints,
+    size: int,
+    seat_at: Ints,
+    place_of: Ints,
+    first_starts: Ints,
+    lengths: Ints,
+    receiver: int,
+    start: int,
+    stop: int,
+) -> tuple[Ints, Ints, Ints]:
+    """A step is a message, or for a receiver a set of t other seats."""
+    count = stop - start
+    starts = np.empty(count, np.int64)
+    seats, pieces = np.empty(count * size, np.int64), np.empty(count * size, np.int64)
+    places, members = np.empty(size, np.int64), np.empty(size, np.int64)
+    others, numbers = np.empty(size - 1, np.int64), np.empty(size, np.int64)
+    _unrank(binomials, start, places if receiver == _NOBODY else others)
+    for message in range(count):
+        cell = message * size
+        if receiver == _NOBODY:
+            _translate(places, seat_at, members)
+            _number_each_without(binomials, members, numbers)
+            for i in range(size):
+                seats[cell + i], pieces[cell + i] = members[i], numbers[i]
+        else:
+            _with_seat(others, receiver, members)
+            _translate(members, place_of, places)
+            _number_each_without(binomials, others, numbers)
+            own = 0
+            for i in range(size - 1):
+                seat = others[i] + (others[i] >= receiver)
+                seats[cell + 1 + i], pieces[cell + 1 + i] = seat, numbers[i]
+                own += _choose(binomials, seat, i + 1)
+            seats[cell], pieces[cell] = receiver, own
+        earlier = 0
+        for i in range(size - 1):
+            earlier += _choose(binomials, places[i], i + 1)
+        starts[message] = first_starts[places[size - 1]] + earlier * lengths[places[size - 1]]
+        if receiver == _NOBODY:
+            _advance(places)
+        else:
+            _advance(others)
+    return starts, seats, pieces

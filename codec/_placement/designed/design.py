@@ -1,0 +1,133 @@
+"""A design as users name, read and write it."""
+
+import os
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..._errors import InputError, LimitError
+from ..._system.buffers import name_of, read_input
+from ..._system.output import atomic_output
+from ..._types import Location, StrPath
+from ...limits import MAX_ARRAY_CELLS, require_at_most
+from .arrays.grid import Grid
+from .arrays.protocol import Array
+from .arrays.subsets import Subsets
+from .arrays.table import Table
+from .arrays.text import is_star, parse_rows
+
+_FAMILY = re.compile(r"\s*(subsets|grid)\s*:(.*)", re.IGNORECASE | re.DOTALL)
+_PARAMETERS = re.compile(r"\s*([0-9]{1,9})\s*,\s*([0-9]{1,9})\s*([xX]2)?\s*")
+# Far above what can be placed, so that such designs can still be looked at.
+_MOST_PIECES_BITS = 1000
+_MOST_TEXT_BYTES = 32 * MAX_ARRAY_CELLS
+
+
+class Design:
+    """A placement delivery array: `Design("subsets:L,t")`, `Design("grid:q,m")` or `Design(path)`.
+
+    After a family, "x2" gives each user two seats, which evens out the loads of unequal files.
+
+    Attributes:
+        name: its family and parameters, or the shape of an array of your own.
+        seats: its columns.
+        pieces: F, its rows.
+        stars: Z, the pieces that each seat caches.
+        messages: S, its labels.
+        cached_fraction: Z / F for each seat of a user.
+        rate: S / F, the files sent for a different request in each seat.
+
+    >>> Design("grid:2,2")
+    <Design grid:2,2: 6 seats, 4 pieces, 0.5 cached, rate 1>
+    """
+
+    def __init__(self, design: "StrPath | Design") -> None:
+        if isinstance(design, Design):
+            self._adopt(array_of(design))
+        elif isinstance(design, str) and (family := _FAMILY.fullmatch(design)):
+            self._adopt(_of_family(family[1].lower(), family[2]))
+        elif isinstance(design, str | os.PathLike) and os.path.exists(design):
+            self._adopt(_from_file(design))
+        else:
+            raise InputError(
+                f"the design {design!r} is not subsets:L,t, grid:q,m or the path of an array"
+            )
+
+    def _adopt(self, array: Array) -> None:
+        self._array, self.name = array, array.name
+        self.seats, self.pieces = array.seats, array.pieces
+        self.stars, self.messages = array.stars, array.messages
+        self.cached_fraction, self.rate = float(array.fraction), self.messages / self.pieces
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[Iterable[object]]) -> "Design":
+        """An array of your own, a row for each piece. A cell is "*" or any label."""
+        texts = [[str(cell) for cell in row] for row in rows]
+        if len(set(map(len, texts))) > 1:
+            raise InputError("the array's rows differ in length")
+        return design_of(Table.of([[None if is_star(c) else c for c in row] for row in texts]))
+
+    def rows(self) -> list[list[int | str]]:
+        """The array of a small design: "*" for a star, and labels from 0."""
+        array = self._array
+        require_at_most(array.pieces * array.seats, MAX_ARRAY_CELLS, "cells in an array")
+        arrangement = array.arrange(np.ones(array.seats, np.int64))
+        steps, _ = arrangement.steps(None)
+        cells = arrangement.cells(None, steps.start, steps.stop)
+        labels = np.full((array.pieces, array.seats), "*", object)
+        labels[cells.pieces, cells.seats] = np.repeat(cells.starts, np.diff(cells.bounds))
+        rows: list[list[int | str]] = labels.tolist()
+        return rows
+
+    def save(self, out: Location, *, force: bool = False) -> None:
+        """Write `rows` as CSV."""
+        text = "".join(",".join(map(str, row)) + "\n" for row in self.rows())
+        with atomic_output(out, force=force) as file:
+            file.write(text.encode())
+
+    def describe(self) -> dict[str, object]:
+        """The attributes, as JSON types."""
+        keys = "seats", "pieces", "stars", "messages", "cached_fraction", "rate"
+        return {"design": self.name} | {key: getattr(self, key) for key in keys}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Design) and self._array == other._array
+
+    def __hash__(self) -> int:
+        return hash(self._array)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Design {self.name}: {self.seats:,} seats, {self.pieces:,} pieces, "
+            f"{self.cached_fraction:.4g} cached, rate {self.rate:.4g}>"
+        )
+
+
+def array_of(design: Design) -> Array:
+    return design._array  # noqa: SLF001
+
+
+def design_of(array: Array) -> Design:
+    design = Design.__new__(Design)
+    design._adopt(array)  # noqa: SLF001
+    return design
+
+
+def _of_family(family: str, parameters: str) -> Array:
+    if not (numbers := _PARAMETERS.fullmatch(parameters)):
+        example = "grid:3,2" if family == "grid" else "subsets:4,2"
+        raise InputError(f"{family} takes two whole numbers, as in {example}, not {parameters!r}")
+    array = (Grid if family == "grid" else Subsets)(int(numbers[1]), int(numbers[2]))
+    if array.pieces >> _MOST_PIECES_BITS:
+        raise LimitError(f"{array.name} has more than 2^{_MOST_PIECES_BITS} pieces")
+    return array.doubled() if numbers[3] else array
+
+
+def _from_file(path: StrPath) -> Array:
+    data = read_input(path)
+    require_at_most(len(data), _MOST_TEXT_BYTES, "bytes in an array's file")
+    try:
+        return Table.of(parse_rows(bytes(data)))
+    except InputError as error:
+        raise InputError(f"{name_of(path)}: {error}") from None
