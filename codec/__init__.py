@@ -17,6 +17,9 @@ from . import limits as limits
 # Names load on first use, so that `codedcache --help` does not wait for numba.
 _EXPORTS = {
     "_delivery.broadcast": "Broadcast Plan",
+    "_placement.designed.design": "Design",
+    "_placement.designed.designer": "Designer",
+    "_placement.designed.tiers": "Tiers",
     "_placement.cache": "Cache",
     "_decode": "decode decode_to",
     "_encode": "encode plan",
@@ -58,6 +61,9 @@ if TYPE_CHECKING:
     from ._names import DELIVERIES as DELIVERIES
     from ._place import place as place
     from ._placement.cache import Cache as Cache
+    from ._placement.designed.design import Design as Design
+    from ._placement.designed.designer import Designer as Designer
+    from ._placement.designed.tiers import Tiers as Tiers
     from ._placement.manifest import Manifest as Manifest
     from ._study import piece as piece
     from ._system.output import atomic_output as atomic_output

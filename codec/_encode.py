@@ -38,7 +38,8 @@ def encode(
     Args:
         requests: the file for each user, as a mapping or as (user, file) pairs.
         delivery: "subset", "leaders", "clique", "uncoded", or "auto" for the fewest bytes
-            among those worth trying, never more than "uncoded".
+            among those worth trying, never more than "uncoded". A designed manifest takes "auto",
+            "designed" or "uncoded".
         effort: scales the number of steps in the "clique" search.
         out: a path or stream to write the broadcast to, instead of holding it in memory.
         force: allow `out` to replace an existing file.

@@ -3,16 +3,24 @@
 from collections.abc import Iterator
 
 from .._errors import InputError
-from .._names import DELIVERIES
 from .clique.delivery import Clique
 from .demand import Demand
+from .designed.coded import Designed
+from .designed.uncoded import Uncoded as DesignedUncoded
 from .leaders import Leaders
 from .protocol import Delivery, Schedule
 from .subset import Subset
 from .uncoded import Uncoded
 
 # `auto` tries them in this order, and an earlier one wins a tie.
-_KINDS: tuple[Delivery, ...] = (Uncoded(), Subset(), Leaders(), Clique())
+_KINDS: tuple[Delivery, ...] = (
+    Uncoded(),
+    Subset(),
+    Leaders(),
+    Clique(),
+    Designed(),
+    DesignedUncoded(),
+)
 
 
 def by_code(version: int) -> dict[int, Delivery]:
@@ -31,4 +39,7 @@ def candidates(demand: Demand, name: str, effort: float) -> Iterator[tuple[Deliv
     elif isinstance(name, str) and name in fitting:
         yield fitting[name], fitting[name].plan(demand, effort)
     else:
-        raise InputError(f"unknown delivery {name!r}; choose from {', '.join(DELIVERIES)}")
+        problem = f"unknown delivery {name!r}"
+        if any(name == kind.NAME for kind in _KINDS):
+            problem = f"{name} delivery does not serve a {demand.placement.NAME} placement"
+        raise InputError(f"{problem}; choose from auto, {', '.join(fitting)}")

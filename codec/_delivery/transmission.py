@@ -1,6 +1,5 @@
 """A broadcast's fields: written, parsed, and checked against a receiver's placement."""
 
-import struct
 import threading
 from typing import NamedTuple
 
@@ -9,13 +8,11 @@ import numpy as np
 from .._errors import FormatError, InputError, MismatchError
 from .._placement.protocol import Placement
 from .._types import Bytes, Ints
-from .._wire.frame import FRAME_BYTES, Reader
+from .._wire.frame import BROADCAST_HEADER, FRAME_BYTES, Reader
 from ..limits import MAX_USERS, require_at_most
 from .demand import Demand
 from .kinds import by_code
 from .protocol import WRONG_LENGTH, Delivery, PlainParts, Schedule, require_consistent
-
-_HEADER = struct.Struct("<16sQQQQQIIB")
 
 
 class Header(NamedTuple):
@@ -39,7 +36,7 @@ class Header(NamedTuple):
         return self.coded_bytes + self.plain_bytes
 
     def wire_bytes(self, request_bytes: int) -> int:
-        overhead = FRAME_BYTES + _HEADER.size + request_bytes + self.schedule_bytes
+        overhead = FRAME_BYTES + BROADCAST_HEADER.size + request_bytes + self.schedule_bytes
         return overhead + self.payload_bytes
 
 
@@ -63,7 +60,7 @@ class Draft:
         self.wire_bytes = self.header.wire_bytes(len(demand.packed))
 
     def head(self) -> bytes:
-        header = _HEADER.pack(self.demand.placement.id, *self.header)
+        header = BROADCAST_HEADER.pack(self.demand.placement.id, *self.header)
         return header + self.demand.packed + self.schedule.packed()
 
 
@@ -72,7 +69,7 @@ class Transmission:
 
     def __init__(self, reader: Reader) -> None:
         self.version = reader.version
-        self.manifest_id, *fields = reader.fields(_HEADER)
+        self.manifest_id, *fields = reader.fields(BROADCAST_HEADER)
         self.header = header = Header(*fields)
         known = by_code(reader.version)
         reader.require(header.delivery in known, f"delivery {header.delivery} is unknown")
@@ -98,8 +95,8 @@ class Transmission:
         if placement.id != self.manifest_id:
             raise MismatchError(
                 f"the broadcast is for manifest {self.manifest_id.hex()[:8]}, not "
-                f"{placement.id.hex()[:8]}: the library, memory, symbol size, popular set or seed "
-                "differs; place the cache under the broadcast's manifest"
+                f"{placement.id.hex()[:8]}: the library, memory, symbol size, popular set, design "
+                "or seed differs; place the cache under the broadcast's manifest"
             )
         with self._lock:
             if self._checked is None:

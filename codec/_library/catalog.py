@@ -88,13 +88,17 @@ class Catalog:
                     return self.positions[spelling]
         raise InputError(f"unknown file {name!r}: it is not among the {len(self.names):,} files")
 
-    def flags_of(self, names: Iterable[str] | None, what: str) -> Flags:
-        """Which files a list names. None stands for all."""
+    def positions_of(self, names: Iterable[str], what: str) -> Ints:
+        """The distinct files that a list names, in its order."""
         if isinstance(names, str):
             raise InputError(f"{what} must be a list of file names, not one string")
+        return np.array(list(dict.fromkeys(map(self.position, names))), np.int64)
+
+    def flags_of(self, names: Iterable[str] | None, what: str) -> Flags:
+        """Which files a list names. None stands for all."""
         flags = np.full(len(self.names), names is None)
         if names is not None:
-            flags[[self.position(name) for name in names]] = True
+            flags[self.positions_of(names, what)] = True
         return flags
 
     def digest(self, file: int) -> bytes:

@@ -3,11 +3,12 @@
 from .._library.catalog import Catalog
 from .._wire.frame import Reader
 from ..limits import MAX_SYMBOL_BYTES, require_at_most
+from .designed.placement import DesignedPlacement
 from .explicit import ExplicitPlacement
 from .protocol import HEAD, Placement, Terms
 from .random.placement import RandomPlacement
 
-_KINDS: tuple[type[Placement], ...] = (RandomPlacement, ExplicitPlacement)
+_KINDS: tuple[type[Placement], ...] = (RandomPlacement, ExplicitPlacement, DesignedPlacement)
 
 
 def checked_symbol_bits(symbol_bits: int) -> int:

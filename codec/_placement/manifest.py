@@ -1,26 +1,27 @@
 """The public facts of a placement: the files, the symbol size, the budget and the set S."""
 
 from collections.abc import Iterable, Mapping
-from fractions import Fraction
 from typing import Self
 
 import numpy as np
 from bitarray import bitarray
 
-from .._errors import InputError
+from .._errors import InputError, MismatchError
 from .._library.catalog import Catalog
 from .._library.library import Library, contents_of
 from .._types import Ints
-from .._units import Memory, parse_memory, parse_symbol_size, whole_number
+from .._units import Memory, parse_symbol_size
 from .._wire.frame import Frame, Reader, encode_name, write_frame
 from .._wire.stored import Stored
-from ..limits import MAX_USERS
+from .designed.design import Design, design_of
+from .designed.placement import DesignedPlacement
+from .designed.tiers import DesignName, Tiers
 from .explicit import ExplicitPlacement
 from .kinds import checked_symbol_bits, read_placement
-from .protocol import Placement, Terms
+from .making import Recipe, named_tiers, tiered_placement
+from .protocol import Placement
 from .random.placement import RandomPlacement
 from .random.symbol_size import default_symbol_bits
-from .ranked import symbol_counts
 
 
 class Manifest(Stored):
@@ -48,8 +49,10 @@ class Manifest(Stored):
         seed: int = 0,
         *,
         users: int | None = None,
+        design: DesignName | None = None,
+        popularity: Mapping[str, float] | None = None,
     ) -> Self:
-        """Decentralized random placement of a library.
+        """The placement of a library: decentralized and random, unless it is given a design.
 
         Args:
             memory: M, each user's cache: a number of files of mean size, "2GiB" or "25%".
@@ -58,13 +61,17 @@ class Manifest(Stored):
             popular: the set S that shares the memory; all files if left out. Memory beyond
                 the size of S is spread over the other files.
             seed: with the user's and the file's name, decides which symbols are held.
-            users: K, if known. It only guides the default symbol size.
+            users: K, if known. It guides the default symbol size, and the design "auto" needs it.
+            design: "auto", or what `Design` takes. "auto" picks the design and the tiers; a named
+                one codes all files, or the first of `popular` or by `popularity` that fit.
+                A piece is whole bytes, or whole bits if the symbol size is "1bit".
+            popularity: for a design, how often each file is requested.
         """
         contents = contents_of(library)
-        # Bad arguments are refused before the library is read and hashed.
-        terms = _terms(contents.catalog, memory, symbol_size, seed, users)
-        chosen = contents.catalog.flags_of(popular, "popular")
-        return cls(RandomPlacement(terms._replace(catalog=contents.current_catalog()), chosen))
+        recipe = Recipe(
+            contents.catalog, memory, symbol_size, popular, seed, users, design, popularity
+        )
+        return cls(recipe.placement(contents.current_catalog()))
 
     @classmethod
     def from_sizes(
@@ -76,10 +83,13 @@ class Manifest(Stored):
         seed: int = 0,
         *,
         users: int | None = None,
+        design: DesignName | None = None,
+        popularity: Mapping[str, float] | None = None,
     ) -> Self:
         """As `create`, for files known only by size. It serves `plan` and `mask`, nothing else."""
-        terms = _terms(Catalog.from_sizes(sizes), memory, symbol_size, seed, users)
-        return cls(RandomPlacement(terms, terms.catalog.flags_of(popular, "popular")))
+        catalog = Catalog.from_sizes(sizes)
+        recipe = Recipe(catalog, memory, symbol_size, popular, seed, users, design, popularity)
+        return cls(recipe.placement(catalog))
 
     @classmethod
     def from_masks(
@@ -93,8 +103,12 @@ class Manifest(Stored):
     def with_popular(self, popular: Iterable[str] | None, *, spread: bool = True) -> Self:
         """The same manifest with another set S. No file is read.
 
-        With `spread=False`, memory that S leaves over stays empty.
+        With `spread=False`, memory that S leaves over stays empty. A design codes the first
+        files of S that fit, and never spreads.
         """
+        if (design := self._design) is not None:
+            order = None if popular is None else self._catalog.positions_of(popular, "popular")
+            return self.with_tiers(named_tiers(self._placement.terms, design, order))
         if isinstance(self._placement, ExplicitPlacement):
             raise InputError("an explicit placement has no set of popular files to change")
         terms, chosen = self._placement.terms, self._catalog.flags_of(popular, "popular")
@@ -102,6 +116,26 @@ class Manifest(Stored):
             needed_bits = 8 * int(self._catalog.sizes[chosen].sum())
             terms = terms._replace(budget_bits=min(terms.budget_bits, needed_bits))
         return type(self)(RandomPlacement(terms, chosen))
+
+    def with_tiers(self, tiers: Tiers) -> Self:
+        """The same library and memory under a design. Files are numbered as in `names`."""
+        whole_symbol_bits = self.symbol_bits
+        if self._design is not None:
+            whole_symbol_bits = default_symbol_bits(self._catalog.sizes, None)
+        return type(self)(tiered_placement(self._placement.terms, tiers, whole_symbol_bits))
+
+    @property
+    def _design(self) -> Design | None:
+        if not isinstance(self._placement, DesignedPlacement):
+            return None
+        return design_of(self._placement.layout.layers[0].array)
+
+    @property
+    def tiers(self) -> Tiers:
+        """The design, the files that it codes and the whole ones, numbered as in `names`."""
+        placement = self._placement
+        coded = placement.coded if isinstance(placement, DesignedPlacement) else ()
+        return Tiers(self._design, placement.whole, coded)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,7 +149,7 @@ class Manifest(Stored):
 
     @property
     def popular(self) -> tuple[str, ...]:
-        """The set S, sorted."""
+        """The set S, sorted. Under a design, the whole and the coded files."""
         return tuple(self.names[file] for file in np.flatnonzero(self._placement.popular))
 
     @property
@@ -146,10 +180,19 @@ class Manifest(Stored):
         mask.pack(held.tobytes())
         return mask
 
-    def cached_bytes(self, user: str) -> Ints:
-        """How many bytes of each file, in the order of `names`, `user` holds."""
+    def cached_bytes(self, user: str, *, beyond: "Manifest | None" = None) -> Ints:
+        """How many bytes of each file, in the order of `names`, `user` holds.
+
+        With `beyond`, an earlier manifest of the same files, only those that an update fetches.
+        """
         encode_name(user, "user")
-        return self._placement.cached_bytes(user)
+        lengths = self._placement.cached_bytes(user)
+        if beyond is None:
+            return lengths
+        if beyond.names != self.names:
+            raise MismatchError("the earlier manifest is of other files")
+        files = np.arange(len(lengths))
+        return lengths - self._placement.reusable_bytes(user, files, placement_of(beyond), files)
 
     def describe(self) -> dict[str, object]:
         return {
@@ -177,20 +220,3 @@ class Manifest(Stored):
 
 def placement_of(manifest: Manifest) -> Placement:
     return manifest._placement  # noqa: SLF001
-
-
-def _terms(
-    catalog: Catalog, memory: Memory, symbol_size: int | str | None, seed: int, users: int | None
-) -> Terms:
-    files, total = len(catalog.names), catalog.total_bytes
-    budget_bits = int(8 * total * min(Fraction(1), parse_memory(memory, files, total) / files))
-    seed = whole_number(seed, "the seed", 0, 2**64 - 1)
-    if users is not None:
-        users = whole_number(users, "the number of users", 1, MAX_USERS)
-    if symbol_size is None:
-        symbol_bits = default_symbol_bits(catalog.sizes, users)
-    else:
-        symbol_bits = checked_symbol_bits(parse_symbol_size(symbol_size))
-    terms = Terms(catalog, symbol_bits, budget_bits, seed)
-    symbol_counts(terms)
-    return terms

@@ -15,13 +15,14 @@ from .._system.output import produce
 from .._types import Bytes, Location, bounds_of
 from ..limits import MAX_NAME_BYTES, require_at_most
 
-NEWEST_VERSION = 1
+NEWEST_VERSION = 2
 MAGIC = b"\x89CDC"
 TAGS = {"manifest": b"MANI", "cache": b"CACH", "broadcast": b"CAST"}
 
 _HEADER = struct.Struct("<4s4sIQ")
 _CHECKSUM = struct.Struct("<Q")
 FRAME_BYTES = _HEADER.size + _CHECKSUM.size
+BROADCAST_HEADER = struct.Struct("<16sQQQQQIIB")
 
 Frame = bytes | mmap.mmap
 

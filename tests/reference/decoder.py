@@ -1,4 +1,4 @@
-"""A decoder written from docs/formats.md. It imports nothing of `codec`.
+"""A decoder of version 1, written from docs/formats.md. It imports nothing of `codec`.
 
 Bit strings are Python strings of "0" and "1", and symbols are integers.
 """
@@ -27,9 +27,9 @@ def bits_of(data):
 
 
 class Body(io.BytesIO):
-    def __init__(self, frame, kind):
+    def __init__(self, frame, kind, version=1):
         require(frame[:8] == b"\x89CDC" + kind, "magic or kind")
-        require(int.from_bytes(frame[8:12], "little") == 1, "version")
+        require(int.from_bytes(frame[8:12], "little") == version, "version")
         require(int.from_bytes(frame[12:20], "little") == len(frame), "size")
         require(int.from_bytes(frame[-8:], "little") == xxh3_64_intdigest(frame[:-8]), "checksum")
         super().__init__(frame[20:-8])

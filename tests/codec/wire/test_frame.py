@@ -9,7 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codec
-from tests.support import WIRE_DELIVERIES, Case, patched, reseal, write_folder
+from tests.support import (
+    OTHER_DESIGNS,
+    WIRE_DELIVERIES,
+    Case,
+    DesignedCase,
+    patched,
+    random_files,
+    reseal,
+    write_folder,
+)
 
 KINDS = {"manifest": codec.Manifest, "cache": codec.Cache, "broadcast": codec.Broadcast}
 
@@ -25,9 +34,22 @@ def frames(delivery="clique", symbol_size=4, explicit=False):
     return case, dict(zip(KINDS, map(bytes, stored), strict=True))
 
 
+@cache
+def designed_frames(delivery="designed", symbol_size=1, design=3):
+    requests = {f"u{k}": f"file{k % 4:04}" for k in range(5)}
+    case = DesignedCase(random_files(4, 83), requests, 3, symbol_size, tiers=([0], [1, 2]))
+    case.requests["u4"], case.design = "file0001", (*OTHER_DESIGNS, "grid:2,3")[design]
+    stored = case.manifest, case.cache("u4"), case.encode(delivery)
+    return case, dict(zip(KINDS, map(bytes, stored), strict=True))
+
+
+BOTH_VERSIONS = pytest.mark.parametrize("make", [frames, designed_frames])
+
+
+@BOTH_VERSIONS
 @pytest.mark.parametrize("kind", KINDS)
-def test_any_flipped_bit_is_refused(kind):
-    frame = frames()[1][kind]
+def test_any_flipped_bit_is_refused(kind, make):
+    frame = make()[1][kind]
     for position in range(8 * len(frame)):
         bits = bitarray(buffer=bytearray(frame))
         bits.invert(position)
@@ -35,9 +57,10 @@ def test_any_flipped_bit_is_refused(kind):
             KINDS[kind].from_bytes(bits.tobytes())
 
 
+@BOTH_VERSIONS
 @pytest.mark.parametrize("kind", KINDS)
-def test_any_other_length_is_refused(kind):
-    frame = frames()[1][kind]
+def test_any_other_length_is_refused(kind, make):
+    frame = make()[1][kind]
     for length in range(len(frame)):
         with pytest.raises(codec.FormatError, match="truncated"):
             KINDS[kind].from_bytes(frame[:length])
@@ -53,8 +76,11 @@ def test_other_kinds_and_newer_versions_are_named(kind):
     for other in set(KINDS) - {kind}:
         with pytest.raises(codec.FormatError, match=f"expected a {kind}, but this is a {other}"):
             KINDS[kind].from_bytes(frames()[1][other])
-    with pytest.raises(codec.VersionError, match="version 2"):
-        KINDS[kind].from_bytes(patched(frames()[1][kind], 8, "<I", 2))
+    with pytest.raises(codec.VersionError, match="version 3"):
+        KINDS[kind].from_bytes(patched(frames()[1][kind], 8, "<I", 3))
+    for make, other_version in (frames, 2), (designed_frames, 1):
+        with pytest.raises(codec.FormatError, match="inconsistent"):
+            KINDS[kind].from_bytes(patched(make()[1][kind], 8, "<I", other_version))
 
 
 EDITS = st.lists(
@@ -72,7 +98,19 @@ EDITS = st.lists(
 @settings(max_examples=8 * settings().max_examples)
 @given(st.sampled_from(WIRE_DELIVERIES), st.sampled_from([4, "1bit"]), st.booleans(), EDITS)
 def test_nonsense_under_a_valid_checksum(kind, delivery, symbol_size, explicit, edits):
-    case, sound = frames(delivery, symbol_size, explicit)
+    assert_right_or_refused(*frames(delivery, symbol_size, explicit), kind, delivery, edits)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=8 * settings().max_examples)
+@given(
+    st.sampled_from(["designed", "uncoded"]), st.sampled_from([1, "1bit"]), st.integers(0, 5), EDITS
+)
+def test_designed_nonsense_under_a_valid_checksum(kind, delivery, symbol_size, design, edits):
+    assert_right_or_refused(*designed_frames(delivery, symbol_size, design), kind, delivery, edits)
+
+
+def assert_right_or_refused(case, sound, kind, delivery, edits):
     changed = bytearray(sound[kind])
     for where, removed, inserted in edits:
         start = 20 + int(where * (len(changed) - 32))

@@ -1,0 +1,87 @@
+"""What each seat wants in one layer."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from ..._kernels.pieces import Slices
+from ..._placement.designed.layout import Cut, Layer
+from ..._placement.designed.placement import DesignedPlacement
+from ..._placement.designed.seating import balance, seats_of
+from ..._types import Ints, bounds_of
+from ..demand import Demand
+
+
+def placement_in(demand: Demand) -> DesignedPlacement:
+    assert isinstance(demand.placement, DesignedPlacement)
+    return demand.placement
+
+
+class Loads:
+    """A *claim* is a file that has this layer, with the seats of some user who wants it.
+
+    An *entry* is the share of a claim that goes to one seat: the symbols of each piece from
+    skip[e] on, length[e] of them, at at[e] in the seat's load. Entries are sorted by seat, and
+    then by first request.
+    """
+
+    def __init__(self, layer: Layer, cut: Cut, seats: list[tuple[int, ...]], files: Ints) -> None:
+        self.layer, numbers = layer, dict[tuple[int, int, int], int]()
+        self.request_claims = np.full(len(files), -1)
+        for request in np.flatnonzero(cut.width[files]).tolist():
+            claim = seats[request][0], seats[request][-1], int(files[request])
+            self.request_claims[request] = numbers.setdefault(claim, len(numbers))
+        firsts, seconds, claim_files = np.array(list(numbers), np.int64).T.copy()
+        widths, shares = cut.width[claim_files], cut.width[claim_files]
+        if len(seats[0]) == 2:
+            balance(firsts, seconds, widths, shares, np.zeros(layer.array.seats, np.int64))
+
+        both_seats = np.column_stack([firsts, seconds]).ravel()
+        both_lengths = np.column_stack([shares, widths - shares]).ravel()
+        kept = np.flatnonzero(both_lengths)
+        kept = kept[np.argsort(both_seats[kept], kind="stable")]
+        self.seats, self.length = both_seats[kept], both_lengths[kept]
+        self.claims, self.is_second = kept // 2, kept % 2 == 1
+        self.files, self.skip = claim_files[self.claims], shares[self.claims] * self.is_second
+        self.cut = cut.of(self.files)
+        ends, self.bounds = bounds_of(self.length), self._bounds_of(self.seats)
+        self.at = ends[:-1] - ends[self.bounds[self.seats]]
+        self.by_seat: Ints = np.diff(ends[self.bounds])
+
+    @classmethod
+    def of(cls, demand: Demand, seats_used: int = 2) -> Iterator[Self]:
+        """Those of each layer in which anything is wanted."""
+        placement = placement_in(demand)
+        numbers = [placement.number_of(user) for user in demand.users]
+        for layer, cut in zip(placement.layout.layers, placement.cuts, strict=True):
+            if cut.width[demand.files].any():
+                seats = [seats_of(number, layer.array)[:seats_used] for number in numbers]
+                yield cls(layer, cut, seats, demand.files)
+
+    def _bounds_of(self, seats: Ints) -> Ints:
+        return seats.searchsorted(np.arange(self.layer.array.seats + 1))
+
+    def entries_of(self, request: int) -> list[int]:
+        entries: list[int] = np.flatnonzero(self.claims == self.request_claims[request]).tolist()
+        return entries
+
+    def slices(self, positions: Ints) -> Slices:
+        """For a server that has each entry's file at these positions."""
+        strips = self.cut.in_files(self.layer, positions, self.skip)
+        return Slices(self.bounds, self.at, self.length, strips)
+
+    def beside(self, entry: int) -> Ints:
+        """The entries of other seats that share symbols of a message with this one."""
+        start, stop = self.at[entry], self.at[entry] + self.length[entry]
+        overlap = (self.at < stop) & (self.at + self.length > start)
+        return np.flatnonzero(overlap & (self.seats != self.seats[entry]))
+
+    def slices_beside(self, entry: int, others: Ints, sections: Ints) -> Slices:
+        """For the receiver of an entry: the part of the others that overlaps it, from its cache."""
+        at, start = self.at[others], self.at[entry]
+        low = np.maximum(at, start)
+        high = np.minimum(at + self.length[others], start + self.length[entry])
+        skip, second = self.skip[others] + low - at, bool(self.is_second[entry])
+        strips = self.cut.of(others).in_sections(self.layer, sections, second, skip)
+        return Slices(self._bounds_of(self.seats[others]), low - start, high - low, strips)

@@ -1,0 +1,148 @@
+"""No XOR on a designed placement: each piece that some requester of its file lacks is sent once."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._kernels.pieces import Strips, position_of
+from ..._placement.designed.placement import (
+    DesignedPlacement,
+    move_pieces,
+    star_batches,
+    symbols_of,
+)
+from ..._placement.holding import Holding
+from ..._types import Bytes, Ints
+from ...limits import require_memory
+from ..demand import Demand
+from ..protocol import Delivery, Outline, PlainParts, Schedule
+from .coded import unpack_stars
+from .loads import Loads, placement_in
+
+_PIECES_AT_A_TIME = 1 << 18
+
+
+class Uncoded(Delivery):
+    NAME, CODE, SERVES = "uncoded", 0, DesignedPlacement
+
+    def plan(self, demand: Demand, effort: float) -> Schedule:
+        return _LackedPieces(demand)
+
+    def plan_for_auto(
+        self, demand: Demand, effort: float, earlier: Sequence[Schedule]
+    ) -> Schedule | None:
+        placement, files = placement_in(demand), demand.distinct_files
+        lacked_by_one = sum(
+            cut.width[files] * (layer.array.pieces - layer.array.stars)
+            for layer, cut in zip(placement.layout.layers, placement.cuts, strict=True)
+        )
+        least = np.minimum(lacked_by_one, _symbols_if_plain(placement, files)).sum()
+        if any(rival.payload_symbols < least for rival in earlier):
+            return None
+        return self.plan(demand, effort)
+
+    def plain_parts(self, demand: Demand) -> PlainParts:
+        files = demand.distinct_files
+        starts = demand.placement.plain_start[files].copy()
+        starts[np.isin(files, _LackedPieces(demand).plain_files)] = 0
+        return PlainParts.of(demand, files, starts, one_per_request=False)
+
+
+def _symbols_if_plain(placement: DesignedPlacement, files: Ints) -> Ints:
+    return placement.plain_start[files] * (8 // placement.symbol_bits)
+
+
+class _Part(NamedTuple):
+    """The pieces that are sent of one layer of one file."""
+
+    loads: Loads
+    entries: list[int]
+    pieces: int
+
+    @property
+    def symbols(self) -> int:
+        return self.pieces * int(self.loads.cut.width[self.entries[0]])
+
+    def lacked(self) -> Iterator[Ints]:
+        """The pieces, rising, in batches."""
+        layer, pieces = self.loads.layer, self.loads.layer.array.pieces
+        require_memory(2 * pieces, "uncoded delivery", "use a design with fewer pieces")
+        lacked = np.zeros(pieces, np.bool_)
+        for seat in self.loads.seats[self.entries].tolist():
+            own = np.ones(pieces, np.bool_)
+            for _, stars, run in star_batches(layer, seat):
+                own.reshape(-1, run)[stars // run] = False
+            lacked |= own
+        for start in range(0, pieces, _PIECES_AT_A_TIME):
+            yield start + np.flatnonzero(lacked[start : start + _PIECES_AT_A_TIME])
+
+    def move(self, file: Bytes, payload: int, sending: bool) -> None:
+        layer, cut = self.loads.layer, self.loads.cut.of(np.array(self.entries[:1]))
+        in_file = cut.in_files(layer, np.array([position_of(file, layer.symbol_bits)]))
+        stride = np.array([self.pieces]) if layer.in_planes else cut.width
+        in_payload, done = Strips.packed(np.array([payload]), stride), 0
+        for pieces in self.lacked():
+            ranks, done = done + np.arange(len(pieces)), done + len(pieces)
+            if sending:
+                move_pieces(layer, cut.width, in_payload, ranks, in_file, pieces)
+            else:
+                move_pieces(layer, cut.width, in_file, pieces, in_payload, ranks)
+
+
+class _LackedPieces(Schedule):
+    """A file is left to the plain payload if that is no longer."""
+
+    def __init__(self, demand: Demand) -> None:
+        self._demand, files = demand, demand.distinct_files
+        parts: dict[int, list[_Part]] = {file: [] for file in files.tolist()}
+        for loads in Loads.of(demand, seats_used=1):
+            array, entries_of = loads.layer.array, dict[int, list[int]]()
+            for entry, file in enumerate(loads.files.tolist()):
+                entries_of.setdefault(file, []).append(entry)
+            for file, entries in entries_of.items():
+                common = array.common_stars(set(loads.seats[entries].tolist()))
+                parts[file].append(_Part(loads, entries, array.pieces - common))
+
+        self.plain_files: list[int] = []
+        self._parts: dict[int, list[tuple[_Part, int]]] = {}  # Each with its start in the payload.
+        self._symbols = 0
+        for file, if_plain in zip(
+            parts, _symbols_if_plain(placement_in(demand), files), strict=True
+        ):
+            if parts[file] and sum(part.symbols for part in parts[file]) >= if_plain:
+                self.plain_files.append(file)
+                continue
+            for part in parts[file]:
+                self._parts.setdefault(file, []).append((part, self._symbols))
+                self._symbols += part.symbols
+
+    @property
+    def payload_symbols(self) -> int:
+        return self._symbols
+
+    def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
+        payload[-1:] = 0  # Single bits may not fill the last byte.
+        position = position_of(payload, self._demand.placement.symbol_bits)
+        for file, parts in self._parts.items():
+            for part, start in parts:
+                part.move(contents[file], position + start, sending=True)
+
+    def decode(self, request: int, holding: Holding, payload: Bytes, out: Bytes) -> None:
+        file = int(self._demand.files[request])
+        position = position_of(payload, self._demand.placement.symbol_bits)
+        for part, start in self._parts[file]:
+            (entry,) = part.loads.entries_of(request)
+            unpack_stars(part.loads, entry, holding, out)
+            part.move(out, position + start, sending=False)
+
+    def outlines(self) -> Iterator[Outline]:
+        demand = self._demand
+        for file, parts in self._parts.items():
+            users = tuple(demand.users[r] for r in np.flatnonzero(demand.files == file))
+            for part, start in parts:
+                layer, pieces = part.loads.layer, np.concatenate(list(part.lacked()))
+                symbols = symbols_of(layer, part.loads.cut, part.entries[0], pieces)
+                in_order = symbols.ravel("F" if layer.in_planes else "C").tolist()
+                piece = demand.placement.catalog.names[file], tuple(in_order)
+                yield Outline(users, (piece,), range(start, start + part.symbols))

@@ -1,0 +1,186 @@
+"""How a file is cut under a design.
+
+A size is rarely a multiple of F. So a file is cut into *layers*: the design takes as much as
+divides into its pieces, and smaller designs that cache no more take what is left over in turn.
+A file that falls just short of a multiple is rounded up instead: its last pieces then overlap.
+"""
+
+import math
+import struct
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._kernels.pieces import Strips
+from ..._types import Ints
+from ..._wire.frame import Reader
+from ...limits import MAX_LAYERS, MAX_MESSAGES, MAX_PIECES, MAX_SEATS, require_at_most
+from .arrays.grid import Grid
+from .arrays.protocol import Array
+from .arrays.subsets import Subsets
+from .arrays.table import Table
+
+_ARRAYS: dict[int, type[Array]] = {kind.CODE: kind for kind in (Subsets, Grid, Table)}
+_COUNT, _LAYER = struct.Struct("<B"), struct.Struct("<QBB")
+
+# These three are part of the format.
+_ROUNDED_BELOW = 32
+_PLANES_FROM_SIDE, _PLANES_FROM_DIMENSIONS = 16, 3
+
+_LAYERS = 5
+_SHRINK = 4
+
+
+def require_placeable(array: Array) -> None:
+    remedy = f"{array.name} is too large to place; use a design with fewer"
+    require_at_most(array.pieces, MAX_PIECES, "pieces", remedy)
+    require_at_most(array.messages, MAX_MESSAGES, "messages", remedy)
+
+
+def is_placeable(array: Array) -> bool:
+    return array.pieces <= MAX_PIECES and array.messages <= MAX_MESSAGES
+
+
+class Layer(NamedTuple):
+    array: Array
+    slack: int  # A file that lacks at most so many symbols is rounded up.
+    symbol_bits: int
+
+    @property
+    def in_planes(self) -> bool:
+        """Whether a piece's symbols lie F apart, which makes messages long runs of bytes."""
+        return (
+            isinstance(self.array, Grid)
+            and self.symbol_bits == 8
+            and self.array.side >= _PLANES_FROM_SIDE
+            and self.array.dimensions >= _PLANES_FROM_DIMENSIONS
+        )
+
+
+class Cut(NamedTuple):
+    """Some files in one layer. All are in symbols."""
+
+    size: Ints
+    start: Ints  # Where the layer starts in the file.
+    width: Ints  # The length of a piece.
+    cached_start: Ints  # Where the layer starts in the file's section.
+
+    def of(self, which: Ints) -> "Cut":
+        return Cut(*(field[which] for field in self))
+
+    def in_files(self, layer: Layer, positions: Ints, skip: Ints | int = 0) -> Strips:
+        """The pieces, or the planes, of files at these positions, from a piece's symbol `skip`."""
+        first, end = positions + self.start, positions + self.size
+        if layer.in_planes:
+            plane = np.full_like(self.width, layer.array.pieces)
+            return Strips(np.asarray(first + skip * plane), plane, end - plane)
+        return Strips(first + skip, self.width, np.asarray(end - self.width + skip))
+
+    def in_sections(
+        self, layer: Layer, positions: Ints, second: bool, skip: Ints | int = 0
+    ) -> Strips:
+        """The same in a cache, for the user's first seat or its second."""
+        first = positions + self.cached_start + second * layer.array.stars * self.width
+        if layer.in_planes:
+            plane = np.full_like(self.width, layer.array.stars)
+            return Strips.packed(np.asarray(first + skip * plane), plane)
+        return Strips.packed(np.asarray(first + skip), self.width)
+
+
+class Cuts(NamedTuple):
+    layers: list[Cut]
+    cached_bytes: Ints
+    plain_start: Ints
+
+
+class Layout(NamedTuple):
+    layers: tuple[Layer, ...]
+
+    @classmethod
+    def of(cls, array: Array, symbol_bits: int, rounding: bool) -> Self:
+        require_placeable(array)
+        # Rounding up costs rate and memory; a smaller design costs one piece in each message.
+        slack = int(2 * array.pieces / (3 * max(2, array.gain) - 1)) if rounding else 0
+        smaller = _smaller_arrays(array.seats // array.seats_per_user, array.pieces, array.fraction)
+        rest = (Layer(other, 0, symbol_bits) for other in smaller)
+        return cls((Layer(array, slack, symbol_bits), *rest))
+
+    @classmethod
+    def read(cls, reader: Reader, symbol_bits: int) -> Self:
+        (count,) = reader.fields(_COUNT)
+        reader.require(count > 0, "its design has no layer")
+        require_at_most(count, MAX_LAYERS, "layers")
+        layers = []
+        for _ in range(count):
+            slack, seats_per_user, code = reader.fields(_LAYER)
+            reader.require(code in _ARRAYS, f"its design family is {code}")
+            reader.require(seats_per_user in (1, 2), f"a user has {seats_per_user} seats")
+            try:
+                array = _ARRAYS[code].read(reader)
+                array = array.doubled() if seats_per_user == 2 else array
+            except InputError as error:
+                reader.require(False, str(error))
+            reader.require(array.pieces.bit_length() <= 64, "its design is too large")
+            require_placeable(array)
+            reader.require(slack < array.pieces, "a layer's slack is not below its pieces")
+            layers.append(Layer(array, slack, symbol_bits))
+        return cls(tuple(layers))
+
+    def pack(self) -> bytes:
+        fields = [_COUNT.pack(len(self.layers))]
+        for array, slack, _ in self.layers:
+            fields += _LAYER.pack(slack, array.seats_per_user, array.CODE), array.pack()
+        return b"".join(fields)
+
+    def cut(self, sizes: Ints) -> Cuts:
+        """Of coded files with these sizes in bytes."""
+        symbol_bits = self.layers[0].symbol_bits
+        size = sizes * (8 // symbol_bits)
+        cuts, start, cached = [], np.zeros_like(size), np.zeros_like(size)
+        for layer in self.layers:
+            pieces = layer.array.pieces
+            width = (size - start) // pieces
+            if layer.slack:
+                short = (width + 1) * pieces - (size - start) <= layer.slack
+                width += short & (width < _ROUNDED_BELOW) & (size >= pieces * layer.in_planes)
+            cuts.append(Cut(size, start, width, cached))
+            start = np.minimum(size, start + width * pieces)
+            cached = cached + width * layer.array.stars * layer.array.seats_per_user
+        return Cuts(cuts, -(-cached * symbol_bits // 8), start * symbol_bits // 8)
+
+
+@lru_cache(maxsize=4096)
+def _smaller_arrays(seats: int, pieces: int, fraction: Fraction) -> Sequence[Array]:
+    """Each has the lowest rate, for a user in each of `seats`, of those with far fewer pieces."""
+
+    def rate(array: Array) -> tuple[float, int]:
+        rounds, rest = divmod(seats, array.seats)
+        last_round = 1 - (1 - rest / array.seats) ** array.gain
+        return (rounds + last_round) * array.messages / array.pieces, array.pieces
+
+    chain: list[Array] = []
+    options = list(_arrays_within(seats, pieces // _SHRINK, fraction)) if fraction else []
+    while options and len(chain) + 1 < _LAYERS:
+        chain.append(min(options, key=rate))
+        options = [array for array in options if array.pieces <= chain[-1].pieces // _SHRINK]
+    return chain
+
+
+def _arrays_within(users: int, pieces: int, fraction: Fraction) -> Iterator[Array]:
+    """For each gain, the fewest seats that the fraction allows, and those that the users fill."""
+
+    def seat_counts(least: int) -> set[int]:
+        filled = math.ceil(users / max(1, users // least))
+        return {count for count in (least, max(least, filled)) if count <= MAX_SEATS // 2}
+
+    for others in range(1, pieces.bit_length()):
+        gain, least_side = others + 1, max(2, math.ceil(1 / fraction))
+        arrays: list[Array] = [
+            Subsets(count, others) for count in seat_counts(max(gain, math.ceil(others / fraction)))
+        ]
+        arrays += [Grid(-(-count // gain), others) for count in seat_counts(least_side * gain)]
+        yield from (array for array in arrays if array.pieces <= pieces and is_placeable(array))

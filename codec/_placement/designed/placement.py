@@ -1,0 +1,166 @@
+"""Three tiers of files: whole, coded by a design, and uncached."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from ..._kernels.pieces import Strips, copy_pieces, position_of
+from ..._library.catalog import name_key
+from ..._types import Bytes, Flags, Ints, bounds_of
+from ..._wire.frame import Reader
+from ..protocol import Gaps, Placement, Terms
+from .arrays.grid import Grid
+from .layout import Cut, Layer, Layout
+from .seating import seats_of
+from .tiers import CODED, WHOLE
+
+_NUMBER = re.compile(r"(?<![0-9])[0-9]+\Z")
+_PIECES_AT_A_TIME = 1 << 18
+
+
+class DesignedPlacement(Placement):
+    """A coded file's section is the seat's pieces, layer by layer. A whole file's is the file."""
+
+    NAME, CODE, VERSION = "designed", 2, 2
+
+    def __init__(self, terms: Terms, layout: Layout, whole: Flags, coded: Flags) -> None:
+        super().__init__(terms)
+        self.layout, self.whole, self.coded = layout, whole, coded
+        self.popular, sizes = whole | coded, self.catalog.sizes
+        self.cuts, cached_bytes, plain_start = layout.cut(sizes * coded)
+        self._cached_bytes = np.where(whole, sizes, cached_bytes)
+        self.plain_start = np.where(whole, sizes, plain_start)
+        self.cached = self._cached_bytes > 0
+
+    @classmethod
+    def read(cls, reader: Reader, terms: Terms) -> Self:
+        reader.require(terms.symbol_bits in (1, 8), "a design's symbol is neither a bit nor a byte")
+        tiers = reader.take(len(terms.catalog.names), "the tiers")
+        reader.require(tiers.max() <= WHOLE, "a file's tier is unknown")
+        layout = Layout.read(reader, terms.symbol_bits)
+        placement = cls(terms, layout, tiers == WHOLE, tiers == CODED)
+        reader.require(
+            8 * placement.stored_bytes <= terms.budget_bits, "a cache exceeds the budget"
+        )
+        return placement
+
+    def pack(self) -> bytes:
+        tiers = WHOLE * self.whole + CODED * self.coded
+        return bytes(tiers.astype(np.uint8)) + self.layout.pack()
+
+    @property
+    def stored_bytes(self) -> int:
+        return sum(self._cached_bytes.tolist())
+
+    def describe(self) -> dict[str, object]:
+        design, *smaller = (layer.array for layer in self.layout.layers)
+        used = [a.name for a, cut in zip(smaller, self.cuts[1:], strict=True) if cut.width.any()]
+        return super().describe() | {
+            "design": design.name,
+            "seats": design.seats,
+            "pieces": design.pieces,
+            "remainder_designs": used,
+            "whole_files": int(self.whole.sum()),
+            "coded_files": int(self.coded.sum()),
+        }
+
+    def number_of(self, user: str) -> int:
+        """Modulo a layer's seats, this is the user's seat."""
+        digits = _NUMBER.search(user)
+        return int(digits[0]) - 1 if digits else name_key(user, self.seed)
+
+    def seats_of(self, user: str, layer: Layer) -> tuple[int, ...]:
+        return seats_of(self.number_of(user), layer.array)
+
+    def cached_bytes(self, user: str) -> Ints:
+        return self._cached_bytes.copy()
+
+    def mask(self, user: str, file: int) -> Flags:
+        flags = np.full(8 * self.catalog.sizes[file] // self.symbol_bits, self.whole[file])
+        for layer, cut in zip(self.layout.layers, self.cuts, strict=True):
+            for seat in self.seats_of(user, layer) if cut.width[file] else ():
+                stars = layer.array.stars_of(seat, 0, layer.array.stars)
+                flags[symbols_of(layer, cut, file, stars)] = True
+        return flags
+
+    def reusable_bytes(self, user: str, files: Ints, old: Placement, old_files: Ints) -> Ints:
+        if not isinstance(old, DesignedPlacement):
+            return np.zeros(len(files), np.int64)
+        same = self.whole[files] & old.whole[old_files]
+        if self._seating(user) == old._seating(user):  # noqa: SLF001
+            alike = self.coded[files] & old.coded[old_files]
+            for cut, old_cut in zip(self.cuts, old.cuts, strict=True):
+                alike &= cut.width[files] == old_cut.width[old_files]
+            same |= alike
+        return self._cached_bytes[files] * same
+
+    def _seating(self, user: str) -> object:
+        return self.symbol_bits, [(y.array, self.seats_of(user, y)) for y in self.layout.layers]
+
+    def fetch_memory(self, files: Ints) -> Ints:
+        return np.zeros(len(files), np.int64)
+
+    def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
+        cache[gaps.stops - 1] = 0  # Single bits may not fill the last byte.
+        for i in np.flatnonzero(self.whole[gaps.files]).tolist():
+            cache[gaps.starts[i] : gaps.stops[i]] = contents[i]
+        files = np.array([position_of(data, self.symbol_bits) for data in contents], np.int64)
+        sections = position_of(cache, self.symbol_bits) + gaps.starts * (8 // self.symbol_bits)
+        for layer, all_cut in zip(self.layout.layers, self.cuts, strict=True):
+            if len(which := np.flatnonzero(all_cut.width[gaps.files])):
+                cut = all_cut.of(gaps.files[which])
+                sources = cut.in_files(layer, files[which])
+                for turn, seat in enumerate(self.seats_of(user, layer)):
+                    targets = cut.in_sections(layer, sections[which], second=turn == 1)
+                    for ranks, pieces, run in star_batches(layer, seat):
+                        move_pieces(layer, cut.width, targets, ranks, sources, pieces, run)
+
+    def read_whole(self, user: str, file: int, section: Bytes, out: Bytes) -> None:
+        out[:] = section
+
+
+def symbols_of(layer: Layer, cut: Cut, file: int, pieces: Ints) -> Ints:
+    """The numbers of the symbols in some pieces of a file, at [piece, symbol]."""
+    first, stride, last = cut.of(np.array([file])).in_files(layer, np.zeros(1, np.int64))
+    rows, along = pieces[:, None], np.arange(cut.width[file])
+    if layer.in_planes:
+        return np.asarray(np.minimum(first + along * stride, last) + rows)
+    return np.asarray(np.minimum(first + rows * stride, last) + along)
+
+
+def star_batches(layer: Layer, seat: int) -> Iterator[tuple[Ints, Ints, int]]:
+    """A seat's stars as (ranks, pieces, run): each stands for `run` consecutive ones."""
+    array = layer.array
+    if layer.in_planes and isinstance(array, Grid) and (run := array.star_run(seat)) > 1:
+        first = int(array.stars_of(seat, 0, 1)[0])
+        for start in range(0, array.stars, run * _PIECES_AT_A_TIME):
+            ranks = np.arange(start, min(array.stars, start + run * _PIECES_AT_A_TIME), run)
+            yield ranks, first + ranks * array.side, run
+        return
+    for start in range(0, array.stars, _PIECES_AT_A_TIME):
+        stop = min(array.stars, start + _PIECES_AT_A_TIME)
+        yield np.arange(start, stop), array.stars_of(seat, start, stop), 1
+
+
+def move_pieces(
+    layer: Layer,
+    widths: Ints,
+    targets: Strips,
+    target_pieces: Ints,
+    sources: Strips,
+    source_pieces: Ints,
+    run: int = 1,
+) -> None:
+    """Copy some pieces of several files, which have one strip of pieces or of planes each."""
+    lengths = widths
+    if layer.in_planes:
+        file = np.repeat(np.arange(len(widths)), widths)
+        plane, ones = np.arange(len(file)) - bounds_of(widths)[file], np.ones_like(file)
+        targets, sources = (
+            Strips.packed(np.minimum(first[file] + plane * stride[file], last[file]), ones)
+            for first, stride, last in (targets, sources)
+        )
+        lengths = run * ones
+    copy_pieces(targets, target_pieces, sources, source_pieces, lengths, layer.symbol_bits == 1)

@@ -1,0 +1,37 @@
+"""Where a user sits, and how one with two seats shares its file out between them.
+
+A message is as long as its longest load, so unequal files waste much of it. With two seats, a
+user can have each symbol of its pieces sent to either, which evens the loads out.
+"""
+
+from ..._kernels.jit import lean_kernel
+from ..._types import Ints
+from .arrays.protocol import Array
+
+# Both are part of the format.
+_SPREAD = 2654435761
+_PASSES = 4
+
+
+def seats_of(number: int, array: Array) -> tuple[int, ...]:
+    """`number` is one less than that in the user's name."""
+    lap, first = divmod(number, array.seats)
+    if array.seats_per_user == 1:
+        return (first,)
+    return first, (first + 1 + (lap + 1) * _SPREAD % (array.seats - 1)) % array.seats
+
+
+@lean_kernel
+def balance(firsts: Ints, seconds: Ints, widths: Ints, shares: Ints, loads: Ints) -> None:
+    """Add each width to two seats' loads: shares[i] of it to the first, the rest to the second."""
+    for i in range(len(widths)):
+        shares[i] = (widths[i] + 1) >> 1
+        loads[firsts[i]] += shares[i]
+        loads[seconds[i]] += widths[i] - shares[i]
+    for _ in range(_PASSES):
+        for i in range(len(widths)):
+            levelling = (loads[seconds[i]] - loads[firsts[i]] + 1) >> 1
+            moved = min(max(levelling, -shares[i]), widths[i] - shares[i])
+            shares[i] += moved
+            loads[firsts[i]] += moved
+            loads[seconds[i]] -= moved

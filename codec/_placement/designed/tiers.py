@@ -1,0 +1,165 @@
+"""What to cache under a design, and whether it fits."""
+
+import math
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._errors import InputError
+from ..._kernels.jit import kernel
+from ..._types import Bytes, Flags, Ints, StrPath
+from ..._units import format_size
+from .arrays.protocol import Array
+from .design import Design, array_of
+from .layout import Layout
+
+DesignName: TypeAlias = Design | StrPath
+UNCACHED, CODED, WHOLE = range(3)
+# Rounding up never doubles what a file takes.
+_MOST_GROWTH = 2
+
+
+class Tiers:
+    """A design, the files that every user caches whole, and those that the design codes.
+
+    Files are given by number, or by a boolean mask. The others are not cached.
+
+    Attributes:
+        design: a `Design`, or None if nothing is coded.
+        whole, coded: rising file numbers.
+
+    >>> Tiers("grid:2,2", whole=[0], coded=[1, 2, 3])
+    <Tiers 1 whole, 3 coded by grid:2,2>
+    """
+
+    def __init__(
+        self, design: DesignName | None, whole: ArrayLike = (), coded: ArrayLike = ()
+    ) -> None:
+        self.whole, self.coded = _numbers(whole, "whole"), _numbers(coded, "coded")
+        if design is None and len(self.coded):
+            raise InputError("coded files need a design")
+        if len(both := np.intersect1d(self.whole, self.coded, assume_unique=True)):
+            raise InputError(f"file {both[0]} cannot be both whole and coded")
+        named = None if design is None else Design(design)
+        self.design = named if len(self.coded) else None
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Tiers)
+            and self.design == other.design
+            and np.array_equal(self.whole, other.whole)
+            and np.array_equal(self.coded, other.coded)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.design, self.whole.tobytes(), self.coded.tobytes()))
+
+    def __str__(self) -> str:
+        coded = f"{len(self.coded):,} coded by {self.design.name}" if self.design else "none coded"
+        return f"{len(self.whole):,} whole, {coded}"
+
+    def __repr__(self) -> str:
+        return f"<Tiers {self}>"
+
+
+def _numbers(files: ArrayLike, tier: str) -> Ints:
+    listed = isinstance(files, Iterable) and not isinstance(files, np.ndarray | str)
+    array = np.asarray(list(files) if listed else files)  # type: ignore[arg-type]
+    if array.ndim != 1 or (len(array) and (array.dtype.kind not in "biu" or array.min() < 0)):
+        raise InputError(f"the {tier} files must be file numbers from 0, or a boolean mask")
+    if array.dtype == np.bool_:
+        numbers = np.flatnonzero(array)
+    else:
+        numbers = np.sort(array).astype(np.int64)
+        numbers = numbers[np.diff(numbers, prepend=-1) > 0]
+    numbers.flags.writeable = False
+    return numbers
+
+
+def flags_of(tiers: Tiers, files: int) -> tuple[Flags, Flags]:
+    """Which of so many files are whole, and which coded."""
+    if not isinstance(tiers, Tiers):
+        raise InputError(f"tiers must be a Tiers, not {type(tiers).__name__}")
+    if (highest := max(tiers.whole.max(initial=0), tiers.coded.max(initial=0))) >= files:
+        raise InputError(f"the tiers name file {highest:,}, but numbers end at {files - 1:,}")
+    whole, coded = np.zeros((2, files), np.bool_)
+    whole[tiers.whole] = coded[tiers.coded] = True
+    return whole, coded
+
+
+class Room:
+    """The files of a library, and the bytes that a cache has for them."""
+
+    def __init__(self, sizes: Ints, budget_bytes: int, symbol_bits: int) -> None:
+        self.sizes, self.budget, self.symbol_bits = sizes, budget_bytes, symbol_bits
+        self.total_bytes = int(sizes.sum())
+
+    def usual_layout(self, array: Array) -> Layout:
+        """Files are rounded up, unless only that keeps the whole library from fitting."""
+        layout, share = Layout.of(array, self.symbol_bits, True), array.fraction * self.total_bytes
+        if share <= self.budget < _MOST_GROWTH * share and self._coded(layout) > self.budget:
+            return Layout.of(array, self.symbol_bits, False)
+        return layout
+
+    def _coded(self, layout: Layout, coded: Flags | None = None) -> int:
+        sizes = self.sizes if coded is None else self.sizes[coded]
+        return int(layout.cut(sizes).cached_bytes.sum())
+
+    def checked_layout(self, tiers: Tiers) -> Layout | None:
+        """One under which the tiers fit, or None if they code nothing."""
+        whole, coded = flags_of(tiers, len(self.sizes))
+        needed = in_whole = int(self.sizes[whole].sum())
+        if tiers.design is not None:
+            array = array_of(tiers.design)
+            for layout in (self.usual_layout(array), Layout.of(array, self.symbol_bits, False)):
+                if (needed := in_whole + self._coded(layout, coded)) <= self.budget:
+                    return layout
+            needed = max(
+                needed, in_whole + math.ceil(array.fraction * int(self.sizes[coded].sum()))
+            )
+        elif needed <= self.budget:
+            return None
+        files = needed * len(self.sizes) / self.total_bytes
+        raise InputError(
+            f"caching {tiers} needs a memory of {needed:,} bytes ({files:.4g} files), and there is "
+            f"{format_size(self.budget)}; raise the memory to {needed}B, or cache only the most "
+            "popular files"
+        )
+
+    def first_that_fit(self, array: Array, order: Ints) -> Ints:
+        """The files of `order` that can be coded, if each is taken in turn while there is room."""
+        costs = self.usual_layout(array).cut(self.sizes[order]).cached_bytes
+        return order[take_while_room(costs, self.budget)]
+
+
+@kernel
+def take_while_room(costs: Ints, room: int) -> Flags:
+    taken = np.zeros(len(costs), np.bool_)
+    for i in range(len(costs)):
+        if costs[i] <= room:
+            taken[i], room = True, room - costs[i]
+    return taken
+
+
+@kernel
+def fill_tiers(
+    sizes: Ints, costs: Ints, whole_order: Ints, coding_order: Ints, whole_room: int, room: int
+) -> Bytes:
+    """The tier of each file. `costs` is the room that it takes if coded.
+
+    Whole files get `whole_room` first, and in the end whatever the coded files leave.
+    """
+    tiers = np.zeros(len(sizes), np.uint8)
+    for file in whole_order:
+        if sizes[file] <= whole_room:
+            tiers[file], whole_room, room = WHOLE, whole_room - sizes[file], room - sizes[file]
+    for file in coding_order:
+        if tiers[file] == UNCACHED and 0 < costs[file] <= room:
+            tiers[file], room = CODED, room - costs[file]
+    for file in whole_order:
+        more = sizes[file] - costs[file] * (tiers[file] == CODED)
+        if tiers[file] != WHOLE and more <= room:
+            tiers[file], room = WHOLE, room - more
+    return tiers

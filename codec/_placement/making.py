@@ -1,0 +1,121 @@
+"""From a user's arguments to a placement."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+
+import numpy as np
+
+from .._errors import InputError
+from .._library.catalog import Catalog
+from .._types import Floats, Ints
+from .._units import Memory, budget_bits, parse_symbol_size, whole_number
+from ..limits import MAX_USERS
+from .designed.design import Design, array_of
+from .designed.designer import AUTO, Designer, piece_symbol_bits
+from .designed.placement import DesignedPlacement
+from .designed.tiers import DesignName, Room, Tiers, flags_of
+from .kinds import checked_symbol_bits
+from .protocol import Placement, Terms
+from .random.placement import RandomPlacement
+from .random.symbol_size import default_symbol_bits
+from .ranked import symbol_counts
+
+
+class Recipe:
+    """The arguments of `Manifest.create`. Making one checks them, before any file is read."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        memory: Memory,
+        symbol_size: int | str | None,
+        popular: Iterable[str] | None,
+        seed: int,
+        users: int | None,
+        design: DesignName | None,
+        popularity: Mapping[str, float] | None,
+    ) -> None:
+        budget = budget_bits(memory, len(catalog.names), catalog.total_bytes)
+        seed = whole_number(seed, "the seed", 0, 2**64 - 1)
+        if users is not None:
+            users = whole_number(users, "the number of users", 1, MAX_USERS)
+        if popularity is not None and (design is None or popular is not None):
+            raise InputError("a popularity goes with a design, and in place of the popular files")
+        self._tiers = None
+        if design is None:
+            self._terms = Terms(catalog, _symbol_bits(catalog, symbol_size, users), budget, seed)
+            self._popular = catalog.flags_of(popular, "popular")
+            symbol_counts(self._terms)
+            return
+        self._terms = Terms(catalog, piece_symbol_bits(symbol_size), budget, seed)
+        weights = _weights(catalog, popular, popularity)
+        if design != AUTO:
+            order = None if weights is None else _by_weight(weights, popularity is not None)
+            self._tiers = named_tiers(self._terms, Design(design), order)
+        elif users is None:
+            raise InputError("choosing a design needs the number of users")
+        elif not catalog.total_bytes or (weights is not None and not weights.any()):
+            self._tiers = Tiers(None)
+        else:
+            self._tiers = Designer(catalog.sizes, memory, users, symbol_size).choose(weights)
+        _room(self._terms).checked_layout(self._tiers)
+
+    def placement(self, catalog: Catalog) -> Placement:
+        """On the same files, whose digests may be known by now."""
+        terms = self._terms._replace(catalog=catalog)
+        if self._tiers is None:
+            return RandomPlacement(terms, self._popular)
+        return tiered_placement(terms, self._tiers, default_symbol_bits(catalog.sizes, None))
+
+
+def _symbol_bits(catalog: Catalog, symbol_size: int | str | None, users: int | None) -> int:
+    if symbol_size is None:
+        return default_symbol_bits(catalog.sizes, users)
+    return checked_symbol_bits(parse_symbol_size(symbol_size))
+
+
+def _weights(
+    catalog: Catalog, popular: Iterable[str] | None, popularity: Mapping[str, float] | None
+) -> Floats | None:
+    """Listed files count as equally likely, but for a trace that keeps their order."""
+    if popular is None and popularity is None:
+        return None
+    weights = np.zeros(len(catalog.names))
+    if popular is not None:
+        order = catalog.positions_of(popular, "popular")
+        weights[order] = 1 - 1e-12 * np.arange(len(order))
+    elif isinstance(popularity, Mapping):
+        for name, weight in popularity.items():
+            if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
+                raise InputError(f"the popularity of {name!r} is {weight!r}, not a finite count")
+            weights[catalog.position(name)] += weight
+    else:
+        raise InputError("popularity must map file names to counts")
+    return weights
+
+
+def _by_weight(weights: Floats, with_unlisted: bool) -> Ints:
+    order = np.argsort(-weights, kind="stable")
+    return order if with_unlisted else order[weights[order] > 0]
+
+
+def _room(terms: Terms) -> Room:
+    return Room(terms.catalog.sizes, terms.budget_bits // 8, 1 if terms.symbol_bits == 1 else 8)
+
+
+def named_tiers(terms: Terms, design: Design, order: Ints | None) -> Tiers:
+    """All files coded; or, where their order is known, the first of them that fit."""
+    if order is None:
+        return Tiers(design, coded=np.arange(len(terms.catalog.names)))
+    return Tiers(design, coded=_room(terms).first_that_fit(array_of(design), order))
+
+
+def tiered_placement(terms: Terms, tiers: Tiers, whole_symbol_bits: int) -> Placement:
+    """With nothing coded it is a random placement of whole files, which version 1 can store."""
+    room = _room(terms)
+    whole, coded = flags_of(tiers, len(room.sizes))
+    if (layout := room.checked_layout(tiers)) is not None:
+        return DesignedPlacement(terms._replace(symbol_bits=room.symbol_bits), layout, whole, coded)
+    needed_bits = 8 * int(room.sizes[whole].sum())
+    terms = terms._replace(symbol_bits=whole_symbol_bits, budget_bits=needed_bits)
+    return RandomPlacement(terms, whole)

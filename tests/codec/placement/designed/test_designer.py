@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+import codec
+from tests.support import designed_cases
+
+MIB = 1 << 20
+
+
+@pytest.mark.parametrize(
+    ("users", "memory", "size", "most"),
+    [(8, 4, 7_000_000, 0.801), (16, 4, 16 * MIB, 2.41), (32, 8, 16 * MIB, 2.8)],
+)
+def test_auto_on_distinct_requests(users, memory, size, most):
+    sizes = {f"f{n}": size for n in range(1, users + 1)}
+    manifest = codec.Manifest.from_sizes(sizes, memory, users=users, design="auto")
+    assert codec.plan(manifest, {f"u{name[1:]}": name for name in sizes}).payload_rate <= most
+
+
+@given(designed_cases())
+def test_rates_count_the_bytes_of_a_plan(case):
+    manifest, wanted = case.manifest, list(case.requests.values())[:6]
+    symbol_size = "1bit" if manifest.symbol_bits == 1 else None
+    designer = codec.Designer(list(manifest.sizes.values()), "100%", len(wanted), symbol_size)
+    (rate,) = designer.rates(manifest.tiers, [[manifest.names.index(name) for name in wanted]])
+    plan = codec.plan(manifest, {f"u{n}": name for n, name in enumerate(wanted, 1)}, "designed")
+    assert rate * manifest.mean_file_size == pytest.approx(plan.wire_bytes, abs=0.9)
+
+
+@pytest.mark.parametrize(("users", "sigma", "files"), [(8, 0, 50), (60, 0, 9000), (60, 1, 400)])
+def test_the_forecast_is_the_mean_of_slots(users, sigma, files):
+    rng = np.random.default_rng(1)
+    sizes, p = rng.lognormal(11, sigma, files).astype(int), np.arange(1, files + 1) ** -0.6
+    designer = codec.Designer(sizes, "8%", users)
+    tiers = designer.choose(p)
+    slots = rng.choice(files, (60_000 // users, users), p=p / p.sum())
+    assert tiers.design is not None
+    assert designer.expected_rate(tiers, p) == pytest.approx(
+        designer.rates(tiers, slots).mean(), 0.01
+    )
+
+
+def test_auto_is_as_good_as_any_named_design():
+    p, designer = np.arange(1, 301) ** -0.8, codec.Designer([50_000] * 300, 20, 40)
+    names = [f"grid:{q},{m}" for q in range(6, 16) for m in (2, 3, 4)]
+    names += [f"subsets:{seats},{t}" for seats in (20, 30, 40) for t in (2, 3, 4)]
+    best = min(designer.expected_rate(designer.choose(p, name), p) for name in names)
+    assert designer.expected_rate(designer.choose(p), p) <= 1.005 * best
+
+
+@pytest.mark.parametrize(("memory", "users"), [(0, 9), (20, 9), (3, 1)])
+def test_where_coding_cannot_pay_the_most_popular_files_are_whole(memory, users):
+    tiers = codec.Designer([1000] * 20, memory, users).choose(np.arange(1, 21) ** -2.0)
+    assert tiers == codec.Tiers(None, range(memory))
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: codec.Designer([1.5], 1, 1), "whole numbers of bytes"),
+        (lambda: codec.Designer([5], 1, 1).choose([1, 2]), "1 finite numbers"),
+        (lambda: codec.Designer([5], 1, 1).rates(codec.Tiers(None), [[1]]), "file numbers"),
+        (lambda: codec.Designer([5], 0, 1).expected_rate(codec.Tiers(None, [0])), "5 bytes"),
+        (lambda: codec.Designer([5], 1, 1).expected_rate(codec.Tiers(None, [1])), "end at 0"),
+        (lambda: codec.Tiers(None, coded=[1]), "need a design"),
+        (lambda: codec.Tiers("grid:2,2", [1], [1]), "both whole and coded"),
+        (lambda: codec.Tiers("grid:2,2", ["a"]), "file numbers"),
+    ],
+)
+def test_bad_arguments_name_the_cause(call, cause):
+    with pytest.raises(codec.InputError, match=cause):
+        call()
