@@ -7,12 +7,24 @@ from types import FunctionType
 import atheris
 
 import codec
-from tests.released.test_golden import CONTENTS, FILES, GOLDEN, PLACEMENTS
+from tests.released import test_golden as v1
+from tests.released import test_golden_v2 as v2
 from tests.support import WIRE_DELIVERIES, reseal
 
-LIBRARY = codec.Library.from_bytes(FILES)
-CACHES = [codec.Cache.load(GOLDEN / placement / "flo.cache") for placement in PLACEMENTS]
-WIRES = [(GOLDEN / p / f"{d}.broadcast").read_bytes() for p in PLACEMENTS for d in WIRE_DELIVERIES]
+
+class Samples:
+    """The golden files of one format version."""
+
+    def __init__(self, golden, deliveries):
+        folders = [golden.GOLDEN / placement for placement in golden.PLACEMENTS]
+        self.files, self.requests = golden.FILES, golden.CONTENTS["requests"]
+        self.library, self.deliveries = codec.Library.from_bytes(self.files), deliveries
+        self.manifests = [(folder / "manifest").read_bytes() for folder in folders]
+        self.caches = [codec.Cache.load(folder / "flo.cache") for folder in folders]
+        self.wires = [(f / f"{d}.broadcast").read_bytes() for f in folders for d in deliveries]
+
+
+SAMPLES = {1: Samples(v1, WIRE_DELIVERIES), 2: Samples(v2, v2.DELIVERIES)}
 
 
 def instrument_python_code():
@@ -36,14 +48,15 @@ def instrument_python_code():
             atheris.instrument_func(function)
 
 
-def decodings(stored):
+def decodings(stored, samples):
     if isinstance(stored, codec.Broadcast):
-        return [(stored, cache) for cache in CACHES]
+        return [(stored, cache) for cache in samples.caches]
     if isinstance(stored, codec.Cache):
-        return [(wire, stored) for wire in WIRES]
-    cache = codec.place(stored, LIBRARY, "flo")
+        return [(wire, stored) for wire in samples.wires]
+    cache = codec.place(stored, samples.library, "flo")
     return [
-        (codec.encode(stored, LIBRARY, CONTENTS["requests"], d), cache) for d in WIRE_DELIVERIES
+        (codec.encode(stored, samples.library, samples.requests, d), cache)
+        for d in samples.deliveries
     ]
 
 
@@ -53,21 +66,21 @@ def try_input(data):
         stored = kinds.get(data[4:8], codec.Broadcast).from_bytes(
             reseal(data) if len(data) >= 28 else data
         )
-        stored.describe()
-        pairs = decodings(stored)
+        samples = SAMPLES[stored.describe()["version"]]
+        pairs = decodings(stored, samples)
     except codec.CodecError:
         return
     for broadcast, cache in pairs:
         try:
-            assert codec.decode(broadcast, cache) in FILES.values(), "wrong bytes"
+            assert codec.decode(broadcast, cache) in samples.files.values(), "wrong bytes"
         except codec.CodecError:
             continue
 
 
 if __name__ == "__main__":
-    for placement in PLACEMENTS:  # Compile first, so that it does not count as a hang.
-        try_input((GOLDEN / placement / "manifest").read_bytes())
+    for manifest in SAMPLES[1].manifests + SAMPLES[2].manifests:
+        try_input(manifest)  # Compile first, so that it does not count as a hang.
     instrument_python_code()
     resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
-    atheris.Setup([*sys.argv, str(GOLDEN)], try_input)
+    atheris.Setup([*sys.argv, str(v1.GOLDEN), str(v2.GOLDEN)], try_input)
     atheris.Fuzz()
