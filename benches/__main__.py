@@ -6,7 +6,7 @@ from sim._report.files import draw_report
 from sim._report.model import Report
 from sim.cli._terminal import print_table
 
-from . import bits, coding, startup, xor
+from . import bits, coding, designed, startup, xor
 from .harness import MIB, machine, save, show
 
 OUT = Path("out", "bench")
@@ -23,6 +23,7 @@ def main() -> None:
         charts.append(chart)
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
     tables.append(show(bits.measure(MIB, rounds=5)))
+    tables.append(show(designed.measure(MIB, rounds=5)))
     tables.append(show(startup.measure(rounds=3)))
     save(facts, tables, OUT / "bench.json")
     page = draw_report(Report("codedcache benchmarks", facts, [], tables, charts), OUT)[-1]

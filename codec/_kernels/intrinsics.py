@@ -41,6 +41,8 @@ def _operation(signature: Any, emit: Callable[..., Any]) -> Any:
         lambda _: (signature, generate),
         lambda _, first: (signature, generate),
         lambda _, first, second: (signature, generate),
+        lambda _, first, second, third: (signature, generate),
+        lambda _, first, second, third, fourth: (signature, generate),
     )
     return intrinsic(typers[len(signature.args)])
 
@@ -92,6 +94,30 @@ def _emit_overlap(builder: Any, left: Any, right: Any) -> Any:
     )
 
 
+def _emit_transpose(
+    builder: Any, target: Any, target_pitch: Any, source: Any, source_pitch: Any
+) -> None:
+    """Of a square of LANE x LANE bytes. Interleaving row i with row i + 8, four times, does it."""
+    lane, half = ir.VectorType(_I8, LANE), LANE // 2
+
+    def row_at(first: Any, pitch: Any, row: int) -> Any:
+        return builder.inttoptr(
+            builder.add(first, builder.mul(pitch, _I64(row))), lane.as_pointer()
+        )
+
+    masks = [
+        ir.VectorType(_I32, LANE)([start + i // 2 + LANE * (i % 2) for i in range(LANE)])
+        for start in (0, half)
+    ]
+    rows = [builder.load(row_at(source, source_pitch, i), align=1, typ=lane) for i in range(LANE)]
+    for _ in range(4):
+        rows = [
+            builder.shuffle_vector(rows[i], rows[i + half], m) for i in range(half) for m in masks
+        ]
+    for i, row in enumerate(rows):
+        builder.store(row, row_at(target, target_pitch, i), align=1)
+
+
 def _bitwise(instruction: str) -> Any:
     def typer(_context: Any, left: Any, right: Any) -> Any:
         return left(left, right), lambda _c, builder, _s, pair: getattr(builder, instruction)(*pair)
@@ -108,6 +134,7 @@ load_byte, store_byte = _loader(_Chunk(1)), _storer(_Chunk(1))
 stream_block = _storer(_Chunk(BLOCK), streaming=True)
 peek = _operation(_INT(_INT), _emit_peek)
 poke = _operation(types.void(_INT, _INT), _emit_poke)
+transpose = _operation(types.void(_INT, _INT, _INT, _INT), _emit_transpose)
 lines_overlap = _operation(_INT(_INT, _INT), _emit_overlap)
 prefetch = _operation(types.void(_INT), _emit_prefetch)
 fence = _operation(types.void(), lambda builder: builder.fence("seq_cst"))

@@ -5,9 +5,9 @@ from typing import Self
 import numpy as np
 from bitarray import bitarray
 
-from .._errors import InputError
+from .._errors import InputError, MismatchError
 from .._types import Bytes, Flags
-from .._wire.frame import Frame, Reader, pack_names, write_frame
+from .._wire.frame import Frame, Reader, encode_name, pack_names, write_frame
 from .._wire.stored import Stored
 from .holding import Holding
 from .kinds import read_placement
@@ -47,6 +47,13 @@ class Cache(Stored):
         if not self._holding.present[self._holding.placement.catalog.position(file)]:
             mask.setall(0)
         return mask
+
+    def for_user(self, user: str) -> "Cache":
+        """The same bytes as the cache of another user, who must have the same seats in a design."""
+        encode_name(user, "user")
+        if not self._holding.placement.places_alike(self.user, user):
+            raise MismatchError(f"{user!r} does not cache the same pieces as {self.user!r}")
+        return Cache(self.manifest, user, self._holding.data, self._holding.present)
 
     def describe(self) -> dict[str, object]:
         own = {"kind": "cache", "version": self._holding.placement.VERSION, "user": self.user}

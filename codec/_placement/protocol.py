@@ -89,6 +89,10 @@ class Placement(ABC):
     def require_user(self, user: str) -> None:  # noqa: B027
         """Raise `InputError` if the user cannot have a cache."""
 
+    def places_alike(self, user: str, other: str) -> bool:
+        """Whether two users are sure to hold the same bytes."""
+        return user == other
+
     def describe(self) -> dict[str, object]:
         """What `inspect` shows of this kind."""
         return {"placement": self.NAME, "seed": self.seed}

@@ -12,9 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import LANE, LINE, load_lane, peek, poke, prefetch, store_lane, xor
+from ..._kernels.intrinsics import (
+    LANE,
+    LINE,
+    load_lane,
+    peek,
+    poke,
+    prefetch,
+    store_lane,
+    transpose,
+    xor,
+)
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._kernels.moves import copy_bytes
 from ..._kernels.pieces import Slices, Strips, start_of
 from ..._kernels.xor import address_in, address_of
 from ..._placement.designed.arrays.grid import Grid, set_digits, wrapped
@@ -45,7 +54,6 @@ class _Work(NamedTuple):
     planes: Ints  # [axis, value]: the address of each seat's plane in this round.
     digits: Ints  # The block's coordinates.
     weights: Ints  # By axis: how far apart its values lie in a plane.
-    operands: Ints
     tile: Bytes  # The block's rows on the last two axes.
     block: Bytes
 
@@ -156,47 +164,76 @@ def _offset(work: _Work) -> Any:
     return offset
 
 
+@inlined
+def _pitch(side: int) -> int:
+    return -(-side // LANE) * LANE
+
+
+@inlined
+def _lane_start(first: int, side: int) -> int:
+    """In a tile a row is whole lanes. Its last lane overlaps the one before, and is kept apart."""
+    return min(first, side - LANE)
+
+
+@inlined
+def _xor_last_axes(work: _Work, total: int, offset: int) -> Any:
+    """The address of a tile with a row for each shift, from the last two axes alone.
+
+    These have another seat in each byte of a row, so what they put in has to be transposed.
+    """
+    planes, side = work.planes, work.planes.shape[1]
+    pitch, one = _pitch(side), address_in(work.tile)
+    other, doubled = one + pitch * pitch, one + 2 * pitch * pitch
+    for first in range(0, side, LANE):
+        x = _lane_start(first, side)
+        for y in range(side):
+            source = planes[-1, wrapped(total + y, side)] + offset + x
+            prefetch(source + _AHEAD)
+            store_lane(one + y * pitch + first, load_lane(source))
+        for second in range(0, side, LANE):
+            y = _lane_start(second, side)
+            transpose(other + x * pitch + second, pitch, one + y * pitch + first, pitch)
+    # Byte y of row x belongs to the shift y - x. Each row is stored twice, to save the wrapping.
+    for first in range(0, side, LANE):
+        y = _lane_start(first, side)
+        for x in range(side):
+            source = planes[-2, x] + offset + y
+            prefetch(source + _AHEAD)
+            lane = xor(load_lane(source), load_lane(other + x * pitch + first))
+            store_lane(doubled + 2 * x * pitch + y, lane)
+            store_lane(doubled + 2 * x * pitch + y + side, lane)
+    skewed = 2 * pitch + 1
+    for first in range(0, side, LANE):
+        for second in range(0, side, LANE):
+            x, shift = _lane_start(first, side), _lane_start(second, side)
+            transpose(one + shift * pitch + first, pitch, doubled + x * skewed + shift, skewed)
+    return one
+
+
 @lean_kernel
 def _xor_block(
     work: _Work, total: int, own_axis: int, payload: int, target: int, target_stride: int
 ) -> None:
     """XOR a block's rows. For a receiver, the payload stands in for the rows of its own axis."""
-    planes, digits, operands = work.planes, work.digits, work.operands
+    planes, digits = work.planes, work.digits
     side, offset = planes.shape[1], _offset(work)
-    # The last two axes have another seat in each byte of a row, so they are read across a tile
-    # that repeats itself, to save the wrapping.
-    pitch, by_last = 2 * side, address_in(work.tile)
-    by_sum, row = by_last + side * pitch, by_last + 2 * side * pitch
-    for value in range(side):
-        source = planes[-2, value] + offset
-        copy_bytes(by_last + value * pitch, source, side)
-        copy_bytes(by_last + value * pitch + side, source, side)
-        prefetch(source + _AHEAD)
-        source = planes[-1, wrapped(total + value, side)] + offset
-        copy_bytes(by_sum + value * side, source, side)
-        copy_bytes(by_sum + (value + side) * side, source, side)
-        prefetch(source + _AHEAD)
-    for shift in range(1, side):
-        one, other, out = by_last + shift, by_sum + shift * side, row + shift * side
-        for last in range(side):
-            poke(out + last, peek(one + last * (pitch + 1)) ^ peek(other + last * (side + 1)))
-
-    for shift in range(1, side):
-        place = shift - 1
+    pitch, tile = _pitch(side), _xor_last_axes(work, total, offset)
+    for first in range(0, side, LANE):
+        x = _lane_start(first, side)
         for axis in range(len(digits)):
-            value = wrapped(digits[axis] + shift, side)
+            digit, weight = digits[axis], work.weights[axis]
+            source = planes[axis, digit] + offset + x
             if axis == own_axis:
-                operands[axis], place = payload + (shift - 1) * side, value
-            else:
-                moved = (value - digits[axis]) * work.weights[axis]
-                operands[axis] = planes[axis, digits[axis]] + offset + moved
-                prefetch(operands[axis] + _AHEAD)
-        for first in range(0, side, LANE):
-            at = min(first, side - LANE)
-            lane = load_lane(row + shift * side + at)
-            for operand in operands:
-                lane = xor(lane, load_lane(operand + at))
-            store_lane(target + place * target_stride + at, lane)
+                digit, weight, source = 0, side, payload + x - side
+            for shift in range(1, side):
+                source += weight if digit + shift != side else weight - side * weight
+                prefetch(source + _AHEAD)
+                row = tile + shift * pitch + first
+                store_lane(row, xor(load_lane(row), load_lane(source)))
+        digit = -1 if own_axis == _SERVER else digits[own_axis]
+        for shift in range(1, side):
+            row = target + wrapped(digit + shift, side) * target_stride
+            store_lane(row + x, load_lane(tile + shift * pitch + first))
 
 
 @lean_kernel
@@ -206,21 +243,21 @@ def _solve_row(work: _Work, total: int, axis: int, value: int, payload: int, tar
     side, offset, known = planes.shape[1], _offset(work), address_in(work.tile)
     on_sum_axis = axis == len(planes) - 1
     star = wrapped(value + side - total, side) if on_sum_axis else value
+    for shift in range(1, side):
+        last = wrapped(star + side - shift, side) if on_sum_axis else value
+        prefetch(payload + (shift - 1) * side + side * side)
+        poke(known + shift, peek(payload + (shift - 1) * side + last))
     for other in range(len(digits)):
         weight, digit = work.weights[other], digits[other]
-        source = planes[other, digit] + offset - digit * weight
+        source = planes[other, digit] + offset
         for shift in range(1, side):
-            byte = peek(source + wrapped(digit + shift, side) * weight)
-            poke(known + shift, byte ^ peek(known + shift) if other else byte)
+            source += weight if digit + shift != side else weight - side * weight
+            poke(known + shift, peek(known + shift) ^ peek(source))
+    others = planes[-2] if on_sum_axis else planes[-1]
     for shift in range(1, side):
-        if on_sum_axis:
-            wanted = last = wrapped(star + side - shift, side)
-            source = planes[-2, last]
-        else:
-            wanted, last = wrapped(star + shift, side), value
-            source = planes[-1, wrapped(total + wanted, side)]
-        byte = peek(payload + (shift - 1) * side + last) ^ peek(source + offset)
-        poke(target + wanted, byte ^ peek(known + shift))
+        wanted = wrapped(star + (side - shift if on_sum_axis else shift), side)
+        source = others[np.uint64(wanted if on_sum_axis else wrapped(total + wanted, side))]
+        poke(target + wanted, peek(source + offset) ^ peek(known + shift))
 
 
 @lean_kernel
@@ -259,8 +296,7 @@ def _code(
         np.empty((axes, side), np.int64),
         np.empty(leading, np.int64),
         np.zeros(leading, np.int64),
-        np.empty(leading, np.int64),
-        np.empty(5 * side * side, np.uint8),
+        np.empty(4 * _pitch(side) ** 2, np.uint8),
         np.empty(full_size, np.uint8),
     )
     digits, scratch = work.digits, address_in(work.block)

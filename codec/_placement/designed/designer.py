@@ -66,8 +66,7 @@ class Designer:
         cannot pay, the most popular files are whole and nothing is coded.
         """
         room, weights = self._room, self._checked(popularity)
-        order = np.argsort(-weights, kind="stable")
-        uncoded = Tiers(None, order[take_while_room(room.sizes[order], room.budget)])
+        uncoded = self.uncoded(weights)
         arrays = self._arrays if design == AUTO else [array_of(Design(design))]
         if not arrays or not 0 < room.budget < room.total_bytes:
             return uncoded
@@ -77,6 +76,11 @@ class Designer:
             return coded
         limit = (1 - _LEAST_SAVING) * self.expected_rate(uncoded, weights)
         return coded if self.expected_rate(coded, weights) < limit else uncoded
+
+    def uncoded(self, popularity: ArrayLike | None = None) -> Tiers:
+        """What LFU converges to: the most popular files that fit, whole."""
+        order = np.argsort(-self._checked(popularity), kind="stable")
+        return Tiers(None, order[take_while_room(self._room.sizes[order], self._room.budget)])
 
     def expected_rate(self, tiers: Tiers, popularity: ArrayLike | None = None) -> float:
         """For independent requests. It is a forecast, not a measurement."""

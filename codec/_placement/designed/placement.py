@@ -96,6 +96,12 @@ class DesignedPlacement(Placement):
             same |= alike
         return self._cached_bytes[files] * same
 
+    def places_alike(self, user: str, other: str) -> bool:
+        return all(
+            self.seats_of(user, layer) == self.seats_of(other, layer) or not cut.width.any()
+            for layer, cut in zip(self.layout.layers, self.cuts, strict=True)
+        )
+
     def _seating(self, user: str) -> object:
         return self.symbol_bits, [(y.array, self.seats_of(user, y)) for y in self.layout.layers]
 

@@ -104,3 +104,10 @@ def test_what_version_1_can_express_is_written_as_version_1():
 def test_bad_arguments_name_the_cause(options, cause):
     with pytest.raises(codec.InputError, match=cause):
         codec.Manifest.from_sizes({"a": 100}, 1, **options)
+
+
+def test_a_cache_is_copied_only_for_a_user_of_the_same_seats():
+    case = DesignedCase.seated("grid:3,2", 90)
+    assert bytes(case.cache("u2").for_user("u11")) == bytes(case.cache("u11"))
+    with pytest.raises(codec.MismatchError, match="same pieces"):
+        case.cache("u2").for_user("u3")
