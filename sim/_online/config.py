@@ -19,8 +19,9 @@ from codec import InputError, limits
 
 from .. import _policies
 from .._checks import require_whole
-from .._names import DEFAULT_FILE_SIZE, MEASURES
+from .._names import DEFAULT_FILE_SIZE, DESIGNED, MEASURES, POLICIES
 from .._policies import PolicyClass
+from .._policies.protocol import Setting
 from .._types import Ints
 from .._workload.replay import fingerprint, over_library
 from .._workload.workload import Workload
@@ -46,6 +47,8 @@ class Config:
     effort: float
     half_life: float | None
     versus_oracle: bool
+    design: "codec.Design | str"
+    piece_symbol_size: str | None
 
     @classmethod
     def create(
@@ -67,6 +70,7 @@ class Config:
         half_life: float | None = None,
         warmup: int = 0,
         versus_oracle: bool = True,
+        design: "codec.Design | str | os.PathLike[str]" = "auto",
     ) -> Self:
         for value, what, least in (
             (users, "users", 1),
@@ -85,6 +89,8 @@ class Config:
         if half_life is not None and not 0 < half_life < math.inf:
             raise InputError(f"the half-life must be a positive number of slots, not {half_life!r}")
         policies = _checked_policies(policies)
+        if design != "auto" and all(name in POLICIES and name != DESIGNED for name in policies):
+            raise InputError("a design is for the policy designed; add it to the policies")
         slots = _checked_slots(workload, users, slots, warmup)
         size = _BYTES_PER_RECORD * slots * runs * (len(policies) + 1)
         limits.require_memory(size, "recording every slot", "lower --slots or --runs")
@@ -92,6 +98,7 @@ class Config:
         workload, sizes = _with_sizes(workload, library, file_size)
         files = codec.parse_memory(memory, len(sizes), sum(sizes.tolist()))
         limits.require_at_most(int(files), 2**53, "files of memory")
+        in_bits = str(symbol_size).lower().replace(" ", "") == "1bit"
         if measure == "formula":
             symbol_size = None
         else:  # The codec checks the symbol size, or chooses it.
@@ -119,6 +126,8 @@ class Config:
             effort=float(effort),
             half_life=half_life,
             versus_oracle=versus_oracle,
+            design="auto" if design == "auto" else codec.Design(design),
+            piece_symbol_size="1bit" if in_bits else None,
         )
 
     @staticmethod
@@ -129,6 +138,11 @@ class Config:
     @cached_property
     def policy_names(self) -> list[str]:
         return [_policies.name_of(policy) for policy in self.policies]
+
+    @property
+    def uncoded_policies(self) -> list[str]:
+        classes = zip(self.policy_names, map(_policies.resolve, self.policies), strict=True)
+        return [name for name, policy in classes if not getattr(policy, "coded", True)]
 
     @cached_property
     def mean_size(self) -> float:
@@ -154,13 +168,37 @@ class Config:
             "library": None if self.library is None else str(self.library),
             "file_size": self.mean_size if in_bytes else None,
             "symbol_size": self.symbol_size,
+            **self._design_settings(),
             "fingerprint": self._fingerprint,
         }
+
+    def _design_settings(self) -> dict[str, str]:
+        """Only those that are set, so that folders from before there were designs still resume."""
+        settings = {} if isinstance(self.design, str) else {"design": self.design.name}
+        if self.piece_symbol_size and self.measure == "formula" and DESIGNED in self.policies:
+            settings["symbol_size"] = self.piece_symbol_size
+        return settings
+
+    def setting(self, sizes: Ints, rng: np.random.Generator) -> Setting:
+        """What a policy is told, if the files are numbered as in `sizes`."""
+        return Setting(
+            files=len(sizes),
+            users=self.users,
+            memory=self.memory,
+            sizes=np.ones(len(sizes)) if self.measure == "formula" else sizes / self.mean_size,
+            half_life=self.half_life,
+            rng=rng,
+            size_bytes=sizes.copy(),
+            design=self.design,
+            piece_symbol_size=self.piece_symbol_size,
+        )
 
     @cached_property
     def _fingerprint(self) -> str:
         """Of what a description cannot show: the requests, the sizes and custom policies' code."""
         digest = hashlib.sha256(fingerprint(self.workload).encode() + self.sizes.tobytes())
+        if not isinstance(self.design, str) and self.design.name.startswith("array"):
+            digest.update(repr(self.design.rows()).encode())
         for policy in map(_policies.resolve, self.policies):
             if policy is not None and not policy.__module__.startswith(_policies.__name__):
                 with suppress(OSError, TypeError):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import codec
+
 
 class Row(NamedTuple):
     """One policy in one slot. NaN is what was not measured."""
@@ -24,6 +26,20 @@ class Row(NamedTuple):
 COLUMNS = Row._fields
 
 
+class Designs(NamedTuple):
+    """Of a policy that chooses tiers: its last ones, and how often it changed the design."""
+
+    design: str | None
+    whole_files: int
+    coded_files: int
+    design_changes: int
+
+    @classmethod
+    def of(cls, tiers: "codec.Tiers", changes: int) -> "Designs":
+        name = None if tiers.design is None else tiers.design.name
+        return cls(name, len(tiers.whole), len(tiers.coded), changes)
+
+
 @dataclass
 class Record:
     """What one run has finished: for each slot, a row for each policy."""
@@ -31,3 +47,4 @@ class Record:
     rows: list[list[Row]] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
+    designs: dict[str, Designs] = field(default_factory=dict)

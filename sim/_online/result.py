@@ -11,6 +11,7 @@ from .. import theory
 from .._types import Floats
 from .config import Config
 from .record import COLUMNS, Record
+from .verdict import verdict_on
 
 WITH_INTERVALS = (
     "mean_rate",
@@ -45,6 +46,7 @@ class Result:
         policies: policy -> the summary that `codedcache simulate --json` prints.
         failures: the first failed decodes, each naming its run, slot, policy and user.
         notes: advice, and what became of a trace's remainder.
+        verdict: whether coding pays, from the measured figures; None under the formula.
     """
 
     def __init__(self, config: Config, records: Sequence[Record]) -> None:
@@ -65,6 +67,11 @@ class Result:
             )
             self.slots[name] = columns
         self.policies = {name: _summary(columns) for name, columns in self.slots.items()}
+        for name, designs in records[0].designs.items():
+            self.policies[name] |= designs._asdict()
+        self.verdict = None
+        if config.measure != "formula":
+            self.verdict = verdict_on(self.policies, config.uncoded_policies, config.mean_size)
 
 
 def _summary(columns: dict[str, Floats]) -> dict[str, Any]:

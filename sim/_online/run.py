@@ -13,13 +13,18 @@ import codec
 
 from .. import _policies, theory
 from .._names import ORACLE
-from .._policies.protocol import Policy, Setting
+from .._policies import Choice
+from .._policies.known_design import KnownDesign
+from .._policies.protocol import Policy
 from .._types import Flags, Floats
 from .._workload.replay import Slot, slots_of
 from .config import Config
 from .files import Files
-from .meters import BytesMeter, FormulaMeter, Meter, PlanMeter, Reading
-from .record import Record, Row
+from .meters.decoding import BytesMeter
+from .meters.formula import FormulaMeter
+from .meters.planning import PlanMeter
+from .meters.protocol import Meter, Reading
+from .record import Designs, Record, Row
 
 _MOST_FAILURES_NAMED = 20
 
@@ -39,24 +44,43 @@ class _Contender:
     policy: Policy | None  # None is the oracle.
     meter: Meter
     formula: Meter | None = None  # The formula for the same choice, to show beside a measurement.
-    chosen: Flags | None = None
+    chosen: "Choice | None" = None
+    design_changes: int = 0
 
-    def choose(self, oracle_set: Flags) -> Flags:
+    def choose(self, oracle_set: Flags) -> Choice:
         if self.policy is None:
             return oracle_set
-        return _policies.as_mask(self.policy.choose(), len(oracle_set), self.name)
+        return _policies.as_choice(self.policy.choose(), len(oracle_set), self.name)
 
-    def take_turn(self, choice: Flags, slot: Slot) -> _Turn:
-        switched, fetched = False, 0.0
-        if self.chosen is None or not np.array_equal(self.chosen, choice):
+    @property
+    def tiers(self) -> "codec.Tiers | None":
+        return None if isinstance(self.chosen, np.ndarray) else self.chosen
+
+    def take_turn(self, choice: Choice, slot: Slot) -> _Turn:
+        switched, fetched, before = False, 0.0, self.tiers
+        if self.chosen is None or not _same(self.chosen, choice):
             switched = self.chosen is not None  # The first placement is no switch.
-            self.chosen, fetched = choice, self.meter.switch(choice)
+            self.chosen = choice
+            try:
+                fetched = self.meter.switch(choice)
+            except codec.InputError as error:
+                raise codec.InputError(f"policy {self.name!r}: {error}") from None
             if self.formula is not None:
                 self.formula.switch(choice)
+            if before and self.tiers:
+                self.design_changes += before.design != self.tiers.design
         reading = self.meter.serve(*slot)
         analytic = reading if self.formula is None else self.formula.serve(*slot)
         reading.formula_rate = analytic.rate
-        return _Turn(int(np.count_nonzero(choice)), switched, fetched, reading)
+        if isinstance(choice, np.ndarray):
+            return _Turn(int(np.count_nonzero(choice)), switched, fetched, reading)
+        return _Turn(len(choice.whole) + len(choice.coded), switched, fetched, reading)
+
+
+def _same(one: Choice, other: Choice) -> bool:
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
+        return np.array_equal(one, other)
+    return type(one) is type(other) and one == other
 
 
 class _Run:
@@ -88,35 +112,25 @@ class _Run:
 
     def _meter(self, measure: str, coded: bool) -> Meter:
         if measure == "formula":
-            return FormulaMeter(self.config, coded)
+            return FormulaMeter(self.config.setting(self.sizes, self.rng("formula")), coded)
         if measure == "plan":
             return PlanMeter(self.config, coded, self.base, self.names)
         return BytesMeter(self.config, coded, self.base, self.names, self.files)
 
     def _contender(self, spec: str | _policies.PolicyClass) -> _Contender:
         name, make = _policies.name_of(spec), _policies.resolve(spec)
-        policy = None if make is None else make(self._setting(name))
+        policy = None if make is None else make(self.config.setting(self.sizes, self.rng(name)))
         coded = bool(getattr(policy, "coded", True))
         contender = _Contender(name, policy, self._meter(self.config.measure, coded))
         if self.config.measure != "formula":
             contender.formula = self._meter("formula", coded)
         return contender
 
-    def _setting(self, policy_name: str) -> Setting:
-        config, sizes = self.config, self.sizes / self.config.mean_size
-        return Setting(
-            files=len(sizes),
-            users=config.users,
-            memory=config.memory,
-            sizes=np.ones(len(sizes)) if config.measure == "formula" else sizes,
-            half_life=config.half_life,
-            rng=self.rng(policy_name),
-        )
-
     def oracle_rate(self, turns: list[_Turn], oracle_set: Flags, slot: Slot) -> float:
         if ORACLE in self.config.policy_names:
             return turns[self.config.policy_names.index(ORACLE)].reading.rate
-        if self.config.versus_oracle:
+        # Its search takes far longer than a design does, so beside one it must be asked for.
+        if self.config.versus_oracle and not any(c.tiers for c in self.contenders):
             return self.unlisted_oracle.take_turn(oracle_set, slot).reading.rate
         return math.nan
 
@@ -132,6 +146,9 @@ def run(
         if slot.popularity is not popularity:
             popularity = slot.popularity
             oracle_set = theory.popular_set(popularity, config.users, float(config.memory))
+            for contender in setup.contenders:
+                if isinstance(contender.policy, KnownDesign):
+                    contender.policy.reveal(popularity)
         choices = [contender.choose(oracle_set) for contender in setup.contenders]
         if time > config.warmup:
             turns = [
@@ -142,6 +159,9 @@ def run(
             for name, turn in zip(config.policy_names, turns, strict=True):
                 _note(record, turn.reading, f"run {number + 1}, slot {time}, policy {name}")
             record.rows.append([_row(config, turn, oracle_rate) for turn in turns])
+            for contender in setup.contenders:
+                if (tiers := contender.tiers) is not None:
+                    record.designs[contender.name] = Designs.of(tiers, contender.design_changes)
             on_slot()
         for contender in setup.contenders:
             if contender.policy is not None:

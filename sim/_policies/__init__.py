@@ -4,15 +4,18 @@ import importlib
 import os
 import sys
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+import codec
 from codec import InputError
 
-from .._names import ORACLE, POLICIES
+from .._names import DESIGNED, ORACLE, POLICIES
 from .._types import Flags
 from .bayes import Bayes
+from .designed import Designed
 from .lfu import Lfu
 from .lru import Lru
 from .protocol import Policy, Setting
@@ -20,10 +23,13 @@ from .threshold import Threshold
 from .uniform import Uniform
 
 PolicyClass = Callable[[Setting], Policy]
+# The set S, or a design with its tiers.
+Choice: TypeAlias = "Flags | codec.Tiers"
 
 _BUILT_IN: dict[str, PolicyClass] = {
     "threshold": Threshold,
     "bayes": Bayes,
+    DESIGNED: Designed,
     "uniform": Uniform,
     "lfu": Lfu,
     "lru": Lru,
@@ -62,8 +68,13 @@ def _checked(policy: PolicyClass, name: str) -> PolicyClass:
     return policy
 
 
-def as_mask(choice: ArrayLike, files: int, name: str) -> Flags:
-    """A policy's answer as a mask that the policy cannot change afterwards."""
+def as_choice(choice: "ArrayLike | codec.Tiers", files: int, name: str) -> Choice:
+    """A policy's answer in a form that the policy cannot change afterwards."""
+    # An array is told apart first, since the name `Tiers` loads numba.
+    if not isinstance(choice, np.ndarray | list | tuple | set) and isinstance(choice, codec.Tiers):
+        if max(choice.whole.max(initial=0), choice.coded.max(initial=0)) >= files:
+            raise InputError(f"policy {name!r}: choose() must number files from 0 to {files - 1:,}")
+        return choice
     array = np.array(sorted(choice) if isinstance(choice, set | frozenset) else choice)
     if array.dtype == np.bool_ and array.shape == (files,):
         return array

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+import codec
+
 from .._types import Floats, Ints
 
 
@@ -21,6 +23,9 @@ class Setting:
         sizes: each file's size over the mean size.
         half_life: the slots after which a request should count half, or None to forget nothing.
         rng: a seeded generator of the policy's own.
+        size_bytes: each file's size in bytes, under every measure.
+        design: the design that was asked for, or "auto".
+        piece_symbol_size: "1bit" if a design's pieces may be bits, as `codec.Designer` takes it.
     """
 
     files: int
@@ -29,6 +34,9 @@ class Setting:
     sizes: Floats
     half_life: float | None
     rng: np.random.Generator
+    size_bytes: Ints | None = None
+    design: "codec.Design | str" = "auto"
+    piece_symbol_size: str | None = None
 
 
 class Policy(Protocol):
@@ -38,8 +46,11 @@ class Policy(Protocol):
     cached.
     """
 
-    def choose(self) -> ArrayLike:
-        """S for the coming slot: a boolean mask over the files, or their numbers."""
+    def choose(self) -> "ArrayLike | codec.Tiers":
+        """S for the coming slot: a boolean mask over the files, or their numbers.
+
+        A `codec.Tiers` in its place has the caches follow a design.
+        """
 
     def observe(self, requests: Ints) -> None:
         """The file that each user requested in the slot that has just ended."""

@@ -16,7 +16,7 @@ import codec
 from codec import FormatError, OutputError, VersionError
 
 from .._online.config import Config
-from .._online.record import COLUMNS, Record
+from .._online.record import COLUMNS, Designs, Record
 from .._report.files import PAGE_FILE, draw_report, write_csv
 from .._report.model import Cell, Report
 
@@ -121,6 +121,8 @@ class Store:
                 record = Record(
                     rows.tolist(), stored["failures"].tolist(), stored["advice"].tolist()
                 )
+                designs = json.loads(str(stored["designs"])) if "designs" in stored else {}
+                record.designs = {name: Designs(*fields) for name, fields in designs.items()}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
         return record if rows.shape[:2] == (config.slots, len(config.policies)) else None
@@ -129,6 +131,8 @@ class Store:
         arrays: dict[str, Any] = dict(
             zip(COLUMNS, np.moveaxis(np.array(record.rows, np.float64), -1, 0), strict=True)
         )
+        if record.designs:
+            arrays["designs"] = json.dumps(record.designs)
         buffer = io.BytesIO()
         np.savez_compressed(
             buffer,

@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
+import codec
+
 from .._checks import require_whole
 from .._names import DEFAULT_POLICIES
 from .._online.config import Config
@@ -86,6 +88,7 @@ def simulate(
     runs: int = 1,
     jobs: int = 1,
     scheduler: str | None = None,
+    design: "codec.Design | str | os.PathLike[str]" = "auto",
 ) -> Result:
     """Run some policies on the same requests. The arguments are those of `codedcache simulate`.
 
@@ -98,7 +101,7 @@ def simulate(
     config = Config.create(
         workload, users=users, memory=memory, slots=slots, policies=policies, measure=measure,
         delivery=delivery, library=library, file_size=file_size, symbol_size=symbol_size,
-        effort=effort, half_life=half_life, warmup=warmup, seed=seed, runs=runs,
+        effort=effort, half_life=half_life, warmup=warmup, seed=seed, runs=runs, design=design,
     )  # fmt: skip
     sweep = Sweep([config])
     sweep.run(jobs, scheduler)

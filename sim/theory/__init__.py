@@ -22,6 +22,7 @@ from ._rates import (
     decentralized_rate,
     finite_subset_rate,
     leaders_rate,
+    uncoded_placement_floor,
     uncoded_rate,
 )
 from ._regret import (
@@ -53,5 +54,6 @@ __all__ = [
     "set_rate",
     "switch_bound",
     "two_instances",
+    "uncoded_placement_floor",
     "uncoded_rate",
 ]

@@ -40,6 +40,22 @@ def centralized_rate(users: int, fraction: float) -> float:
     return float(np.interp(users * fraction, [low, low + 1], rates))
 
 
+def uncoded_placement_floor(users: int, files: int, fraction: float) -> float:
+    """The least rate for the most distinct requests, if caches hold parts of files as they are.
+
+    At t = K q it is (C(K, t + 1) - C(K - min(K, N), t + 1)) / C(K, t), and linear in between
+    (Yu, Maddah-Ali and Avestimehr). It does not bound a skewed workload.
+    """
+    require_whole(files, "files")
+    uncoded_rate(users, fraction)
+    low, repeats = min(math.floor(users * fraction), users - 1), max(0, users - files)
+    rates = [
+        (users - t) / (t + 1) - (math.comb(repeats, t + 1) / math.comb(users, t) if repeats else 0)
+        for t in (low, low + 1)
+    ]
+    return float(np.interp(users * fraction, [low, low + 1], rates))
+
+
 def cut_set_bound(users: int, files: int, memory: float) -> float:
     """The largest s - s M / floor(N / s): no scheme serves the worst requests with less."""
     require_whole(users, "users")

@@ -5,7 +5,7 @@ import codec
 import sim
 from sim._names import POLICIES
 from sim._online import files as sim_files
-from sim._online import meters
+from sim._online.meters import decoding
 from tests.support import random_files, write_folder
 
 ZIPF = sim.Workload.zipf(12, 1)
@@ -16,7 +16,9 @@ COUNTED = ("wire_bytes", "payload_bytes", "placement_bytes", "switched", "regret
 def assert_same_counts(one, other):
     for name in one.slots:
         for column in COUNTED:
-            assert np.array_equal(one.slots[name][column], other.slots[name][column]), (
+            assert np.array_equal(
+                one.slots[name][column], other.slots[name][column], equal_nan=True
+            ), (
                 name,
                 column,
             )
@@ -45,13 +47,16 @@ def test_a_folder_of_unequal_files(tmp_path, memory, symbol_size):
     assert [summary["decoded"] for summary in result.policies.values()] == [20] * 4
 
 
-def test_caches_built_on_demand_give_the_same_results(monkeypatch):
-    kept = sim.simulate(ZIPF, **SMALL)
+@pytest.mark.parametrize(
+    "options", [{}, {"policies": ["threshold", "designed"], "design": "grid:2,1"}]
+)
+def test_caches_built_on_demand_give_the_same_results(monkeypatch, options):
+    kept = sim.simulate(ZIPF, **SMALL, **options)
     monkeypatch.setattr(sim_files, "KEEP_ALL_UP_TO", 0)
-    monkeypatch.setattr(meters, "_THREADS_FROM", 0)
-    on_demand = sim.simulate(ZIPF, **SMALL)
+    monkeypatch.setattr(decoding, "_THREADS_FROM", 0)
+    on_demand = sim.simulate(ZIPF, **SMALL, **options)
     assert_same_counts(kept, on_demand)
-    assert on_demand.policies["threshold"]["decoded"] == 48
+    assert {summary["decoded"] for summary in on_demand.policies.values()} == {48}
 
 
 def test_the_seed_decides_the_results_and_other_policies_do_not():

@@ -24,6 +24,8 @@ def test_known_rates():
     assert [theory.centralized_rate(3, m / 3) for m in (1, 1.5, 2)] == pytest.approx(
         [1, 2 / 3, 1 / 3]
     )
+    assert theory.uncoded_placement_floor(8, 8, 0.5) == pytest.approx(0.8)
+    assert theory.uncoded_placement_floor(4, 2, 0.25) == pytest.approx(5 / 4)
     assert [theory.cut_set_bound(2, 2, m) for m in (0, 0.5, 1, 2)] == [2, 1, 0.5, 0]
 
 

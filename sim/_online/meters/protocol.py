@@ -1,0 +1,31 @@
+"""What a meter does, and what it reads."""
+
+from __future__ import annotations  # So that the formula does not wait for numba to load.
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from ..._policies import Choice
+from ..._types import Floats, Ints
+
+
+@dataclass
+class Reading:
+    """One slot under one policy. NaN is what was not measured."""
+
+    rate: float
+    payload_rate: float = math.nan
+    wire_bytes: float = math.nan
+    payload_bytes: float = math.nan
+    decoded: float = math.nan
+    formula_rate: float = math.nan
+    failures: list[str] = field(default_factory=list)
+    advice: str | None = None
+
+
+class Meter(Protocol):
+    def switch(self, chosen: Choice) -> float:
+        """Cache anew. Gives what all users fetch for it, in files of mean size."""
+
+    def serve(self, requests: Ints, popularity: Floats) -> Reading: ...
