@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-base
 	@echo "The first run compiles the kernels, which takes about half a minute."
 	$(BIN)/codedcache simulate --users 32 --memory 16 --files 100 --zipf 0.7 --slots 60 \
-		--file-size 128KiB --out out/demo --force
+		--file-size 128KiB --policy designed,threshold,lfu --out out/demo --force
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4

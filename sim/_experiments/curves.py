@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from .. import theory
-from .._names import ORACLE
+from .._names import DESIGNED, ORACLE
 from .._online.config import Config
 from .._online.result import Result
+from .._policies.known_design import DesignForDistinct, KnownDesign
 from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
 from .._report.text import with_interval
 from .._workload.workload import Workload
@@ -23,7 +24,7 @@ from .outcome import (
     symbol_text,
 )
 
-TRADEOFF_OUTPUTS = ("tradeoff.csv", "tradeoff.png", "tradeoff.pdf")
+TRADEOFF_OUTPUTS = ("tradeoff.csv", "tradeoff-designs.csv", "tradeoff.png", "tradeoff.pdf")
 SYMBOLS_OUTPUTS = ("symbols.csv", "symbols.png", "symbols.pdf")
 _CURVE_POINTS = 200
 
@@ -64,17 +65,35 @@ def _formulas(config: Config) -> Formulas:
         "uncoded": ("uncoded", lambda m: theory.uncoded_rate(min(users, files), q(m))),
         "lfu": ("LFU, worst case", lambda m: max(0, min(users, files - math.floor(m)))),
         "lower_bound": ("cut-set bound", lambda m: theory.cut_set_bound(users, files, m)),
+        "floor": (
+            "floor of uncoded placement",
+            lambda m: theory.uncoded_placement_floor(users, files, q(m)),
+        ),
     }
     return formulas
+
+
+def designed_twins(configs: Sequence[Config]) -> list[Config]:
+    """For each memory, the same requests under the best design for their popularity."""
+    policy = KnownDesign if configs[0].policy_names == [ORACLE] else DesignForDistinct
+    by_memory = {config.memory: config for config in configs}
+    return [replace(config, policies=(policy,), delivery="auto") for config in by_memory.values()]
+
+
+def _is_designed(result: Result) -> bool:
+    return any("design" in summary for summary in result.policies.values())
+
+
+def _label(result: Result) -> str:
+    return DESIGNED if _is_designed(result) else str(result.config["delivery"])
 
 
 def _by_delivery(results: Sequence[Result], x_of: Callable[[Result], float]) -> list[Series]:
     groups: dict[str, list[Result]] = {}
     for result in results:
-        groups.setdefault(result.config["delivery"], []).append(result)
-    (policy,) = results[0].policies
+        groups.setdefault(_label(result), []).append(result)
     return [
-        across(delivery, colour, [x_of(result) for result in group], group, policy)
+        across(delivery, colour, [x_of(result) for result in group], group, *group[0].policies)
         for colour, (delivery, group) in enumerate(groups.items())
     ]
 
@@ -98,10 +117,11 @@ def _outcome(
             f"formula_{key}": rate(result.config["memory"]) for key, (_, rate) in formulas.items()
         }
         line = shown.setdefault(str(heading(result)), heading(result))
-        line[result.config["delivery"]] = with_interval(
-            summary["mean_rate"], summary["mean_rate_ci95"]
-        )
-    deliveries = dict.fromkeys(result.config["delivery"] for result in results)
+        line[_label(result)] = with_interval(summary["mean_rate"], summary["mean_rate_ci95"])
+        if _is_designed(result):
+            row |= {"policy": DESIGNED, "delivery": DESIGNED, "symbol_size": None, "symbols": None}
+            line["design"] = summary["design"]
+    deliveries = [*dict.fromkeys(map(_label, results)), "design"]
     lines = [line | {name: line.get(name) for name in deliveries} for line in shown.values()]
     tables = [
         Table.of(f"Files a slot, with every byte on the wire ({source_of(results[0])})", lines)
@@ -112,10 +132,14 @@ def _outcome(
         for memory in dict.fromkeys(result.config["memory"] for result in results)
     ]
     tables.append(Table.of("Files a slot (formula)", analytic))
+    at_random = [result for result in results if not _is_designed(result)]
     advice = [note for note in notes_of(results) if not note.startswith("replaying")][:1]
-    report = Report(title, configuration_of(results), [*advice, *notes], tables, [chart])
-    summary = {"measure": results[0].config["measure"], "rows": rows}
-    return Outcome(summary, report, {f"{chart.name}.csv": rows})
+    report = Report(title, configuration_of(at_random), [*advice, *notes], tables, [chart])
+    summary = {"measure": results[0].config["measure"], "rows": rows[: len(at_random)]}
+    sheets = {f"{chart.name}.csv": summary["rows"]}
+    if designs := rows[len(at_random) :]:
+        summary["designs"] = sheets[f"{chart.name}-designs.csv"] = designs
+    return Outcome(summary, report, sheets)
 
 
 def _symbol_count(result: Result) -> int:
@@ -128,7 +152,8 @@ def tradeoff(config: Config, results: Sequence[Result]) -> Outcome:
     memories = [result.config["memory"] for result in results]
     grid = np.linspace(min(memories), max(memories), _CURVE_POINTS).tolist()
     series = _by_delivery(results, lambda result: result.config["memory"])
-    hidden = {"lfu"} | ({"leaders"} if config.users <= len(config.sizes) else set())
+    # With as many files as users, the centralized rate is the floor.
+    hidden = {"lfu", "centralized"} | {"leaders"} if config.users <= len(config.sizes) else {"lfu"}
     series += [
         Series.of(label, FORMULA, "dashed", None, grid, [rate(memory) for memory in grid])
         for key, (label, rate) in formulas.items()

@@ -7,7 +7,7 @@ from typing import Any
 import codec
 
 from .._online.result import Result
-from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
+from .._report.model import FORMULA, VERDICT, Cell, Chart, Report, Series, Table
 from .._report.text import shown, with_interval
 from .outcome import (
     Outcome,
@@ -18,6 +18,7 @@ from .outcome import (
     source_of,
     summary_rows,
     symbol_text,
+    wire_bytes,
 )
 
 OUTPUTS = (
@@ -37,7 +38,13 @@ def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
     """`swept` are the settings given as lists. A default symbol size varies along with them."""
     axes = [key for key in _AXES if len({r.config[key] for r in results}) > 1]
     points = [
-        {"config": r.config, "oracle_rate_bound": r.oracle_rate_bound, "policies": r.policies}
+        {
+            "config": r.config,
+            "oracle_rate_bound": r.oracle_rate_bound,
+            "policies": r.policies,
+            "mean_wire_bytes": wire_bytes(r),
+            "verdict": r.verdict,
+        }
         for r in results
     ]
     policies = {
@@ -47,9 +54,10 @@ def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
     }
     first = results[0]
     summary = {"measure": first.config["measure"], "policies": policies, "points": points}
+    summary["verdict"] = first.verdict if len(results) == 1 else None
     rows = [_row(result, policy, axes) for result in results for policy in result.policies]
     table = Table.of(f"Rate in files a slot, and totals ({source_of(first)})", rows)
-    notes = notes_of(results)
+    notes = [*_verdicts(results, axes), *notes_of(results), *_design_notes(results, axes)]
     if len(results) == 1:
         notes.append(f"regret is counted from K_o = {shown(first.oracle_rate_bound)}, a formula")
     axes = [key for key in axes if key in swept]
@@ -57,6 +65,28 @@ def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
     report = Report("Online coded caching", configuration_of(results), notes, [table], charts)
     sheets = {"summary.csv": summary_rows(results), "slots.csv": _slot_rows(results)}
     return Outcome(summary, report, dict(sheets))
+
+
+def _where(result: Result, axes: list[str]) -> str:
+    return "".join(f", {key.replace('_', ' ')} {_value(result, key)}" for key in axes)
+
+
+def _verdicts(results: Sequence[Result], axes: list[str]) -> list[str]:
+    return [f"{VERDICT}{_where(r, axes)}. {r.verdict}" for r in results if r.verdict]
+
+
+def _design_notes(results: Sequence[Result], axes: list[str]) -> Iterator[str]:
+    for result in results:
+        for policy, summary in result.policies.items():
+            if "design" in summary:
+                coded = f"{summary['coded_files']:,} coded by {summary['design']}"
+                yield (
+                    f"{policy}{_where(result, axes)} ended with {summary['whole_files']:,} files "
+                    f"whole and {coded if summary['design'] else 'none coded, as LFU'}; "
+                    f"changes of design: {summary['design_changes']}"
+                )
+                if result.config["measure"] == "formula":
+                    yield f"the formula of {policy} is its expected rate, not the paper's"
 
 
 def _row(result: Result, policy: str, axes: list[str]) -> dict[str, Cell]:
@@ -70,6 +100,7 @@ def _row(result: Result, policy: str, axes: list[str]) -> dict[str, Cell]:
         "policy": policy,
         **{key.replace("_", " "): _value(result, key) for key in axes},
         "rate": mean("mean_rate"),
+        "bytes": codec.format_size(wire_bytes(result)[policy] or 0) if measured else None,
         "payload": summary["mean_payload_rate"],
         "overhead": summary["mean_overhead_rate"],
         "(formula)": summary["mean_formula_rate"] if measured else None,
@@ -133,8 +164,7 @@ def _sweep_charts(results: Sequence[Result], axes: list[str]) -> list[Chart]:
     others = [key for key in axes if key != axis]
     groups: dict[str, list[Result]] = {}
     for result in results:
-        label = "".join(f", {key.replace('_', ' ')} {_value(result, key)}" for key in others)
-        groups.setdefault(label, []).append(result)
+        groups.setdefault(_where(result, others), []).append(result)
     charts = []
     for number, (label, group) in enumerate(groups.items(), 1):
         values: list[Any] = [result.config[axis] for result in group]

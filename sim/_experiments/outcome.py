@@ -8,7 +8,7 @@ import numpy as np
 
 import codec
 
-from .._online.result import Result, half_width
+from .._online.result import Result, half_width, number
 from .._report.model import SOURCE_OF, Cell, Report, Series
 
 _POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots", "runs")
@@ -27,13 +27,21 @@ def source_of(result: Result) -> str:
     return SOURCE_OF[result.config["measure"]]
 
 
+def wire_bytes(result: Result) -> dict[str, float | None]:
+    """By policy, the mean bytes in a slot."""
+    return {name: number(columns["wire_bytes"].mean()) for name, columns in result.slots.items()}
+
+
 def summary_rows(results: Sequence[Result]) -> list[dict[str, Cell]]:
-    """One tidy row for each configuration and policy."""
-    return [
-        {key: result.config[key] for key in _POINT_KEYS} | {"policy": policy} | summary
+    """One tidy row for each configuration and policy, all with the same keys."""
+    rows = [
+        {key: result.config[key] for key in _POINT_KEYS}
+        | {"policy": policy, **summary, "mean_wire_bytes": wire_bytes(result)[policy]}
         for result in results
         for policy, summary in result.policies.items()
     ]
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return [keys | row for row in rows]
 
 
 def over_slots(result: Result, policy: str, column: str, cumulative: bool = False) -> Series:

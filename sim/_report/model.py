@@ -14,6 +14,8 @@ Cell = str | int | float | None
 # Where a number comes from, by `--measure`.
 SOURCE_OF = {"bytes": "measured", "plan": "measured by plan", "formula": "formula"}
 FORMULA = SOURCE_OF["formula"]
+# A note that starts so goes at the top of a report.
+VERDICT = "Verdict"
 _MOST_POINTS = 2000
 
 
@@ -92,6 +94,14 @@ class Report:
     notes: list[str]
     tables: list[Table]
     charts: list[Chart]
+
+    @property
+    def verdicts(self) -> list[str]:
+        return [note for note in self.notes if note.startswith(VERDICT)]
+
+    @property
+    def remarks(self) -> list[str]:
+        return [note for note in self.notes if not note.startswith(VERDICT)]
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

@@ -17,6 +17,8 @@ _HEAD = """<!DOCTYPE html>
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff;
        max-width: 76rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
+.verdict { font-size: 1.1rem; padding: .6rem 1rem; background: #eef5fa;
+           border-left: 4px solid #0072B2; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #ddd; text-align: right; }
@@ -71,9 +73,10 @@ def render(report: Report, pictures: list[bytes]) -> str:
     parts = [
         _HEAD,
         f"<title>{_text(report.title)}</title>\n<h1>{_text(report.title)}</h1>",
+        *(f"<p class='verdict'>{_text(verdict)}</p>" for verdict in report.verdicts),
         f"<p class='key'>{_KEY}</p>",
         *map(_table, report.tables),
-        f"<ul>{_tagged('li', report.notes)}</ul>" if report.notes else "",
+        f"<ul>{_tagged('li', report.remarks)}</ul>" if report.remarks else "",
         "<h2>Plots</h2>\n<div class='plots'>",
         *map(_figure, report.charts, pictures),
         f"</div>\n<h2>Configuration</h2>\n<dl>\n{settings}\n</dl>\n</html>\n",

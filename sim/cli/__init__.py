@@ -10,7 +10,7 @@ import typer
 
 from codec import CodecError
 
-from . import _codec, _curves, _simulate
+from . import _codec, _curves, _design, _simulate
 from ._options import UsageError, expand_groups
 from ._terminal import INTERRUPTED, say
 
@@ -23,7 +23,7 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for _command in (
-    *(_codec.init, _codec.place, _codec.encode, _codec.decode, _codec.inspect),
+    *(_codec.init, _codec.place, _codec.encode, _codec.decode, _codec.inspect, _design.design),
     *(_simulate.simulate, _simulate.bounds, _curves.tradeoff, _curves.symbols, _curves.paper),
     _simulate.report,
 ):

@@ -11,9 +11,10 @@ import typer
 
 import codec
 
-from .._report.text import printable
+from .._report.text import printable, shown
+from ._groups import Reading
 from ._options import (
-    Delivery,
+    Design,
     Effort,
     Encoding,
     Force,
@@ -23,11 +24,15 @@ from ._options import (
     SymbolSize,
     Threads,
     UsageError,
+    one_of,
+    text_option,
 )
 from ._terminal import print_json, print_table, say
 
 _PIPE = "-"
 _MOST_USERS_SHOWN = 12
+_DELIVERIES = (*codec.DELIVERIES, "designed")
+_DELIVERY = f"{', '.join(_DELIVERIES)}."
 
 ManifestPath = Annotated[str, typer.Argument(metavar="MANIFEST", help="From init; - is stdin.")]
 LibraryPath = Annotated[Path, typer.Option(metavar="DIR", help="The folder of files.")]
@@ -84,31 +89,76 @@ def init(
     library: Annotated[Path, typer.Argument(metavar="LIBRARY", help="The folder of files.")],
     memory: Memory,
     out: Output,
+    reading: Reading,
+    design: Design = None,
     symbol_size: SymbolSize = None,
     users: Annotated[
         int | None,
-        typer.Option(metavar="K", min=1, help="Expected users; guides the default symbol size."),
+        typer.Option(metavar="K", min=1, help="Expected users; guides the design or symbol size."),
     ] = None,
     popular: Annotated[
         Path | None,
         typer.Option(metavar="NAMES.txt", help="The files that share the memory, one a line."),
     ] = None,
-    encoding: Encoding = None,
     seed: Seed = 0,
 ) -> None:
-    """Describe a library and its placement in a manifest."""
-    target, files = out.target(popular), codec.Library.open(library)
+    """Describe a library and its placement in a manifest. Without --design it is random."""
+    if reading.popularity and (popular or design is None):
+        raise UsageError("--popularity goes with --design, and in place of --popular")
+    if design == "auto" and users is None:
+        raise UsageError("--design auto needs --users")
+    target = out.target(popular, design, *reading.inputs)
+    files = codec.Library.open(library)
     files.check_output(target)
-    names = None if popular is None else _popular_names(popular, encoding, files)
+    names = None if popular is None else _popular_names(popular, reading.encoding, files)
+    popularity = _popularity(reading, files) if reading.popularity else None
     with codec.atomic_output(target, force=out.force) as file:
-        manifest = codec.Manifest.create(files, memory, symbol_size, names, seed, users=users)
+        manifest = codec.Manifest.create(
+            files,
+            memory,
+            symbol_size,
+            names,
+            seed,
+            users=users,
+            design=design,
+            popularity=popularity,
+        )
         file.write(bytes(manifest))
-    symbol = "1 bit" if manifest.symbol_bits == 1 else codec.format_size(manifest.symbol_bits // 8)
+    caches = f"caches of up to {codec.format_size(manifest.budget_bytes)}"
+    if design is None:
+        bits = manifest.symbol_bits
+        symbol = "1 bit" if bits == 1 else codec.format_size(bits // 8)
+        summary = f"{len(manifest.popular):,} popular, symbols of {symbol}, {caches}"
+        out.finish(manifest.describe(), f"{len(files):,} files, {summary}")
+        return
+    tiers = manifest.tiers
+    users = users or (tiers.design.seats if tiers.design else 1)
+    weights = popularity or dict.fromkeys(names or files.names, 1.0)
+    rate = _expected_rate(manifest, memory, users, weights)
     out.finish(
-        manifest.describe(),
-        f"{len(files):,} files, {len(manifest.popular):,} popular, symbols of {symbol}, "
-        f"caches of up to {codec.format_size(manifest.budget_bytes)}",
+        manifest.describe() | {"expected_rate": rate},
+        f"{len(files):,} files, {tiers}, {caches}; expected rate {shown(rate)} for {users:,} "
+        f"user{'s' * (users > 1)}",
     )
+    if tiers.design and tiers.design.pieces * manifest.symbol_bits > 8 * max(files.sizes.values()):
+        say(f"note: {tiers.design.name} has too many pieces for any of these files")
+
+
+def _expected_rate(
+    manifest: "codec.Manifest", memory: str, users: int, weights: dict[str, float]
+) -> float | None:
+    if not manifest.mean_file_size:
+        return None
+    symbol_size = "1bit" if manifest.symbol_bits == 1 else None
+    designer = codec.Designer(list(manifest.sizes.values()), memory, users, symbol_size)
+    return designer.expected_rate(manifest.tiers, [weights.get(n, 0) for n in manifest.names])
+
+
+def _popularity(reading: Reading, library: "codec.Library") -> dict[str, float]:
+    from .._workload.replay import over_library
+
+    workload = over_library(reading.read_popularity(), library.names)
+    return dict(zip(workload.names, workload.popularity.tolist(), strict=True))
 
 
 def _popular_names(path: Path, encoding: str | None, library: "codec.Library") -> list[str]:
@@ -162,29 +212,39 @@ def spread_requests(arguments: Sequence[str]) -> list[str]:
 def encode(
     manifest: ManifestPath,
     library: LibraryPath,
-    request: Annotated[
-        list[str], typer.Option(metavar="USER=FILE ...", help="The file that each user wants.")
-    ],
     out: Output,
-    delivery: Delivery = "auto",
+    request: Annotated[
+        list[str] | None,
+        typer.Option(metavar="USER=FILE ...", help="The file that each user wants."),
+    ] = None,
+    requests: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The same, a user and a file on each row.")
+    ] = None,
+    encoding: Encoding = None,
+    delivery: Annotated[str, text_option("D", _DELIVERY, one_of(_DELIVERIES))] = "auto",
     effort: Effort = 1.0,
 ) -> None:
     """Make one broadcast that serves every request."""
+    if not (request or requests):
+        raise UsageError("give --request USER=FILE or --requests FILE")
     pairs = []
-    for text in request:
+    for text in request or []:
         user, _, name = text.partition("=")
         if not (user and name):
             raise UsageError(f"a request has the form USER=FILE, not {text!r}")
         pairs.append((user, name))
-    target = out.target(manifest)
+    target = out.target(manifest, requests)
+    placement = codec.Manifest.load(_source(manifest))
+    if requests is not None:
+        from .._workload.readers import read_requests
+
+        listed, notes = read_requests(requests, placement.names, encoding)
+        pairs += listed
+        for note in notes:
+            say(f"{Path(requests).name}: {note}")
+    files = codec.Library.open(library)
     sent = codec.encode(
-        codec.Manifest.load(_source(manifest)),
-        codec.Library.open(library),
-        pairs,
-        delivery,
-        effort=effort,
-        out=target,
-        force=out.force,
+        placement, files, pairs, delivery, effort=effort, out=target, force=out.force
     )
     if sent.advice:
         say(f"note: {sent.advice}")
@@ -223,4 +283,6 @@ def inspect(
     if isinstance(users := facts.get("users"), list):
         more = f", ... ({len(users):,} in all)" if len(users) > _MOST_USERS_SHOWN else ""
         facts["users"] = ", ".join(users[:_MOST_USERS_SHOWN]) + more
+    if isinstance(designs := facts.get("remainder_designs"), list):
+        facts["remainder_designs"] = " ".join(designs) or None
     print_table([(key.replace("_", " "), value) for key, value in facts.items()], "<")

@@ -73,7 +73,7 @@ def tradeoff(
     runs: Runs = 1,
     seed: Seed = 0,
 ) -> None:
-    """Measure each delivery's rate against memory, beside the bounds.
+    """Measure each delivery's rate, and the best design's, against memory beside the bounds.
 
     With --files or --library alone, the requests are distinct and all files are cached alike.
     With a popularity or a trace, the oracle's set is cached.
@@ -97,7 +97,14 @@ def tradeoff(
         point(memory=m, delivery=d) for m in memories for d in items(delivery)
     )
     conclude = partial(curves.tradeoff, configs[0])
-    running.carry_out("tradeoff", configs, curves.TRADEOFF_OUTPUTS, requests.inputs, conclude)
+    running.carry_out(
+        "tradeoff",
+        configs,
+        curves.TRADEOFF_OUTPUTS,
+        requests.inputs,
+        conclude,
+        curves.designed_twins(configs),
+    )
 
 
 def symbols(

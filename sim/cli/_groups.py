@@ -11,7 +11,7 @@ import codec
 
 from .._names import DEFAULT_FILE_SIZE
 from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, text_option
-from ._terminal import INTERRUPTED, finite, print_json, print_table, progress, say
+from ._terminal import INTERRUPTED, finite, print_json, print_table, progress, say, wrapped
 
 if TYPE_CHECKING:
     from .._experiments.outcome import Outcome
@@ -37,6 +37,14 @@ class Reading:
     delimiter: Annotated[str | None, _text("TEXT", "Such as ';', tab, space or none.")] = None
     decimal: Annotated[str | None, _text("MARK", "The decimal mark: '.' or ','.")] = None
     encoding: Encoding = None
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.popularity] if self.popularity else []
+
+    def read_popularity(self) -> "Workload":
+        assert self.popularity
+        return self.read(self.popularity, as_trace=False)
 
     def read(self, path: Path, as_trace: bool) -> "Workload":
         from .._workload.workload import Workload
@@ -115,15 +123,19 @@ class Running:
         outputs: Sequence[str],
         inputs: Sequence[Path],
         conclude: Callable[[Sequence["Result"]], "Outcome"],
+        derived: Sequence["Config"] = (),
     ) -> None:
-        """Run the configurations and give out what they find, also after an interruption."""
+        """Run the configurations and give out what they find, also after an interruption.
+
+        Those that are `derived` from the others are run too, but do not identify the folder.
+        """
         from .._sweeps.store import Store
         from .._sweeps.sweep import Sweep
 
         if self.scheduler and self.jobs > 1:
             raise UsageError("give --jobs or --scheduler, not both")
         store = Store(self.out, command, configs, outputs, inputs, self.force) if self.out else None
-        sweep = Sweep(configs, store)
+        sweep = Sweep([*configs, *derived], store)
         if sweep.resumed_runs:
             say(f"resuming: {sweep.resumed_runs:,} finished runs found in {self.out}")
         interrupted = False
@@ -161,6 +173,8 @@ class Running:
             for table in outcome.report.tables:
                 print(f"\n{table.title}")
                 print_table([table.columns, *table.rows])
+            for verdict in outcome.report.verdicts:
+                print(f"\n{wrapped(verdict)}")
             print(flush=True)
-        for note in outcome.report.notes:
+        for note in outcome.report.remarks:
             say(f"note: {note}")

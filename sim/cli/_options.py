@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import is_dataclass
@@ -51,6 +52,12 @@ def check_symbol_size(text: str) -> None:
         raise codec.InputError("the symbol size must be 1bit or a positive number of bytes")
 
 
+def check_design(text: str) -> None:
+    """A wrong name is bad usage. What is wrong inside a file is bad data, and is found later."""
+    if text != "auto" and not os.path.exists(text):
+        codec.Design(text)
+
+
 def check_count(text: str) -> None:
     if not (text.isascii() and text.isdecimal() and len(text) < 19 and int(text)):
         raise typer.BadParameter(f"{text!r} is not a whole number of at least 1")
@@ -83,7 +90,6 @@ Memory = Annotated[str, text_option("M", _MEMORY, check_memory)]
 Memories = Annotated[str, text_option("M", _MEMORY, check_memory, True)]
 SymbolSize = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size)]
 SymbolSizes = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size, True)]
-Delivery = Annotated[str, text_option("D", _DELIVERY, one_of(codec.DELIVERIES))]
 Deliveries = Annotated[str, text_option("D", _DELIVERY, one_of(codec.DELIVERIES), True)]
 Users = Annotated[int, typer.Option(metavar="K", min=1, help="The number of users.")]
 Runs = Annotated[int, typer.Option(metavar="R", min=1, help="Runs to average, each seeded apart.")]
@@ -94,6 +100,8 @@ Effort = Annotated[
 Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The text file's encoding, such as cp1250.")
 ]
+_DESIGN = "auto, subsets:L,t, grid:q,m, or the path of an array."
+Design = Annotated[str | None, text_option("D", _DESIGN, check_design)]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Threads = Annotated[

@@ -15,6 +15,7 @@ from .._names import DEFAULT_POLICIES, MEASURES, POLICIES
 from ._groups import Requests, Running
 from ._options import (
     Deliveries,
+    Design,
     Effort,
     Json,
     Memories,
@@ -33,7 +34,7 @@ from ._options import (
 )
 from ._terminal import print_json, print_table, say
 
-_MEASURE = "bytes decodes every file; plan counts the same sizes; formula is the paper's rate."
+_MEASURE = "bytes decodes every file; plan counts the same sizes; formula measures nothing."
 
 
 def simulate(
@@ -51,6 +52,7 @@ def simulate(
     delivery: Deliveries = "auto",
     symbol_size: SymbolSizes = None,
     effort: Effort = 1.0,
+    design: Design = "auto",
     drift: Annotated[
         float, typer.Option(metavar="X", help="A file's chance, each slot, to trade popularity.")
     ] = 0.0,
@@ -86,7 +88,7 @@ def simulate(
         Config.create(
             workload, users=int(count), memory=size, symbol_size=symbol, delivery=way, slots=slots,
             policies=items(policy), measure=measure, effort=effort, half_life=half_life,
-            warmup=warmup, runs=runs, seed=seed, **requests.sizes(),
+            warmup=warmup, runs=runs, seed=seed, design=design or "auto", **requests.sizes(),
         )
         for count, size, symbol, way in points
     )  # fmt: skip

@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -15,6 +17,10 @@ _SECONDS_PER_LINE = 10
 
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), min(100, shutil.get_terminal_size().columns))
 
 
 def finite(value: object) -> object:

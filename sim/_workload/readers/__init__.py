@@ -8,11 +8,11 @@ from pathlib import Path
 
 from codec import InputError
 
-from . import names, records, tables
+from . import names, pairs, records, tables
 from .content import Content, Options
 from .source import DECOMPRESSION_ERRORS, NotUtf8, head_of, open_text, sniff_encoding
 
-__all__ = ["Content", "Options", "names", "read", "read_names"]
+__all__ = ["Content", "Options", "names", "read", "read_names", "read_requests"]
 
 
 def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Content:
@@ -38,6 +38,17 @@ def read_names(
         encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
         with open_text(Path(path), encoding) as text:
             return names.match(text, known), note
+
+
+def read_requests(
+    path: str | os.PathLike[str], known: Sequence[str], encoding: str | None = None
+) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
+    """The (user, file) pair on each row of a file, and what was assumed to read it."""
+    with _naming(path):
+        encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
+        with open_text(Path(path), encoding) as text:
+            found, skipped = pairs.match(list(text), known)
+        return found, note + skipped
 
 
 @contextmanager

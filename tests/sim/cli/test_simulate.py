@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import codec
-from sim._online import meters
+from sim._online.meters import decoding
 from sim._report.files import write_csv
 from tests.support import ROOT, write_folder
 
@@ -79,7 +79,7 @@ def test_a_failed_decode_names_slot_and_user(cli, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
-    serve, calls = meters.BytesMeter.serve, []
+    serve, calls = decoding.BytesMeter.serve, []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -87,7 +87,7 @@ def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
             raise KeyboardInterrupt
         return serve(*arguments)
 
-    monkeypatch.setattr(meters.BytesMeter, "serve", interrupted)
+    monkeypatch.setattr(decoding.BytesMeter, "serve", interrupted)
     done = cli(f"{SMALL} --policy threshold,lfu --out out --json")
     assert done.status == 130 and json.loads(done.out)["interrupted"]
     assert [row["slot"] for row in table("out/slots.csv")] == ["1", "2", "3"] * 2
@@ -134,7 +134,15 @@ def test_bounds(cli):
 
 
 def test_tradeoff_lies_between_the_bounds(cli):
-    rows = cli("tradeoff --users 4 --files 4 --file-size 32KiB --out out --json").json["rows"]
+    found = cli("tradeoff --users 4 --files 4 --file-size 32KiB --out out --json").json
+    rows, designs = found["rows"], found["designs"]
+    assert len(designs) == len(table("out/tradeoff-designs.csv")) == 9
+    for step, row in enumerate(designs):  # At a whole number of files, a design meets the floor.
+        assert (
+            0
+            <= row["mean_payload_rate"] - row["formula_floor"] + 1e-9
+            < (0.2 if step % 2 else 0.001)
+        )
     assert len(rows) == len(table("out/tradeoff.csv")) == 36
     for row in rows:
         assert (

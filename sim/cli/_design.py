@@ -1,0 +1,100 @@
+"""The command `design`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import codec
+
+from ._codec import Output
+from ._groups import Requests
+from ._options import (
+    Force,
+    Json,
+    SymbolSize,
+    UsageError,
+    check_design,
+    check_memory,
+    checked,
+    text_option,
+)
+from ._terminal import print_json, print_table, say
+
+_MEANINGS = {
+    "pieces": "F, in each file",
+    "stars": "Z, the pieces that a seat caches",
+    "messages": "S",
+    "rate": "S/F, for a different request in each seat",
+    "uncoded_rate": "the same caches and requests, with no XOR",
+    "floor": "the same, for the best placement of any F",
+    "expected_rate": "on this workload, with every byte on the wire",
+    "expected_bytes": "in a slot",
+    "expected_lfu_rate": "the same for LFU, once converged",
+}
+
+
+def design(
+    name: Annotated[
+        str,
+        typer.Argument(
+            metavar="D",
+            help="auto, subsets:L,t, grid:q,m, or the path of an array.",
+            callback=checked(check_design),
+        ),
+    ],
+    requests: Requests,
+    users: Annotated[int | None, typer.Option(metavar="K", min=1, help="With a workload.")] = None,
+    memory: Annotated[str | None, text_option("M", "With a workload.", check_memory)] = None,
+    symbol_size: SymbolSize = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="PATH", help="Write the array as CSV.")
+    ] = None,
+    force: Force = False,
+    json: Json = False,
+) -> None:
+    """Check a design and print its figures, or choose one for a workload. These are formulas."""
+    from .._experiments.choice import best_tiers, figures_of
+    from .._online.config import Config
+
+    target = Output(output, force, None, json).target(name, *requests.inputs) if output else None
+    forecast: dict[str, Any] = {}
+    if name == "auto" or users or memory or requests.has_popularity or requests.files:
+        if users is None or memory is None:
+            raise UsageError("a design for a workload needs --users and --memory")
+        workload = requests.workload(default_zipf=0)
+        config = Config.create(
+            workload,
+            users=users,
+            memory=memory,
+            slots=1 if workload.trace is None else None,
+            policies=["designed"],
+            measure="formula",
+            symbol_size=symbol_size,
+            design=name,
+            **requests.sizes(),
+        )
+        tiers, forecast = best_tiers(config)
+        chosen = tiers.design
+    else:
+        chosen = codec.Design(name)
+    if target is not None:
+        if chosen is None:
+            raise codec.InputError("coding does not pay here, so there is no array to write")
+        chosen.save(target, force=force)
+    facts = figures_of(chosen) | forecast
+    if json:
+        print_json(facts)
+    elif output is None:
+        _print(facts)
+    else:
+        say(f"wrote {facts['design']}: {facts['pieces']:,} rows of {facts['seats']:,} cells")
+
+
+def _print(facts: dict[str, Any]) -> None:
+    if facts["design"] is None:
+        print("Coding does not pay here: cache the most popular files whole, as LFU does.")
+    print("Formulas and forecasts, not measurements. Rates are in files.")
+    if "expected_bytes" in facts:
+        facts = facts | {"expected_bytes": codec.format_size(facts["expected_bytes"])}
+    rows = [(key.replace("_", " "), value, _MEANINGS.get(key, "")) for key, value in facts.items()]
+    print_table([row for row in rows if row[1] is not None], "<><")

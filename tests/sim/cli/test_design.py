@@ -1,0 +1,120 @@
+from pathlib import Path
+
+import pytest
+
+from tests.support import SMALL_ARRAY, random_files, write_folder
+
+FILES = random_files(6, 6003)
+ROWS = [(f"u{number}", name) for number, name in enumerate(FILES, 1)]
+
+
+@pytest.fixture
+def ready(cli):
+    write_folder(Path("lib"), FILES)
+    Path("array.txt").write_text(SMALL_ARRAY)
+    return cli
+
+
+def test_a_design_is_described_and_written(ready):
+    facts = ready("design array.txt --json").json
+    keys = (
+        "seats",
+        "pieces",
+        "stars",
+        "messages",
+        "cached_fraction",
+        "rate",
+        "uncoded_rate",
+        "floor",
+    )
+    assert [facts[key] for key in keys] == [6, 4, 2, 4, 0.5, 1, 3, 0.75]
+    assert ready("design grid:2,2 -o grid.csv").status == 0
+    assert ready("design grid.csv --json").json == facts
+    assert "531,441" in ready("design grid:27,4").out
+
+
+@pytest.mark.parametrize("design", ["auto --users 6", "subsets:6,3", "grid:2,2", "array.txt"])
+def test_the_commands_need_no_new_option(ready, design):
+    made = ready(f"init lib --memory 3 --design {design} -o manifest --json").json
+    Path("array.txt").unlink()
+    Path("wanted.csv").write_text("user,file\n" + "".join(f"{u},{name}\n" for u, name in ROWS))
+    sent = ready("encode manifest --library lib --requests wanted.csv -o cast --json").json
+    assert (sent["version"], sent["delivery"]) == (2, "designed")
+    assert sent["rate"] == pytest.approx(made["expected_rate"], rel=0.01)
+    for user, name in ROWS:
+        ready(f"place manifest --library lib --user {user} -o {user}")
+        ready(f"decode cast --cache {user} -o {name}")
+        assert Path(name).read_bytes() == FILES[name]
+    assert made["design"] in ready("inspect u1").out
+
+
+def test_init_takes_the_most_popular_files_that_fit(ready):
+    Path("p.csv").write_text("file,count\nfile0004,9\nfile0002,5\nfile0000,1\n")
+    done = ready("init lib --memory 1 --design grid:2,2 --popularity p.csv -o manifest")
+    assert done.out.count("\n") == 1 and "2 coded by grid:2,2" in done.out
+    assert "expected rate" in done.out
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "al\tfile0001\r\nbo b\tfile0002",
+        "al=file0001\n\nbo b = file0002\n",
+        'File;User\nfile0001;al\n"file0002";"bo b";;\n',
+    ],
+)
+def test_requests_as_people_save_them(ready, text):
+    ready("init lib --memory 0 -o manifest")
+    Path("wanted").write_text(text, "utf-16")
+    sent = ready(
+        "encode manifest --library lib --requests wanted --request cy=file0001 -o c --json"
+    )
+    assert (sent.json["users"], sent.json["payload_rate"]) == (["cy", "al", "bo b"], 2)
+
+
+@pytest.mark.parametrize("workload", ["--files 100 --zipf 0.7", "--trace trace"])
+def test_design_auto_forecasts_what_the_policy_measures(cli, workload):
+    Path("trace").write_text("".join(f"{n * n * n % 10007 % 100}\n" for n in range(20_000)))
+    common = f"--users 32 --memory 16 {workload} --file-size 128KiB --json"
+    chosen = cli(f"design auto {common}").json
+    found = cli(f"simulate {common} --policy designed --measure plan --warmup 400 --slots 200").json
+    assert chosen["design"] == found["policies"]["designed"]["design"]
+    assert chosen["expected_rate"] == pytest.approx(
+        found["policies"]["designed"]["mean_rate"], 0.03
+    )
+
+
+def test_the_verdict_is_on_the_terminal_and_atop_the_page_and_runs_resume(cli):
+    line = "simulate --users 8 --memory 4 --files 20 --zipf 0.5 --slots 9 --policy designed,lfu"
+    done = cli(f"{line} --runs 2 --jobs 2 --out out")
+    page = Path("out/report.html").read_text()
+    assert "Coding pays here" in done.out and page.index("Coding pays") < page.index("<table")
+    again = cli(f"{line} --runs 2 --out out")
+    assert "resuming" in again.err and again.out == done.out
+    assert "coded by" in again.err
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "cause"),
+    [
+        ("design grid:1,1", 2, "q >= 2"),
+        ("design auto --files 9", 2, "--users and --memory"),
+        ("design lib/file0001", 1, "lib/file0001"),
+        ("design array.txt -o array.txt --force", 1, "also an input"),
+        ("design grid:32,6 -o new", 1, "cells"),
+        ("init lib --memory 1 --design grid:2,2 -o new", 1, "needs a memory of 18,009 bytes"),
+        ("init lib --memory 1 --design auto -o new", 2, "--users"),
+        ("init lib --memory 1 --popularity array.txt -o new", 2, "--design"),
+        ("encode manifest --library lib -o new", 2, "--requests"),
+        ("encode manifest --library lib --requests array.txt -o new", 1, "line 1"),
+        (
+            "simulate --users 2 --memory 1 --files 3 --zipf 1 --slots 1 --design grid:2,2",
+            1,
+            "policy designed",
+        ),
+    ],
+)
+def test_bad_input_gets_one_line(ready, line, status, cause):
+    ready("init lib --memory 1 -o manifest")
+    ready(line).assert_refused(status, cause)
+    assert not Path("new").exists()
