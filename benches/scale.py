@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,11 @@ from .processes import run_command, run_python
 
 Rows = Iterator[dict[str, Cell]]
 
+_CLOCK = list(product(range(24), range(60), range(60)))
+_W3C_FIELDS = (
+    "#Fields: date time c-ip cs-method cs-uri-stem cs-uri-query s-port cs(User-Agent) "
+    "sc-status sc-bytes\n"
+)
 _CLIQUE_POINTS = [
     *((users, 1024) for users in (40, 100, 200, 400, 1000)),
     *((400, symbols) for symbols in (256, 4096, 16384)),
@@ -79,14 +85,23 @@ def trace(folder: Path) -> Rows:
     rng, count = np.random.default_rng(0), 10**7
     ids = (rng.zipf(1.2, count) % 10**6).tolist()
     times = rng.integers(10**9, 2 * 10**9, count).tolist()
+    moments = [f"{hour:02}:{minute:02}:{second:02}" for hour, minute, second in _CLOCK]
+    clock = [moments[line * len(moments) // count] for line in range(count)]
+    agent = '"-" "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"'
+    request = '"GET /films/{0}.mp4 HTTP/1.1"'
     layouts = {
         "one id a line": "{0}\n",
         "MovieLens ratings.dat": "1::{0}::5::{1}\n",
         "time id size": "{1} {0} 512\n",
+        "Combined Log": f"192.0.2.1 - - [01/Mar/2024:{{2}} +0000] {request} 200 51200 {agent}\n",
+        "Squid": "{1}.101 12 192.0.2.1 TCP_MISS/200 512 GET http://example.org/{0} - NONE/- a/b\n",
+        "W3C": "2024-03-01 {2} 192.0.2.1 GET /films/{0}.mp4 - 443 Mozilla/5.0 200 51200\n",
+        "JSON Lines": '{{"time": {1}, "url": "/films/{0}.mp4", "status": 200, "size": 51200}}\n',
     }
     for name, layout in layouts.items():
         with open(folder / "trace", "w") as file:
-            file.writelines(map(layout.format, ids, times))
+            file.write(_W3C_FIELDS * (name == "W3C"))
+            file.writelines(map(layout.format, ids, times, clock))
         usage = run_python(
             "-c", "import sim; print(len(sim.Workload.read_trace('trace').trace))", cwd=folder
         )

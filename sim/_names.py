@@ -4,4 +4,9 @@ ORACLE, DESIGNED, LFU = "oracle", "designed", "lfu"
 POLICIES = ("threshold", "bayes", DESIGNED, ORACLE, "uniform", LFU, "lru")
 DEFAULT_POLICIES = ("threshold", ORACLE, "uniform", LFU)
 MEASURES = ("bytes", "plan", "formula")
+FORMATS = (
+    "parquet", "oracle-general", "w3c", "jsonl", "clf", "squid", "addresses", "arc", "pageviews",
+    "uniq", "weights", "movielens", "twitter", "webcachesim", "list", "table",
+)  # fmt: skip
+TRACE_SIZES = "trace"
 DEFAULT_FILE_SIZE = "64KiB"

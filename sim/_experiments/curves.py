@@ -133,7 +133,7 @@ def _outcome(
     ]
     tables.append(Table.of("Files a slot (formula)", analytic))
     at_random = [result for result in results if not _is_designed(result)]
-    advice = [note for note in notes_of(results) if not note.startswith("replaying")][:1]
+    advice = [note for note in notes_of(results) if not note.startswith("replaying")][:3]
     report = Report(title, configuration_of(at_random), [*advice, *notes], tables, [chart])
     summary = {"measure": results[0].config["measure"], "rows": rows[: len(at_random)]}
     sheets = {f"{chart.name}.csv": summary["rows"]}

@@ -19,11 +19,11 @@ from codec import InputError, limits
 
 from .. import _policies
 from .._checks import require_whole
-from .._names import DEFAULT_FILE_SIZE, DESIGNED, MEASURES, POLICIES
+from .._names import DEFAULT_FILE_SIZE, DESIGNED, MEASURES, POLICIES, TRACE_SIZES
 from .._policies import PolicyClass
 from .._policies.protocol import Setting
 from .._types import Ints
-from .._workload.replay import fingerprint, over_library
+from .._workload.replay import fingerprint, over_library, with_short_names
 from .._workload.workload import Workload
 
 _BYTES_PER_RECORD = 600
@@ -95,6 +95,8 @@ class Config:
         size = _BYTES_PER_RECORD * slots * runs * (len(policies) + 1)
         limits.require_memory(size, "recording every slot", "lower --slots or --runs")
 
+        if measure != "formula":
+            workload = with_short_names(workload)
         workload, sizes = _with_sizes(workload, library, file_size)
         files = codec.parse_memory(memory, len(sizes), sum(sizes.tolist()))
         limits.require_at_most(int(files), 2**53, "files of memory")
@@ -205,6 +207,16 @@ class Config:
                     digest.update(Path(inspect.getfile(policy)).read_bytes())
         return digest.hexdigest()[:16]
 
+    def size_remarks(self) -> list[str]:
+        if self.workload.sizes is None:
+            return []
+        if np.array_equal(self.sizes, self.workload.sizes):
+            return list(self.workload.size_notes)
+        return [
+            f"the input has sizes, of {codec.format_size(self.workload.sizes.mean())} on average, "
+            "which are not used; they decide whether coding pays, so try --file-size trace"
+        ]
+
     def remarks(self) -> list[str]:
         """What happens to the part of a trace that is not replayed."""
         if self.workload.trace is None:
@@ -250,7 +262,14 @@ def _checked_slots(workload: Workload, users: int, slots: int | None, warmup: in
 def _with_sizes(
     workload: Workload, library: str | os.PathLike[str] | None, file_size: int | str | None
 ) -> tuple[Workload, Ints]:
-    if library is None:
+    if library is None and file_size == TRACE_SIZES:
+        if workload.sizes is None:
+            raise InputError(
+                "the workload gives no sizes; name their column with --size-column, or give a size"
+            )
+        sizes = np.asarray(workload.sizes, np.int64)
+        limits.require_at_most(int(sizes.max()), limits.MAX_FILE_BYTES, "bytes in a file")
+    elif library is None:
         size = codec.parse_size(DEFAULT_FILE_SIZE if file_size is None else file_size)
         limits.require_at_most(size, limits.MAX_FILE_BYTES, "bytes in a file", "lower --file-size")
         sizes = np.full(len(workload.names), size, np.int64)

@@ -42,7 +42,7 @@ class Files:
             return self._folder.read(name)
         # One random file times an odd key for each name: far quicker than drawing each afresh.
         key = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) | 1
-        words = self._noise * np.uint64(key)
+        words = self._noise[: -(-self._sizes[name] // 8)] * np.uint64(key)
         return np.asarray(words, "<u8").view(np.uint8)[: self._sizes[name]].tobytes()
 
     def keep(self, names: Iterable[str]) -> codec.Library:

@@ -56,7 +56,8 @@ class Result:
             config.workload.popularity, config.users, float(config.memory)
         )
         self.failures = [text for record in records for text in record.failures]
-        self.notes = config.remarks() + [text for record in records for text in record.advice][:1]
+        advice = [text for record in records for text in record.advice][:1]
+        self.notes = config.remarks() + config.size_remarks() + advice
         self.slots: dict[str, dict[str, Floats]] = {}
         for position, name in enumerate(config.policy_names):
             columns = dict(zip(COLUMNS, np.moveaxis(table[:, :, position], -1, 0), strict=True))

@@ -70,6 +70,16 @@ def _check_inputs(folder: Path, outputs: Sequence[Path], inputs: Sequence[Path])
             raise OutputError(f"the input {str(source)!r} is also an output; choose another --out")
 
 
+def _essentials(claim: dict[str, Any]) -> object:
+    """Without the words for the workload, which a release may change. It has a fingerprint."""
+    try:
+        return claim["command"], [
+            {**one, "workload": type(one["workload"])} for one in claim["simulations"]
+        ]
+    except (KeyError, TypeError):
+        return None
+
+
 class Store:
     def __init__(
         self,
@@ -87,7 +97,13 @@ class Store:
         existing = [path for pattern in patterns for path in folder.glob(pattern)]
         _check_inputs(folder, existing, inputs)
         stored = self._stored_claim()
-        self._resumes = not force and all(stored.get(key) == claim[key] for key in claim)
+        self._resumes = not force and _essentials(stored) == _essentials(claim)
+        # Runs are filed under the words for the workload with which the folder was begun.
+        self._workload_text: dict[str, str] = {}
+        if self._resumes:
+            claim = {key: stored[key] for key in claim}
+            for config, old in zip(configs, stored["simulations"], strict=True):
+                self._workload_text[config.workload.description] = old["workload"]
         # A claim by a command that failed before it had any result protects nothing.
         unused = stored and len(existing) == 1 and not any(folder.glob("runs/*"))
         if existing and not (force or self._resumes or unused):
@@ -108,7 +124,9 @@ class Store:
             return {}
 
     def _path(self, config: Config, number: int) -> Path:
-        key = hashlib.sha256(json.dumps(config.describe(), sort_keys=True).encode()).hexdigest()
+        text = config.workload.description
+        described = config.describe() | {"workload": self._workload_text.get(text, text)}
+        key = hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
         return self._folder / "runs" / f"{key[:16]}-{number + 1}.npz"
 
     def load(self, config: Config, number: int) -> Record | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from codec import InputError
+from codec import InputError, limits
 
 from .._types import Floats, Ints
 from . import readers
@@ -34,7 +34,21 @@ def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:
         raise InputError(f"two ids spell the library's file {twice!r} in different ways")
     extra = tuple(name for name in library_names if name not in requested)
     popularity = np.pad(workload.popularity, (0, len(extra)))
-    return replace(workload, names=(*requested, *extra), popularity=popularity)
+    return replace(workload, names=(*requested, *extra), popularity=popularity, sizes=None)
+
+
+def with_short_names(workload: Workload) -> Workload:
+    """A URL can be longer than a file's name may be, so its end gives way to a digest."""
+    longest = limits.MAX_NAME_BYTES // 4  # In characters, each of four bytes at most.
+
+    def short(name: str) -> str:
+        if len(name.encode()) <= limits.MAX_NAME_BYTES:
+            return name
+        return name[: longest // 2] + hashlib.sha256(name.encode()).hexdigest()
+
+    if max(map(len, workload.names)) <= longest:
+        return workload
+    return replace(workload, names=tuple(map(short, workload.names)))
 
 
 def fingerprint(workload: Workload) -> str:

@@ -3,8 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -13,6 +12,8 @@ from codec import InputError, limits
 from .._checks import normalized, require_whole, require_within
 from .._types import Floats, Ints
 from . import readers
+
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,8 @@ class Workload:
         description: one line on what this is, or on what was understood of a file.
         trace: indexes of `names` in time order, or None for independent requests.
         drift: the chance, in each slot, that a given file trades popularity with another.
+        sizes: each file's bytes, if the trace or table gives them. `file_size="trace"` uses them.
+        size_notes: what was assumed about those sizes.
     """
 
     names: tuple[str, ...]
@@ -32,6 +35,8 @@ class Workload:
     description: str
     trace: Ints | None = None
     drift: float = 0.0
+    sizes: Ints | None = None
+    size_notes: tuple[str, ...] = ()
 
     @classmethod
     def zipf(cls, files: int | Sequence[str], exponent: float) -> Self:
@@ -52,7 +57,9 @@ class Workload:
     def from_counts(cls, counts: Mapping[str, float]) -> Self:
         """Independent requests, in proportion to each name's count."""
         values = np.array(list(counts.values()), np.float64)
-        return cls._ranked(list(counts), values, None, f"a table of {len(counts):,} files")
+        return cls(
+            **_ranked(list(counts), values, None), description=f"a table of {len(counts):,} files"
+        )
 
     @classmethod
     def from_requests(cls, requests: Iterable[str]) -> Self:
@@ -60,47 +67,25 @@ class Workload:
         code_of: dict[str, int] = {}
         trace = np.array([code_of.setdefault(name, len(code_of)) for name in requests], np.int64)
         description = f"a trace of {len(trace):,} requests for {len(code_of):,} files"
-        return cls._ranked(list(code_of), np.bincount(trace).astype(np.float64), trace, description)
+        return cls(
+            **_ranked(list(code_of), np.bincount(trace).astype(np.float64), trace),
+            description=description,
+        )
 
     @classmethod
-    def read_popularity(cls, path: str | os.PathLike[str], **options: str | None) -> Self:
+    def read_popularity(cls, path: Paths, **options: str | None) -> Self:
         """Independent requests, from a file of counts or from the counts in a trace.
 
-        The options are `id_column`, `time_column`, `count_column`, `delimiter`, `decimal` and
-        `encoding`, as in docs/data.md.
+        `path` may be "-" for stdin, a pattern, or a list of files. The options are `format`,
+        `member`, `id_column`, `time_column`, `count_column`, `size_column`, `delimiter`,
+        `decimal` and `encoding`, as in docs/data.md.
         """
-        return cls._read(path, readers.Options(**options), want_trace=False)
+        return cls(**read_fields(path, options, want_trace=False))
 
     @classmethod
-    def read_trace(cls, path: str | os.PathLike[str], **options: str | None) -> Self:
-        """A trace file, replayed in time order. It takes the options of `read_popularity`."""
-        return cls._read(path, readers.Options(**options), want_trace=True)
-
-    @classmethod
-    def _read(
-        cls, path: str | os.PathLike[str], options: readers.Options, want_trace: bool
-    ) -> Self:
-        content = readers.read(path, options, want_trace)
-        total = content.counts.sum()
-        whole = np.all(content.counts == np.round(content.counts))
-        amount = f"{total:,.0f} requests" if whole else f"weights that sum to {total:.6g}"
-        facts = [*content.notes, f"{amount}, {len(content.names):,} distinct files"]
-        trace = content.requests if want_trace else None
-        return cls._ranked(
-            content.names, content.counts, trace, f"{Path(path).name}: {'; '.join(facts)}"
-        )
-
-    @classmethod
-    def _ranked(
-        cls, names: list[str], counts: Floats, trace: Ints | None, description: str
-    ) -> Self:
-        """Most popular first and ties by name, so that the order of a file's rows has no effect."""
-        order = np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
-        order = order[np.argsort(-counts[order], kind="stable")]
-        ranked = None if trace is None else np.argsort(order)[trace]
-        return cls(
-            tuple(names[i] for i in order.tolist()), normalized(counts[order]), description, ranked
-        )
+    def read_trace(cls, path: Paths, **options: str | None) -> Self:
+        """A trace file, replayed in time order. It takes the arguments of `read_popularity`."""
+        return cls(**read_fields(path, options, want_trace=True))
 
     def drifting(self, drift: float) -> Self:
         """The same popularities, trading places: each file does so once in 1 / `drift` slots."""
@@ -110,6 +95,40 @@ class Workload:
         if self.trace is not None:
             raise InputError("drift applies to a distribution; a trace already has its own")
         return replace(self, drift=drift, description=f"{self.description}; drift {drift:g} a slot")
+
+
+def read_fields(
+    path: Paths,
+    options: Mapping[str, str | None],
+    want_trace: bool,
+    progress: readers.Progress | None = None,
+) -> dict[str, Any]:
+    """The fields of the workload in some files."""
+    paths = readers.expand([path] if isinstance(path, str | os.PathLike) else path)
+    name, content = readers.read(paths, readers.Options(**options), want_trace, progress)
+    total = content.counts.sum()
+    whole = np.all(content.counts == np.round(content.counts))
+    amount = f"{total:,.0f} requests" if whole else f"weights that sum to {total:.6g}"
+    facts = [*content.notes, f"{amount}, {len(content.names):,} distinct files"]
+    trace = content.requests if want_trace else None
+    return _ranked(content.names, content.counts, trace, content.sizes) | {
+        "description": f"{name}: {'; '.join(facts)}",
+        "size_notes": content.size_notes,
+    }
+
+
+def _ranked(
+    names: list[str], counts: Floats, trace: Ints | None, sizes: Ints | None = None
+) -> dict[str, Any]:
+    """Most popular first and ties by name, so that the order of a file's rows has no effect."""
+    order = np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
+    order = order[np.argsort(-counts[order], kind="stable")]
+    return {
+        "names": tuple(names[i] for i in order.tolist()),
+        "popularity": normalized(counts[order]),
+        "trace": None if trace is None else np.argsort(order)[trace],
+        "sizes": None if sizes is None else sizes[order],
+    }
 
 
 def _numbered(files: int) -> tuple[str, ...]:

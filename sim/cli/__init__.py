@@ -11,7 +11,7 @@ import typer
 from codec import CodecError
 
 from . import _codec, _curves, _design, _simulate
-from ._options import UsageError, expand_groups
+from ._options import UsageError, expand_groups, spread_lists
 from ._terminal import INTERRUPTED, say
 
 __all__ = ["main"]
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    arguments = _codec.spread_requests(sys.argv[1:] if arguments is None else arguments)
+    arguments = spread_lists(sys.argv[1:] if arguments is None else arguments)
     try:
         status = _app(args=arguments, prog_name="codedcache", standalone_mode=False)
         return status if isinstance(status, int) else 0

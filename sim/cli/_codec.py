@@ -2,7 +2,6 @@
 
 import os
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, BinaryIO
@@ -157,7 +156,7 @@ def _expected_rate(
 def _popularity(reading: Reading, library: "codec.Library") -> dict[str, float]:
     from .._workload.replay import over_library
 
-    workload = over_library(reading.read_popularity(), library.names)
+    workload = over_library(reading.read(reading.popularity or [], as_trace=False), library.names)
     return dict(zip(workload.names, workload.popularity.tolist(), strict=True))
 
 
@@ -197,16 +196,6 @@ def place(
         f"{'updated' if previous else 'placed'} for {user}: holds {cache.stored_bytes:,} bytes, "
         f"fetched {cache.fetched_bytes:,} bytes",
     )
-
-
-def spread_requests(arguments: Sequence[str]) -> list[str]:
-    """`--request a=x b=y` as `--request a=x --request b=y`, the only form that Typer takes."""
-    spread: list[str] = []
-    for argument in arguments:
-        if spread[-2:-1] == ["--request"] and "=" in argument and not argument.startswith("-"):
-            spread.append("--request")
-        spread.append(argument)
-    return spread
 
 
 def encode(

@@ -163,12 +163,12 @@ def paper(
     from .._experiments import paper as experiment
     from .._workload.workload import Workload
 
-    path = reading.popularity
-    workload = reading.read(path, as_trace=False) if path else Workload.movielens_fit()
+    paths = reading.popularity
+    workload = reading.read(paths, as_trace=False) if paths else Workload.movielens_fit()
     sizes = {"file_size": file_size, "symbol_size": symbol_size}
     configs = experiment.configs(
         workload, items(memory), slots, runs, measured_slots, sizes, users=users, seed=seed
     )
     running.out = running.out or Path("out", "paper")
     conclude = partial(experiment.outcome, workload)
-    running.carry_out("paper", configs, experiment.OUTPUTS, [path] if path else [], conclude)
+    running.carry_out("paper", configs, experiment.OUTPUTS, reading.inputs, conclude)

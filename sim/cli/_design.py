@@ -73,6 +73,8 @@ def design(
             design=name,
             **requests.sizes(),
         )
+        for remark in config.size_remarks():
+            say(f"note: {remark}")
         tiers, forecast = best_tiers(config)
         chosen = tiers.design
     else:

@@ -9,9 +9,18 @@ import typer
 
 import codec
 
-from .._names import DEFAULT_FILE_SIZE
-from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, text_option
-from ._terminal import INTERRUPTED, finite, print_json, print_table, progress, say, wrapped
+from .._names import DEFAULT_FILE_SIZE, FORMATS, TRACE_SIZES
+from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, one_of, text_option
+from ._terminal import (
+    INTERRUPTED,
+    finite,
+    print_json,
+    print_table,
+    progress,
+    reading_progress,
+    say,
+    wrapped,
+)
 
 if TYPE_CHECKING:
     from .._experiments.outcome import Outcome
@@ -26,39 +35,57 @@ def _text(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
 
 
+def _check_file_size(text: str) -> None:
+    if text != TRACE_SIZES:
+        codec.parse_size(text)
+
+
 @dataclass
 class Reading:
     popularity: Annotated[
-        Path | None, _text("FILE", "Independent requests, from a table of counts or a trace.")
+        list[Path] | None, _text("FILE ...", "Independent requests, from counts or a trace.")
     ] = None
+    format: Annotated[
+        str | None,
+        text_option("NAME", f"If not recognized: {', '.join(FORMATS)}.", one_of(FORMATS)),
+    ] = None
+    member: Annotated[str | None, _text("NAME", "In a zip or tar archive; may be a pattern.")] = (
+        None
+    )
     id_column: Annotated[str | None, _text("COLUMN", "By header name, or number from 1.")] = None
     time_column: Annotated[str | None, _text("COLUMN", "The same; none keeps file order.")] = None
     count_column: Annotated[str | None, _text("COLUMN", "The same; none counts rows.")] = None
+    size_column: Annotated[str | None, _text("COLUMN", "The same, for --file-size trace.")] = None
     delimiter: Annotated[str | None, _text("TEXT", "Such as ';', tab, space or none.")] = None
     decimal: Annotated[str | None, _text("MARK", "The decimal mark: '.' or ','.")] = None
     encoding: Encoding = None
 
     @property
     def inputs(self) -> list[Path]:
-        return [self.popularity] if self.popularity else []
+        return _existing(self.popularity or [])
 
-    def read_popularity(self) -> "Workload":
-        assert self.popularity
-        return self.read(self.popularity, as_trace=False)
-
-    def read(self, path: Path, as_trace: bool) -> "Workload":
-        from .._workload.workload import Workload
+    def read(self, paths: list[Path], as_trace: bool) -> "Workload":
+        from .._workload.workload import Workload, read_fields
 
         options = {key: getattr(self, key) for key in Reading.__annotations__}
         del options["popularity"]
-        workload = (Workload.read_trace if as_trace else Workload.read_popularity)(path, **options)
+        with reading_progress() as progress:
+            workload = Workload(**read_fields(paths, options, as_trace, progress))
         say(f"read {workload.description}")
         return workload
 
 
+def _existing(paths: list[Path]) -> list[Path]:
+    from .._workload.readers import expand
+
+    return [Path(path) for path in expand(paths) if path != "-" and Path(path).exists()]
+
+
 @dataclass
 class Requests(Reading):
-    trace: Annotated[Path | None, _text("FILE", "Requests to replay in time order.")] = None
+    trace: Annotated[
+        list[Path] | None, _text("FILE ...", "Requests to replay in time order; - is stdin.")
+    ] = None
     files: Annotated[int | None, typer.Option(metavar="N", min=1, help="Synthetic files.")] = None
     zipf: Annotated[float | None, _text("A", "Zipf popularity over the files; 0 is uniform.")] = (
         None
@@ -67,17 +94,24 @@ class Requests(Reading):
     file_size: Annotated[
         str | None,
         text_option(
-            "SIZE", f"Of synthetic files.  [default: {DEFAULT_FILE_SIZE}]", codec.parse_size
+            "SIZE",
+            f"Of synthetic files, or trace for the input's own.  [default: {DEFAULT_FILE_SIZE}]",
+            _check_file_size,
         ),
     ] = None
 
     @property
     def inputs(self) -> list[Path]:
-        return [path for path in (self.popularity, self.trace, self.library) if path]
+        return (
+            super().inputs + _existing(self.trace or []) + ([self.library] if self.library else [])
+        )
 
     @property
     def has_popularity(self) -> bool:
         return any(given is not None for given in (self.zipf, self.popularity, self.trace))
+
+    def __post_init__(self) -> None:
+        self.popularity, self.trace = self.popularity or None, self.trace or None
 
     def workload(self, default_zipf: float | None = None) -> "Workload":
         from .._workload.workload import Workload

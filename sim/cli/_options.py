@@ -137,3 +137,21 @@ def expand_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return expanded
+
+
+_LISTS: dict[str, Callable[[str], bool]] = {
+    "--request": lambda argument: "=" in argument,
+    "--trace": lambda argument: os.path.exists(argument) and not os.path.isdir(argument),
+}
+_LISTS["--popularity"] = _LISTS["--trace"]
+
+
+def spread_lists(arguments: Sequence[str]) -> list[str]:
+    """`--request a=x b=y` as `--request a=x --request b=y`, the only form that Typer takes."""
+    spread: list[str] = []
+    for argument in arguments:
+        flag = spread[-2] if len(spread) > 1 else ""
+        if flag in _LISTS and not argument.startswith("-") and _LISTS[flag](argument):
+            spread.append(flag)
+        spread.append(argument)
+    return spread

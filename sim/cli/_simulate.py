@@ -120,6 +120,8 @@ def bounds(
         workload, users=users, memory=memory, slots=slots, policies=["oracle"], measure="formula",
         **requests.sizes(),
     )  # fmt: skip
+    if workload.sizes is not None:
+        say("note: the input has sizes, but these formulas are for equal files; see design auto")
     with as_usage():
         rows = list(
             evaluate(config.workload.popularity, users, config.memory, slots, symbols, theorem3_b)

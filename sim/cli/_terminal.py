@@ -7,9 +7,13 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
 
 from .._report.text import printable, shown
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 INTERRUPTED = 130
 _SECONDS_PER_LINE = 10
@@ -51,19 +55,23 @@ def progress(total: int, done: int) -> AbstractContextManager[Callable[[int], No
     return _bar(total, done) if sys.stderr.isatty() else _lines(total, done)
 
 
-@contextmanager
-def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+def _new_bar(counted: bool) -> "Progress":
     from rich import progress as bars
     from rich.console import Console
 
     columns = (
-        bars.TextColumn("slots"),
+        bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
-        bars.MofNCompleteColumn(),
+        bars.MofNCompleteColumn() if counted else bars.TaskProgressColumn(),
         bars.TimeRemainingColumn(),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("", total=total, completed=done)
+    return bars.Progress(*columns, console=Console(stderr=True), transient=True)
+
+
+@contextmanager
+def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
+    with _new_bar(counted=True) as bar:
+        task = bar.add_task("slots", total=total, completed=done)
         yield lambda slots: bar.advance(task, slots)
 
 
@@ -79,3 +87,27 @@ def _lines(total: int, done: int) -> Iterator[Callable[[int], None]]:
             say(f"slots {done:,}/{total:,}")
 
     yield advance
+
+
+@contextmanager
+def reading_progress() -> Iterator[Callable[[str, int, int], None]]:
+    """For a file that takes over a second: a bar, or lines if stderr is a log."""
+    start = last = time.monotonic()
+    bar: Any = None
+
+    with ExitStack() as stack:
+
+        def show(name: str, done: int, total: int) -> None:
+            nonlocal bar, last
+            now = time.monotonic()
+            if not sys.stderr.isatty():
+                if now - last > _SECONDS_PER_LINE:
+                    last = now
+                    say(f"reading {name}: {done / max(total, 1):.0%}")
+            elif now - start > 1:
+                if bar is None:
+                    bar = stack.enter_context(_new_bar(counted=False))
+                    bar.add_task("")
+                bar.update(0, description=f"reading {printable(name)}", completed=done, total=total)
+
+        yield show

@@ -1,33 +1,118 @@
-"""Readers of users' traces and popularity tables."""
+"""Readers of users' traces, popularity tables and lists. Errors name the file, and any line."""
 
+import glob
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 
 from codec import InputError
 
-from . import names, pairs, records, tables
-from .content import Content, Options
-from .source import DECOMPRESSION_ERRORS, NotUtf8, head_of, open_text, sniff_encoding
+from . import names, pairs
+from .collector import Collector
+from .content import Content, Options, is_none
+from .formats import identify
+from .formats.impostors import refuse_binary
+from .formats.protocol import Sample
+from .sources import archives
+from .sources.compression import DAMAGE
+from .sources.encoding import NOT_UTF8, NotUtf8, sniff_encoding
+from .sources.source import Progress, Source
 
-__all__ = ["Content", "Options", "names", "read", "read_names", "read_requests"]
+__all__ = [
+    "Content",
+    "Options",
+    "Progress",
+    "expand",
+    "names",
+    "read",
+    "read_names",
+    "read_requests",
+]
+
+_NO_ORDER = "it is a table of counts, which has no order in time; use --popularity"
 
 
-def read(path: str | os.PathLike[str], options: Options, want_trace: bool) -> Content:
-    """The contents of a file in any supported form. Errors name the file, and the line if any."""
+def expand(paths: Sequence[str | os.PathLike[str]]) -> list[str]:
+    """With each pattern that the shell left alone replaced by its matches."""
+    given = [os.fspath(path) for path in paths]
+    found = [[p] if os.path.exists(p) else sorted(glob.glob(p)) or [p] for p in given]
+    return [path for matches in found for path in matches]
+
+
+def read(
+    paths: Sequence[str], options: Options, want_trace: bool, progress: Progress | None = None
+) -> tuple[str, Content]:
+    """Some files of one format as one trace or table, and what to call them."""
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"the decimal mark must be '.' or ',', not {options.decimal!r}")
+    if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError("give at least one file to read, and each only once")
+    with ExitStack() as scratch:
+        sources = [
+            (path, source)
+            for path in paths
+            for source in _sources(path, options, want_trace, scratch, progress)
+        ]
+        not_utf8: set[Source] = set()
+        while (into := _collect(sources, options, want_trace, not_utf8)) is None:
+            pass
+    with _naming(paths[0] if len(paths) == 1 else ", ".join(paths)):
+        content = into.finish()
+        if want_trace and content.requests is None:
+            raise InputError(_NO_ORDER)
+    more = f" and {len(sources) - 1:,} more" * (len(sources) > 1)
+    return sources[0][1].name + more, content
+
+
+def _sources(
+    path: str, options: Options, want_trace: bool, scratch: ExitStack, progress: Progress | None
+) -> list[Source]:
+    def is_trace(head: bytes) -> bool:
+        encoding, _ = sniff_encoding(head, options.encoding)
+        found, sample = identify(Sample(head, encoding, options, want_trace))
+        lines = sample.records
+        is_prose = len(set(lines)) == len(lines) and any(" " in line.strip() for line in lines)
+        return not (found.NAME == "list" and is_prose)
+
     with _naming(path):
-        head = head_of(Path(path))
-        if options.encoding is None and records.recognizes(head):
-            return records.read(Path(path))
-        encoding, note = sniff_encoding(head, options.encoding)
-        try:
-            content = tables.read(Path(path), encoding, options, want_trace)
-        except NotUtf8:
-            encoding, note = sniff_encoding(b"\xe9 ", None)
-            content = tables.read(Path(path), encoding, options, want_trace)
-        return replace(content, notes=(*note, *content.notes))
+        source = Source.of(path, scratch, progress)
+        if archives.is_archive(head := source.head()):
+            return archives.extract(source, head, options.member, is_trace, scratch)
+        if options.member is not None:
+            raise InputError("it is no zip or tar archive, so it has no --member")
+        return [source]
+
+
+def _collect(
+    sources: list[tuple[str, Source]], options: Options, want_trace: bool, not_utf8: set[Source]
+) -> Collector | None:
+    """None if a file turned out not to be UTF-8, which is then noted for another try."""
+    into, formats = Collector(use_times=not is_none(options.time_column)), set()
+    for path, source in sources:
+        with _naming(path if source.name == os.path.basename(path) else source.name):
+            head = source.head()
+            if len(sources) > 1 and not head.strip():
+                into.notes.append(f"{source.name} is empty")
+                continue
+            encoding, notes = (
+                NOT_UTF8 if source in not_utf8 else sniff_encoding(head, options.encoding)
+            )
+            found, sample = identify(Sample(head, encoding, options, want_trace))
+            if want_trace and found.HAS_COUNTS:
+                raise InputError(_NO_ORDER)
+            formats.add("table" if found.NAME == "list" else found.NAME)
+            if len(formats) > 1:
+                raise InputError(
+                    f"the files are in different formats: {', '.join(sorted(formats))}"
+                )
+            into.notes += notes * found.IS_TEXT
+            into.start_file()
+            try:
+                found.read(source, sample, into)
+            except NotUtf8:
+                not_utf8.add(source)
+                return None
+    return into
 
 
 def read_names(
@@ -35,9 +120,8 @@ def read_names(
 ) -> tuple[list[str], tuple[str, ...]]:
     """Which of the `known` names a file lists, one a line, and what was assumed to read it."""
     with _naming(path):
-        encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
-        with open_text(Path(path), encoding) as text:
-            return names.match(text, known), note
+        lines, notes = _lines(os.fspath(path), encoding)
+        return names.match(lines, known), notes
 
 
 def read_requests(
@@ -45,10 +129,23 @@ def read_requests(
 ) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
     """The (user, file) pair on each row of a file, and what was assumed to read it."""
     with _naming(path):
-        encoding, note = sniff_encoding(head_of(Path(path), size=-1), encoding)
-        with open_text(Path(path), encoding) as text:
-            found, skipped = pairs.match(list(text), known)
-        return found, note + skipped
+        lines, notes = _lines(os.fspath(path), encoding)
+        found, skipped = pairs.match(lines, known)
+        return found, notes + skipped
+
+
+def _lines(path: str, named: str | None) -> tuple[list[str], tuple[str, ...]]:
+    with ExitStack() as scratch:
+        source = Source.of(path, scratch)
+        encoding, notes = sniff_encoding(head := source.head(), named)
+        if named is None:
+            refuse_binary(head, encoding)
+        try:
+            with source.text(encoding) as text:
+                return list(text), notes
+        except NotUtf8:
+            with source.text(NOT_UTF8[0]) as text:
+                return list(text), NOT_UTF8[1]
 
 
 @contextmanager
@@ -58,6 +155,6 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{os.fspath(path)!r}: {error}") from None
-    except DECOMPRESSION_ERRORS as error:
+    except (*DAMAGE, *archives.ARCHIVE_DAMAGE) as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise InputError(f"cannot read {os.fspath(path)!r}: {cause}") from None

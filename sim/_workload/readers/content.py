@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from ..._types import Floats, Ints
 
+NOT_GIVEN = "none"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -15,6 +17,19 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    size_column: str | None = None
+    format: str | None = None
+    member: str | None = None
+
+    @property
+    def names_columns(self) -> bool:
+        columns = self.id_column, self.time_column, self.count_column, self.size_column
+        return self.delimiter is not None or any(c and not is_none(c) for c in columns)
+
+
+def is_none(column: str | None) -> bool:
+    """Whether the user said that there is no such column."""
+    return column is not None and column.lower() == NOT_GIVEN
 
 
 @dataclass(frozen=True)
@@ -25,3 +40,5 @@ class Content:
     counts: Floats
     requests: Ints | None
     notes: tuple[str, ...]
+    sizes: Ints | None
+    size_notes: tuple[str, ...]

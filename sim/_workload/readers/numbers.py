@@ -1,21 +1,21 @@
-"""Counts and times as people write them."""
+"""Counts and sizes as people write them."""
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from codec import InputError
+from codec import InputError, parse_size
 
-from ..._types import Floats
+from ..._types import Floats, Ints
 
 _SPACERS = re.compile(r"(?<=\d)[ '_\u00a0\u202f\u2009\u2019](?=\d{3}(?!\d))")
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?\s?%?", re.IGNORECASE)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(r"([\d.,]+)\s?([kmgt]i?b?|b)", re.IGNORECASE)
+_PLAIN_SIZE = re.compile(r"\d+(\.\d+e\+?\d+)?", re.IGNORECASE)
+_LARGEST = 2**63 - 1
 _OTHER_MARK = {".": ",", ",": "."}
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -109,37 +109,35 @@ def _decimal_mark(
     )
 
 
-def parse_times(
-    texts: list[str], line_of: Callable[[int], int], decimal: str | None
-) -> NDArray[Any]:
-    try:  # Integers first: nanosecond stamps do not fit a float.
-        return np.fromiter(map(int, texts), np.int64, len(texts))
-    except (ValueError, OverflowError):
-        pass
-    try:
-        times = np.fromiter(map(float, texts), np.float64, len(texts))
-        if decimal != "," and np.isfinite(times).all():
-            return times
-    except ValueError:
-        pass
-    times = np.empty(len(texts))
-    for i, text in enumerate(texts):
-        if (value := _parse_time(text.strip(), decimal)) is None or not math.isfinite(value):
-            raise InputError(
-                f"line {line_of(i)}: the time {text.strip()[:40]!r} is not a plain number or an "
-                "ISO 8601 date; fix it, give --decimal, or keep the file's order with "
-                "--time-column none"
-            )
-        times[i] = value
-    return times
-
-
-def _parse_time(text: str, decimal: str | None) -> float | None:
-    if is_number(text) and not is_date(text):
-        readings = {_parse(_tidy(text), mark) for mark in decimal or ".,"} - {None}
-        return readings.pop() if len(readings) == 1 else None
-    try:
-        moment = datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text))
-    except ValueError:
+def plain_integers(texts: Sequence[str]) -> Ints | None:
+    """Quickly, if each text is just a few digits."""
+    joined = " ".join(texts)
+    if not joined.isascii() or joined.encode().translate(None, b"0123456789 "):
         return None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+    if joined.count(" ") != len(texts) - 1 or not joined.strip():
+        return None
+    values = np.fromstring(joined, np.int64, sep=" ")
+    return values if len(values) == len(texts) and values.max() < _LARGEST else None
+
+
+def parse_number(text: str, decimal: str | None) -> float | None:
+    """None if it is no number, or if it has two readings."""
+    readings = {_parse(_tidy(text), mark) for mark in decimal or ".,"} - {None}
+    return readings.pop() if len(readings) == 1 else None
+
+
+def parse_sizes(texts: Sequence[str], unit: int, decimal: str | None) -> Ints:
+    """In bytes. What is no size counts as 0, which stands for unknown."""
+    if unit == 1 and (plain := plain_integers(texts)) is not None:
+        return plain
+    by_text = {text: _parse_size(text.strip(), unit, decimal) for text in set(texts)}
+    return np.fromiter(map(by_text.__getitem__, texts), np.int64, len(texts))
+
+
+def _parse_size(text: str, unit: int, decimal: str | None) -> int:
+    size = float(text) if _PLAIN_SIZE.fullmatch(text) else parse_number(text, decimal)
+    if size is None and unit == 1 and _EITHER.fullmatch(text):  # Bytes are whole.
+        size = float(text.replace(",", "").replace(".", ""))
+    elif size is None and (amount := _WITH_UNIT.fullmatch(text)):
+        size, unit = parse_number(amount[1], decimal or "."), parse_size(f"1{amount[2]}")
+    return round(size * unit) if size is not None and 0 <= size * unit < _LARGEST else 0

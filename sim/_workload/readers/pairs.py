@@ -13,7 +13,7 @@ _USER_WORD = re.compile(r"(user|client|receiver|box|device|host)s?\W?_?(id|name)
 
 
 def _split(line: str, separator: str | None) -> list[str]:
-    """Two fields, or fewer. A separator may stand unquoted in the second."""
+    """Two fields, or fewer. The second has any further ones, which may be part of its name."""
     if separator is None or separator == "=":
         return [field.strip().strip('"') for field in line.split(separator, 1)]
     try:
@@ -32,7 +32,13 @@ def match(lines: list[str], known: Sequence[str]) -> tuple[list[tuple[str, str]]
     find, lines = finder(known), [line.rstrip("\n\x1a") for line in lines]
 
     def hits(separator: str | None) -> int:
-        return sum(bool(find(field)) for line in lines for field in _split(line, separator))
+        fields = (
+            part
+            for line in lines
+            for field in _split(line, separator)
+            for part in (field, *_split(field, separator)[:1])
+        )
+        return sum(bool(find(field)) for field in fields)
 
     separator, swapped = max(_SEPARATORS, key=hits), False
     pairs: list[tuple[str, str]] = []
@@ -46,7 +52,7 @@ def match(lines: list[str], known: Sequence[str]) -> tuple[list[tuple[str, str]]
         if is_header:
             swapped = not _USER_WORD.fullmatch(fields[0])
             notes.append(f"header on line {number}")
-        elif user and (file := find(name)):
+        elif user and (file := find(name) or find(_split(name, separator)[0] if name else "")):
             pairs.append((user, file))
         elif user and name:
             raise InputError(

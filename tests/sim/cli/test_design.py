@@ -59,6 +59,7 @@ def test_init_takes_the_most_popular_files_that_fit(ready):
     "text",
     [
         "al\tfile0001\r\nbo b\tfile0002",
+        "al,file0001,seen\nbo b,file0002,new\n",
         "al=file0001\n\nbo b = file0002\n",
         'File;User\nfile0001;al\n"file0002";"bo b";;\n',
     ],

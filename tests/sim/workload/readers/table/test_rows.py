@@ -7,7 +7,7 @@ import pytest
 
 import codec
 from sim import Workload
-from sim._workload.readers.source import zstd
+from sim._workload.readers.sources.compression import zstd
 
 CLEAN = "name,count\nAmélie,1200\nHeat,300\nUp,0\n"
 GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # Test ids must not depend on the time.
@@ -18,15 +18,6 @@ RATINGS = [(1, 8, 4, 978300763), (2, 7, 5, 978300760), (1, 7, 3, 978300762), (3,
 
 def rows(separator, records=RATINGS, end="\n"):
     return "".join(separator.join(map(str, record)) + end for record in records)
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "data").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / "data"
-
-    return save
 
 
 def shares(workload):

@@ -1,0 +1,67 @@
+"""The formats, and telling which one a file is in."""
+
+from dataclasses import replace
+
+from codec import InputError
+
+from .addresses import Addresses
+from .arc import Arc
+from .common_log import CommonLog
+from .delimited import Delimited
+from .impostors import refuse_binary, refuse_known
+from .json_lines import JsonLines
+from .movielens import MovieLens
+from .oracle_general import OracleGeneral
+from .pageviews import PageViews
+from .parquet import Parquet
+from .plain_list import PlainList
+from .protocol import Format, Sample
+from .squid import Squid
+from .twitter import Twitter
+from .uniq import Uniq
+from .w3c import W3c
+from .webcachesim import WebCacheSim
+from .weights import Weights
+
+# Those with the stronger evidence come first.
+FORMATS: tuple[Format, ...] = (
+    Parquet(),
+    OracleGeneral(),
+    W3c(),
+    JsonLines(),
+    CommonLog(),
+    Squid(),
+    Addresses(),
+    Arc(),
+    PageViews(),
+    Uniq(),
+    Weights(),
+    MovieLens(),
+    Twitter(),
+    WebCacheSim(),
+    PlainList(),
+    Delimited(),
+)
+
+
+def identify(sample: Sample) -> tuple[Format, Sample]:
+    """The file's format, and the sample as that format should take it."""
+    options = sample.options
+    if options.format is None:
+        refuse_known(sample)
+        found = next(kind for kind in FORMATS if kind.recognizes(sample))
+    elif (named := {kind.NAME: kind for kind in FORMATS}.get(options.format)) is None:
+        names = ", ".join(kind.NAME for kind in FORMATS)
+        raise InputError(f"unknown format {options.format!r}; choose from {names}")
+    else:
+        found = named
+    if options.names_columns and not found.HAS_COLUMNS and found.IS_TEXT:
+        if options.format:
+            raise InputError(f"the format {found.NAME} has fixed columns; use --format table")
+        # The user knows better, and each of these has its fields between spaces.
+        sample = replace(sample, options=replace(options, delimiter=options.delimiter or "space"))
+        found = next(kind for kind in FORMATS if kind.HAS_COLUMNS and kind.recognizes(sample))
+    if isinstance(found, Delimited) and options.encoding is None:
+        refuse_binary(sample.head, sample.encoding)
+    found.check(sample)
+    return found, sample

@@ -1,0 +1,49 @@
+"""The general table, whose columns are told by their names or their shape."""
+
+from typing import ClassVar
+
+from ..collector import Collector
+from ..sources.source import Source
+from ..table import words
+from ..table.roles import Preset, Roles, find_roles
+from ..table.rows import Layout, read_rows
+from .protocol import Format, Sample
+
+
+class Delimited(Format):
+    NAME, HAS_COLUMNS = "table", True
+    PRESET: ClassVar[Preset | None] = None
+
+    def recognizes(self, sample: Sample) -> bool:
+        """It comes last, and `check` refuses what it cannot tell."""
+        return True
+
+    def preset(self, sample: Sample) -> Preset | None:
+        return None if sample.shape.header else self.PRESET
+
+    def _roles(self, sample: Sample) -> Roles:
+        preset, width = self.preset(sample), sample.shape.width
+        if preset and max(preset.id, preset.time, preset.size or 0) >= width:
+            raise sample.shape.ambiguity(
+                f"it has too few columns for {self.NAME}", "check --format"
+            )
+        return find_roles(sample.shape, sample.options, sample.want_trace, preset)
+
+    def check(self, sample: Sample) -> None:
+        self._roles(sample)
+
+    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+        shape, roles, preset = sample.shape, self._roles(sample), self.preset(sample)
+        assert roles.id is not None
+        into.notes += [*shape.notes, *([preset.note] if preset else [])]
+        into.notes.append(f"header on line {shape.first_line}" if shape.header else "no header")
+        shown = {"id": roles.id, "date": roles.date, "time": roles.time, "count": roles.count}
+        into.notes += [
+            f"{role} = {shape.label(at)}" for role, at in shown.items() if at is not None
+        ]
+        filters = set(f"{words.STATUSES} {words.METHODS}".split())
+        if filters & set(map(words.word, shape.header)):
+            into.notes.append("every row counts, whatever its status or method")
+        layout = Layout(shape, roles, roles.id, sample.options.decimal, into.left_out)
+        with source.text(sample.encoding) as text:
+            read_rows(text, layout, into)

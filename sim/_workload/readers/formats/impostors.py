@@ -1,0 +1,42 @@
+"""Files that turn up where a trace was expected."""
+
+import re
+
+from codec import InputError
+
+from ..sources.encoding import binary_line
+from .protocol import Sample
+
+_BY_MAGIC = {
+    b"\xd0\xcf\x11\xe0": "a workbook; save the table as CSV",
+    b"%PDF-": "a PDF document",
+    b"SQLite format 3": "an SQLite database; export the table as CSV",
+    b"\x93NUMPY": "a NumPy array; save it as text",
+    b"7z\xbc\xaf": "a 7z archive; unpack it first",
+    b"Rar!\x1a": "a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; unpack it first",
+    b"\x1f\x9d": "compressed with compress; unpack it first",
+}
+_BY_TEXT = {
+    r"<(!doctype html|html|head|body|title|h1|!--)\b": "an HTML page, as a failed download leaves",
+    r"<(\?xml|Error>)": "an XML document, as a failed download leaves",
+    r"version https://git-lfs\.": "a Git LFS pointer; fetch the file itself with git lfs pull",
+    r'\[\s*\{\s*"|\{\s*\n\s*"': "one JSON document; jq -c '.[]' makes JSON Lines of it",
+    r"(\d{3}: |Error \d{3}\W*)?(Not Found|Forbidden|Access Denied)\W*\Z": "an error message",
+}
+
+
+def refuse_known(sample: Sample) -> None:
+    start = "".join(sample.lines[:20]).lstrip()
+    found = [what for magic, what in _BY_MAGIC.items() if sample.head.startswith(magic)]
+    found += [what for mark, what in _BY_TEXT.items() if re.match(mark, start, re.IGNORECASE)]
+    if found:
+        raise InputError(f"it is no trace, but {found[0]}")
+
+
+def refuse_binary(head: bytes, encoding: str) -> None:
+    if line := binary_line(head, encoding):
+        raise InputError(
+            f"line {line}: binary data in no known format; if it is oracleGeneral records, give "
+            "--format oracle-general, and otherwise write it as text"
+        )

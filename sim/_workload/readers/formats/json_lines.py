@@ -1,0 +1,86 @@
+"""JSON Lines: an object on each line. A nested field is named like `request.uri`."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from itertools import repeat
+from typing import Any
+
+from ..collector import MALFORMED, Collector
+from ..sources.source import Source
+from .line_log import Tally, batches_of
+from .named_fields import NamedFields
+from .protocol import Format, Sample
+
+_NOTE = "JSON Lines"
+_DEEPEST = 3
+
+Record = dict[str, Any]
+
+
+def _parsed(line: str) -> Record | None:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _records(lines: list[str], tally: Tally) -> list[Record]:
+    """As one array, which is several times quicker, unless a line is malformed."""
+    try:
+        records: list[Record] = json.loads(f"[{','.join(lines)}]")
+        if len(records) == len(lines) and set(map(type, records)) == {dict}:
+            return records
+    except (ValueError, RecursionError):
+        pass
+    records = []
+    for line in filter(str.strip, lines):
+        if (record := _parsed(line)) is None:
+            tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
+        else:
+            records.append(record)
+    return records
+
+
+def _paths(record: Record, parents: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for key, value in record.items():
+        if not isinstance(value, dict):
+            yield (*parents, key)
+        elif len(parents) + 1 < _DEEPEST:
+            yield from _paths(value, (*parents, key))
+
+
+def _column(paths: dict[str, tuple[str, ...]], records: list[Record], name: str) -> list[Any]:
+    first, *inner = paths[name]
+    column: list[Any] = list(map(dict.get, records, repeat(first)))
+    for key in inner:
+        column = [value.get(key) if isinstance(value, dict) else None for value in column]
+    return column
+
+
+class JsonLines(Format):
+    NAME, HAS_COLUMNS = "jsonl", True
+
+    def recognizes(self, sample: Sample) -> bool:
+        objects = sum(
+            _parsed(line) is not None for line in sample.records if line.lstrip()[0] == "{"
+        )
+        return not sample.options.delimiter and 2 * objects > len(sample.records) - (objects > 0)
+
+    def _fields(self, sample: Sample) -> tuple[NamedFields, dict[str, tuple[str, ...]]]:
+        first = [record for line in sample.records if (record := _parsed(line))]
+        paths = {".".join(path): path for record in first for path in _paths(record)}
+        column = partial(_column, paths, first)
+        return NamedFields(list(paths), column, sample.options, sample.want_trace), paths
+
+    def check(self, sample: Sample) -> None:
+        self._fields(sample)
+
+    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+        (fields, paths), tally = self._fields(sample), Tally(_NOTE, into)
+        into.notes += [_NOTE, *fields.notes]
+        for batch in batches_of(source, sample, characters=1 << 16):
+            records = _records(batch.split("\n")[:-1], tally)
+            fields.add(partial(_column, paths, records), into, tally)
+        tally.finish()

@@ -1,0 +1,79 @@
+"""Parquet, through pyarrow, which is an extra."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from codec import InputError
+
+from ..collector import Collector
+from ..sources.source import Source, spooled
+from .line_log import Tally
+from .named_fields import NamedFields
+from .protocol import Format, Sample
+
+_MAGIC = b"PAR1"
+_NOTE = "Parquet"
+_BATCH_ROWS, _SAMPLE_ROWS = 1 << 16, 200
+
+
+def _flat(pyarrow: Any, batch: Any) -> Any:
+    table = pyarrow.Table.from_batches([batch])
+    while any(pyarrow.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    return table
+
+
+def _column(pyarrow: Any, table: Any, name: str) -> Sequence[Any]:
+    column = table.column(name)
+    if pyarrow.types.is_timestamp(column.type):  # As a number, which keeps its nanoseconds.
+        column = column.cast(pyarrow.int64())
+    values: Sequence[Any] = column.to_pylist()
+    return values
+
+
+class Parquet(Format):
+    NAME, IS_TEXT, HAS_COLUMNS = "parquet", False, True
+
+    def recognizes(self, sample: Sample) -> bool:
+        return sample.head.startswith((_MAGIC + b"\x15", _MAGIC + b"\0"))
+
+    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+        try:
+            import pyarrow
+            import pyarrow.parquet
+        except ImportError:
+            raise InputError("Parquet needs the parquet extra: pip install '.[parquet]'") from None
+        with ExitStack() as scratch, source.binary() as stream, open(source.path, "rb") as stored:
+            is_bare = stored.read(len(_MAGIC)) == _MAGIC
+            path = source.path if is_bare else spooled(stream, scratch)
+            try:
+                self._read(
+                    pyarrow,
+                    scratch.enter_context(pyarrow.parquet.ParquetFile(path)),
+                    source,
+                    sample,
+                    into,
+                )
+            except pyarrow.ArrowException as error:
+                raise InputError(
+                    f"it is damaged Parquet ({' '.join(str(error).split())})"
+                ) from None
+
+    def _read(
+        self, pyarrow: Any, file: Any, source: Source, sample: Sample, into: Collector
+    ) -> None:
+        if (first := next(file.iter_batches(_SAMPLE_ROWS), None)) is None:
+            raise InputError("it is empty")
+        table = _flat(pyarrow, first)
+        column = partial(_column, pyarrow, table)
+        fields = NamedFields(table.column_names, column, sample.options, sample.want_trace)
+        into.notes += [_NOTE, *fields.notes]
+        tally, done = Tally(_NOTE, into), 0
+        for batch in file.iter_batches(_BATCH_ROWS, columns=list(set(fields.field_of.values()))):
+            fields.add(partial(_column, pyarrow, _flat(pyarrow, batch)), into, tally)
+            done += batch.num_rows
+            if source.progress is not None:
+                source.progress(source.name, done, file.metadata.num_rows)
+        tally.finish()

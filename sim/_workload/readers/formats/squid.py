@@ -1,0 +1,18 @@
+"""Squid's native log: time, duration, client, result/status, bytes, method, URL and more."""
+
+from ..collector import Collector
+from ..times import lenient_times
+from .line_log import Columns, LineLog, Tally, add_requests, logged_sizes
+
+_START = r"(?P<time>\d{9,10}\.\d++) ++-?\d++ ++[^ \n]++ ++[A-Z_]++/"
+
+
+class Squid(LineLog):
+    NAME, NOTE = "squid", "Squid's native log"
+    WANTED = rf"{_START}2\d\d +(?P<size>\d++) ++GET ++(?P<id>[^ \n]++).*+"
+    ANY = rf"{_START}(?P<status>\d{{1,3}}) +\d+ +(?P<method>[^ ]+) +[^ ]+.*"
+
+    def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
+        add_requests(
+            columns["id"], lenient_times(columns["time"]), logged_sizes(columns), into, tally
+        )

@@ -1,0 +1,102 @@
+"""W3C extended logs, as IIS and CloudFront write them. `#Fields:` may change within a file."""
+
+import re
+from itertools import takewhile
+
+from codec import InputError
+
+from ..collector import MALFORMED, Collector
+from ..content import Options, is_none
+from ..sources.source import Source
+from ..table.words import named
+from ..times import each_time, parse_clock, parse_time
+from .line_log import Columns, Tally, add_lines, add_requests, batches_of, logged_sizes
+from .protocol import Format, Sample
+
+_NOTE = "W3C extended log"
+_DIRECTIVE = re.compile(r"^#([A-Za-z-]+):[ \t]*(.*)\n", re.MULTILINE)
+# For each role, the fields that can fill it, best first.
+_FIELDS = {
+    "id": ("cs-uri", "cs-uri-stem", "cs-url", "c-uri"),
+    "query": ("cs-uri-query",),
+    "date": ("date",),
+    "time": ("time",),
+    "size": ("sc-content-len", "sc-bytes", "bytes"),
+    "method": ("cs-method",),
+    "status": ("sc-status",),
+}
+_SUCCESS = {"method": "GET", "status": r"2\d\d"}
+
+
+class W3c(Format):
+    NAME, HAS_COLUMNS = "w3c", True
+
+    def recognizes(self, sample: Sample) -> bool:
+        top = takewhile(lambda line: line[0] == "#" or not line.strip(), sample.lines)
+        return not sample.options.delimiter and any(line.startswith("#Fields:") for line in top)
+
+    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+        into.notes.append(_NOTE)
+        section = _Section(sample.options, into, Tally(_NOTE, into))
+        for batch in batches_of(source, sample):
+            parts = _DIRECTIVE.split(batch) if "#" in batch else [batch]
+            section.add_lines(parts[0])
+            for directive, value, lines in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+                if directive == "Fields":
+                    section.fields = value.lower().split()
+                elif directive == "Date":
+                    section.date = value[:10]
+                section.add_lines(lines)
+        section.tally.finish()
+
+
+class _Section:
+    """The lines under the latest directives."""
+
+    def __init__(self, options: Options, into: Collector, tally: Tally) -> None:
+        self._options, self._into, self.tally = options, into, tally
+        self.fields: list[str] = []
+        self.date = "1970-01-01"
+
+    def _roles(self) -> dict[int, str]:
+        found = {
+            role: next((self.fields.index(name) for name in names if name in self.fields), None)
+            for role, names in _FIELDS.items()
+        }
+        for role, name in ("id", self._options.id_column), ("size", self._options.size_column):
+            if name is not None:
+                flag, width = f"--{role}-column", len(self.fields)
+                found[role] = None if is_none(name) else named(name, self.fields, width, flag)
+        if found["id"] is None:
+            raise InputError(f"its #Fields: has no URL among {self.fields!r}; give --id-column")
+        if self._options.id_column or self.fields[found["id"]] != "cs-uri-stem":
+            found["query"] = None
+        return {column: role for role, column in found.items() if column is not None}
+
+    def add_lines(self, text: str) -> None:
+        if not self.fields:
+            for line in filter(str.strip, text.splitlines()):
+                self.tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
+            return
+        gap, field = " ++", r"[^ \n]++"
+        if "\t" in text:
+            gap, field = r"\t", r"[^\t\n]++"
+        elif '"' in text:
+            field = rf'(?:"[^"\n]*"|{field})'
+        roles, wanted, sound = self._roles(), [], []
+        for column in range(len(self.fields)):
+            role = roles.get(column, "")
+            sound.append(f"(?P<{role}>{field})" if role else field)
+            wanted.append(_SUCCESS.get(role, sound[-1]))
+        any_line = re.compile(gap.join(sound) + r"\s*")
+        add_lines(text, "(?!#)" + gap.join(wanted) + r"[ \t]*", any_line, self.tally, self._add)
+
+    def _add(self, columns: Columns) -> None:
+        ids, times = columns["id"], None
+        if "query" in columns:
+            pairs = zip(ids, columns["query"], strict=True)
+            ids = [stem if query == "-" else f"{stem}?{query}" for stem, query in pairs]
+        if "date" in columns or "time" in columns:
+            times = each_time(columns.get("date", [self.date] * len(ids)), parse_time)
+            times += each_time(columns["time"], parse_clock) if "time" in columns else 0
+        add_requests(ids, times, logged_sizes(columns), self._into, self.tally)

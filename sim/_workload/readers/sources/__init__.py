@@ -1,0 +1,1 @@
+"""From a path, a pipe or an archive to bytes and text."""

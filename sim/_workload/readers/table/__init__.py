@@ -1,0 +1,1 @@
+"""Delimited text: its shape, the roles of its columns, and its rows."""

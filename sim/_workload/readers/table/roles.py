@@ -1,0 +1,217 @@
+"""Which column is the id, and which the time, count or size.
+
+The options come first, then the names in the header, then a shape that has only one reading.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from codec import InputError
+
+from ..content import Options, is_none
+from ..times import is_clock
+from . import values, words
+from .shape import Shape
+
+_NAME_THE_ID = "give --id-column (and --time-column or --count-column), or --delimiter none"
+_NAME_THE_COUNT = "give --count-column, or --count-column none to count rows"
+
+
+class Preset(NamedTuple):
+    """The columns of a well-known format that has no header."""
+
+    note: str
+    id: int
+    time: int
+    size: int | None = None
+
+
+@dataclass
+class Roles:
+    """Columns count from 0. A table has a count, and a trace has none."""
+
+    id: int | None = None
+    time: int | None = None
+    date: int | None = None  # If `time` is only a time of day.
+    count: int | None = None
+    size: int | None = None
+
+    @property
+    def taken(self) -> set[int]:
+        return {column for column in vars(self).values() if column is not None}
+
+
+def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace: bool) -> Roles:
+    """From the options, and from the names of the columns if they have any."""
+
+    def given(name: str | None, flag: str) -> int | None:
+        return None if name is None or is_none(name) else words.named(name, names, width, flag)
+
+    def known(groups: Sequence[str], flag: str) -> int | None:
+        return words.find(plain, names, groups, roles.taken, flag)
+
+    plain, time = [words.word(name) for name in names], options.time_column
+    roles = Roles(given(options.id_column, "--id-column"))
+    if time is not None and "," in time and time not in names:
+        date, _, time = time.partition(",")
+        roles.date = given(date, "--time-column")
+    roles.time = given(time, "--time-column")
+    roles.count = given(options.count_column, "--count-column")
+    roles.size = given(options.size_column, "--size-column")
+    if roles.id is None:
+        roles.id = 0 if width == 1 else known(words.IDS, "--id-column")
+    if options.count_column is None:
+        roles.count = known(words.COUNTS, "--count-column")
+    if options.time_column is None and roles.count is None:
+        roles.time = known(words.TIMES, "--time-column")
+    by_day = roles.time is None or plain[roles.time : roles.time + 1] == ["date"]
+    if options.count_column is None and roles.count is None and by_day and not want_trace:
+        roles.count = known([words.OTHER_COUNTS], "--count-column")
+    if options.size_column is None:
+        bare = [words.without_unit(name)[0] for name in names]
+        groups = words.OBJECT_SIZES.split() + words.SENT_SIZES.split() * (roles.count is None)
+        roles.size = next((bare.index(group) for group in groups if group in bare), None)
+    return roles
+
+
+def with_date(roles: Roles, names: Sequence[str], first_times: list[str]) -> Roles:
+    """A time of day is in order only together with its date."""
+    dates = [i for i, name in enumerate(names) if words.word(name) in words.DATES.split()]
+    dates = [column for column in dates if column not in roles.taken]
+    if roles.date is None and dates and first_times and all(map(is_clock, first_times)):
+        return replace(roles, date=dates[0])
+    return roles
+
+
+def find_roles(shape: Shape, options: Options, want_trace: bool, preset: Preset | None) -> Roles:
+    try:
+        roles = roles_by_name(shape.header, shape.width, options, want_trace)
+    except InputError as error:
+        raise InputError(f"line {shape.first_line}: {error}") from None
+    if preset is not None:
+        roles.id = preset.id if roles.id is None else roles.id
+        roles.time = preset.time if options.time_column is None else roles.time
+        roles.size = preset.size if options.size_column is None else roles.size
+    if shape.width == 1:
+        _check_lone_column(shape, options)
+    elif shape.width == 2:
+        _settle_pair(shape, roles, options, want_trace)
+    if roles.id is None:
+        raise shape.ambiguity(
+            f"cannot tell which of the {shape.width} columns names the file", _NAME_THE_ID
+        )
+    if roles.time is not None:
+        roles = with_date(roles, shape.header, shape.column(roles.time))
+    _check(shape, roles, options, want_trace)
+    return roles
+
+
+def _check_lone_column(shape: Shape, options: Options) -> None:
+    if options.id_column:
+        return
+    if shape.header and words.word(name := shape.header[0]) not in " ".join(words.IDS).split():
+        no_id = words.word(name) in words.KNOWN or words.is_measure(name)
+        if no_id:
+            raise InputError(
+                f"line {shape.first_line}: it has a column {name!r} but none that names the files"
+            )
+    if options.delimiter or options.format or shape.header:
+        return
+    lines = shape.column(0)
+    if values.are_fractions(lines):
+        raise shape.ambiguity(
+            "its lines could be weights or ids", "give --format weights or --format list"
+        )
+    if values.have_fields(lines):
+        remedy = "give --delimiter space and --id-column, or --format list if each line is one id"
+        raise shape.ambiguity("its lines have several fields, in no known format", remedy)
+
+
+def _settle_pair(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
+    """Of two columns, one says what the other is."""
+    unexplained = roles.count is None and roles.time is None
+    if unexplained and options.count_column is None and options.time_column is None:
+        for column in (1, 0):
+            if column != roles.id and _take_role(shape, roles, column, want_trace):
+                break
+    if roles.id is None and len(roles.taken) == 1:
+        other = 1 - roles.taken.pop()
+        if not (_is_measure(shape, other) or values.are_moments(shape.column(other))):
+            roles.id = other
+
+
+def _is_measure(shape: Shape, column: int) -> bool:
+    return any(map(words.is_measure, shape.header[column : column + 1]))
+
+
+def _take_role(shape: Shape, roles: Roles, column: int, want_trace: bool) -> bool:
+    """Give a column with no known name the role that its values leave, if they leave only one."""
+    own, other = shape.column(column), shape.column(1 - column)
+    if values.are_moments(other) and not values.are_moments(own) and roles.id is None:
+        return False
+    if values.are_moments(own):
+        # Large numbers may be ids or counts too, but those neither rise nor have ids that repeat.
+        is_time = not values.are_numbers(own) or values.are_rising(own) or values.repeat(other)
+        if not is_time and not want_trace:
+            raise shape.ambiguity(
+                f"{shape.label(column)} could be times or counts",
+                "give --time-column or --count-column",
+            )
+        if is_time and roles.id is None:
+            roles.time = column
+        return True
+    index = any(map(words.is_index, shape.header[column : column + 1]))
+    if not values.are_numbers(own) or _is_measure(shape, column) or index:
+        return False
+    if values.are_running(own) and values.repeat(other) and not values.are_numbers(other):
+        roles.id = 1 - column
+        return True
+    if want_trace or (roles.id is None and _is_measure(shape, 1 - column)):
+        return False
+    if doubt := _doubt_of_counts(own, other, column, known_id=roles.id is not None):
+        remedy = "give --id-column and --count-column, which may be none to count rows"
+        raise shape.ambiguity(f"{shape.label(column)} could be counts or {doubt}", remedy)
+    roles.count = column
+    return True
+
+
+def _doubt_of_counts(own: list[str], other: list[str], column: int, known_id: bool) -> str | None:
+    if values.are_statuses(own):
+        return "statuses"
+    if values.follow_ids(own, other):
+        return "sizes"
+    if values.are_rising(own) and values.repeat(other):
+        return "times"
+    if values.are_running(own) and (column == 0 or len(own) >= 10):
+        return "a running index"
+    if known_id or not values.are_numbers(other):
+        return None
+    if values.are_rising(other):
+        return "ids" if values.repeat(other) or values.look_like_requests(own) else None
+    swapped = values.are_falling(other) and not values.are_falling(own)
+    return "ids" if swapped or values.look_like_requests(own) else None
+
+
+def _check(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
+    assert roles.id is not None
+    line, ids = shape.first_line, shape.column(roles.id)
+    if len(shape.header) > len(shape.body[0]) and not ids:
+        raise InputError(
+            f"line {line}: the header has {len(shape.header)} fields and the rows "
+            f"{len(shape.body[0])}; mend the header, or give --id-column as a number"
+        )
+    weakly_named = shape.header and words.word(shape.header[roles.id]) in words.WEAK_IDS.split()
+    is_trace = roles.count is None and shape.width > 1
+    if weakly_named and is_trace and not options.id_column and values.are_running(ids):
+        raise shape.ambiguity(f"{shape.label(roles.id)} only numbers the rows", _NAME_THE_ID)
+    unexplained = is_trace and roles.time is None and not options.count_column
+    if shape.header and unexplained and not values.repeat(ids) and not want_trace:
+        raise shape.ambiguity("cannot tell which column has the counts", _NAME_THE_COUNT)
+    if want_trace and roles.count is not None:
+        raise InputError(
+            f"line {line}: it is a table of counts, which has no order in time; use --popularity, "
+            "or --count-column none to take each row as one request"
+        )
+    if roles.id in (roles.time, roles.count, roles.date):
+        raise InputError(f"column {roles.id + 1} cannot be both the id and the time or count")

@@ -1,0 +1,198 @@
+"""Working out a text table's delimiter, titles and header from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import repeat, takewhile
+
+from codec import InputError
+
+from ..content import Options
+from ..numbers import is_number
+from .words import KNOWN, word
+
+SPACE, NONE = " ", "\x1f"
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "none": NONE}
+_MOST_TITLE_ROWS = 10
+_MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 3, 10
+_MISSING = re.compile(
+    r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE
+)
+
+Row = list[str]
+
+
+@dataclass(frozen=True)
+class Shape:
+    delimiter: str
+    width: int
+    header: Row  # Empty if there is none.
+    body: list[Row]  # The first rows of the usual width.
+    first_line: int  # Of the header, or else of the body.
+    skipped_lines: int
+    notes: tuple[str, ...]
+
+    def column(self, position: int) -> list[str]:
+        return [row[position] for row in self.body if position < len(row)]
+
+    def label(self, position: int) -> str:
+        named = position < len(self.header)
+        return repr(self.header[position]) if named else f"column {position + 1}"
+
+    def ambiguity(self, problem: str, remedy: str) -> InputError:
+        """A refusal that shows the first rows, column by column."""
+        columns = (
+            f"{self.label(i)}: {', '.join(repr(v[:30]) for v in self.column(i)[:_MOST_ROWS_SHOWN])}"
+            for i in range(min(self.width, _MOST_COLUMNS_SHOWN))
+        )
+        return InputError(f"line {self.first_line}: {problem} [{' | '.join(columns)}]; {remedy}")
+
+
+def is_comment(line: str) -> bool:
+    """A lone mark, since "#1" and "#tag" are ids."""
+    return line.startswith("#") and not line.lstrip("#")[:1].strip()
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == SPACE:
+        return map(str.split, lines)
+    if len(delimiter) > 1:
+        return map(str.split, lines, repeat(delimiter))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def trimmed(row: Row) -> Row:
+    """Without white space around the fields, or the empty cells that spreadsheets add."""
+    fields = [field.strip() for field in row]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _sample(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
+    """The non-blank rows, each with the number of lines above it."""
+    rows, remaining = [], iter(lines)
+    above = 0
+    for row in split_rows(remaining, delimiter):
+        if fields := trimmed(row):
+            rows.append((above, fields))
+        above = len(lines) - remaining.__length_hint__()  # type: ignore[attr-defined]
+    return rows
+
+
+def _find_delimiter(lines: list[str], options: Options, want_trace: bool) -> str:
+    if options.delimiter is not None:
+        return _DELIMITER_NAMES.get(options.delimiter.lower(), options.delimiter) or NONE
+    if hint := re.fullmatch(r"sep=(.)\n?", lines[0]):
+        return hint[1]
+    for delimiter in ("::", "\t", ";", ",", "|", SPACE):
+        rows = [
+            row for _, row in _sample(lines, delimiter) if not (len(row) == 1 and row[0][0] == "#")
+        ]
+        titles = next((i for i, row in enumerate(rows) if len(row) > 1), len(rows))
+        body = rows[titles:]
+        if not body or titles > min(_MOST_TITLE_ROWS, len(body)):
+            continue
+        if sum(len(row) == 1 for row in body) > max(len(body) // 10, len(body) > 2):
+            continue
+        if delimiter != SPACE or _is_spaced_table(body, options, want_trace):
+            return delimiter
+    return NONE
+
+
+def _is_spaced_table(rows: list[Row], options: Options, want_trace: bool) -> bool:
+    """Tells `17 4711 512` or `intro.mp4 3` from a list of titles that contain spaces."""
+    body = rows[-max(1, len(rows) * 2 // 3) :]
+    if options.id_column or sum(is_number(row[0]) for row in body) >= 0.9 * len(body):
+        return True
+    paired = sum(len(row) == 2 and is_number(row[1]) for row in body) >= 0.9 * len(body)
+    return paired and not want_trace and len({row[0] for row in body}) > len(body) / 2
+
+
+def _find_header(rows: list[Row], width: int, options: Options, delimiter: str) -> tuple[int, bool]:
+    """The position of the table's first row, and whether that row is a header."""
+    named = (options.id_column, options.time_column, options.count_column, options.size_column)
+    words = KNOWN | {word(name) for name in named if name and not name.isdecimal()}
+    for position, row in enumerate(rows[: _MOST_TITLE_ROWS + 1 if width > 1 else 3]):
+        if any(is_number(field) for field in row) and len(row) == width:
+            break
+        known = sum(word(field) in words for field in row)
+        repeats = width == 1 and row in rows[position + 1 :]
+        known *= not is_comment(row[0]) or len(row) >= width > 1 or len(row[0].split()) == 2
+        wide_enough = len(row) >= max(width - 1, min(width, 2))
+        plausible = position == 0 or width > 1 or is_number(rows[-1][0])
+        if known and wide_enough and plausible and not repeats:
+            return position, True
+    start = 0
+    while start < min(_MOST_TITLE_ROWS, len(rows) - 1) and _is_title(rows[start], width, delimiter):
+        start += 1
+    # Text above a column of numbers is a header, and more text above that is a title.
+    body = rows[start + 2 :] or rows[start + 1 :]
+    numeric = [i for i in range(width) if body and all(is_number(r[i]) for r in body if i < len(r))]
+    texts = takewhile(
+        lambda row: numeric and not any(_is_value(row[i]) for i in numeric if i < len(row)),
+        rows[start : min(start + 2, len(rows) - 1)],
+    )
+    labels = len(list(texts))
+    if width == 1 and len(body) < 8:  # Too few to tell a header from an id that is a word.
+        labels = 0
+    return (start + labels - 1, True) if labels else (start, False)
+
+
+def _is_value(field: str) -> bool:
+    """A number, or what programs write in place of one. Either way, not a column's name."""
+    return is_number(field) or bool(_MISSING.fullmatch(field))
+
+
+def _is_title(row: Row, width: int, delimiter: str) -> bool:
+    if width > 1 and len(row) != width:
+        # Between spaces, a last field of free text makes rows of data differ in width.
+        has_data = is_number(row[-1]) or (delimiter == SPACE and sum(map(is_number, row)) > 2)
+        return len(row) == 1 or not has_data or row[0].startswith("#")
+    return row[0] == "#" or row[0].startswith("# ")
+
+
+def _leading_comments(lines: list[str]) -> int:
+    """The lines to pass over. The last comment may be a header, so it is not among them."""
+    leading = list(takewhile(lambda line: is_comment(line) or not line.strip(), lines))
+    comments = [number for number, line in enumerate(leading) if line.strip()]
+    return comments[-1] if len(comments) > 1 and len(leading) < len(lines) else 0
+
+
+def _outside_brackets(line: str, delimiter: str) -> Row:
+    """A header's fields, if it explains its columns in brackets that hold the delimiter."""
+    return trimmed(re.sub(r"\[[^]]*\]|\([^)]*\)", "", line).split(delimiter))
+
+
+def find_shape(lines: list[str], options: Options, want_trace: bool) -> Shape:
+    passed = _leading_comments(lines)
+    comments = sum(map(is_comment, lines[:passed]))
+    lines = ["\n"] * passed + lines[passed:]
+    first = next((number for number, line in enumerate(lines) if line.strip()), 0)
+    data = ["\n" if is_comment(line) else line for line in lines]
+    lines = lines[: first + 1] + data[first + 1 :]
+    try:
+        delimiter = _find_delimiter(
+            data if "".join(data).strip() else lines or ["\n"], options, want_trace
+        )
+        sample = _sample(lines, delimiter)
+    except csv.Error as error:
+        raise InputError(f"in its first {len(lines)} lines: {error}") from None
+    if not sample:
+        raise InputError("it is empty")
+    width = Counter(len(row) for _, row in reversed(sample)).most_common(1)[0][0]
+    above, top = sample[0]
+    if len(top) > width and len(bare := _outside_brackets(lines[above], delimiter)) == width:
+        sample[0] = above, bare
+    start, has_header = _find_header([row for _, row in sample], width, options, delimiter)
+    header, line = sample[start][1] if has_header else [], sample[start][0] + 1
+    if start + has_header == len(sample):
+        raise InputError(f"line {line}: there is a header but no data")
+    body = [row for _, row in sample[start + has_header :] if len(row) == width] or [sample[-1][1]]
+    notes = [f"skipped {comments:,} comment line{'s' * (comments > 1)}"] * bool(comments)
+    notes += [f"skipped line {above + 1}, {' '.join(row)[:40]!r}" for above, row in sample[:start]]
+    # What lies between the header and the first row is read with the rows, and counted there.
+    skipped = line if has_header else line - 1
+    return Shape(delimiter, max(width, len(header)), header, body, line, skipped, tuple(notes))

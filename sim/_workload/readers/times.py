@@ -1,0 +1,99 @@
+"""Times as people and programs write them. Only their order matters."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from codec import InputError
+
+from .numbers import is_date, is_number, parse_number, plain_integers
+
+Times: TypeAlias = NDArray[Any]
+
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_LOG_TIME = re.compile(rf"\[?(\d\d)/({'|'.join(MONTHS)})/(\d{{4}}):([\d:.]+) ?([+-]\d{{4}})?\]?")
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s?([ap]m)?Z?", re.IGNORECASE)
+_DAY = 86_400
+# A time of day is below this, whether in seconds or written as HHMMSS.
+_CLOCK_SPAN = 10**6
+
+
+def is_clock(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text) or re.fullmatch(r"\d{1,6}(\.\d+)?", text))
+
+
+def is_moment(text: str) -> bool:
+    """A date, or seconds since 1970 from 1998 to 2036, perhaps in thousandths or less."""
+    if epoch := re.fullmatch(r"(\d{9,10})((\d{3}){1,3}|\.\d+)?", text):
+        return 9e8 < int(epoch[1]) < 2.1e9
+    return is_date(text) or bool(_LOG_TIME.fullmatch(text))
+
+
+def parse_time(text: str, decimal: str | None = None) -> float | None:
+    if is_number(text) and not is_date(text):
+        return parse_number(text, decimal)
+    if log := _LOG_TIME.fullmatch(text):
+        text = f"{log[3]}-{MONTHS.index(log[2]) + 1:02}-{log[1]}T{log[4]}{log[5] or ''}"
+    elif text[4:5] == "/":
+        text = text.replace("/", "-", 2)
+    try:
+        moment = datetime.fromisoformat(text.removesuffix(" UTC"))
+    except ValueError:
+        return None
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def parse_clock(text: str) -> float | None:
+    if clock := _CLOCK.fullmatch(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+        return 3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
+    return float(text) if is_clock(text) else None
+
+
+def each_time(texts: Sequence[str], parse: Callable[[str], float | None]) -> Times:
+    """NaN for what is no time. Neighbours are often equal, so each text is parsed once."""
+    by_text = {text: parse(text.strip()) for text in set(texts)}
+    return np.array(list(map(by_text.__getitem__, texts)), np.float64)
+
+
+def lenient_times(texts: Sequence[str], decimal: str | None = None) -> Times:
+    if (plain := plain_integers(texts)) is not None:
+        return plain
+    try:  # Integers first: nanosecond stamps do not fit a float.
+        return np.fromiter(map(int, texts), np.int64, len(texts))
+    except (ValueError, OverflowError):
+        pass
+    if decimal != ",":
+        try:
+            return np.fromiter(map(float, texts), np.float64, len(texts))
+        except ValueError:
+            pass
+    return each_time(texts, lambda text: parse_time(text, decimal))
+
+
+def lenient_moments(dates: Sequence[str], clocks: Sequence[str]) -> Times:
+    """For a date and a time of day that stand apart."""
+
+    def day(text: str) -> float | None:
+        value = parse_time(text)
+        return value if value is None or text.isdecimal() else value // _DAY
+
+    return np.asarray(each_time(dates, day) * _CLOCK_SPAN + each_time(clocks, parse_clock))
+
+
+def require_times(
+    times: Times, text_of: Callable[[int], str], line_of: Callable[[int], int]
+) -> Times:
+    if times.dtype.kind == "f" and not math.isfinite(times.sum()):
+        row = int(np.argmin(np.isfinite(times)))
+        raise InputError(
+            f"line {line_of(row)}: the time {text_of(row).strip()[:40]!r} is not a plain number or "
+            "an ISO 8601 date; fix it, give --decimal, or keep the file's order with "
+            "--time-column none"
+        )
+    return times
