@@ -29,7 +29,7 @@ _EXPORTS = {
     "_load": "load",
     "_placement.manifest": "Manifest",
     "_names": "DELIVERIES",
-    "_system.output": "atomic_output",
+    "_system.output": "atomic_output is_stream",
     "_place": "place",
     "_delivery.messages": "Message",
     "_study": "piece",
@@ -67,6 +67,7 @@ if TYPE_CHECKING:
     from ._placement.manifest import Manifest as Manifest
     from ._study import piece as piece
     from ._system.output import atomic_output as atomic_output
+    from ._system.output import is_stream as is_stream
     from ._system.threads import get_threads as get_threads
     from ._system.threads import set_threads as set_threads
     from ._units import format_size as format_size

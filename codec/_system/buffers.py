@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._types import Bytes, BytesLike, Location
+from .mapping import map_file, may_map
 from .memory import require_memory
 
 _MAP_FROM = 64 << 10
@@ -54,7 +55,7 @@ def frozen(data: BytesLike, what: str) -> bytes:
         raise InputError(f"{what} must be bytes, not {type(data).__name__}") from None
 
 
-def read_input(source: Location) -> bytes | mmap.mmap:
+def read_input(source: Location) -> bytes | memoryview:
     """The contents of a path or stream. Large files are mapped; pipes go through a spool file."""
     try:
         if not isinstance(source, str | os.PathLike):
@@ -74,25 +75,16 @@ def name_of(location: Location) -> str:
     return repr(os.fspath(location)) if isinstance(location, str | os.PathLike) else "the stream"
 
 
-def _spool(stream: BinaryIO) -> bytes | mmap.mmap:
+def _spool(stream: BinaryIO) -> bytes | memoryview:
     with tempfile.TemporaryFile() as spool:
         shutil.copyfileobj(stream, spool)
         spool.seek(0)
         return _contents(spool)
 
 
-def _contents(file: BinaryIO) -> bytes | mmap.mmap:
-    if os.fstat(file.fileno()).st_size < _MAP_FROM:
-        return file.read()
-    try:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    except OSError as error:
-        if error.errno != errno.EMFILE or sys.platform == "win32":
-            raise
-    import resource
-
-    # Each mapping holds a descriptor, and one broadcast can draw on thousands of files.
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    raised = 2 * soft if hard == resource.RLIM_INFINITY else min(2 * soft, hard)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
-    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+def _contents(file: BinaryIO) -> bytes | memoryview:
+    size = os.fstat(file.fileno()).st_size
+    if size >= _MAP_FROM and may_map():
+        return map_file(file, size)
+    require_memory(size, "reading one more file", "split the requests over several broadcasts")
+    return file.read()

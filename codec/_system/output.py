@@ -1,8 +1,8 @@
 """Outputs that appear whole or not at all."""
 
 import errno
-import mmap
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -15,9 +15,13 @@ from typing import BinaryIO
 import numpy as np
 
 from .._errors import OutputError
-from .._types import Bytes, Location
+from .._types import Bytes, Location, StrPath
 from .._units import format_size
 from .buffers import name_of, new_bytes
+from .mapping import map_file
+
+_DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>\d+)(/task/\d+)?)/fd/(?P<number>\d{1,9})")
+_MOST_LINKS = 40
 
 
 @contextmanager
@@ -27,15 +31,17 @@ def atomic_output(out: Location, *, force: bool = False) -> Iterator[BinaryIO]:
     An existing file is replaced only with `force`. Failures raise `OutputError`.
     """
     try:
-        if isinstance(out, str | os.PathLike) and not _is_stream(Path(out)):
+        if isinstance(out, str | os.PathLike) and not is_stream(out):
             with _staged(Path(os.path.realpath(out)), name_of(out), force) as file:
                 yield file
             return
+        if isinstance(out, str | os.PathLike):
+            os.stat(out)  # A descriptor that is not open must not come to mean the spool.
         with tempfile.TemporaryFile() as spool:
             yield spool
             spool.seek(0)
             if isinstance(out, str | os.PathLike):
-                with open(out, "wb") as device:
+                with _open_stream(out) as device:
                     shutil.copyfileobj(spool, device)
             else:
                 shutil.copyfileobj(spool, out)
@@ -44,8 +50,36 @@ def atomic_output(out: Location, *, force: bool = False) -> Iterator[BinaryIO]:
         raise OutputError(f"cannot write {name_of(out)}: {error.strerror or error}") from error
 
 
-def _is_stream(path: Path) -> bool:
-    return path.is_fifo() or path.is_char_device()
+def is_stream(out: Location) -> bool:
+    """Whether writing to `out` adds to something that is open, and so replaces no file.
+
+    That is a file object, a pipe, a device, or a path such as /dev/stdout that names a descriptor.
+    """
+    if not isinstance(out, str | os.PathLike):
+        return True
+    return _descriptor(out) is not None or Path(out).is_fifo() or Path(out).is_char_device()
+
+
+def _descriptor(path: StrPath) -> re.Match[str] | None:
+    """Links are followed one at a time, since the last leads on to the file behind a descriptor."""
+    current = os.fspath(path)
+    for _ in range(_MOST_LINKS):
+        folder, name = os.path.split(current)
+        current = os.path.join(os.path.realpath(folder), name)
+        if (found := _DESCRIPTOR.fullmatch(current)) or not os.path.islink(current):
+            return found
+        current = os.path.join(os.path.dirname(current), os.readlink(current))
+    return None
+
+
+def _open_stream(path: StrPath) -> BinaryIO:
+    found = _descriptor(path)
+    if found is None or found["process"] not in (None, str(os.getpid())):
+        return open(path, "ab")
+    # Opening the path anew would lose the descriptor's position in its file.
+    for text in filter(None, (sys.stdout, sys.stderr)):
+        text.flush()
+    return open(int(found["number"]), "wb", closefd=False)
 
 
 @contextmanager
@@ -84,7 +118,7 @@ def _open_nameless(folder: Path) -> int | None:
 
 def produce(
     size: int, fill: Callable[[Bytes], None], what: str, out: Location | None, force: bool
-) -> bytes | mmap.mmap:
+) -> bytes | memoryview:
     """`size` bytes written by `fill`: in memory, or straight into the output file."""
     if out is None:
         result, view = new_bytes(size, what)
@@ -95,10 +129,9 @@ def produce(
             fill(np.empty(0, np.uint8))
             return b""
         _reserve(file, size)
-        mapped = mmap.mmap(file.fileno(), size)
+        mapped = map_file(file, size, writable=True)
         fill(np.frombuffer(mapped, np.uint8))
-        mapped.flush()
-        return mapped
+        return mapped.toreadonly()
 
 
 def _reserve(file: BinaryIO, size: int) -> None:

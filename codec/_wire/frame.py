@@ -1,6 +1,5 @@
 """The envelope that the three formats share, and checked reading of the fields in it."""
 
-import mmap
 import struct
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -24,7 +23,7 @@ _CHECKSUM = struct.Struct("<Q")
 FRAME_BYTES = _HEADER.size + _CHECKSUM.size
 BROADCAST_HEADER = struct.Struct("<16sQQQQQIIB")
 
-Frame = bytes | mmap.mmap
+Frame = bytes | memoryview
 
 
 def write_frame(
@@ -63,7 +62,7 @@ def kind_of(frame: Frame, expected: str) -> str:
     for kind, tag in TAGS.items():
         if frame[4:8] == tag:
             return kind
-    raise FormatError(f"not a codedcache {expected}: its kind tag is {frame[4:8]!r}")
+    raise FormatError(f"not a codedcache {expected}: its kind tag is {bytes(frame[4:8])!r}")
 
 
 class Reader:

@@ -1,0 +1,60 @@
+"""Mapping files into memory, as many as one broadcast may draw on.
+
+Python's own mapping holds a descriptor for as long as it lasts, and a process may have only 256.
+"""
+
+import ctypes
+import mmap
+import os
+import sys
+import weakref
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO
+
+_USUAL_MOST_MAPPINGS = 65530
+_FAILED = ctypes.c_void_p(-1).value
+_live: set[int] = set()
+
+
+@cache
+def _libc() -> Any:
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.mmap.restype = ctypes.c_void_p
+    libc.mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, *[ctypes.c_int] * 3, ctypes.c_int64)
+    libc.munmap.argtypes = ctypes.c_void_p, ctypes.c_size_t
+    return libc
+
+
+@cache
+def _most_mappings() -> int:
+    """Half of the system's limit. The rest is for threads, libraries and large arrays."""
+    with suppress(OSError, ValueError):
+        return int(Path("/proc/sys/vm/max_map_count").read_text()) // 2
+    return _USUAL_MOST_MAPPINGS // 2
+
+
+def may_map() -> bool:
+    return len(_live) < _most_mappings()
+
+
+def map_file(file: BinaryIO, size: int, writable: bool = False) -> memoryview:
+    """The mapping lasts as long as the view, or anything made from it."""
+    if sys.platform == "win32":
+        access = mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
+        return memoryview(mmap.mmap(file.fileno(), size, access=access))
+    protection = mmap.PROT_READ | mmap.PROT_WRITE * writable
+    address = _libc().mmap(None, size, protection, mmap.MAP_SHARED, file.fileno(), 0)
+    if address == _FAILED:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    _live.add(address)
+    memory = (ctypes.c_uint8 * size).from_address(address)
+    weakref.finalize(memory, _unmap, address, size).atexit = False
+    view = memoryview(memory).cast("B")
+    return view if writable else view.toreadonly()
+
+
+def _unmap(address: int, size: int) -> None:
+    _live.discard(address)
+    _libc().munmap(address, size)
