@@ -1,13 +1,13 @@
 """How much memory this process may still take."""
 
 import os
-import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 from .._errors import LimitError
 from .._units import format_size
+from .cgroups import memory_left, number_in
 
 _TOO_SMALL_TO_CHECK = 32 << 20
 
@@ -25,23 +25,15 @@ def _available_memory() -> int:
     ceilings = [sys.maxsize]
     with suppress(AttributeError, ValueError, OSError):
         ceilings.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    if free := _number_in("/proc/meminfo", "MemAvailable:"):
+    if free := number_in(Path("/proc/meminfo"), "MemAvailable:"):
         ceilings.append(free * 1024)
-    if container := _number_in("/sys/fs/cgroup/memory.max", ""):
-        ceilings.append(container - _number_in("/sys/fs/cgroup/memory.stat", "anon"))
+    if (in_container := memory_left()) is not None:
+        ceilings.append(in_container)
     if sys.platform != "win32":
         import resource
 
         for kind, field in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
             cap = resource.getrlimit(kind)[0]
             if cap != resource.RLIM_INFINITY:
-                ceilings.append(cap - _number_in("/proc/self/status", field) * 1024)
+                ceilings.append(cap - (number_in(Path("/proc/self/status"), field) or 0) * 1024)
     return max(0, min(ceilings))
-
-
-def _number_in(path: str, field: str) -> int:
-    try:
-        match = re.search(rf"^{field}\s*(\d+)", Path(path).read_text(), re.MULTILINE)
-    except OSError:
-        return 0
-    return int(match[1]) if match else 0

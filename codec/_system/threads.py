@@ -5,10 +5,12 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from typing import TypeVar
 
 from .._errors import InputError
 from .._units import whole_number
+from .cgroups import cpu_quota
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,6 +21,7 @@ _BYTES_PER_THREAD = 4 << 20
 
 _chosen: int | None = None
 _pool: ThreadPoolExecutor
+_quota = cache(cpu_quota)
 _state = threading.local()
 
 
@@ -39,7 +42,10 @@ def set_threads(count: int | None) -> None:
 
 
 def get_threads() -> int:
-    """The count from `set_threads`, else from CODEDCACHE_THREADS, else the usable cores."""
+    """The count from `set_threads`, else from CODEDCACHE_THREADS, else the usable cores.
+
+    A container's CPU quota lowers those.
+    """
     if _chosen is not None:
         return _chosen
     if text := os.environ.get("CODEDCACHE_THREADS"):
@@ -47,7 +53,7 @@ def get_threads() -> int:
             raise InputError(f"CODEDCACHE_THREADS must be from 1 to {_MAX_THREADS}, not {text!r}")
         return int(text)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_THREADS)
+    return min(cores or 1, _quota() or _MAX_THREADS, _MAX_THREADS)
 
 
 def threads_for(work: int) -> int:
