@@ -9,16 +9,16 @@ __all__ = ["Policy", "Result", "Setting", "Workload", "simulate", "theory"]
 _MODULE_OF = {
     "Policy": "._policies.protocol",
     "Setting": "._policies.protocol",
-    "Result": "._online.result",
+    "Result": "._result",
     "Workload": "._workload.workload",
-    "simulate": "._sweeps.sweep",
+    "simulate": "._simulate",
 }
 
 if TYPE_CHECKING:
     from . import theory
-    from ._online.result import Result
     from ._policies.protocol import Policy, Setting
-    from ._sweeps.sweep import simulate
+    from ._result import Result
+    from ._simulate import simulate
     from ._workload.workload import Workload
 else:
 

@@ -4,6 +4,7 @@ import math
 from typing import Self
 
 from .._placement.manifest import Manifest, placement_of
+from .._units import format_size
 from .._wire.frame import Frame, Reader
 from .._wire.stored import Stored
 from .messages import Message, list_messages
@@ -34,6 +35,12 @@ class Plan:
     def payload_rate(self) -> float:
         """`payload_bytes` over the mean file size."""
         return self._in_files(self.payload_bytes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} for {self._header.users:,} users: {self.delivery}, "
+            f"{format_size(self.wire_bytes)}, rate {self.rate:.4g}>"
+        )
 
     def _in_files(self, size: int) -> float:
         if not self._header.library_bytes:
@@ -72,6 +79,9 @@ class Broadcast(Plan, Stored):
             "rate": self.rate if math.isfinite(self.rate) else None,
             "payload_rate": self.payload_rate if math.isfinite(self.payload_rate) else None,
         }
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self).from_bytes, (bytes(self),), {"advice": self.advice}
 
     def _frame(self) -> Frame:
         return self._bytes

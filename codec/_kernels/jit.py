@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import logging
 import os
 import stat
 import sys
@@ -7,6 +8,7 @@ import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -34,6 +36,17 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
     """Numba's own cache first sets up the whole compiler, which is half of a command's time."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            loaded = self._load(signature, context)
+        except Exception:  # A crash or a full disk can leave any bytes in a cached file.
+            loaded = None
+            with suppress(OSError):
+                self.flush()
+        if loaded is None:
+            _announce_compiling()
+        return loaded
+
+    def _load(self, signature: Any, context: Any) -> Any:
         with suppress(AttributeError, TypeError, OSError):  # Numba's internals may change.
             rtsys.initialize(context)
             if (loaded := self._load_overload(signature, context)) is not None:
@@ -41,8 +54,13 @@ class _QuickCache(FunctionCache):  # type: ignore[misc]
         return super().load_overload(signature, context)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):  # A full disk costs only the next start-up.
+        with suppress(Exception):  # Whatever keeps it from being saved costs only the next start.
             super().save_overload(signature, compiled)
+
+
+@cache
+def _announce_compiling() -> None:
+    logging.getLogger("codec").info("compiling the kernels; later runs reuse them")
 
 
 def _private_folder() -> str:

@@ -74,6 +74,9 @@ class MemoryContents(Contents):
         super().__init__({name: len(data) for name, data in files.items()}, files.__getitem__)
         self._verified: dict[tuple[str, int, bytes], Bytes] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_verified": {}}  # A pickled view would be a second copy.
+
     def _verified_view(self, catalog: Catalog, file: int) -> Bytes:
         key = catalog.names[file], int(catalog.sizes[file]), catalog.digest(file)
         if (data := self._verified.get(key)) is None:

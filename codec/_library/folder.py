@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +18,15 @@ _TIMESTAMP_GRAIN_NS = 2 * 10**9
 
 
 class FolderContents(Contents):
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, exclude: Sequence[str]) -> None:
+        self._folder = folder.absolute()  # Another process may work in another folder.
         try:
-            sizes = dict(_scan(folder))
+            sizes = dict(_scan(folder, exclude))
         except OSError as error:
             raise InputError(f"cannot read library {error.filename!r}: {error.strerror}") from error
         if not sizes:
-            raise InputError(f"the library is empty: {str(folder)!r} holds no file")
+            rest = " that is not excluded" * bool(exclude)
+            raise InputError(f"the library is empty: {str(folder)!r} holds no file{rest}")
         super().__init__(sizes, self._copy)
 
     def _copy(self, name: str) -> bytes:
@@ -51,12 +53,23 @@ class FolderContents(Contents):
                     raise OutputError(f"the output {os.fspath(out)!r} is a file of the library")
 
 
-def _scan(folder: Path) -> Iterator[tuple[str, int]]:
+def _is_excluded(entry: os.DirEntry[str], prefix: str, patterns: Sequence[str]) -> bool:
+    spellings = [entry.name, prefix + entry.name]
+    if patterns and entry.is_dir():
+        spellings += [f"{spelling}/" for spelling in spellings]
+    return any(
+        fnmatchcase(s, pattern.removeprefix("./")) for s in spellings for pattern in patterns
+    )
+
+
+def _scan(folder: Path, exclude: Sequence[str]) -> Iterator[tuple[str, int]]:
     waiting = [(os.fspath(folder), "", frozenset([os.path.realpath(folder)]))]
     while waiting:
         path, prefix, ancestors = waiting.pop()
         with os.scandir(path) as entries:
             for entry in entries:
+                if _is_excluded(entry, prefix, exclude):
+                    continue
                 if entry.is_file():
                     yield prefix + entry.name, entry.stat().st_size
                 elif entry.is_dir() and (real := os.path.realpath(entry)) not in ancestors:

@@ -1,11 +1,12 @@
 """The files that a server holds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Self
 
 from .._system.buffers import frozen
 from .._types import BytesLike, Location, StrPath
+from .._units import format_size
 from .contents import Contents, MemoryContents
 from .folder import FolderContents
 
@@ -36,9 +37,13 @@ class Library:
         return cls._of(MemoryContents(copies))
 
     @classmethod
-    def open(cls, folder: StrPath) -> Self:
-        """The regular files under `folder`, named by relative path with `/` between parts."""
-        return cls._of(FolderContents(Path(folder)))
+    def open(cls, folder: StrPath, *, exclude: str | Iterable[str] = ()) -> Self:
+        """The regular files under `folder`, named by relative path with `/` between parts.
+
+        `exclude` leaves out each file and folder whose name or path matches a pattern, as ".*".
+        """
+        patterns = [exclude] if isinstance(exclude, str) else list(exclude)
+        return cls._of(FolderContents(Path(folder), patterns))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,6 +57,11 @@ class Library:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Library of {len(self):,} files, {format_size(self._contents.catalog.total_bytes)}>"
+        )
 
     def read(self, name: str) -> bytes:
         """The contents of one file."""

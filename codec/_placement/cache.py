@@ -7,6 +7,7 @@ from bitarray import bitarray
 
 from .._errors import InputError, MismatchError
 from .._types import Bytes, Flags
+from .._units import format_size
 from .._wire.frame import Frame, Reader, encode_name, pack_names, write_frame
 from .._wire.stored import Stored
 from .holding import Holding
@@ -58,6 +59,10 @@ class Cache(Stored):
     def describe(self) -> dict[str, object]:
         own = {"kind": "cache", "version": self._holding.placement.VERSION, "user": self.user}
         return own | self.manifest.describe() | own | {"stored_bytes": self.stored_bytes}
+
+    def __repr__(self) -> str:
+        files = np.count_nonzero(self._holding.lengths(np.arange(len(self.manifest.names))))
+        return f"<Cache of {self.user!r}: {format_size(self.stored_bytes)} from {files:,} files>"
 
     def _frame(self) -> Frame:
         placement, data = self._holding.placement, self._holding.data

@@ -10,7 +10,7 @@ from .._errors import InputError, MismatchError
 from .._library.catalog import Catalog
 from .._library.library import Library, contents_of
 from .._types import Ints
-from .._units import Memory, parse_symbol_size
+from .._units import Memory, format_size, parse_symbol_size
 from .._wire.frame import Frame, Reader, encode_name, write_frame
 from .._wire.stored import Stored
 from .designed.design import Design, design_of
@@ -206,6 +206,14 @@ class Manifest(Stored):
             "symbol_bits": self.symbol_bits,
             **self._placement.describe(),
         }
+
+    def __repr__(self) -> str:
+        placement = self._placement
+        cached = f"{placement.NAME}, {int(placement.popular.sum()):,} popular"
+        return (
+            f"<Manifest of {len(self.names):,} files: {self.tiers if self._design else cached}, "
+            f"caches of up to {format_size(self.budget_bytes)}>"
+        )
 
     def _frame(self) -> Frame:
         return write_frame("manifest", self._placement.VERSION, self._placement.body)

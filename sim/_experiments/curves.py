@@ -9,7 +9,7 @@ import numpy as np
 from .. import theory
 from .._names import DESIGNED, ORACLE
 from .._online.config import Config
-from .._online.result import Result
+from .._online.figures import Figures
 from .._policies.known_design import DesignForDistinct, KnownDesign
 from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
 from .._report.text import with_interval
@@ -80,16 +80,16 @@ def designed_twins(configs: Sequence[Config]) -> list[Config]:
     return [replace(config, policies=(policy,), delivery="auto") for config in by_memory.values()]
 
 
-def _is_designed(result: Result) -> bool:
+def _is_designed(result: Figures) -> bool:
     return any("design" in summary for summary in result.policies.values())
 
 
-def _label(result: Result) -> str:
+def _label(result: Figures) -> str:
     return DESIGNED if _is_designed(result) else str(result.config["delivery"])
 
 
-def _by_delivery(results: Sequence[Result], x_of: Callable[[Result], float]) -> list[Series]:
-    groups: dict[str, list[Result]] = {}
+def _by_delivery(results: Sequence[Figures], x_of: Callable[[Figures], float]) -> list[Series]:
+    groups: dict[str, list[Figures]] = {}
     for result in results:
         groups.setdefault(_label(result), []).append(result)
     return [
@@ -100,9 +100,9 @@ def _by_delivery(results: Sequence[Result], x_of: Callable[[Result], float]) -> 
 
 def _outcome(
     title: str,
-    results: Sequence[Result],
+    results: Sequence[Figures],
     formulas: Formulas,
-    heading: Callable[[Result], dict[str, Cell]],
+    heading: Callable[[Figures], dict[str, Cell]],
     chart: Chart,
     notes: Sequence[str] = (),
 ) -> Outcome:
@@ -142,12 +142,12 @@ def _outcome(
     return Outcome(summary, report, sheets)
 
 
-def _symbol_count(result: Result) -> int:
+def _symbol_count(result: Figures) -> int:
     size = result.config["symbol_size"]
     return int(result.config["file_size"] / (1 / 8 if size == "1bit" else size))
 
 
-def tradeoff(config: Config, results: Sequence[Result]) -> Outcome:
+def tradeoff(config: Config, results: Sequence[Figures]) -> Outcome:
     formulas = _formulas(config)
     memories = [result.config["memory"] for result in results]
     grid = np.linspace(min(memories), max(memories), _CURVE_POINTS).tolist()
@@ -164,7 +164,7 @@ def tradeoff(config: Config, results: Sequence[Result]) -> Outcome:
     return _outcome(title, results, formulas, lambda r: {"memory": r.config["memory"]}, chart)
 
 
-def symbols(config: Config, results: Sequence[Result]) -> Outcome:
+def symbols(config: Config, results: Sequence[Figures]) -> Outcome:
     """`config` has the default symbol size."""
     formulas = {
         key: value for key, value in _formulas(config).items() if key in ("lfu", "infinite_size")
@@ -181,7 +181,7 @@ def symbols(config: Config, results: Sequence[Result]) -> Outcome:
     x_label = f"symbols in a file of {symbol_text(round(config.mean_size))}"
     chart = Chart("symbols", title, x_label, "files a slot", series, log_x=True)
 
-    def heading(result: Result) -> dict[str, Cell]:
+    def heading(result: Figures) -> dict[str, Cell]:
         return {"symbols": _symbol_count(result), "size": symbol_text(result.config["symbol_size"])}
 
     note = f"the default symbol size here is {symbol_text(config.symbol_size or 0)}"

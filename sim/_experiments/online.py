@@ -6,7 +6,7 @@ from typing import Any
 
 import codec
 
-from .._online.result import Result
+from .._online.figures import Figures
 from .._report.model import FORMULA, VERDICT, Cell, Chart, Report, Series, Table
 from .._report.text import shown, with_interval
 from .outcome import (
@@ -34,7 +34,7 @@ _AXES = {
 }
 
 
-def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
+def outcome(swept: Collection[str], results: Sequence[Figures]) -> Outcome:
     """`swept` are the settings given as lists. A default symbol size varies along with them."""
     axes = [key for key in _AXES if len({r.config[key] for r in results}) > 1]
     points = [
@@ -63,19 +63,19 @@ def outcome(swept: Collection[str], results: Sequence[Result]) -> Outcome:
     axes = [key for key in axes if key in swept]
     charts = _sweep_charts(results, axes) if axes else _slot_charts(first)
     report = Report("Online coded caching", configuration_of(results), notes, [table], charts)
-    sheets = {"summary.csv": summary_rows(results), "slots.csv": _slot_rows(results)}
+    sheets = {"summary.csv": summary_rows(results), "slots.csv": slot_rows(results)}
     return Outcome(summary, report, dict(sheets))
 
 
-def _where(result: Result, axes: list[str]) -> str:
+def _where(result: Figures, axes: list[str]) -> str:
     return "".join(f", {key.replace('_', ' ')} {_value(result, key)}" for key in axes)
 
 
-def _verdicts(results: Sequence[Result], axes: list[str]) -> list[str]:
+def _verdicts(results: Sequence[Figures], axes: list[str]) -> list[str]:
     return [f"{VERDICT}{_where(r, axes)}. {r.verdict}" for r in results if r.verdict]
 
 
-def _design_notes(results: Sequence[Result], axes: list[str]) -> Iterator[str]:
+def _design_notes(results: Sequence[Figures], axes: list[str]) -> Iterator[str]:
     for result in results:
         for policy, summary in result.policies.items():
             if "design" in summary:
@@ -89,7 +89,7 @@ def _design_notes(results: Sequence[Result], axes: list[str]) -> Iterator[str]:
                     yield f"the formula of {policy} is its expected rate, not the paper's"
 
 
-def _row(result: Result, policy: str, axes: list[str]) -> dict[str, Cell]:
+def _row(result: Figures, policy: str, axes: list[str]) -> dict[str, Cell]:
     summary, measured = result.policies[policy], result.config["measure"] != "formula"
 
     def mean(key: str) -> Cell:
@@ -114,12 +114,12 @@ def _row(result: Result, policy: str, axes: list[str]) -> dict[str, Cell]:
     }
 
 
-def _value(result: Result, key: str) -> str:
+def _value(result: Figures, key: str) -> str:
     value = result.config[key]
     return symbol_text(value) if key == "symbol_size" else shown(value)
 
 
-def _slot_rows(results: Sequence[Result]) -> Iterator[dict[str, Cell]]:
+def slot_rows(results: Sequence[Figures]) -> Iterator[dict[str, Cell]]:
     for result in results:
         point = {key: result.config[key] for key in (*_AXES, "measure")}
         for policy, columns in result.slots.items():
@@ -130,7 +130,7 @@ def _slot_rows(results: Sequence[Result]) -> Iterator[dict[str, Cell]]:
                     yield point | where | dict(zip(columns, row, strict=True))
 
 
-def _slot_charts(result: Result) -> list[Chart]:
+def _slot_charts(result: Figures) -> list[Chart]:
     def series(column: str, cumulative: bool = False) -> list[Series]:
         return [over_slots(result, policy, column, cumulative) for policy in result.slots]
 
@@ -157,12 +157,12 @@ def _slot_charts(result: Result) -> list[Chart]:
     ]
 
 
-def _sweep_charts(results: Sequence[Result], axes: list[str]) -> list[Chart]:
+def _sweep_charts(results: Sequence[Figures], axes: list[str]) -> list[Chart]:
     """Rate against the setting with most values, in one chart for each choice of the others."""
     numeric = [key for key in axes if key != "delivery"]
     axis = max(numeric or axes, key=lambda key: len({r.config[key] for r in results}))
     others = [key for key in axes if key != axis]
-    groups: dict[str, list[Result]] = {}
+    groups: dict[str, list[Figures]] = {}
     for result in results:
         groups.setdefault(_where(result, others), []).append(result)
     charts = []

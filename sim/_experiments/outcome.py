@@ -8,7 +8,7 @@ import numpy as np
 
 import codec
 
-from .._online.result import Result, half_width, number
+from .._online.figures import Figures, half_width, number
 from .._report.model import SOURCE_OF, Cell, Report, Series
 
 _POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots", "runs")
@@ -23,16 +23,16 @@ class Outcome:
     sheets: dict[str, Iterable[Mapping[str, Cell]]]
 
 
-def source_of(result: Result) -> str:
+def source_of(result: Figures) -> str:
     return SOURCE_OF[result.config["measure"]]
 
 
-def wire_bytes(result: Result) -> dict[str, float | None]:
+def wire_bytes(result: Figures) -> dict[str, float | None]:
     """By policy, the mean bytes in a slot."""
     return {name: number(columns["wire_bytes"].mean()) for name, columns in result.slots.items()}
 
 
-def summary_rows(results: Sequence[Result]) -> list[dict[str, Cell]]:
+def summary_rows(results: Sequence[Figures]) -> list[dict[str, Cell]]:
     """One tidy row for each configuration and policy, all with the same keys."""
     rows = [
         {key: result.config[key] for key in _POINT_KEYS}
@@ -44,7 +44,7 @@ def summary_rows(results: Sequence[Result]) -> list[dict[str, Cell]]:
     return [keys | row for row in rows]
 
 
-def over_slots(result: Result, policy: str, column: str, cumulative: bool = False) -> Series:
+def over_slots(result: Figures, policy: str, column: str, cumulative: bool = False) -> Series:
     """A column's mean over runs, slot by slot."""
     values = result.slots[policy][column]
     values = np.cumsum(values, axis=1) if cumulative else values
@@ -57,7 +57,7 @@ def across(
     label: str,
     colour: int,
     x: Sequence[float],
-    results: Sequence[Result],
+    results: Sequence[Figures],
     policy: str,
     style: str = "points",
 ) -> Series:
@@ -74,7 +74,7 @@ def symbol_text(symbol_size: int | str) -> str:
     return symbol_size if isinstance(symbol_size, str) else codec.format_size(symbol_size)
 
 
-def configuration_of(results: Sequence[Result]) -> dict[str, Cell]:
+def configuration_of(results: Sequence[Figures]) -> dict[str, Cell]:
     """Each setting, with all the values that it takes."""
 
     def text(key: str, value: Any) -> str:
@@ -92,5 +92,5 @@ def configuration_of(results: Sequence[Result]) -> dict[str, Cell]:
     return settings
 
 
-def notes_of(results: Sequence[Result]) -> list[str]:
+def notes_of(results: Sequence[Figures]) -> list[str]:
     return list(dict.fromkeys(note for result in results for note in result.notes))

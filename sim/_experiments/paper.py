@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import theory
 from .._online.config import Config
-from .._online.result import Result, number
+from .._online.figures import Figures, number
 from .._report.model import FORMULA, SOURCE_OF, Cell, Chart, Report, Series, Table
 from .._report.text import with_interval
 from .._types import Floats
@@ -59,7 +59,7 @@ def configs(
     ]
 
 
-def outcome(workload: Workload, results: Sequence[Result]) -> Outcome:
+def outcome(workload: Workload, results: Sequence[Figures]) -> Outcome:
     curves = [result for result in results if result.config["measure"] == "formula"]
     charts: list[Chart] = []
     regrets: list[dict[str, Cell]] = []
@@ -111,7 +111,7 @@ def outcome(workload: Workload, results: Sequence[Result]) -> Outcome:
     )
 
 
-def _setting(result: Result) -> str:
+def _setting(result: Figures) -> str:
     fitted = (
         ", fitted popularity"
         if result.config["workload"] == Workload.movielens_fit().description
@@ -120,7 +120,7 @@ def _setting(result: Result) -> str:
     return f"K = {result.config['users']:,}, M = {result.config['memory']:g}{fitted}"
 
 
-def _regret_charts(position: int, curve: Result, expected: Floats) -> list[Chart]:
+def _regret_charts(position: int, curve: Figures, expected: Floats) -> list[Chart]:
     series = [over_slots(curve, policy, "regret") for policy in curve.slots]
     slots = np.arange(1, len(expected) + 1)
     exact = Series.of("exact expectation of threshold", FORMULA, "dashed", None, slots, expected)
@@ -137,7 +137,7 @@ def _regret_charts(position: int, curve: Result, expected: Floats) -> list[Chart
     ]
 
 
-def _regret_rows(curve: Result, expected: Floats) -> Iterator[dict[str, Cell]]:
+def _regret_rows(curve: Figures, expected: Floats) -> Iterator[dict[str, Cell]]:
     for policy, summary in curve.policies.items():
         yield {
             "policy": policy,
@@ -150,8 +150,8 @@ def _regret_rows(curve: Result, expected: Floats) -> Iterator[dict[str, Cell]]:
         }
 
 
-def _rate_chart(position: int, measured: dict[str, Result]) -> Chart:
-    def bars(label: str, source: str, colour: int, result: Result, key: str) -> Series:
+def _rate_chart(position: int, measured: dict[str, Figures]) -> Chart:
+    def bars(label: str, source: str, colour: int, result: Figures, key: str) -> Series:
         values = [summary[key] for summary in result.policies.values()]
         return Series.of(label, source, "bars", colour, range(len(values)), values)
 
@@ -170,7 +170,7 @@ def _rate_chart(position: int, measured: dict[str, Result]) -> Chart:
     )
 
 
-def _rate_rows(memory: float, measured: dict[str, Result]) -> Iterator[dict[str, Cell]]:
+def _rate_rows(memory: float, measured: dict[str, Figures]) -> Iterator[dict[str, Cell]]:
     for policy in _POLICIES:
         summaries = {delivery: result.policies[policy] for delivery, result in measured.items()}
         yield {

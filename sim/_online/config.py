@@ -42,6 +42,7 @@ class Config:
     symbol_size: int | str | None
     sizes: Ints
     library: Path | None
+    exclude: tuple[str, ...]
     seed: int
     runs: int
     effort: float
@@ -71,6 +72,7 @@ class Config:
         warmup: int = 0,
         versus_oracle: bool = True,
         design: "codec.Design | str | os.PathLike[str]" = "auto",
+        exclude: str | Sequence[str] = (),
     ) -> Self:
         for value, what, least in (
             (users, "users", 1),
@@ -97,7 +99,10 @@ class Config:
 
         if measure != "formula":
             workload = with_short_names(workload)
-        workload, sizes = _with_sizes(workload, library, file_size)
+        exclude = (exclude,) if isinstance(exclude, str) else tuple(exclude)
+        if exclude and library is None:
+            raise InputError("patterns to exclude go with a library")
+        workload, sizes = _with_sizes(workload, library, exclude, file_size)
         files = codec.parse_memory(memory, len(sizes), sum(sizes.tolist()))
         limits.require_at_most(int(files), 2**53, "files of memory")
         in_bits = str(symbol_size).lower().replace(" ", "") == "1bit"
@@ -123,6 +128,7 @@ class Config:
             symbol_size=symbol_size,
             sizes=sizes,
             library=folder,
+            exclude=exclude,
             seed=int(seed),
             runs=int(runs),
             effort=float(effort),
@@ -170,15 +176,17 @@ class Config:
             "library": None if self.library is None else str(self.library),
             "file_size": self.mean_size if in_bytes else None,
             "symbol_size": self.symbol_size,
-            **self._design_settings(),
+            **self._later_settings(),
             "fingerprint": self._fingerprint,
         }
 
-    def _design_settings(self) -> dict[str, str]:
-        """Only those that are set, so that folders from before there were designs still resume."""
+    def _later_settings(self) -> dict[str, str]:
+        """Only those that are set, so that folders from before they existed still resume."""
         settings = {} if isinstance(self.design, str) else {"design": self.design.name}
         if self.piece_symbol_size and self.measure == "formula" and DESIGNED in self.policies:
             settings["symbol_size"] = self.piece_symbol_size
+        if self.exclude:
+            settings["exclude"] = " ".join(self.exclude)
         return settings
 
     def setting(self, sizes: Ints, rng: np.random.Generator) -> Setting:
@@ -260,7 +268,10 @@ def _checked_slots(workload: Workload, users: int, slots: int | None, warmup: in
 
 
 def _with_sizes(
-    workload: Workload, library: str | os.PathLike[str] | None, file_size: int | str | None
+    workload: Workload,
+    library: str | os.PathLike[str] | None,
+    exclude: Sequence[str],
+    file_size: int | str | None,
 ) -> tuple[Workload, Ints]:
     if library is None and file_size == TRACE_SIZES:
         if workload.sizes is None:
@@ -276,7 +287,7 @@ def _with_sizes(
     elif file_size is not None:
         raise InputError("give a library or a file size, not both")
     else:
-        by_name = codec.Library.open(library).sizes
+        by_name = codec.Library.open(library, exclude=exclude).sizes
         workload = over_library(workload, list(by_name))
         sizes = np.array([by_name[name] for name in workload.names], np.int64)
     if not sizes.any():

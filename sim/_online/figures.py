@@ -36,18 +36,8 @@ def number(value: float | Floats) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-class Result:
-    """What `simulate` returns.
-
-    Attributes:
-        config: the full configuration, as JSON types.
-        oracle_rate_bound: K_o, the formula that `regret` is counted from.
-        slots: policy -> column -> array indexed [run, slot]. NaN is what was not measured.
-        policies: policy -> the summary that `codedcache simulate --json` prints.
-        failures: the first failed decodes, each naming its run, slot, policy and user.
-        notes: advice, and what became of a trace's remainder.
-        verdict: whether coding pays, from the measured figures; None under the formula.
-    """
+class Figures:
+    """The runs of one configuration, slot by slot and summed up. `sim.Result` lists its fields."""
 
     def __init__(self, config: Config, records: Sequence[Record]) -> None:
         table = np.array([record.rows for record in records], np.float64)

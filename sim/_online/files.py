@@ -20,7 +20,11 @@ class Files:
 
     def __init__(self, config: Config) -> None:
         self._sizes = dict(zip(config.workload.names, config.sizes.tolist(), strict=True))
-        self._folder = None if config.library is None else codec.Library.open(config.library)
+        self._folder = (
+            None
+            if config.library is None
+            else codec.Library.open(config.library, exclude=config.exclude)
+        )
         self._kept: dict[str, bytes] = {}
         self.small = sum(self._sizes.values()) <= KEEP_ALL_UP_TO
         largest = np.sort(config.sizes)[-config.users :]

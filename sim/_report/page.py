@@ -65,6 +65,15 @@ def _figure(chart: Chart, picture: bytes) -> str:
     )
 
 
+def _verdicts(report: Report) -> list[str]:
+    return [f"<p class='verdict'>{_text(verdict)}</p>" for verdict in report.verdicts]
+
+
+def summary_html(report: Report) -> str:
+    """The verdict and the tables, for a notebook."""
+    return "\n".join([*_verdicts(report), *map(_table, report.tables)]).replace("h2>", "h4>")
+
+
 def render(report: Report, pictures: list[bytes]) -> str:
     settings = "\n".join(
         f"<dt>{_text(key)}</dt><dd>{_text(value)}</dd>"
@@ -73,7 +82,7 @@ def render(report: Report, pictures: list[bytes]) -> str:
     parts = [
         _HEAD,
         f"<title>{_text(report.title)}</title>\n<h1>{_text(report.title)}</h1>",
-        *(f"<p class='verdict'>{_text(verdict)}</p>" for verdict in report.verdicts),
+        *_verdicts(report),
         f"<p class='key'>{_KEY}</p>",
         *map(_table, report.tables),
         f"<ul>{_tagged('li', report.remarks)}</ul>" if report.remarks else "",

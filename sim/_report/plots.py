@@ -2,8 +2,11 @@
 
 import io
 import logging
+import os
+import sys
 import textwrap
 import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,18 +25,32 @@ _DASHES = ("--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2)))
 _HATCHES = ("", "//", "..", "xx", "\\\\")
 
 
+def _import_matplotlib() -> None:
+    """Plots are only saved, so a backend that is named but not installed must do no harm."""
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", None)):
+        return
+    try:
+        import matplotlib
+    finally:
+        os.environ["MPLBACKEND"] = backend
+    with suppress(ValueError):  # A notebook's own plots still need it.
+        matplotlib.rcParams["backend"] = backend
+
+
 def draw(chart: Chart) -> dict[str, bytes]:
     """The chart as PNG and PDF, by file suffix."""
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from matplotlib import rc_context
+    _import_matplotlib()
+    from matplotlib import style as styles
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     # Names stay text, not TeX. Type 42 fonts are what publishers accept.
     style = {"text.parse_math": False, "text.usetex": False, "pdf.fonttype": 42, "font.size": 10}
-    with rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type,unused-ignore]
+    with styles.context(["default", style]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # Missing glyphs, or no positive value.
         figure = Figure(figsize=(7, 4.2 + 0.1 * len(chart.series)), layout="constrained")
-        axes = figure.subplots()
+        axes = FigureCanvasAgg(figure).figure.subplots()
         handles = [_add(axes, chart, position) for position in range(len(chart.series))]
         _label(axes, chart)
         labels = [_wrapped(f"{series.label} ({series.source})", 50) for series in chart.series]

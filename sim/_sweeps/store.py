@@ -62,6 +62,39 @@ def redraw(folder: Path) -> list[Path]:
         raise FormatError(f"{str(path)!r} has a damaged report: {error!r}") from None
 
 
+def publish(
+    folder: Path,
+    command: str,
+    summary: object,
+    report: Report,
+    sheets: Mapping[str, Iterable[Mapping[str, Cell]]],
+) -> Path:
+    """Write the results, the CSV files, the plots and the page. Gives the page."""
+    _make_folder(folder, folder)
+    content = {"command": command, "summary": summary, "report": report.to_json()}
+    write_json(folder / RESULTS_FILE, "results", content)
+    for name, rows in sheets.items():
+        write_csv(folder / name, rows)
+    return draw_report(report, folder)[-1]
+
+
+def require_unused(folder: Path, outputs: Sequence[str], force: bool) -> None:
+    if not force and (existing := _existing(folder, outputs)):
+        raise OutputError(f"{str(existing[0])!r} exists; choose another folder, or give force=True")
+
+
+def _existing(folder: Path, outputs: Sequence[str]) -> list[Path]:
+    patterns = (CONFIG_FILE, RESULTS_FILE, PAGE_FILE, *outputs)
+    return [path for pattern in patterns for path in folder.glob(pattern)]
+
+
+def _make_folder(path: Path, named: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OutputError(f"cannot write to {str(named)!r}: {error.strerror}") from None
+
+
 def _check_inputs(folder: Path, outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     for source in inputs:
         if folder.resolve().is_relative_to(source.resolve()):
@@ -91,10 +124,9 @@ class Store:
         force: bool,
     ) -> None:
         """Claim `folder` before any time is spent. `outputs` are patterns of the files to come."""
-        self._folder, self._command = folder, command
+        self._folder = folder
         claim = {"command": command, "simulations": [config.describe() for config in configs]}
-        patterns = (CONFIG_FILE, RESULTS_FILE, PAGE_FILE, *outputs)
-        existing = [path for pattern in patterns for path in folder.glob(pattern)]
+        existing = _existing(folder, outputs)
         _check_inputs(folder, existing, inputs)
         stored = self._stored_claim()
         self._resumes = not force and _essentials(stored) == _essentials(claim)
@@ -111,10 +143,7 @@ class Store:
                 f"{str(existing[0])!r} exists and is not from this same command; "
                 "choose another --out, or replace it with --force"
             )
-        try:
-            (folder / "runs").mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise OutputError(f"cannot write to {str(folder)!r}: {error.strerror}") from None
+        _make_folder(folder / "runs", folder)
         write_json(folder / CONFIG_FILE, "config", claim)
 
     def _stored_claim(self) -> dict[str, Any]:
@@ -160,13 +189,3 @@ class Store:
         )
         with codec.atomic_output(self._path(config, number), force=True) as file:
             file.write(buffer.getvalue())
-
-    def publish(
-        self, summary: object, report: Report, sheets: Mapping[str, Iterable[Mapping[str, Cell]]]
-    ) -> Path:
-        """Write the results, the CSV files, the plots and the page. Gives the page."""
-        content = {"command": self._command, "summary": summary, "report": report.to_json()}
-        write_json(self._folder / RESULTS_FILE, "results", content)
-        for name, rows in sheets.items():
-            write_csv(self._folder / name, rows)
-        return draw_report(report, self._folder)[-1]

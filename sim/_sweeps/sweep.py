@@ -1,19 +1,12 @@
 """Carrying out every run of some configurations. The results do not depend on where."""
 
-import os
 from collections.abc import Callable, Sequence
-from fractions import Fraction
-
-import codec
 
 from .._checks import require_whole
-from .._names import DEFAULT_POLICIES
 from .._online.config import Config
+from .._online.figures import Figures
 from .._online.record import Record
-from .._online.result import Result
 from .._online.run import run
-from .._policies import PolicyClass
-from .._workload.workload import Workload
 from .executors import in_processes, on_cluster
 from .store import Store
 
@@ -56,7 +49,7 @@ class Sweep:
         if self._store is not None:
             self._store.save(*self._tasks[position], self._records[position])
 
-    def results(self) -> list[Result]:
+    def results(self) -> list[Figures]:
         """One for each configuration that has any. After an interruption, its longest runs."""
         results, start = [], 0
         for config in self._configs:
@@ -64,45 +57,6 @@ class Sweep:
             start += config.runs
             if longest := max(len(record.rows) for record in records):
                 results.append(
-                    Result(config, [record for record in records if len(record.rows) == longest])
+                    Figures(config, [record for record in records if len(record.rows) == longest])
                 )
         return results
-
-
-def simulate(
-    workload: Workload,
-    *,
-    users: int,
-    memory: float | Fraction | str,
-    slots: int | None = None,
-    policies: Sequence[str | PolicyClass] = DEFAULT_POLICIES,
-    measure: str = "bytes",
-    delivery: str = "auto",
-    library: str | os.PathLike[str] | None = None,
-    file_size: int | str | None = None,
-    symbol_size: int | str | None = None,
-    effort: float = 1.0,
-    half_life: float | None = None,
-    warmup: int = 0,
-    seed: int = 0,
-    runs: int = 1,
-    jobs: int = 1,
-    scheduler: str | None = None,
-    design: "codec.Design | str | os.PathLike[str]" = "auto",
-) -> Result:
-    """Run some policies on the same requests. The arguments are those of `codedcache simulate`.
-
-    A policy is a built-in name, "module:Class", or a class that follows `Policy`.
-
-    >>> result = simulate(Workload.zipf(8, 1.0), users=4, memory=2, slots=3, file_size="4KiB")
-    >>> result.policies["threshold"]["decoded"], result.failures
-    (12, [])
-    """
-    config = Config.create(
-        workload, users=users, memory=memory, slots=slots, policies=policies, measure=measure,
-        delivery=delivery, library=library, file_size=file_size, symbol_size=symbol_size,
-        effort=effort, half_life=half_life, warmup=warmup, seed=seed, runs=runs, design=design,
-    )  # fmt: skip
-    sweep = Sweep([config])
-    sweep.run(jobs, scheduler)
-    return sweep.results()[0]

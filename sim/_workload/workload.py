@@ -16,7 +16,7 @@ from . import readers
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Workload:
     """Files, their true popularity p, and how they are requested. Use the class methods.
 
@@ -86,6 +86,10 @@ class Workload:
     def read_trace(cls, path: Paths, **options: str | None) -> Self:
         """A trace file, replayed in time order. It takes the arguments of `read_popularity`."""
         return cls(**read_fields(path, options, want_trace=True))
+
+    def __repr__(self) -> str:
+        kind = "independent requests" if self.trace is None else f"{len(self.trace):,} requests"
+        return f"<Workload of {len(self.names):,} files, {kind}: {self.description[:60]!r}>"
 
     def drifting(self, drift: float) -> Self:
         """The same popularities, trading places: each file does so once in 1 / `drift` slots."""

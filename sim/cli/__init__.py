@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -12,7 +11,7 @@ from codec import CodecError
 
 from . import _codec, _curves, _design, _simulate
 from ._options import UsageError, expand_groups, spread_lists
-from ._terminal import INTERRUPTED, say
+from ._terminal import INTERRUPTED, prepare_streams, say, show
 
 __all__ = ["main"]
 
@@ -39,7 +38,7 @@ def _start(
     if version:
         from importlib import metadata
 
-        print("codedcache", metadata.version("codedcache"))
+        show(f"codedcache {metadata.version('codedcache')}")
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help(), file=sys.stderr)
@@ -50,8 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     # Idle BLAS threads would only cost start-up time and address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    with suppress(AttributeError):
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    prepare_streams()
     arguments = spread_lists(sys.argv[1:] if arguments is None else arguments)
     try:
         status = _app(args=arguments, prog_name="codedcache", standalone_mode=False)

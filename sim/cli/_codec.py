@@ -11,11 +11,12 @@ import typer
 import codec
 
 from .._report.text import printable, shown
-from ._groups import Reading
+from ._groups import Reading, open_library
 from ._options import (
     Design,
     Effort,
     Encoding,
+    Exclude,
     Force,
     Json,
     Memory,
@@ -26,7 +27,7 @@ from ._options import (
     one_of,
     text_option,
 )
-from ._terminal import print_json, print_table, say
+from ._terminal import print_json, print_table, say, show
 
 _PIPE = "-"
 _MOST_USERS_SHOWN = 12
@@ -50,13 +51,21 @@ class Output:
         """Where to write. Whatever can be refused now is refused before the work is done."""
         if inputs.count(_PIPE) > 1:
             raise UsageError("only one input can come from stdin")
+        if self._is_stdout and (self.json or sys.stdout.isatty()):
+            raise UsageError(
+                f"-o {self.output} needs stdout to itself: pipe it, and leave out --json"
+            )
         if self.output == _PIPE:
-            if self.json or sys.stdout.isatty():
-                raise UsageError("-o - needs stdout to itself: pipe it, and leave out --json")
             return sys.stdout.buffer
         if os.path.isfile(self.output) and any(_is_same(s, self.output) for s in inputs if s):
             raise codec.OutputError(f"the output {self.output!r} is also an input")
         return self.output
+
+    @property
+    def _is_stdout(self) -> bool:
+        if self.output in (_PIPE, os.devnull):
+            return self.output == _PIPE
+        return _is_open_as(1, self.output) and codec.is_stream(self.output)
 
     def finish(self, facts: dict[str, object], sentence: str) -> None:
         if self.json:
@@ -64,7 +73,7 @@ class Output:
         elif self.output == _PIPE or _is_open_as(1, self.output):
             say(sentence)
         else:
-            print(printable(f"{self.output}: {sentence}"))
+            show(printable(f"{self.output}: {sentence}"))
 
 
 def _is_open_as(descriptor: int, path: str) -> bool:
@@ -100,6 +109,7 @@ def init(
         typer.Option(metavar="NAMES.txt", help="The files that share the memory, one a line."),
     ] = None,
     seed: Seed = 0,
+    exclude: Exclude = None,
 ) -> None:
     """Describe a library and its placement in a manifest. Without --design it is random."""
     if reading.popularity and (popular or design is None):
@@ -107,7 +117,7 @@ def init(
     if design == "auto" and users is None:
         raise UsageError("--design auto needs --users")
     target = out.target(popular, design, *reading.inputs)
-    files = codec.Library.open(library)
+    files = open_library(library, exclude)
     files.check_output(target)
     names = None if popular is None else _popular_names(popular, reading.encoding, files)
     popularity = _popularity(reading, files) if reading.popularity else None
@@ -174,18 +184,23 @@ def place(
     library: LibraryPath,
     user: Annotated[str, typer.Option(metavar="NAME", help="Whose cache this is.")],
     out: Output,
+    exclude: Exclude = None,
 ) -> None:
     """Fill a user's cache, or update it with what it lacks."""
     target = out.target(manifest)
     previous = None
-    if isinstance(target, str) and os.path.isfile(target) and not out.force:
+    if (
+        isinstance(target, str)
+        and os.path.isfile(target)
+        and not (out.force or codec.is_stream(target))
+    ):
         try:
             previous = codec.Cache.load(target)
         except codec.FormatError as error:
             raise codec.OutputError(f"{error}; replace it with --force") from None
     cache = codec.place(
         codec.Manifest.load(_source(manifest)),
-        codec.Library.open(library),
+        codec.Library.open(library, exclude=exclude or ()),
         user,
         previous=previous,
         out=target,
@@ -212,6 +227,7 @@ def encode(
     encoding: Encoding = None,
     delivery: Annotated[str, text_option("D", _DELIVERY, one_of(_DELIVERIES))] = "auto",
     effort: Effort = 1.0,
+    exclude: Exclude = None,
 ) -> None:
     """Make one broadcast that serves every request."""
     if not (request or requests):
@@ -231,7 +247,7 @@ def encode(
         pairs += listed
         for note in notes:
             say(f"{Path(requests).name}: {note}")
-    files = codec.Library.open(library)
+    files = codec.Library.open(library, exclude=exclude or ())
     sent = codec.encode(
         placement, files, pairs, delivery, effort=effort, out=target, force=out.force
     )

@@ -18,7 +18,7 @@ from ._options import (
     checked,
     text_option,
 )
-from ._terminal import print_json, print_table, say
+from ._terminal import print_json, print_table, say, show
 
 _MEANINGS = {
     "pieces": "F, in each file",
@@ -94,8 +94,8 @@ def design(
 
 def _print(facts: dict[str, Any]) -> None:
     if facts["design"] is None:
-        print("Coding does not pay here: cache the most popular files whole, as LFU does.")
-    print("Formulas and forecasts, not measurements. Rates are in files.")
+        show("Coding does not pay here: cache the most popular files whole, as LFU does.")
+    show("Formulas and forecasts, not measurements. Rates are in files.")
     if "expected_bytes" in facts:
         facts = facts | {"expected_bytes": codec.format_size(facts["expected_bytes"])}
     rows = [(key.replace("_", " "), value, _MEANINGS.get(key, "")) for key, value in facts.items()]

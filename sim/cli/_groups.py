@@ -10,22 +10,34 @@ import typer
 import codec
 
 from .._names import DEFAULT_FILE_SIZE, FORMATS, TRACE_SIZES
-from ._options import Encoding, Force, Json, Threads, UsageError, as_usage, one_of, text_option
+from ._options import (
+    Encoding,
+    Exclude,
+    Force,
+    Json,
+    Threads,
+    UsageError,
+    as_usage,
+    one_of,
+    text_option,
+)
 from ._terminal import (
     INTERRUPTED,
     finite,
+    print_folded,
     print_json,
     print_table,
     progress,
     reading_progress,
     say,
+    show,
     wrapped,
 )
 
 if TYPE_CHECKING:
     from .._experiments.outcome import Outcome
     from .._online.config import Config
-    from .._online.result import Result
+    from .._online.figures import Figures
     from .._workload.workload import Workload
 
 _MOST_FAILURES_SHOWN = 10
@@ -75,6 +87,17 @@ class Reading:
         return workload
 
 
+def open_library(folder: Path, exclude: list[str] | None) -> "codec.Library":
+    """For the commands that take every file of a folder for a file of the library."""
+    library = codec.Library.open(folder, exclude=exclude or ())
+    if hidden := [name for name in library.names if "/." in f"/{name}"]:
+        say(
+            f"note: {len(hidden):,} of the library's {len(library):,} files are hidden, such as "
+            f"{hidden[0]!r}; --exclude '.*' leaves them out"
+        )
+    return library
+
+
 def _existing(paths: list[Path]) -> list[Path]:
     from .._workload.readers import expand
 
@@ -91,6 +114,7 @@ class Requests(Reading):
         None
     )
     library: Annotated[Path | None, _text("DIR", "Use the files in this folder.")] = None
+    exclude: Exclude = None
     file_size: Annotated[
         str | None,
         text_option(
@@ -123,11 +147,14 @@ class Requests(Reading):
             raise UsageError(
                 "give one workload: --files N --zipf A, --popularity FILE or --trace FILE"
             )
+        if self.exclude and not self.library:
+            raise UsageError("--exclude goes with --library")
+        library = None if self.library is None else open_library(self.library, self.exclude)
         if path := self.popularity or self.trace:
             if self.files:
                 raise UsageError("--files goes with --zipf; a table or trace names its own files")
             return self.read(path, as_trace=self.trace is not None)
-        files = self.files if self.library is None else codec.Library.open(self.library).names
+        files = self.files if library is None else library.names
         if files is None:
             raise UsageError("give --files N or --library DIR")
         if self.files and not isinstance(files, int) and self.files != len(files):
@@ -136,7 +163,7 @@ class Requests(Reading):
             return Workload.zipf(files, zipf or 0)
 
     def sizes(self) -> dict[str, Any]:
-        return {"library": self.library, "file_size": self.file_size}
+        return {"library": self.library, "exclude": self.exclude or (), "file_size": self.file_size}
 
 
 @dataclass
@@ -156,14 +183,14 @@ class Running:
         configs: Sequence["Config"],
         outputs: Sequence[str],
         inputs: Sequence[Path],
-        conclude: Callable[[Sequence["Result"]], "Outcome"],
+        conclude: Callable[[Sequence["Figures"]], "Outcome"],
         derived: Sequence["Config"] = (),
     ) -> None:
         """Run the configurations and give out what they find, also after an interruption.
 
         Those that are `derived` from the others are run too, but do not identify the folder.
         """
-        from .._sweeps.store import Store
+        from .._sweeps.store import Store, publish
         from .._sweeps.sweep import Sweep
 
         if self.scheduler and self.jobs > 1:
@@ -189,9 +216,14 @@ class Running:
             if interrupted:
                 outcome.report.notes.append("interrupted: these are the slots that had finished")
             summary = outcome.summary | {"failures": failures, "interrupted": interrupted}
-            self._show(outcome, summary)
-            if store:
-                say(f"wrote {store.publish(finite(summary), outcome.report, outcome.sheets)}")
+            try:  # The folder comes first, and neither it nor the terminal may cost the other.
+                page = self.out and publish(
+                    self.out, command, finite(summary), outcome.report, outcome.sheets
+                )
+            finally:
+                self._show(outcome, summary)
+            if page:
+                say(f"wrote {page}")
         for failure in failures[:_MOST_FAILURES_SHOWN]:
             say(f"error: decoding failed in {failure}")
         if failures or interrupted:
@@ -205,10 +237,10 @@ class Running:
             keys = ("workload", "users", "memory", "slots", "file size", "symbol size", "delivery")
             print_table([(key, settings[key]) for key in keys if key in settings], "<")
             for table in outcome.report.tables:
-                print(f"\n{table.title}")
-                print_table([table.columns, *table.rows])
+                show(f"\n{table.title}")
+                print_folded(table.columns, table.rows)
             for verdict in outcome.report.verdicts:
-                print(f"\n{wrapped(verdict)}")
-            print(flush=True)
+                show(f"\n{wrapped(verdict)}")
+            show()
         for note in outcome.report.remarks:
             say(f"note: {note}")

@@ -102,6 +102,10 @@ Encoding = Annotated[
 ]
 _DESIGN = "auto, subsets:L,t, grid:q,m, or the path of an array."
 Design = Annotated[str | None, text_option("D", _DESIGN, check_design)]
+Exclude = Annotated[
+    list[str] | None,
+    typer.Option(metavar="GLOB", help="Leave out the library's files and folders that match."),
+]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Threads = Annotated[

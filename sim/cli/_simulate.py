@@ -32,7 +32,7 @@ from ._options import (
     positive,
     text_option,
 )
-from ._terminal import print_json, print_table, say
+from ._terminal import print_json, print_table, say, show
 
 _MEASURE = "bytes decodes every file; plan counts the same sizes; formula measures nothing."
 
@@ -129,7 +129,7 @@ def bounds(
     if json:
         print_json({key: value for key, value, _ in rows})
         return
-    print("Formulas, not measurements. Rates are in files; - does not apply here.")
+    show("Formulas, not measurements. Rates are in files; - does not apply here.")
     print_table([(key, _precise(value), meaning) for key, value, meaning in rows], "<><")
 
 

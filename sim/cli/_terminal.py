@@ -1,14 +1,17 @@
 """What commands print: results on stdout, everything else on stderr."""
 
 import json
+import logging
 import math
+import os
 import shutil
 import sys
 import textwrap
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any, TextIO
 
 from .._report.text import printable, shown
 
@@ -17,14 +20,52 @@ if TYPE_CHECKING:
 
 INTERRUPTED = 130
 _SECONDS_PER_LINE = 10
+_GAP, _NARROWEST = "  ", 40
+_NAMING_COLUMNS = {"memory", "users", "symbol size", "delivery", "size"}
+
+
+def prepare_streams() -> None:
+    """Streams that were closed, or that cannot spell a name, must not stop a command."""
+    for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+    with suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    logger = logging.getLogger("codec")
+    if not logger.handlers:
+        logger.addHandler(_Notices())
+        logger.setLevel(logging.INFO)
+
+
+class _Notices(logging.Handler):
+    """News of the process, such as compiling. It bypasses a caller that captures stderr."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stream = sys.stderr if sys.stderr.isatty() else sys.__stderr__
+        _write(stream or sys.stderr, record.getMessage(), OSError)
+
+
+def _write(stream: TextIO, text: str, harmless: type[OSError]) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except harmless:  # Nobody reads any more, so the rest of it can go nowhere too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def show(text: str = "") -> None:
+    _write(sys.stdout, text, BrokenPipeError)
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    _write(sys.stderr, printable(message), OSError)
+
+
+def _width() -> int:
+    return max(_NARROWEST, shutil.get_terminal_size().columns)
 
 
 def wrapped(text: str) -> str:
-    return textwrap.fill(printable(text), min(100, shutil.get_terminal_size().columns))
+    return textwrap.fill(printable(text), min(100, _width()), break_on_hyphens=False)
 
 
 def finite(value: object) -> object:
@@ -37,17 +78,41 @@ def finite(value: object) -> object:
 
 
 def print_json(content: Mapping[str, object]) -> None:
-    print(json.dumps(finite(content), indent=1, allow_nan=False))
+    show(json.dumps(finite(content), indent=1, allow_nan=False))
 
 
 def print_table(rows: Sequence[Sequence[object]], alignment: str = "<>") -> None:
-    """`alignment` has a sign for each column; the last one repeats."""
+    """`alignment` has a sign for each column; the last one repeats. Text in the last may wrap."""
     texts = [[shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     signs = alignment.ljust(len(widths), alignment[-1])
+    indent = sum(widths[:-1]) + len(_GAP) * len(widths[:-1])
     for row in texts:
-        cells = zip(row, signs, widths, strict=False)
-        print("  ".join(f"{text:{sign}{width}}" for text, sign, width in cells).rstrip())
+        cells = [
+            f"{text:{sign}{width}}" for text, sign, width in zip(row, signs, widths, strict=False)
+        ]
+        if signs[len(widths) - 1] == "<":
+            room = max(_width() - indent, _NARROWEST // 2)
+            lines = textwrap.wrap(row[-1], room, break_long_words=False, break_on_hyphens=False)
+            cells[-1] = f"\n{' ' * indent}".join(lines)
+        show(_GAP.join(cells).rstrip())
+
+
+def print_folded(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """In as many blocks as the terminal's width takes. Each has the columns that name a row."""
+    table = [columns, *rows]
+    widths = [len(_GAP) + max(len(shown(row[at])) for row in table) for at in range(len(columns))]
+    naming = [0, *takewhile(lambda at: columns[at] in _NAMING_COLUMNS, range(1, len(columns)))]
+    blocks = [list(naming)]
+    for at in range(len(naming), len(columns)):
+        too_wide = sum(widths[other] for other in (*blocks[-1], at)) - len(_GAP) > _width()
+        if too_wide and blocks[-1] != naming:
+            blocks.append(list(naming))
+        blocks[-1].append(at)
+    for block in blocks:
+        if block is not blocks[0]:
+            show()
+        print_table([[row[at] for at in block] for row in table])
 
 
 def progress(total: int, done: int) -> AbstractContextManager[Callable[[int], None]]:

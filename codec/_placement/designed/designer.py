@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..._errors import InputError
 from ..._types import Floats, Ints
-from ..._units import Memory, budget_bits, parse_symbol_size, whole_number
+from ..._units import Memory, budget_bits, format_size, parse_symbol_size, whole_number
 from ..._wire.frame import BROADCAST_HEADER, FRAME_BYTES
 from ...limits import MAX_FILE_BYTES, MAX_LIBRARY_BYTES, MAX_USERS, require_at_most
 from .arrays.protocol import Array
@@ -108,6 +108,10 @@ class Designer:
             plain -= layout.cut(sample.sizes * coded).plain_start
             sent += sample.coded_bytes(layout, coded)
         return np.asarray((sent + sample.plain_bytes(plain)) / self._mean_size)
+
+    def __repr__(self) -> str:
+        files, budget = len(self._room.sizes), format_size(self._room.budget)
+        return f"<Designer for {files:,} files, {self._users:,} users and caches of {budget}>"
 
     def _layout(self, tiers: Tiers) -> Layout | None:
         """Refuses tiers that do not fit."""
