@@ -43,7 +43,7 @@ def instrument_python_code():
         in_codec = isinstance(function, FunctionType) and function.__module__.startswith("codec.")
         if in_codec and function.__module__ not in (
             "codec._kernels.intrinsics",
-            "codec._placement.kinds.random.feistel",
+            "codec._placement.random.feistel",
         ):
             atheris.instrument_func(function)
 

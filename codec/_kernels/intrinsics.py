@@ -1,20 +1,23 @@
 """Machine operations that numba lacks, as target-neutral LLVM IR.
 
-LLVM lowers each to what the running CPU has, so no instruction set is assumed.
+LLVM lowers each to what the running CPU has, so no instruction set is assumed, but by `extract`
+and `deposit`.
 Addresses are int64. No access needs alignment, except `stream_block`.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 BLOCK = 128
 LANE = 16
 LINE = 64
+BLOCK_WORDS, LINE_WORDS = BLOCK // 8, LINE // 8
 
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 _INT = types.int64
@@ -80,18 +83,14 @@ def _emit_poke(builder: Any, address: Any, value: Any) -> None:
     builder.store(builder.trunc(value, _I8), builder.inttoptr(address, _I8.as_pointer()))
 
 
-def _emit_overlap(builder: Any, left: Any, right: Any) -> Any:
-    """1 if the 64 bytes at two addresses have a set bit in common, else 0."""
-    line = _Chunk(LINE).llvm
-    a, b = (
-        builder.load(builder.inttoptr(at, line.as_pointer()), align=1, typ=line)
-        for at in (left, right)
-    )
-    name = f"llvm.vector.reduce.or.v{LINE // 8}i64"
-    any_of = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_I64, [line]), name)
-    return builder.zext(
-        builder.icmp_unsigned("!=", builder.call(any_of, [builder.and_(a, b)]), _I64(0)), _I64
-    )
+def _word_tester(chunk: _Chunk) -> Any:
+    """Bit i of the result says whether word i of the chunk has a bit set."""
+
+    def emit(builder: Any, words: Any) -> Any:
+        nonzero = builder.icmp_unsigned("!=", words, chunk.llvm(None))
+        return builder.zext(builder.bitcast(nonzero, ir.IntType(chunk.size // 8)), _I64)
+
+    return _operation(_INT(chunk), emit)
 
 
 def _emit_transpose(
@@ -118,6 +117,71 @@ def _emit_transpose(
         builder.store(row, row_at(target, target_pitch, i), align=1)
 
 
+def _spread(builder: Any, value: Any, vector: Any) -> Any:
+    lane = builder.insert_element(vector(None), builder.trunc(value, vector.element), _I32(0))
+    return builder.shuffle_vector(lane, vector(None), ir.VectorType(_I32, vector.count)(None))
+
+
+def _matcher(element: Any) -> Any:
+    """Bit i of the result says whether number i of the 64 at an address has `care` as in `want`."""
+    vector = ir.VectorType(element, 64)
+
+    def emit(builder: Any, address: Any, care: Any, want: Any) -> Any:
+        values = builder.load(builder.inttoptr(address, vector.as_pointer()), align=1, typ=vector)
+        cared = builder.and_(values, _spread(builder, care, vector))
+        same = builder.icmp_unsigned("==", cared, _spread(builder, want, vector))
+        return builder.bitcast(same, _I64)
+
+    return _operation(_INT(_INT, _INT, _INT), emit)
+
+
+def _marker(element: Any) -> Any:
+    """The reverse: OR `mark` into number i of the 64 at an address, for each bit i of `which`."""
+    vector = ir.VectorType(element, 64)
+
+    def emit(builder: Any, address: Any, which: Any, mark: Any) -> None:
+        pointer = builder.inttoptr(address, vector.as_pointer())
+        chosen = builder.bitcast(which, ir.VectorType(_I1, 64))
+        marks = builder.select(chosen, _spread(builder, mark, vector), vector(None))
+        builder.store(
+            builder.or_(builder.load(pointer, align=1, typ=vector), marks), pointer, align=1
+        )
+
+    return _operation(types.void(_INT, _INT, _INT), emit)
+
+
+def _emit_deposit(builder: Any, bits: Any, mask: Any) -> Any:
+    """The lowest `bits`, spread out over the places of `mask`."""
+    return _bmi2(builder, "pdep", bits, mask)
+
+
+def _bmi2(builder: Any, instruction: str, word: Any, mask: Any) -> Any:
+    if not has_quick_extract():  # Then the kernels that use it are not called.
+        return _I64(0)
+    kind, name = ir.FunctionType(_I64, [_I64, _I64]), f"llvm.x86.bmi.{instruction}.64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [word, mask])
+
+
+def _emit_extract(builder: Any, word: Any, mask: Any) -> Any:
+    """The bits of `word` under `mask`, packed together."""
+    return _bmi2(builder, "pext", word, mask)
+
+
+@cache
+def has_quick_extract() -> bool:
+    """Whether kernels are compiled for a CPU with BMI2. AMD's before Zen 3 only imitate it."""
+    if config.CPU_NAME or config.CPU_FEATURES is not None:
+        return False
+    imitates = binding.get_host_cpu_name().startswith(("bdver", "znver1", "znver2"))
+    return bool(binding.get_host_cpu_features().get("bmi2")) and not imitates
+
+
+def _emit_load_bits(builder: Any, address: Any) -> Any:
+    """The 64 bits at an address, with the first of them, as a file counts, as bit 0."""
+    word = builder.load(builder.inttoptr(address, _I64.as_pointer()), align=1, typ=_I64)
+    return builder.bitreverse(builder.bswap(word))
+
+
 def _bitwise(instruction: str) -> Any:
     def typer(_context: Any, left: Any, right: Any) -> Any:
         return left(left, right), lambda _c, builder, _s, pair: getattr(builder, instruction)(*pair)
@@ -127,6 +191,7 @@ def _bitwise(instruction: str) -> Any:
 
 xor, both = _bitwise("xor"), _bitwise("and_")
 load_block, store_block = _loader(_Chunk(BLOCK)), _storer(_Chunk(BLOCK))
+load_line, store_line = _loader(_Chunk(LINE)), _storer(_Chunk(LINE))
 load_lane, store_lane = _loader(_Chunk(LANE)), _storer(_Chunk(LANE))
 load_word, store_word = _loader(_Chunk(8)), _storer(_Chunk(8))
 load_half, store_half = _loader(_Chunk(4)), _storer(_Chunk(4))
@@ -135,7 +200,15 @@ stream_block = _storer(_Chunk(BLOCK), streaming=True)
 peek = _operation(_INT(_INT), _emit_peek)
 poke = _operation(types.void(_INT, _INT), _emit_poke)
 transpose = _operation(types.void(_INT, _INT, _INT, _INT), _emit_transpose)
-lines_overlap = _operation(_INT(_INT, _INT), _emit_overlap)
+matching_bytes, matching_pairs = _matcher(_I8), _matcher(ir.IntType(16))
+mark_bytes, mark_pairs = _marker(_I8), _marker(ir.IntType(16))
+deposit = _operation(_INT(_INT, _INT), _emit_deposit)
+extract = _operation(_INT(_INT, _INT), _emit_extract)
+load_bits = _operation(_INT(_INT), _emit_load_bits)
+nonzero_in_line, nonzero_in_block = _word_tester(_Chunk(LINE)), _word_tester(_Chunk(BLOCK))
+fill_line = _operation(
+    _Chunk(LINE)(_INT), lambda builder, word: _spread(builder, word, _Chunk(LINE).llvm)
+)
 prefetch = _operation(types.void(_INT), _emit_prefetch)
 fence = _operation(types.void(), lambda builder: builder.fence("seq_cst"))
 popcount = _operation(_INT(_INT), lambda builder, word: builder.ctpop(word))

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import bit_length, popcount, trailing_zeros
+from ..._kernels.intrinsics import BLOCK_WORDS, LINE, bit_length, popcount, trailing_zeros
 from ..._kernels.jit import inlined, kernel
+from ..._kernels.xor import address_in
 from ..._system.threads import run_ranges
 from ..._types import Bytes, Ints, bounds_of
 from ..wants import Wants
@@ -35,6 +36,17 @@ class Graph(NamedTuple):
     word_bounds: Ints  # By member: its nodes are 64 * word_bounds[member] + position.
     word_member: Ints  # By node >> 6.
     wanted: Ints  # The set of nodes that exist.
+
+
+def zero_words(words: int) -> Ints:
+    """Words that start on a cache line, with enough to spare that a block can be read at each."""
+    room = np.zeros(words + 2 * BLOCK_WORDS, np.int64)
+    return room[-room.ctypes.data % LINE // 8 :][: words + BLOCK_WORDS]
+
+
+@inlined
+def word_address(words: Ints, index: Any) -> Any:
+    return address_in(words) + 8 * index
 
 
 @inlined
@@ -131,11 +143,11 @@ def build(wants: Wants, holders: Ints, shard: int, shards: int) -> Graph:
         numbers=np.empty(lengths.sum(), np.int64),
         holder_counts=np.empty(lengths.sum(), np.int64),
         item_words=item_words,
-        held=np.zeros(held_bounds[-1], np.int64),
+        held=zero_words(held_bounds[-1]),
         held_bounds=held_bounds,
         word_bounds=bounds_of(member_words),
         word_member=np.repeat(np.arange(len(member_words)), member_words),
-        wanted=np.empty(member_words.sum(), np.int64),
+        wanted=zero_words(member_words.sum()),
     )
     firsts = wants.item_bounds[:-1] + starts
     company = _company(graph, firsts)

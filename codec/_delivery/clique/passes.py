@@ -22,6 +22,7 @@ _UNSEARCHED = -1
 # One search costs about as much as moving this many bytes.
 _SEARCH_COST = 32 << 10
 _MIN_BATCH, _MAX_BATCH = 256, 8192
+_MIN_SAMPLE = 100
 _QUAD_USERS = 8
 _NODES_PER_ANCHOR = 128  # A batch this thin spoils few of its own proposals.
 
@@ -119,19 +120,29 @@ class Searcher:
         """The size of the best group around `anchor`, which is not formed."""
         return find_group(self.graph, self.cover, self._scratch(), anchor, aim, self._proposals[0])
 
-    def run(self, anchors: Ints, aim: Aim) -> None:
-        """Form the best group found around each anchor that is still free when its turn comes."""
+    def run(self, anchors: Ints, aim: Aim, give_up: float = 0) -> None:
+        """Form the best group found around each anchor that is still free when its turn comes.
+
+        The pass ends early when the share of searches that succeed falls to `give_up` of its peak.
+        """
         batch = min(len(self.cover.size) // _NODES_PER_ANCHOR, len(anchors) // 16, _MAX_BATCH)
         ahead = self.side_by_side and batch >= _MIN_BATCH
         batch = batch if ahead else _MAX_BATCH
+        peak = 0.0
         for start in range(0, len(anchors), batch):
-            self._run_batch(anchors[start : start + batch], aim, ahead)
+            free = anchors[start : start + batch]
+            free = free[self.cover.size[free] == 0]
+            self._run_batch(free, aim, ahead)
+            if give_up and len(free) >= _MIN_SAMPLE:
+                success = np.count_nonzero(self.cover.size[free]) / len(free)
+                peak = max(peak, success)
+                if success < give_up * peak:
+                    return
 
     def _run_batch(self, anchors: Ints, aim: Aim, ahead: bool) -> None:
         graph, cover, proposals = self.graph, self.cover, self._proposals
         proposals[: len(anchors), 0] = _UNSEARCHED
         if ahead:
-            anchors = anchors[cover.size[anchors] == 0]
             run_ranges(
                 lambda a, b: _propose(
                     graph, cover, self._scratch(), anchors[a:b], aim, proposals[a:b]
@@ -142,22 +153,29 @@ class Searcher:
         _commit(graph, cover, self._scratch(), anchors, aim, proposals)
 
     def run_quads(self, rounds: int, patience: int) -> None:
-        """Form groups of four, from the hardest `1 / rounds` of each member's nodes onward."""
+        """Form groups of four, from the hardest `1 / rounds` of each member's nodes onward.
+
+        A node that found no group as an anchor is in none, so it is not offered to later anchors.
+        """
         graph, cover = self.graph, self.cover
-        lengths = 64 * np.diff(graph.word_bounds)
+        lengths, pool = np.diff(graph.word_bounds), cover.free.copy()
         users = np.flatnonzero(lengths).tolist()
+
+        def words_of(user: int, part: int) -> tuple[int, int]:
+            return lengths[user] * part // rounds, lengths[user] * (part + 1) // rounds
 
         def propose(job: tuple[int, int]) -> Ints:
             if not hasattr(self._local, "table"):
                 self._local.table = quads.Table.allocate(graph)
-            user, part = job
-            start, stop = (lengths[user] * edge // rounds for edge in (part, part + 1))
-            groups = np.empty((stop - start, 4), np.int64)
-            return groups[
-                : quads.propose(graph, cover, self._local.table, user, start, patience, groups)
-            ]
+            start, stop = words_of(*job)
+            groups = np.empty((64 * (stop - start), 4), np.int64)
+            table = self._local.table
+            return groups[: quads.propose(graph, pool, table, job[0], 64 * start, patience, groups)]
 
         jobs = [(user, part) for part in range(rounds) for user in users]
         for start in range(0, len(jobs), _QUAD_USERS):
             for groups in run_each(propose, jobs[start : start + _QUAD_USERS], 1 << 30):
                 _commit_whole(graph, cover, self._scratch(), groups)
+            pool &= cover.free
+            for user, part in jobs[start : start + _QUAD_USERS]:
+                pool[graph.word_bounds[user] :][: words_of(user, part)[1]] = 0

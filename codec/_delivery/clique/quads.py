@@ -10,24 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels.intrinsics import (
-    LANE,
-    LINE,
+    LINE_WORDS,
     both,
-    lines_overlap,
-    load_lane,
+    fill_line,
+    load_line,
+    nonzero_in_line,
     popcount,
     prefetch,
-    store_lane,
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, lean_kernel
 from ..._types import Ints
-from .cover import Cover, is_free
-from .graph import Graph, held_row, position_of
+from .graph import Graph, held_row, position_of, word_address, zero_words
 from .search import list_holders
 
 MAX_MEMBERS = 1024
-_MAX_WORDS = LINE // 8
+_MAX_WORDS = 8
 _MAX_OFFERS = 64 * _MAX_WORDS
 _MAX_HOLDERS = 48
 _NODE, _HOLDER_COUNT = range(2)
@@ -42,19 +40,21 @@ class Table(NamedTuple):
     numbers: Ints  # Scratch: the symbols of one member's offers.
     holders: Ints  # Scratch: the holders of one symbol.
     rows: Ints  # Scratch: `held` among an anchor's holders, less the used offers.
+    sets: Ints  # Scratch: the members with a node in the pool, and a part of those.
 
     @classmethod
     def allocate(cls, graph: Graph) -> "Table":
         members = len(graph.member_item)
         offers = 64 * graph.item_words.max() * graph.holder_counts.mean() / members
-        words = min(2 + 2 * int(offers // 128), _MAX_WORDS)
+        words = min(1 + int(offers // 48), _MAX_WORDS)
         return cls(
             np.empty((members, 64 * words, 2), np.int64),
             np.empty((members, words), np.int64),
             np.empty(members * members * words, np.int64),
             np.empty(64 * words, np.int64),
             np.empty(members + 4, np.int64),
-            np.zeros((_MAX_HOLDERS, _MAX_HOLDERS, _MAX_WORDS), np.int64),
+            zero_words(words * _MAX_HOLDERS**2),
+            np.empty((2, graph.holders.shape[1]), np.int64),
         )
 
 
@@ -76,17 +76,24 @@ def _list_bits(words: Ints, out: Ints) -> Any:
 
 
 @lean_kernel
-def _tabulate(graph: Graph, cover: Cover, table: Table, user: int) -> None:
+def _tabulate(graph: Graph, pool: Ints, table: Table, user: int) -> None:
     room, words = table.offers.shape[1], table.unused.shape[1]
     numbers, width = table.numbers, graph.holders.strides[0]
+    live, live_holders = table.sets[0], table.sets[1]
+    live[:] = 0
+    for member in range(len(graph.member_item)):
+        for word in range(graph.word_bounds[member], graph.word_bounds[member + 1]):
+            if pool[word]:
+                live[member >> 6] |= 1 << (member & 63)
+                break
     for member in range(len(graph.member_item)):
         item, base, count = graph.member_item[member], graph.word_bounds[member], 0
         table.unused[member] = 0
-        if item < 0:
+        if not (live[member >> 6] >> (member & 63)) & 1:
             continue
         row, first = held_row(graph, item, user), graph.position_bounds[item]
         for index in range(graph.item_words[item]):
-            bits = cover.free[base + index] & graph.held[row + index]
+            bits = pool[base + index] & graph.held[row + index]
             while bits and count < room:
                 position = 64 * index + trailing_zeros(bits)
                 bits &= bits - 1
@@ -107,69 +114,82 @@ def _tabulate(graph: Graph, cover: Cover, table: Table, user: int) -> None:
             ahead = np.int64(graph.holders.ctypes.data) + width * numbers[min(offer + 8, count - 1)]
             prefetch(ahead)
             prefetch(ahead + width - 1)
-            holders = _list_bits(graph.holders[numbers[offer]], table.holders)
+            holders = 0
+            for word in range(len(live)):
+                holders += popcount(graph.holders[numbers[offer], word])
+                live_holders[word] = graph.holders[numbers[offer], word] & live[word]
             table.offers[member, offer, _HOLDER_COUNT] = holders
-            for other in table.holders[:holders]:
+            for other in table.holders[: _list_bits(live_holders, table.holders)]:
                 held[np.uint64(other * words + (offer >> 6))] |= 1 << (offer & 63)
 
 
 @inlined
-def _row_address(table: Table, member: int, other: int) -> Any:
-    row = member * len(table.unused) + other
-    return np.int64(table.held.ctypes.data) + row * table.unused.strides[0]
+def _row_start(table: Table, words: int, member: int, other: int) -> Any:
+    return (member * len(table.unused) + other) * words
 
 
 @inlined
-def _copy_row(table: Table, holders: Ints, rows: Ints, owner: int, other: int) -> None:
-    """rows[owner, other] = the unused offers of one holder that the other holds."""
-    source = _row_address(table, holders[owner], holders[other])
-    unused = np.int64(table.unused.ctypes.data) + holders[owner] * table.unused.strides[0]
-    target = np.int64(rows.ctypes.data) + (owner * _MAX_HOLDERS + other) * LINE
-    for offset in range(0, table.unused.strides[0], LANE):
-        store_lane(target + offset, both(load_lane(source + offset), load_lane(unused + offset)))
+def _cell(word: int, owner: int, other: int) -> Any:
+    """An index into `rows`. The others of one owner lie side by side, to be tried at once."""
+    return np.uint64((word * _MAX_HOLDERS + owner) * _MAX_HOLDERS + other)
 
 
 @inlined
-def _meet(rows: Ints, owner: int, left: int, right: int) -> Any:
-    row = np.int64(rows.ctypes.data) + owner * _MAX_HOLDERS * LINE
-    return lines_overlap(row + left * LINE, row + right * LINE)
+def _copy_row(table: Table, words: int, owner: int, other: int) -> None:
+    """The unused offers of one holder that the other holds."""
+    member = table.holders[owner]
+    start = _row_start(table, words, member, table.holders[other])
+    for word in range(words):
+        held = table.held[np.uint64(start + word)]
+        table.rows[_cell(word, owner, other)] = held & table.unused[np.uint64(member), word]
 
 
 @inlined
-def _first_common(rows: Ints, owner: int, left: int, right: int) -> Any:
-    word = 0
-    while not rows[owner, left, word] & rows[owner, right, word]:
-        word += 1
-    return 64 * word + trailing_zeros(rows[owner, left, word] & rows[owner, right, word])
+def _thirds(rows: Ints, words: int, owner: int, second: int, below: int) -> Any:
+    """The set of holders below `below` that hold an offer of `owner` which `second` holds."""
+    found = 0
+    for word in range(words):
+        offers = fill_line(rows[_cell(word, owner, second)])
+        for third in range(0, below, LINE_WORDS):
+            held = load_line(word_address(rows, np.int64(_cell(word, owner, third))))
+            found |= nonzero_in_line(both(offers, held)) << third
+    return found & ((1 << below) - 1)
 
 
-@lean_kernel
-def _best_triple(
-    table: Table, holders: Ints, count: int, rows: Ints, patience: int, best: Ints
-) -> bool:
+@inlined
+def _first_common(rows: Ints, words: int, owner: int, left: int, right: int) -> Any:
+    """The first offer of `owner` that both hold, or -1."""
+    for word in range(words):
+        common = rows[_cell(word, owner, left)] & rows[_cell(word, owner, right)]
+        if common:
+            return 64 * word + trailing_zeros(common)
+    return -1
+
+
+@inlined
+def _best_triple(table: Table, words: int, count: int, patience: int, best: Ints) -> bool:
     """Of the first `patience` triples that work, put the hardest one's offers in `best`."""
-    lowest = 1 << 62
+    holders, rows, lowest = table.holders, table.rows, 1 << 62
     for c in range(count):
         for a in range(c + 1 if c + 1 < count else 0):  # Ask for the rows of the next holder.
-            prefetch(_row_address(table, holders[a], holders[c + 1]))
-            prefetch(_row_address(table, holders[c + 1], holders[a]))
+            prefetch(word_address(table.held, _row_start(table, words, holders[a], holders[c + 1])))
+            prefetch(word_address(table.held, _row_start(table, words, holders[c + 1], holders[a])))
         for a in range(c):
-            _copy_row(table, holders, rows, a, c)
-            _copy_row(table, holders, rows, c, a)
+            _copy_row(table, words, a, c)
+            _copy_row(table, words, c, a)
         for b in range(c):
-            possible = 0
-            for a in range(b):
-                possible |= _meet(rows, c, a, b) << a
+            possible = _thirds(rows, words, c, b, b) & _thirds(rows, words, b, c, b)
             while possible:
                 a = trailing_zeros(possible)
                 possible &= possible - 1
-                if not (_meet(rows, b, a, c) & _meet(rows, a, b, c)):
+                offer = _first_common(rows, words, a, b, c)
+                if offer < 0:
                     continue
                 members = holders[a], holders[b], holders[c]
                 offers = (
-                    _first_common(rows, a, b, c),
-                    _first_common(rows, b, a, c),
-                    _first_common(rows, c, a, b),
+                    offer,
+                    _first_common(rows, words, b, a, c),
+                    _first_common(rows, words, c, a, b),
                 )
                 total = 0
                 for i in range(3):
@@ -186,23 +206,26 @@ def _best_triple(
 
 @lean_kernel
 def propose(
-    graph: Graph, cover: Cover, table: Table, user: int, start: int, patience: int, groups: Ints
+    graph: Graph, pool: Ints, table: Table, user: int, start: int, patience: int, groups: Ints
 ) -> int:
-    """Fill `groups` with disjoint groups of four free nodes. Gives how many there are.
+    """Fill `groups` with disjoint groups of four nodes of `pool`. Gives how many there are.
 
     The anchors are the user's nodes from position `start` on, one for each row of `groups`.
     """
-    _tabulate(graph, cover, table, user)
+    _tabulate(graph, pool, table, user)
     first, found = 64 * graph.word_bounds[user] + start, 0
     for anchor in range(first, first + len(groups)):
-        if not is_free(cover, anchor):
+        if not (pool[anchor >> 6] >> (anchor & 63)) & 1:
             continue
-        count = list_holders(
-            graph, graph.numbers[position_of(graph, anchor)], anchor, table.holders
-        )
-        group = groups[found]
-        if _best_triple(
-            table, table.holders, min(count, _MAX_HOLDERS), table.rows, patience, group
+        number, count = graph.numbers[position_of(graph, anchor)], 0
+        for holder in table.holders[: list_holders(graph, number, anchor, table.holders)]:
+            table.holders[count] = holder
+            count += count < _MAX_HOLDERS and table.unused[holder].any()
+        group, words = groups[found], table.unused.shape[1]
+        if (  # A count that the compiler knows makes much shorter loops.
+            _best_triple(table, 1, count, patience, group)
+            if words == 1
+            else _best_triple(table, words, count, patience, group)
         ):
             for i in range(3):
                 member, offer = divmod(group[i], _MAX_OFFERS)

@@ -12,15 +12,17 @@ from .search import FREE, MAX_DEPTH, SHARING, STEALING, Aim
 _PROBES = 128
 _QUADS_FROM_NODES = 600_000
 _QUAD_ROUND_SYMBOLS = 8192
-# At effort 1: search steps after and before the goal is met, and rounds of stealing.
+# At effort 1: steps after the goal is met, the work of one search, and rounds of stealing.
 _PATIENCE = 8
-_LIMIT = 256
+_LIMIT = 600
 _STEALING_ROUNDS = 6
 # Stealing stops after a round that serves less than this share of the nodes.
 _WORTHWHILE = 0.001
 # In a crowd, a few of a node's holders usually make a triple, and each one costs a cache miss.
 _CROWD = 128
 _TRIPLE_BREADTH = 5
+# Larger groups gain little from stealing, and their pass ends when it is this much less successful.
+_LARGE_GROUP, _GIVE_UP = 5, 0.06
 
 
 def search(graph: Graph, effort: float) -> Cover:
@@ -44,7 +46,7 @@ def search(graph: Graph, effort: float) -> Cover:
             max(goal, 4 if large and (sizes >= 4).mean() * effort > 0.3 else 0), 1, -1
         ):
             if size == 4 and large:
-                rounds = 2 + 64 * int(graph.item_words.max()) // _QUAD_ROUND_SYMBOLS
+                rounds = 1 + 64 * int(graph.item_words.max()) // _QUAD_ROUND_SYMBOLS
                 searcher.run_quads(rounds, aim.patience)
             else:
                 _form_groups(searcher, aim._replace(least=size, goal=size), effort, len(anchors))
@@ -68,6 +70,9 @@ def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> Non
     more group when the freed nodes find free partners. For pairs, that is an augmenting path.
     """
     graph, cover = searcher.graph, searcher.cover
+    if aim.goal >= _LARGE_GROUP:
+        searcher.run(hardest_first(graph, cover), aim, _GIVE_UP / max(1, effort))
+        return
     breadth = aim.breadth
     if aim.goal == 3 and len(graph.member_item) >= _CROWD:
         breadth = max(3, int(_TRIPLE_BREADTH * effort))
