@@ -14,7 +14,7 @@ LANES = 64
 
 _I16, _I32 = ir.IntType(16), ir.IntType(32)
 _HALVES, _WORDS = ir.VectorType(_I16, LANES), ir.VectorType(_I32, LANES)
-_FIRST_FACTOR, _SECOND_FACTOR, _FOLD = 0x88B5, 0xDB2D, 7
+FIRST_FACTOR, SECOND_FACTOR, FOLD = 0x88B5, 0xDB2D, 7
 
 
 def _spread(builder: Any, value: Any, vector: Any = _HALVES) -> Any:
@@ -25,10 +25,10 @@ def _spread(builder: Any, value: Any, vector: Any = _HALVES) -> Any:
 
 def _hash(builder: Any, half: Any, key: Any) -> Any:
     """16 pseudo-random bits, from the low 32 bits of `key`."""
-    mixed = builder.mul(builder.add(half, _spread(builder, key)), _HALVES(_FIRST_FACTOR))
-    mixed = builder.xor(mixed, builder.lshr(mixed, _HALVES(_FOLD)))
+    mixed = builder.mul(builder.add(half, _spread(builder, key)), _HALVES(FIRST_FACTOR))
+    mixed = builder.xor(mixed, builder.lshr(mixed, _HALVES(FOLD)))
     mixed = builder.xor(mixed, _spread(builder, builder.lshr(key, key.type(16))))
-    return builder.mul(mixed, _HALVES(_SECOND_FACTOR))
+    return builder.mul(mixed, _HALVES(SECOND_FACTOR))
 
 
 def _below(builder: Any, bits: Any, size: Any) -> Any:

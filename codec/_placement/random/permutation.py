@@ -10,17 +10,16 @@ import numpy as np
 
 from ..._kernels.intrinsics import bit_length
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._types import Bytes, Ints, Keys, Symbols
+from ..._types import Ints, Keys, Symbols
 from ..ranked import NOT_HELD
 from .feistel import LANES, decipher, encipher
 
 _u32 = np.uint32
 _u64 = np.uint64
-_FORWARD, _BACKWARD = np.True_, np.False_
-_BATCH = 32 * LANES
-_STEPS = np.arange(_BATCH, dtype=np.uint32)
-# From this share on, ranking all symbols in order beats scattering the held ones.
-_DENSE = 0.25
+FORWARD, BACKWARD = np.True_, np.False_
+BATCH = 32 * LANES
+SCRATCH_SHAPE = (5, BATCH)  # The last row is the caller's.
+_STEPS = np.arange(BATCH, dtype=np.uint32)
 
 
 @inlined
@@ -31,7 +30,7 @@ def _mix(value: Any) -> Any:
 
 
 @inlined
-def _network(user_key: Any, file_key: Any, symbols: int) -> Any:
+def network_of(user_key: Any, file_key: Any, symbols: int) -> Any:
     """(symbols, low bits, radix, round keys). Tiny domains mix badly, hence 256 at least."""
     low_bits = max(4, bit_length(symbols - 1) // 2)
     radix = max(16, (symbols + (1 << low_bits) - 1) >> low_bits)
@@ -44,7 +43,9 @@ def _network(user_key: Any, file_key: Any, symbols: int) -> Any:
 @lean_kernel
 def _pass(network: Any, forward: np.bool_, values: Symbols, count: int, radixes: Symbols) -> None:
     """One pass over values[:count], rounded up to whole blocks."""
-    _, low_bits, _, keys = network
+    _, low_bits, rows, keys = network
+    for i in range(LANES // 2):
+        radixes[i] = rows << 16 | rows
     start, radix = np.int64(values.ctypes.data), np.int64(radixes.ctypes.data)
     if forward:
         for address in range(start, start + 4 * count, 4 * LANES):
@@ -55,12 +56,10 @@ def _pass(network: Any, forward: np.bool_, values: Symbols, count: int, radixes:
 
 
 @lean_kernel
-def _permute(network: Any, forward: np.bool_, scratch: Symbols, count: int) -> None:
+def permute(network: Any, forward: np.bool_, scratch: Symbols, count: int) -> None:
     """Permute scratch[0, :count]. The other rows are working space."""
     values, strays, positions, radixes = scratch[0], scratch[1], scratch[2], scratch[3]
     symbols, low_bits, radix, _ = network
-    for i in range(LANES // 2):
-        radixes[i] = radix << 16 | radix
     _pass(network, forward, values, count, radixes)
     if radix << low_bits == symbols:
         return
@@ -79,12 +78,22 @@ def _permute(network: Any, forward: np.bool_, scratch: Symbols, count: int) -> N
 
 
 @lean_kernel
-def _permute_range(network: Any, forward: np.bool_, scratch: Symbols, first: int, stop: int) -> int:
+def permute_range(network: Any, forward: np.bool_, scratch: Symbols, first: int, stop: int) -> int:
     """Permute one batch of the numbers from `first` up to `stop`, and give its length."""
-    values = scratch[0][: min(_BATCH, stop - first)]
+    values = scratch[0][: min(BATCH, stop - first)]
     for i in range(len(values)):
         values[i] = _u32(first) + _STEPS[i]
-    _permute(network, forward, scratch, len(values))
+    permute(network, forward, scratch, len(values))
+    return len(values)
+
+
+@lean_kernel
+def encipher_once(network: Any, scratch: Symbols, first: int, stop: int) -> int:
+    """As `permute_range` forward, but with no walk from the values that are no symbols."""
+    values = scratch[0][: min(BATCH, stop - first)]
+    for i in range(len(values)):
+        values[i] = _u32(first) + _STEPS[i]
+    _pass(network, FORWARD, values, len(values), scratch[3])
     return len(values)
 
 
@@ -93,14 +102,14 @@ def list_symbols(
     user_key: np.uint64, file_keys: Keys, symbols: Ints, firsts: Ints, bounds: Ints, out: Symbols
 ) -> None:
     """Fill out[bounds[f]:bounds[f + 1]] with file f's symbols from rank firsts[f] on."""
-    scratch = np.empty((4, _BATCH), np.uint32)
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     values = scratch[0]
     for f in range(len(file_keys)):
-        network = _network(user_key, file_keys[f], symbols[f])
+        network = network_of(user_key, file_keys[f], symbols[f])
         stop = firsts[f] + bounds[f + 1] - bounds[f]
-        for first in range(firsts[f], stop, _BATCH):
+        for first in range(firsts[f], stop, BATCH):
             run = out[bounds[f] + first - firsts[f] :]
-            for i in range(_permute_range(network, _FORWARD, scratch, first, stop)):
+            for i in range(permute_range(network, FORWARD, scratch, first, stop)):
                 run[i] = values[i]
 
 
@@ -109,42 +118,22 @@ def find_ranks(
     user_key: np.uint64, file_keys: Keys, symbols: Ints, counts: Ints, bounds: Ints, runs: Symbols
 ) -> None:
     """Replace each symbol of run r by its rank, or by NOT_HELD from rank counts[r] on."""
-    scratch = np.empty((4, _BATCH), np.uint32)
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     values = scratch[0]
     for r in range(len(file_keys)):
-        network, held = _network(user_key, file_keys[r], symbols[r]), _u32(counts[r])
-        for start in range(bounds[r], bounds[r + 1], _BATCH):
-            run = runs[start : min(start + _BATCH, bounds[r + 1])]
+        network, held = network_of(user_key, file_keys[r], symbols[r]), _u32(counts[r])
+        for start in range(bounds[r], bounds[r + 1], BATCH):
+            run = runs[start : min(start + BATCH, bounds[r + 1])]
             for i in range(len(run)):
                 values[i] = run[i]
-            _permute(network, _BACKWARD, scratch, len(run))
+            permute(network, BACKWARD, scratch, len(run))
             for i in range(len(run)):
                 run[i] = values[i] if values[i] < held else _u32(NOT_HELD)
 
 
-@kernel
-def mark_holders(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
-    """Set bit u of holders[symbol] for each of the `count` symbols that user u holds."""
-    symbols, width = holders.shape
-    flat = holders.reshape(-1)
-    scratch, marks = np.empty((4, _BATCH), np.uint32), np.empty(_BATCH, np.uint8)
-    values = scratch[0]
-    if count < _DENSE * symbols:
-        for user in range(len(user_keys)):
-            network = _network(user_keys[user], file_key, symbols)
-            column, bit = flat[user >> 3 :], np.uint8(1 << (user & 7))
-            for first in range(0, count, _BATCH):
-                for i in range(_permute_range(network, _FORWARD, scratch, first, count)):
-                    column[_u64(values[i]) * _u64(width)] |= bit
-        return
-    for first in range(0, symbols, _BATCH):
-        for eight in range(0, len(user_keys), 8):
-            marks[:] = 0
-            for user in range(eight, min(eight + 8, len(user_keys))):
-                network = _network(user_keys[user], file_key, symbols)
-                bit, limit = np.uint8(1 << (user & 7)), _u32(count)
-                for i in range(_permute_range(network, _BACKWARD, scratch, first, symbols)):
-                    marks[i] |= bit & np.uint8(np.int32(values[i] - limit) >> 31)  # If below.
-            column = flat[first * width + (eight >> 3) :]
-            for i in range(min(_BATCH, symbols - first)):
-                column[_u64(i * width)] = marks[i]
+@lean_kernel
+def rank_batch(
+    user_key: np.uint64, file_key: np.uint64, symbols: int, scratch: Symbols, count: int
+) -> None:
+    """Replace the symbols scratch[0, :count] by their ranks. `scratch` has SCRATCH_SHAPE."""
+    permute(network_of(user_key, file_key, symbols), BACKWARD, scratch, count)

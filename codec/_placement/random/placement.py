@@ -11,7 +11,8 @@ from ..._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
 from ..._wire.frame import Reader
 from ..protocol import Terms
 from ..ranked import RANK_COST, RankedPlacement
-from .permutation import find_ranks, list_symbols, mark_holders
+from .holders import mark_holders
+from .permutation import find_ranks, list_symbols
 
 
 class RandomPlacement(RankedPlacement):
@@ -82,6 +83,9 @@ class RandomPlacement(RankedPlacement):
 
     def mark(self, identities: Keys, file: int, holders: Bytes) -> None:
         mark_holders(identities, self._file_keys[file], int(self._counts[file]), holders)
+
+    def keys_of(self, user: str, file: int) -> tuple[np.uint64, np.uint64]:
+        return self.identify([user])[0], self._file_keys[file]
 
     def pack(self) -> bytes:
         return self.popular.tobytes()

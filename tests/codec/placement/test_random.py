@@ -68,11 +68,12 @@ def test_the_kernels_follow_the_specified_permutation(symbols, user, seed, data)
     assert run.tolist() == [*range(first, first + count - 1), NOT_HELD]
 
 
-@pytest.mark.parametrize("memory", [0.1, 0.6])
-@pytest.mark.parametrize("symbols", [7, 2048, 5001])
-def test_holder_bits_match_the_masks(symbols, memory):
-    manifest, users = sized(1, symbols, memory), [f"u{k}" for k in range(11)]
-    holders = np.zeros((symbols, 2), np.uint8)
+@pytest.mark.parametrize("users", [5, 11, 19])
+@pytest.mark.parametrize("memory", [0.1, 0.6, 1])
+@pytest.mark.parametrize("symbols", [7, 2048, 5001, 70_001])
+def test_holder_bits_match_the_masks(symbols, memory, users):
+    manifest, users = sized(1, symbols, memory), [f"u{k}" for k in range(users)]
+    holders = np.zeros((symbols, -(-len(users) // 8)), np.uint8)
     manifest._placement.mark(manifest._placement.identify(users), 0, holders)
     expected = np.packbits([flags(manifest, user) for user in users], axis=0, bitorder="little")
     assert np.array_equal(holders, expected.T)

@@ -1,0 +1,57 @@
+"""Who holds each symbol of a file."""
+
+import numpy as np
+
+from ..._kernels.intrinsics import mark_bytes, mark_pairs
+from ..._kernels.jit import kernel
+from ..._kernels.xor import address_in
+from ..._types import Bytes, Keys
+from .masks import FEWEST_SYMBOLS, allocate, fill_mask
+from .permutation import BATCH, FORWARD, SCRATCH_SHAPE, network_of, permute_range
+
+# From this share on, whole masks beat scattering the held symbols one by one.
+_DENSE = 0.12
+
+
+def mark_holders(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
+    """Set bit u of the zeroed holders[symbol] for each of the `count` symbols that user u holds."""
+    if count < _DENSE * len(holders) or len(holders) < 2 * FEWEST_SYMBOLS:
+        _scatter(user_keys, file_key, count, holders)
+    else:
+        _merge_masks(user_keys, file_key, count, holders)
+
+
+@kernel
+def _scatter(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
+    (symbols, width), flat = holders.shape, holders.reshape(-1)
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
+    values = scratch[0]
+    for user in range(len(user_keys)):
+        network = network_of(user_keys[user], file_key, symbols)
+        column, bit = flat[user >> 3 :], np.uint8(1 << (user & 7))
+        for first in range(0, count, BATCH):
+            for i in range(permute_range(network, FORWARD, scratch, first, count)):
+                column[np.uint64(values[i]) * np.uint64(width)] |= bit
+
+
+@kernel
+def _merge_masks(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
+    """Wide rows are filled a byte at a time, through a column of their own."""
+    (symbols, width), flat = holders.shape, holders.reshape(-1)
+    _, low_bits, radix, _ = network_of(file_key, file_key, symbols)
+    work, column = allocate(low_bits, radix), np.zeros(symbols * (width > 2), np.uint8)
+    for user in range(len(user_keys)):
+        fill_mask(network_of(user_keys[user], file_key, symbols), count, work)
+        mask, target = work.mask.view(np.int64), address_in(column if width > 2 else flat)
+        for word in range(symbols >> 6):
+            if width == 2:
+                mark_pairs(target + 128 * word, mask[word], 1 << user)
+            else:
+                mark_bytes(target + 64 * word, mask[word], 1 << (user & 7))
+        for symbol in range(symbols & -64, symbols):
+            flat[symbol * width + (user >> 3)] |= (mask[symbol >> 6] >> (symbol & 63) & 1) << (
+                user & 7
+            )
+        if width > 2 and (user & 7 == 7 or user == len(user_keys) - 1):
+            for symbol in range(symbols & -64):
+                flat[np.uint64(symbol * width + (user >> 3))], column[symbol] = column[symbol], 0

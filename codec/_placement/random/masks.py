@@ -1,0 +1,193 @@
+"""A user's whole mask of a file, by running the permutation on a matrix of bits.
+
+Put the value x in row x >> b and column x mod 2^b, and start with a 1 for each rank that is held.
+A round of the network then XORs the column numbers within each row, and rotates each column. Both
+move 64 bits with each operation on a word, and only one hash is needed for each row and column.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.intrinsics import LINE, both, load_line, store_line, xor
+from ..._kernels.jit import inlined, kernel, lean_kernel
+from ..._kernels.xor import address_in
+from ..._types import Ints, Keys, Symbols
+from .feistel import FIRST_FACTOR, FOLD, SECOND_FACTOR
+from .permutation import BACKWARD, BATCH, SCRATCH_SHAPE, encipher_once, permute
+
+# With fewer, a row is shorter than a word.
+FEWEST_SYMBOLS = 2049
+
+_LINE_WORDS = LINE // 8
+# Each has the lower of every two neighbouring runs of 1, 2, 4, ... 32 bits.
+_LOWER_RUNS = tuple(np.uint64((2**64 - 1) // (2 ** (2**k) + 1)) for k in range(6))
+
+_u64 = np.uint64
+
+
+class Matrices(NamedTuple):
+    """Working space. A *strip* is a cache line of each row, or all of a shorter row."""
+
+    mask: Keys  # The result, with bit s of it for the symbol s.
+    spare: Keys
+    strip: Keys
+    spare_strip: Keys
+    amounts: Keys  # By word of a strip: what its row XORs the column numbers with.
+    flips: Ints  # The same by row.
+    turns: Ints  # By column: how far it is rotated.
+    line: Keys
+    scratch: Symbols
+
+
+@kernel
+def _aligned(words: int) -> Keys:
+    """With room for a last line that runs over."""
+    spare = np.zeros(words + 3 * _LINE_WORDS, np.uint64)
+    return spare[-address_in(spare) % LINE // 8 :]
+
+
+@kernel
+def allocate(low_bits: int, radix: int) -> Matrices:
+    words = 1 << (low_bits - 6)
+    strip = radix * min(words, _LINE_WORDS)
+    return Matrices(
+        _aligned(radix * words),
+        _aligned(radix * words),
+        _aligned(strip),
+        _aligned(strip),
+        _aligned(strip),
+        np.empty(radix, np.int64),
+        np.empty(1 << low_bits, np.int64),
+        _aligned(_LINE_WORDS),
+        np.empty(SCRATCH_SHAPE, np.uint32),
+    )
+
+
+@inlined
+def _hash(half: int, key: Any) -> Any:
+    mixed = np.uint16(np.uint16(half + key) * np.uint16(FIRST_FACTOR))
+    mixed = np.uint16(mixed ^ (mixed >> FOLD) ^ (key >> 16))
+    return np.int64(np.uint16(mixed * np.uint16(SECOND_FACTOR)))
+
+
+@inlined
+def _set_round(work: Matrices, key: Any, low_bits: int) -> None:
+    flips, turns, radix = work.flips, work.turns, len(work.flips)
+    low_key, high_key = np.int64(key & _u64(0xFFFFFFFF)), np.int64(key >> _u64(32))
+    for row in range(radix):
+        flips[row] = _hash(row, low_key) >> (16 - low_bits)
+    for column in range(len(turns)):
+        turns[column] = _hash(column, high_key) * radix >> 16
+
+
+@inlined
+def _toggle(matrix: Keys, bit: int) -> None:
+    matrix[_u64(bit >> 6)] ^= _u64(1) << _u64(bit & 63)
+
+
+@lean_kernel
+def _first_round(work: Matrices, count: int, low_bits: int) -> None:
+    """Each column is one run of ones, so its two ends are marked and the rows summed up."""
+    mask, radix, words = work.mask, len(work.flips), 1 << (low_bits - 6)
+    full_rows, rest = count >> low_bits, count & ((1 << low_bits) - 1)
+    flip = work.flips[min(full_rows, radix - 1)]
+    for i in range(radix * words):
+        mask[i] = 0
+    for column in range(len(work.turns)):
+        start = work.turns[column]
+        stop = start + full_rows + (column ^ flip < rest)
+        _toggle(mask, start << low_bits | column)
+        if stop >= radix:
+            _toggle(mask, column)
+            stop -= radix
+        if stop < radix:
+            _toggle(mask, stop << low_bits | column)
+    for row in range(1, radix):
+        own, above = mask[row * words :], mask[(row - 1) * words :]
+        for i in range(words):
+            own[i] ^= above[i]
+
+
+@lean_kernel
+def _flip_strip(work: Matrices, matrix: Keys, words: int, first: int, width: int) -> None:
+    """Fill the strip that starts at the word `first`, with each row's columns XORed."""
+    strip, amounts = work.strip, work.amounts
+    for row in range(len(work.flips)):
+        flip = work.flips[row]
+        for i in range(width):
+            strip[_u64(row * width + i)] = matrix[_u64(row * words + ((first + i) ^ flip >> 6))]
+    for i in range(len(work.flips) * width):
+        word = strip[i]
+        for k in range(6):
+            shift = amounts[i] & _u64(1 << k)
+            word = (word >> shift) & _LOWER_RUNS[k] | (word << shift) & ~_LOWER_RUNS[k]
+        strip[i] = word
+
+
+@inlined
+def _blend(target: int, kept: int, moved: int, size: int, chosen: Any) -> None:
+    for at in range(0, size, LINE):
+        line = load_line(kept + at)
+        store_line(target + at, xor(line, both(chosen, xor(line, load_line(moved + at)))))
+
+
+@lean_kernel
+def _rotate_strip(work: Matrices, first: int, width: int) -> Any:
+    """By each power of two in turn, for the columns whose turn has it. Gives the result."""
+    strip, other, size = work.strip, work.spare_strip, 8 * width * len(work.flips)
+    power = 0
+    while 1 << power < len(work.flips):
+        for i in range(_LINE_WORDS):
+            if i < width:
+                turns, word = work.turns[64 * (first + i) :], 0
+                for bit in range(64):
+                    word |= (turns[bit] >> power & 1) << bit
+                work.line[i] = word
+            else:
+                work.line[i] = work.line[i - width]
+        chosen, shift = load_line(address_in(work.line)), 8 * width << power
+        source, target = address_in(strip), address_in(other)
+        _blend(target, source, source + size - shift, shift, chosen)
+        _blend(target + shift, source + shift, source, size - shift, chosen)
+        strip, other, power = other, strip, power + 1
+    return address_in(strip)
+
+
+@lean_kernel
+def _later_round(work: Matrices, source: Keys, target: Keys, words: int) -> None:
+    radix, width = len(work.flips), min(words, _LINE_WORDS)
+    for row in range(radix):
+        for i in range(width):
+            work.amounts[_u64(row * width + i)] = work.flips[row]
+    for first in range(0, words, width):
+        _flip_strip(work, source, words, first, width)
+        strip, pitch = _rotate_strip(work, first, width), 8 * max(words, _LINE_WORDS)
+        for line in range(-(-radix * width // _LINE_WORDS)):
+            store_line(
+                address_in(target) + 8 * first + line * pitch, load_line(strip + line * LINE)
+            )
+
+
+@lean_kernel
+def fill_mask(network: Any, count: int, work: Matrices) -> None:
+    """Set work.mask for the symbols of rank below `count`. Bits past the last symbol are junk."""
+    symbols, low_bits, radix, keys = network
+    _set_round(work, keys[0], low_bits)
+    _first_round(work, count, low_bits)
+    _set_round(work, keys[1], low_bits)
+    _later_round(work, work.mask, work.spare, 1 << (low_bits - 6))
+    _set_round(work, keys[2], low_bits)
+    _later_round(work, work.spare, work.mask, 1 << (low_bits - 6))
+
+    # A symbol that comes from a value past the last one has its rank further back.
+    ranks, strays = work.scratch[0], work.scratch[4]
+    for first in range(symbols, radix << low_bits, BATCH):
+        found = 0
+        for i in range(encipher_once(network, work.scratch, first, radix << low_bits)):
+            ranks[found] = strays[found] = ranks[i]
+            found += ranks[found] < symbols
+        permute(network, BACKWARD, work.scratch, found)
+        for i in range(found):
+            if ranks[i] < count:
+                _toggle(work.mask, strays[i])
