@@ -135,7 +135,8 @@ class ListedSchedule(Schedule):
         placement.to_ranks(holding.user, known_files, bounds[steps:], listing)
 
         from_section = _Operands(*np.array([[0], [_OWN_FILE], [0], [len(own)]]))
-        from_payload = self._carrier_operands(messages, rows)
+        carried, firsts, carried_rows = self.carried(messages, rows)
+        from_payload = _Operands(1 + carried, np.full_like(carried, _PAYLOAD), firsts, carried_rows)
         from_cache = _Operands(
             1 + known_which, _FIRST_ITEM + self.piece_item[known], bounds[steps:-1], known_rows
         )
@@ -166,12 +167,15 @@ class ListedSchedule(Schedule):
         )
         return listing, bounds
 
-    def _carrier_operands(self, messages: Ints, rows: Ints) -> _Operands:
+    def carried(self, messages: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
+        """The runs of the payload whose XOR is the first rows[i] symbols of messages[i].
+
+        Each run has its i, its first symbol and its length.
+        """
         bounds, carriers = self.carriers(messages)
         which = np.repeat(np.arange(len(messages)), np.diff(bounds))
         starts, stops = self.message_bounds[carriers], self.message_bounds[carriers + 1]
-        spans = np.full(len(carriers), _PAYLOAD)
-        return _Operands(1 + which, spans, starts, np.minimum(stops - starts, rows[which]))
+        return which, starts, np.minimum(stops - starts, rows[which])
 
     def receivers(self) -> list[list[str]]:
         """By message, the users that it serves."""

@@ -1,9 +1,12 @@
 """No XOR: each symbol that some requester of its file lacks is sent once."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._types import bounds_of
 from .demand import Demand
+from .protocol import Schedule
 from .schedule import ListedSchedule, RankedDelivery
 from .wants import Wants
 
@@ -13,6 +16,16 @@ class Uncoded(RankedDelivery):
 
     def plan(self, demand: Demand, effort: float) -> ListedSchedule:
         return _plan(Wants(demand))
+
+    def plan_for_auto(
+        self, demand: Demand, effort: float, earlier: Sequence[Schedule]
+    ) -> Schedule | None:
+        wants, bits = Wants(demand), demand.placement.symbol_bits
+        least = int((wants.item_symbols - wants.placement.most_held(wants.item_files)).sum())
+        for rival in earlier:
+            if -(-rival.payload_symbols * bits // 8) + len(rival.packed()) < least * bits // 8:
+                return None
+        return _plan(wants)
 
 
 def _plan(wants: Wants) -> ListedSchedule:

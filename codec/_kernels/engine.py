@@ -5,6 +5,7 @@ of the r-th symbol of each of its operands, and an operand that is shorter count
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,14 @@ from .._types import Bytes, Flags, Ints, Symbols
 from ..limits import require_memory
 from .intrinsics import LINE, peek, prefetch
 from .jit import inlined, kernel, lean_kernel
-from .xor import address_of, xor_run
+from .moves import copy_bytes, xor_bytes
+from .xor import address_in, address_of, xor_run
 
 _BATCH_ROWS = 256
 _PREFETCH_BYTES = 256
-_ROWS_AHEAD = 4
+_ROWS_AHEAD, _SYMBOLS_AHEAD = 4, 24
+_SHORT_UP_TO_BYTES, _SHORT_FROM_ROWS, _SHORT_BATCH_BYTES = 128, 8, 16 << 10
+_BAND_BYTES, _BAND_ROWS = 1 << 23, 256
 # One random access costs about as much as streaming this many bytes.
 _ACCESS_BYTES = 32
 
@@ -153,6 +157,71 @@ def _run_bytes(
 
 
 @inlined
+def _gather(target: int, source: int, numbers: Symbols, size: int) -> None:
+    """XOR listed symbols onto consecutive ones."""
+    for i in range(min(_SYMBOLS_AHEAD, len(numbers))):
+        prefetch(source + numbers[i] * size)
+        prefetch(source + numbers[i] * size + size - 1)
+    for i in range(len(numbers)):
+        ahead = source + numbers[np.uint64(min(i + _SYMBOLS_AHEAD, len(numbers) - 1))] * size
+        prefetch(ahead)
+        if size > 8:
+            prefetch(ahead + size - 1)
+        xor_bytes(target + i * size, source + numbers[i] * size, size)
+
+
+@lean_kernel
+def _run_rows(
+    program: Program, spans: Ints, out: int, size: int, step: int, row: int, sums: Bytes
+) -> None:
+    """As many rows of a step as fill `sums`, operand by operand."""
+    rows, total = len(sums) // size, address_in(sums)
+    for i in range(len(sums)):
+        sums[i] = 0
+    for operand in range(program.operand_bounds[step], program.operand_bounds[step + 1]):
+        source, first = spans[program.operand_span[operand]], program.operands.first[operand] + row
+        count = max(0, min(rows, program.operand_count[operand] - row))
+        numbers = program.listing[first : first + count]
+        if not program.operands.listed[operand]:
+            xor_bytes(total, source + first * size, count * size)
+        elif size == 1:  # A size that the compiler knows makes a much shorter loop.
+            _gather(total, source, numbers, 1)
+        elif size == 8:
+            _gather(total, source, numbers, 8)
+        elif size == LINE:
+            _gather(total, source, numbers, LINE)
+        else:
+            _gather(total, source, numbers, size)
+    target, first = out + program.target_offset[step], program.targets.first[step] + row
+    if not program.targets.listed[step]:
+        copy_bytes(target + first * size, total, rows * size)
+        return
+    numbers = program.listing[first : first + rows]
+    for i in range(rows):
+        ahead = target + numbers[np.uint64(min(i + _SYMBOLS_AHEAD, rows - 1))] * size
+        prefetch(ahead)
+        prefetch(ahead + size - 1)
+        copy_bytes(target + numbers[i] * size, total + i * size, size)
+
+
+@kernel
+def _run_short(
+    program: Program, spans: Ints, out: int, size: int, bands: int, start: int, stop: int
+) -> None:
+    """For small symbols in long steps. A *band* is the same fraction of every step's rows.
+
+    Pieces list their symbols in file order, so a band reads only a small part of each file.
+    """
+    batch = np.empty(_SHORT_BATCH_BYTES // size * size, np.uint8)
+    for band in range(start, stop):
+        for step in range(len(program.target_offset)):
+            rows = program.row_bounds[step + 1] - program.row_bounds[step]
+            end = rows * (band + 1) // bands
+            for row in range(rows * band // bands, end, len(batch) // size):
+                _run_rows(program, spans, out, size, step, row, batch[: (end - row) * size])
+
+
+@inlined
 def _bit(address: int, number: Any) -> Any:
     return np.uint8(peek(address + (number >> 3)) >> (7 - (number & 7)) & 1)
 
@@ -209,8 +278,15 @@ def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> Non
         out[:] = np.packbits(bits)
     else:
         target, size = address_of(out), symbol_bits // 8
-        run_ranges(
-            lambda a, b: _run_bytes(program, spans.addresses, target, size, step_at(a), a, b),
-            rows,
-            work,
-        )
+        mean_rows = rows // max(1, len(program.target_offset))
+        if size <= _SHORT_UP_TO_BYTES and mean_rows >= _SHORT_FROM_ROWS:
+            bands = max(1, min(int(spans.sizes.sum()) // _BAND_BYTES, mean_rows // _BAND_ROWS))
+            run_ranges(
+                partial(_run_short, program, spans.addresses, target, size, bands), bands, work
+            )
+        else:
+            run_ranges(
+                lambda a, b: _run_bytes(program, spans.addresses, target, size, step_at(a), a, b),
+                rows,
+                work,
+            )

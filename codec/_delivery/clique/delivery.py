@@ -10,7 +10,7 @@ from ...limits import require_at_most
 from ..demand import Demand
 from ..protocol import Schedule
 from ..schedule import RankedDelivery
-from ..subset import SubsetSchedule
+from ..subsets.schedule import SubsetSchedule
 from ..wants import Wants
 from . import graph, strategy
 from .cover import to_messages
@@ -18,8 +18,7 @@ from .packing import CliqueSchedule, pack, unpack
 
 # Longer files are searched in parts, so that the time stays linear in their size.
 # Few users have little to gain from long parts.
-_SHARD_SYMBOLS_PER_MEMBER = 512
-_MIN_SHARD, _MAX_SHARD = 1 << 13, 1 << 16
+_SHARD_SYMBOLS_PER_MEMBER, _MAX_SHARD = 1 << 13, 1 << 16
 _BYTES_PER_NODE = 80
 # Naming a symbol takes about two bytes, so a search over smaller symbols cannot pay.
 _MIN_SYMBOL_BITS = 32
@@ -52,7 +51,7 @@ def _plan(wants: Wants, effort: float) -> CliqueSchedule:
     if not wants.total_symbols:
         return pack(wants, np.zeros(1, np.int64), np.empty(0, np.int64))
     width = 8 * -(-len(wants.members) // 64)
-    longest = min(max(_SHARD_SYMBOLS_PER_MEMBER * len(wants.members), _MIN_SHARD), _MAX_SHARD)
+    longest = min(_SHARD_SYMBOLS_PER_MEMBER * len(wants.members), _MAX_SHARD)
     shards = -(-int(wants.item_symbols.max()) // longest)
     padded = wants.total_symbols // shards + 64 * len(wants.item_files)
     size = width * (wants.total_symbols + min(shards, 2) * padded)

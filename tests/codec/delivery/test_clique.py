@@ -63,6 +63,24 @@ def test_wire_rates_beat_a_plain_greedy_search(users, memory, symbols, symbol_si
     assert wire_plan(users, memory, symbols, symbol_size).rate <= most
 
 
+@pytest.mark.parametrize(("symbols", "greedy"), [(16384, 3.73), (32768, 3.60)])
+def test_long_files_keep_gaining(symbols, greedy):
+    assert wire_plan(24, 6, symbols, 16).payload_rate <= greedy
+
+
+def test_a_crowd_with_large_groups_keeps_its_rate():
+    manifest = codec.Manifest.from_sizes({f"f{n}": 1 << 20 for n in range(100)}, 16, 1024)
+    requests = {f"u{k}": f"f{k % 100}" for k in range(320)}
+    assert codec.plan(manifest, requests, "clique").rate <= 1.01 * 48.95
+
+
+@pytest.mark.parametrize("symbols", [1000, 1100, 2500])
+def test_sets_of_several_blocks_decode(symbols, monkeypatch):
+    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
+    case = Case.distinct(140, 7, 4 * symbols, 4, files=100)
+    case.assert_decodes(case.encode("clique"), ["u0", "u64", "u139"])
+
+
 def test_more_effort_sends_less():
     assert wire_plan(32, 8, 512, 512, effort=4).rate < wire_plan(32, 8, 512, 512, effort=0.05).rate
 

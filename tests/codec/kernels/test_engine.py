@@ -25,7 +25,7 @@ def one_step(rows, operands, listing):
 
 
 @given(
-    st.sampled_from([1, 8, 24, 136, 2056]),
+    st.sampled_from([1, 8, 24, 64, 136, 512, 2056]),
     st.lists(st.lists(st.integers(0, 39), max_size=16), max_size=5),
 )
 def test_the_engine_gathers_and_pads(bits, lists):

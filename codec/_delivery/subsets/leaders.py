@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import LimitError
-from .._kernels.intrinsics import trailing_zeros
-from .._kernels.jit import kernel
-from .._placement.random.placement import RandomPlacement
-from .._types import Ints, bounds_of
-from .demand import Demand
-from .protocol import Schedule
-from .schedule import RankedDelivery
-from .subset import SubsetSchedule, plan_subsets
-from .wants import Wants
+from ..._errors import LimitError
+from ..._kernels.intrinsics import trailing_zeros
+from ..._kernels.jit import kernel
+from ..._placement.random.placement import RandomPlacement
+from ..._types import Ints, bounds_of
+from ..demand import Demand
+from ..protocol import Schedule
+from ..schedule import RankedDelivery
+from ..wants import Wants
+from .schedule import SubsetSchedule, plan_subsets
 
 # Holder sets can outnumber the symbols by this many bits before none of them match.
 _SPARE_BITS = 6

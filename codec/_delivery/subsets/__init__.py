@@ -1,0 +1,1 @@
+"""The deliveries that send a message for each subset of the members."""

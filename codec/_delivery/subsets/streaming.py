@@ -1,0 +1,230 @@
+"""Subset messages of small symbols, coded in file order with no list of symbols.
+
+Each symbol's holders are kept as one or two bytes. A table gives each holder set a cursor in its
+message, so one pass over a file deals its symbols out, as a counting sort does. A list would take
+four bytes for each symbol, and a random access each time that it is used.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._kernels.intrinsics import (
+    deposit,
+    extract,
+    load_bits,
+    peek,
+    poke,
+    popcount,
+    prefetch,
+    trailing_zeros,
+)
+from ..._kernels.jit import inlined, kernel, lean_kernel
+from ..._kernels.moves import copy_bytes, xor_bytes, xor_symbols
+from ..._kernels.xor import address_in, address_of, xor_range
+from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
+from ..._system.threads import run_each
+from ..._types import Bytes, Ints, Symbols
+from .grouping import matching, set_of
+
+# Dealing out a symbol costs about as much as streaming this many bytes.
+SYMBOL_COST = 32
+_AHEAD = 16
+_WORDS = 128
+
+_u64 = np.uint64
+
+
+class Pass(NamedTuple):
+    """One pass over a file. It takes the symbols that have the holders `want` among `care`.
+
+    Those with the holder set h go to the places from cursors[h] on, until that reaches stops[h].
+    """
+
+    holders: Bytes  # [symbol, byte]
+    care: int
+    want: int
+    cursors: Ints
+    stops: Ints
+    size: int  # Of a symbol in bytes, or 0 for a bit.
+
+
+class Section(NamedTuple):
+    """A file as a cache has it: in order of rank under the permutation with these keys."""
+
+    address: int
+    user_key: np.uint64
+    file_key: np.uint64
+
+
+@inlined
+def _select_of(walk: Pass, width: int, start: int, symbols: Symbols, places: Ints) -> Any:
+    holders, cursors, stops, taken = address_in(walk.holders), walk.cursors, walk.stops, _u64(0)
+    for first in range(start, min(start + BATCH, len(walk.holders)), 64):
+        chosen = matching(walk.holders, first, walk.care, walk.want)
+        while chosen:
+            symbol = first + trailing_zeros(chosen)
+            chosen &= chosen - 1
+            holder_set = set_of(holders, width, symbol)
+            place = cursors[holder_set]
+            symbols[taken], places[taken], cursors[holder_set] = symbol, place, place + 1
+            taken += _u64(place < stops[holder_set])
+    return np.int64(taken)
+
+
+@lean_kernel
+def _select(walk: Pass, start: int, symbols: Symbols, places: Ints) -> Any:
+    """List the symbols of a batch that the pass takes, and their places. Gives their count."""
+    if walk.holders.shape[1] == 1:
+        return _select_of(walk, 1, start, symbols, places)
+    return _select_of(walk, 2, start, symbols, places)
+
+
+@inlined
+def _move_each(
+    target: int, places: Any, source: int, numbers: Any, size: int, replace: bool
+) -> None:
+    for i in range(len(places)):
+        if size >= 8:
+            ahead = _u64(min(i + _AHEAD, len(places) - 1))
+            prefetch(source + numbers[ahead] * size + size - 1)
+            prefetch(target + places[ahead] * size + size - 1)
+        if size == 1:
+            old = 0 if replace else peek(target + places[i])
+            poke(target + places[i], old ^ peek(source + numbers[i]))
+        elif replace:
+            copy_bytes(target + places[i] * size, source + numbers[i] * size, size)
+        else:
+            xor_bytes(target + places[i] * size, source + numbers[i] * size, size)
+
+
+@inlined
+def _move(target: int, places: Any, source: int, numbers: Any, size: int, replace: bool) -> None:
+    """Symbol numbers[i] of the source onto symbol places[i]. A bit replaces only a zero."""
+    if size == 0:
+        for i in range(len(places)):
+            number, place = np.int64(numbers[i]), np.int64(places[i])
+            bit = peek(source + (number >> 3)) << (number & 7) & 0x80
+            poke(target + (place >> 3), peek(target + (place >> 3)) ^ bit >> (place & 7))
+    elif size == 1:
+        _move_each(target, places, source, numbers, 1, replace)
+    elif size == 8:
+        _move_each(target, places, source, numbers, 8, replace)
+    else:
+        _move_each(target, places, source, numbers, size, replace)
+
+
+@kernel
+def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
+    """XOR a file's symbols onto their places, from the file itself or from a cache's section."""
+    scratch, places = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.int64)
+    for first in range(0, len(walk.holders), BATCH):
+        count = _select(walk, first, scratch[0], places)
+        if is_cached:
+            rank_batch(source.user_key, source.file_key, len(walk.holders), scratch, count)
+        _move(target, places[:count], source.address, scratch[0][:count], walk.size, False)
+
+
+@kernel
+def collect(walk: Pass, source: int, file: int) -> None:
+    """The reverse: fill in a file's symbols from their places."""
+    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    for first in range(0, len(walk.holders), BATCH):
+        count = _select(walk, first, symbols, places)
+        _move(file, symbols[:count], source, places[:count], walk.size, True)
+
+
+@kernel
+def unpack_held(holders: Bytes, member: int, size: int, section: Section, file: int) -> None:
+    """Fill in the symbols that a member holds of its own file."""
+    scratch, symbols = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.uint32)
+    ranks = scratch[0]
+    for start in range(0, len(holders), BATCH):
+        count = _u64(0)
+        for first in range(start, min(start + BATCH, len(holders)), 64):
+            held = matching(holders, first, 1 << member, 1 << member)
+            while held:
+                symbols[count] = ranks[count] = first + trailing_zeros(held)
+                held, count = held & (held - 1), count + _u64(1)
+        rank_batch(section.user_key, section.file_key, len(holders), scratch, int(count))
+        _move(file, symbols[:count], section.address, ranks[:count], size, True)
+
+
+@kernel
+def deal_words(walk: Pass, file: int, target: int) -> None:
+    """As `deal` for the bits of a file, 64 at a time, where the holder sets are few."""
+    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
+    words, packed = np.empty(_WORDS, np.int64), np.zeros(_WORDS + 2, np.int64)
+    for start in range(0, whole_words, _WORDS):
+        count = min(_WORDS, whole_words - start)
+        for i in range(count):
+            words[i] = load_bits(file + 8 * (start + i))
+        for holder_set in sets:
+            cursor = walk.cursors[holder_set]
+            length, pending = cursor & 7, _u64(0)
+            for i in range(count):
+                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
+                bits, used = _u64(extract(words[i], chosen)), _u64(length & 63)
+                packed[length >> 6] = pending = pending | bits << used
+                length += popcount(chosen)
+                if used + _u64(popcount(chosen)) >= 64:
+                    pending = bits >> _u64(1) >> (_u64(63) - used)
+            packed[length >> 6] = pending
+            for i in range((length + 63) >> 6):
+                packed[i] = load_bits(address_in(packed) + 8 * i)
+            xor_bytes(target + (cursor >> 3), address_in(packed), (length + 7) >> 3)
+            walk.cursors[holder_set] += length - (cursor & 7)
+    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    count = _select(walk, 64 * whole_words, symbols, places)
+    _move(target, places[:count], file, symbols[:count], 0, False)
+
+
+@kernel
+def collect_words(walk: Pass, source: int, file: int) -> None:
+    """As `collect`, in the same way."""
+    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
+    words = np.empty(_WORDS, np.int64)
+    for start in range(0, whole_words, _WORDS):
+        count = min(_WORDS, whole_words - start)
+        words[:] = 0
+        for holder_set in sets:
+            cursor = walk.cursors[holder_set]
+            for i in range(count):
+                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
+                at, used = source + (cursor >> 3), _u64(cursor & 7)
+                bits = _u64(load_bits(at)) >> used | _u64(load_bits(at + 8)) << _u64(1) << (
+                    _u64(63) - used
+                )
+                words[i] |= deposit(np.int64(bits), chosen)
+                cursor += popcount(chosen)
+            walk.cursors[holder_set] = cursor
+        for i in range(count):
+            words[i] = load_bits(address_in(words) + 8 * i)
+        xor_bytes(file + 8 * start, address_in(words), 8 * count)
+    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    count = _select(walk, 64 * whole_words, symbols, places)
+    _move(file, symbols[:count], source, places[:count], 0, True)
+
+
+@lean_kernel
+def xor_runs(targets: Ints, sources: Ints, lengths: Ints, bits: bool) -> None:
+    for i in range(len(targets)):
+        xor_symbols(targets[i], sources[i], lengths[i], bits)
+
+
+def add_up(tasks: Sequence[Callable[[int], None]], total: Bytes, work: int) -> None:
+    """Run tasks that XOR onto an address. Each further thread has zeros of its own to work on."""
+    sums, lock = dict[int, Bytes](), threading.Lock()
+
+    def run(task: Callable[[int], None]) -> None:
+        with lock:
+            if (own := sums.get(thread := threading.get_ident())) is None:
+                own = sums[thread] = np.zeros(len(total), np.uint8) if sums else total
+        task(address_of(own))
+
+    run_each(run, tasks, work)
+    if len(sums) > 1:
+        addresses = np.array([address_of(part) for part in sums.values()])
+        xor_range(address_of(total), addresses, 0, len(total), False)
