@@ -19,7 +19,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.has-base
-	$(BIN)/python -m benches
+	$(BIN)/python -m benches $(BASELINE)
 
 bench-scale: $(VENV)/.has-base
 	$(BIN)/python -m benches.scale

@@ -1,18 +1,22 @@
-"""`make bench`: the codec's speed beside its baselines, as tables, JSON and plots."""
+"""`make bench`: the codec's speed beside its baselines, as tables, JSON and plots.
 
+`make bench BASELINE=PATH` also times the symbol sizes against the checkout at PATH.
+"""
+
+import sys
 from pathlib import Path
 
 from sim._report.files import draw_report
 from sim._report.model import Report
 from sim.cli._terminal import print_table
 
-from . import bits, coding, designed, startup, xor
+from . import bits, coding, designed, startup, symbols, xor
 from .harness import MIB, machine, save, show
 
 OUT = Path("out", "bench")
 
 
-def main() -> None:
+def main(baseline: Path | None) -> None:
     facts = machine() | {"XOR instructions": startup.xor_instructions()}
     print_table(list(facts.items()), "<")
     tables = []
@@ -22,6 +26,7 @@ def main() -> None:
         tables.append(show(table))
         charts.append(chart)
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
+    tables.append(show(symbols.measure(rounds=5, baseline=baseline)))
     tables.append(show(bits.measure(MIB, rounds=5)))
     tables.append(show(designed.measure(MIB, rounds=5)))
     tables.append(show(startup.measure(rounds=3)))
@@ -31,4 +36,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]).resolve() if len(sys.argv) > 1 else None)

@@ -1,79 +1,55 @@
 """`make bench-scale`: how time and memory grow. It needs 16 GiB of temporary disk space.
 
-`python -m benches.scale clique` runs one part: clique, files or trace.
+`python -m benches.scale clique` runs one part: clique, greedy, files or trace.
 """
 
 import filecmp
-import json
-import statistics
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-import codec
-import sim
 from sim._report.model import Cell, Table
 
+from . import cliques
 from .harness import MIB, machine, random_bytes, save, show
 from .processes import run_command, run_python
 
 Rows = Iterator[dict[str, Cell]]
 
+_FILES = [
+    (1024 * MIB, "--symbol-size 16KiB"),
+    (1024 * MIB, "--design auto --users 8"),
+    (MIB, "--symbol-size 1bit"),
+    (9 * MIB, "--symbol-size 1bit"),
+]
 _CLOCK = list(product(range(24), range(60), range(60)))
 _W3C_FIELDS = (
     "#Fields: date time c-ip cs-method cs-uri-stem cs-uri-query s-port cs(User-Agent) "
     "sc-status sc-bytes\n"
 )
-_CLIQUE_POINTS = [
-    *((users, 1024) for users in (40, 100, 200, 400, 1000)),
-    *((400, symbols) for symbols in (256, 4096, 16384)),
-]
-
-
-def time_plans(users: int, symbols: int) -> None:
-    """Each user holds 1/29 of each file, and the requests follow the fit to MovieLens."""
-    workload, rng = sim.Workload.movielens_fit(), np.random.default_rng(0)
-    popular = np.array(workload.names)[sim.theory.popular_set(workload.popularity, 400, 100)]
-    sizes = dict.fromkeys(workload.names, MIB)
-    manifest = codec.Manifest.from_sizes(sizes, 100, MIB // symbols, popular.tolist())
-    seconds, rates = [], []
-    for _ in range(3 if users * symbols > 10**6 else 7):
-        wanted = rng.choice(workload.names, users, p=workload.popularity).tolist()
-        start = time.perf_counter()
-        plan = codec.plan(manifest, {f"u{k}": name for k, name in enumerate(wanted)}, "clique")
-        seconds.append(time.perf_counter() - start)
-        rates.append(plan.rate)
-    print(json.dumps({"plan s": statistics.median(seconds), "rate": statistics.mean(rates)}))
-
-
-def clique(_: Path) -> Rows:
-    for users, symbols in _CLIQUE_POINTS:
-        usage = run_python("-c", f"from benches.scale import *; time_plans({users}, {symbols})")
-        yield {"K": users, "F": symbols, **json.loads(usage.out), "heap MiB": usage.heap_mib}
 
 
 def files(folder: Path) -> Rows:
     requests = " ".join(f"u{k}={k}" for k in range(8))
     lines = {
-        "init": "init lib --memory 4 --symbol-size 16KiB -o manifest",
         "place": "place manifest --library lib --user u0 -o cache",
         "encode": f"encode manifest --library lib --request {requests} -o cast",
         "decode": "decode cast --cache cache -o got",
     }
     (folder / "lib").mkdir()
-    for size in (1024 * MIB // 10, 1024 * MIB):
+    for size, options in _FILES:
         for number in range(8):
             (folder / "lib" / str(number)).write_bytes(random_bytes(size, number).data)
-        for name, line in lines.items():
+        for name, line in {"init": f"init lib --memory 4 {options} -o manifest", **lines}.items():
             usage = run_command(f"{line} --force", folder)
             yield {
                 "command": name,
                 "file MiB": size // MIB,
+                "init with": options,
                 "s": usage.seconds,
                 "heap MiB": usage.heap_mib,
             }
@@ -111,7 +87,8 @@ def trace(folder: Path) -> Rows:
 
 
 _PARTS = {
-    "clique": (clique, "Planning a clique delivery for 1 MiB files"),
+    "clique": (cliques.crowds, "Planning a clique delivery for 1 MiB files"),
+    "greedy": (cliques.long_files, "Payload rates for distinct requests, with a quarter cached"),
     "files": (files, "Commands on 8 large files"),
     "trace": (trace, "Loading ten million requests"),
 }
