@@ -19,14 +19,14 @@ from ..._types import Bytes, Ints, bounds_of
 from ..protocol import Outline
 from ..schedule import ListedSchedule, Lookup
 from ..wants import Wants
-from . import streaming
+from . import bits, streaming
 from .grouping import count_sets, group_wide, list_narrow, match_pieces
 from .streaming import Pass, Section
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _NARROW_MEMBERS = 16
 # Up to this many, extracting the bits of each holder set from whole words beats single bits.
-_WORDWISE_MEMBERS = 7
+_WORDWISE_MEMBERS = 6
 # Larger symbols are gathered through a list, which writes each message only once.
 _MOST_STREAMED_BITS = 8 * 16
 
@@ -112,13 +112,17 @@ class SubsetSchedule(ListedSchedule):
             walk = self._pass(member, pieces, starts, self.piece_count[pieces])
             file = address_of(contents[self._file_of(member)])
             if self._wordwise:
-                streaming.deal_words(walk, file, target)
+                bits.deal_words(walk, file, target)
             else:
-                streaming.deal(walk, Section(file, np.uint64(0), np.uint64(0)), False, target)
+                self._deal(walk, Section(file, np.uint64(0), np.uint64(0)), False, target)
 
         payload[:], lengths = 0, np.diff(self.message_bounds)
         members = np.flatnonzero(self.wants.member_item >= 0).tolist()
         streaming.add_up([partial(add, member) for member in members], payload, self._work)
+
+    @property
+    def _deal(self) -> Callable[[Pass, Section, bool, int], None]:
+        return bits.deal_bits if self.wants.placement.symbol_bits == 1 else streaming.deal
 
     @property
     def _wordwise(self) -> bool:
@@ -154,7 +158,7 @@ class SubsetSchedule(ListedSchedule):
             pieces, beside = pieces[beside >= 0], beside[beside >= 0]
             if len(pieces):
                 walk = self._pass(member, pieces, starts[beside], lengths[beside], receiver)
-                streaming.deal(walk, section_for(member), True, target)
+                self._deal(walk, section_for(member), True, target)
 
         def unpack_own(_: int) -> None:
             if not size:
@@ -167,19 +171,21 @@ class SubsetSchedule(ListedSchedule):
         others = np.flatnonzero(wants.member_item >= 0).tolist()
         tasks: list[Callable[[int], None]] = [partial(cancel, m) for m in others if m != receiver]
         streaming.add_up([unpack_own, *tasks], received, self._work)
-        collect = streaming.collect_words if self._wordwise else streaming.collect
+        collect = streaming.collect if size else bits.collect_bits
+        if self._wordwise:
+            collect = bits.collect_words
         collect(own, address_of(received), address_of(out))
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
         """As much of each piece's message as the piece is long, from starts[i] on."""
-        bits, lengths = self.wants.placement.symbol_bits, self.piece_count[pieces]
-        size = -(-int(lengths.sum()) * bits // 8)
+        symbol_bits, lengths = self.wants.placement.symbol_bits, self.piece_count[pieces]
+        size = -(-int(lengths.sum()) * symbol_bits // 8)
         received = np.zeros(size + 16, np.uint8)  # Bits are read two words at a time.
         which, firsts, rows = self.carried(self.piece_message[pieces], lengths)
-        unit, per_symbol = min(bits, 8), max(1, bits // 8)
+        unit, per_symbol = min(symbol_bits, 8), max(1, symbol_bits // 8)
         targets = position_of(received, unit) + starts[which] * per_symbol
         sources = position_of(payload, unit) + firsts * per_symbol
-        streaming.xor_runs(targets, sources, rows * per_symbol, bits == 1)
+        streaming.xor_runs(targets, sources, rows * per_symbol, symbol_bits == 1)
         return received
 
 

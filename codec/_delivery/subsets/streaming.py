@@ -12,9 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._kernels.intrinsics import (
-    deposit,
-    extract,
-    load_bits,
     peek,
     poke,
     popcount,
@@ -32,7 +29,6 @@ from .grouping import matching, set_of
 # Dealing out a symbol costs about as much as streaming this many bytes.
 SYMBOL_COST = 32
 _AHEAD = 16
-_WORDS = 128
 
 _u64 = np.uint64
 
@@ -75,11 +71,30 @@ def _select_of(walk: Pass, width: int, start: int, symbols: Symbols, places: Int
 
 
 @lean_kernel
-def _select(walk: Pass, start: int, symbols: Symbols, places: Ints) -> Any:
+def select(walk: Pass, start: int, symbols: Symbols, places: Ints) -> Any:
     """List the symbols of a batch that the pass takes, and their places. Gives their count."""
     if walk.holders.shape[1] == 1:
         return _select_of(walk, 1, start, symbols, places)
     return _select_of(walk, 2, start, symbols, places)
+
+
+@lean_kernel
+def list_matching(
+    holders: Bytes, care: int, want: int, start: int, symbols: Symbols, copy: Symbols
+) -> tuple[int, int]:
+    """Fill a batch with the matching symbols from `start` on. Gives the next start and count."""
+    count = 0
+    while start < len(holders) and count + 64 <= BATCH:
+        chosen, at = matching(holders, start, care, want), _u64(count)
+        count += popcount(chosen)
+        while np.int64(at) < count:  # Eight at a time, present or not, for fewer mispredictions.
+            for _ in range(8):
+                symbols[at] = start + trailing_zeros(chosen)
+                chosen, at = chosen & (chosen - 1), at + _u64(1)
+        start += 64
+    for i in range(count):
+        copy[i] = symbols[i]
+    return start, count
 
 
 @inlined
@@ -101,7 +116,7 @@ def _move_each(
 
 
 @inlined
-def _move(target: int, places: Any, source: int, numbers: Any, size: int, replace: bool) -> None:
+def move(target: int, places: Any, source: int, numbers: Any, size: int, replace: bool) -> None:
     """Symbol numbers[i] of the source onto symbol places[i]. A bit replaces only a zero."""
     if size == 0:
         for i in range(len(places)):
@@ -121,10 +136,10 @@ def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
     """XOR a file's symbols onto their places, from the file itself or from a cache's section."""
     scratch, places = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):
-        count = _select(walk, first, scratch[0], places)
+        count = select(walk, first, scratch[0], places)
         if is_cached:
             rank_batch(source.user_key, source.file_key, len(walk.holders), scratch, count)
-        _move(target, places[:count], source.address, scratch[0][:count], walk.size, False)
+        move(target, places[:count], source.address, scratch[0][:count], walk.size, False)
 
 
 @kernel
@@ -132,80 +147,19 @@ def collect(walk: Pass, source: int, file: int) -> None:
     """The reverse: fill in a file's symbols from their places."""
     symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):
-        count = _select(walk, first, symbols, places)
-        _move(file, symbols[:count], source, places[:count], walk.size, True)
+        count = select(walk, first, symbols, places)
+        move(file, symbols[:count], source, places[:count], walk.size, True)
 
 
 @kernel
 def unpack_held(holders: Bytes, member: int, size: int, section: Section, file: int) -> None:
     """Fill in the symbols that a member holds of its own file."""
     scratch, symbols = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.uint32)
-    ranks = scratch[0]
-    for start in range(0, len(holders), BATCH):
-        count = _u64(0)
-        for first in range(start, min(start + BATCH, len(holders)), 64):
-            held = matching(holders, first, 1 << member, 1 << member)
-            while held:
-                symbols[count] = ranks[count] = first + trailing_zeros(held)
-                held, count = held & (held - 1), count + _u64(1)
-        rank_batch(section.user_key, section.file_key, len(holders), scratch, int(count))
-        _move(file, symbols[:count], section.address, ranks[:count], size, True)
-
-
-@kernel
-def deal_words(walk: Pass, file: int, target: int) -> None:
-    """As `deal` for the bits of a file, 64 at a time, where the holder sets are few."""
-    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
-    words, packed = np.empty(_WORDS, np.int64), np.zeros(_WORDS + 2, np.int64)
-    for start in range(0, whole_words, _WORDS):
-        count = min(_WORDS, whole_words - start)
-        for i in range(count):
-            words[i] = load_bits(file + 8 * (start + i))
-        for holder_set in sets:
-            cursor = walk.cursors[holder_set]
-            length, pending = cursor & 7, _u64(0)
-            for i in range(count):
-                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
-                bits, used = _u64(extract(words[i], chosen)), _u64(length & 63)
-                packed[length >> 6] = pending = pending | bits << used
-                length += popcount(chosen)
-                if used + _u64(popcount(chosen)) >= 64:
-                    pending = bits >> _u64(1) >> (_u64(63) - used)
-            packed[length >> 6] = pending
-            for i in range((length + 63) >> 6):
-                packed[i] = load_bits(address_in(packed) + 8 * i)
-            xor_bytes(target + (cursor >> 3), address_in(packed), (length + 7) >> 3)
-            walk.cursors[holder_set] += length - (cursor & 7)
-    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
-    count = _select(walk, 64 * whole_words, symbols, places)
-    _move(target, places[:count], file, symbols[:count], 0, False)
-
-
-@kernel
-def collect_words(walk: Pass, source: int, file: int) -> None:
-    """As `collect`, in the same way."""
-    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
-    words = np.empty(_WORDS, np.int64)
-    for start in range(0, whole_words, _WORDS):
-        count = min(_WORDS, whole_words - start)
-        words[:] = 0
-        for holder_set in sets:
-            cursor = walk.cursors[holder_set]
-            for i in range(count):
-                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
-                at, used = source + (cursor >> 3), _u64(cursor & 7)
-                bits = _u64(load_bits(at)) >> used | _u64(load_bits(at + 8)) << _u64(1) << (
-                    _u64(63) - used
-                )
-                words[i] |= deposit(np.int64(bits), chosen)
-                cursor += popcount(chosen)
-            walk.cursors[holder_set] = cursor
-        for i in range(count):
-            words[i] = load_bits(address_in(words) + 8 * i)
-        xor_bytes(file + 8 * start, address_in(words), 8 * count)
-    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
-    count = _select(walk, 64 * whole_words, symbols, places)
-    _move(file, symbols[:count], source, places[:count], 0, True)
+    ranks, start = scratch[0], 0
+    while start < len(holders):
+        start, count = list_matching(holders, 1 << member, 1 << member, start, symbols, ranks)
+        rank_batch(section.user_key, section.file_key, len(holders), scratch, count)
+        move(file, symbols[:count], section.address, ranks[:count], size, True)
 
 
 @lean_kernel

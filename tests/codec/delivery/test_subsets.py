@@ -10,7 +10,7 @@ from tests.support import Case
 
 @pytest.mark.parametrize("delivery", ["subset", "leaders"])
 @pytest.mark.parametrize(
-    ("users", "files", "memory"), [(3, 3, 1), (7, 4, 3), (9, 9, 1), (16, 5, 2)]
+    ("users", "files", "memory"), [(3, 3, 1), (6, 4, 3), (9, 9, 1), (16, 5, 2)]
 )
 @pytest.mark.parametrize(
     ("symbol_size", "size"), [("1bit", 40_003), (1, 300_001), (3, 90_001), (8, 800_000), (16, 999)]

@@ -1,0 +1,200 @@
+"""Streaming for one-bit symbols, which moves them in words rather than one at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.intrinsics import (
+    bit_length,
+    deposit,
+    extract,
+    load_bits,
+    peek,
+    poke,
+    popcount,
+    trailing_zeros,
+)
+from ..._kernels.jit import inlined, kernel
+from ..._kernels.moves import xor_bytes
+from ..._kernels.xor import address_in
+from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
+from ..._types import Ints, Keys, Symbols
+from .grouping import matching, set_of
+from .streaming import Pass, Section, list_matching, move, select
+
+_u64 = np.uint64
+
+_WORDS = 128
+_PENDING_BITS = 56  # They fit a word at any offset within a byte.
+_FULL = _u64(1 << _PENDING_BITS)
+
+
+@inlined
+def _bit(address: int, number: Any) -> Any:
+    return peek(address + (number >> 3)) >> (7 - (number & 7)) & 1
+
+
+@inlined
+def _flush(walk: Pass, holder_set: Any, pending: Any, target: int) -> None:
+    """XOR the bits after the leading 1 of `pending` onto a set's next places."""
+    cursor, length = walk.cursors[holder_set], bit_length(np.int64(pending)) - 1
+    kept = min(length, walk.stops[holder_set] - cursor)
+    if kept > 0:
+        bits = pending << _u64(64 - length) >> _u64(64 - kept) << _u64(64 - kept - (cursor & 7))
+        for byte in range(((cursor & 7) + kept + 7) >> 3):
+            at = target + (cursor >> 3) + byte
+            poke(at, peek(at) ^ np.int64(bits >> _u64(56 - 8 * byte)))
+        walk.cursors[holder_set] = cursor + kept
+
+
+@inlined
+def _push(walk: Pass, pending: Keys, holder_set: Any, bit: Any, target: int) -> None:
+    bits = pending[holder_set] * _u64(2) + _u64(bit)
+    if bits >= _FULL:
+        _flush(walk, holder_set, bits, target)
+        bits = _u64(1)
+    pending[holder_set] = bits
+
+
+@inlined
+def _push_file(walk: Pass, width: int, pending: Keys, file: int, target: int) -> None:
+    holders, whole = address_in(walk.holders), len(walk.holders) & -64
+    for first in range(0, whole, 64):
+        chosen, word = (
+            matching(walk.holders, first, walk.care, walk.want),
+            load_bits(file + (first >> 3)),
+        )
+        while chosen:
+            at = trailing_zeros(chosen)
+            chosen &= chosen - 1
+            _push(walk, pending, set_of(holders, width, first + at), word >> at & 1, target)
+    for symbol in range(whole, len(walk.holders)):
+        holder_set = set_of(holders, width, symbol)
+        if np.int64(holder_set) & walk.care == walk.want:
+            _push(walk, pending, holder_set, _bit(file, symbol), target)
+
+
+@inlined
+def _push_section(
+    walk: Pass,
+    width: int,
+    pending: Keys,
+    source: Section,
+    target: int,
+    scratch: Symbols,
+    symbols: Symbols,
+) -> None:
+    holders, ranks = address_in(walk.holders), scratch[0]
+    start = 0
+    while start < len(walk.holders):
+        start, count = list_matching(walk.holders, walk.care, walk.want, start, symbols, ranks)
+        rank_batch(source.user_key, source.file_key, len(walk.holders), scratch, count)
+        for i in range(count):
+            bit = _bit(source.address, np.int64(ranks[i]))
+            _push(walk, pending, set_of(holders, width, np.int64(symbols[i])), bit, target)
+
+
+@kernel
+def deal_bits(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
+    """As `deal`. Each holder set's bits wait in a word, behind a leading 1, until it is full."""
+    pending, narrow = np.ones(len(walk.cursors), np.uint64), walk.holders.shape[1] == 1
+    scratch, symbols = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.uint32)
+    if is_cached:
+        if narrow:
+            _push_section(walk, 1, pending, source, target, scratch, symbols)
+        else:
+            _push_section(walk, 2, pending, source, target, scratch, symbols)
+    elif narrow:
+        _push_file(walk, 1, pending, source.address, target)
+    else:
+        _push_file(walk, 2, pending, source.address, target)
+    for holder_set in range(len(pending)):
+        _flush(walk, holder_set, pending[holder_set], target)
+
+
+@inlined
+def _pull_file(walk: Pass, width: int, pending: Keys, source: int, file: int, word: Ints) -> None:
+    holders = address_in(walk.holders)
+    for first in range(0, len(walk.holders), 64):
+        chosen, filled = matching(walk.holders, first, walk.care, walk.want), _u64(0)
+        while chosen:
+            at = trailing_zeros(chosen)
+            chosen &= chosen - 1
+            holder_set = set_of(holders, width, first + at)
+            bits = pending[holder_set]
+            if bits == 1:
+                cursor = walk.cursors[holder_set]
+                fresh = _u64(load_bits(source + (cursor >> 3))) >> _u64(cursor & 7)
+                bits = fresh & (_FULL - _u64(1)) | _FULL
+                walk.cursors[holder_set] = cursor + _PENDING_BITS
+            filled |= (bits & _u64(1)) << _u64(at)
+            pending[holder_set] = bits >> _u64(1)
+        word[0] = filled
+        word[0] = load_bits(address_in(word))
+        xor_bytes(file + (first >> 3), address_in(word), min(8, (len(walk.holders) - first) >> 3))
+
+
+@kernel
+def collect_bits(walk: Pass, source: int, file: int) -> None:
+    """The reverse, as `collect`."""
+    pending, word = np.ones(len(walk.cursors), np.uint64), np.empty(1, np.int64)
+    if walk.holders.shape[1] == 1:
+        _pull_file(walk, 1, pending, source, file, word)
+    else:
+        _pull_file(walk, 2, pending, source, file, word)
+
+
+@kernel
+def deal_words(walk: Pass, file: int, target: int) -> None:
+    """As `deal` for the bits of a file, 64 at a time, where the holder sets are few."""
+    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
+    words, packed = np.empty(_WORDS, np.int64), np.zeros(_WORDS + 2, np.int64)
+    for start in range(0, whole_words, _WORDS):
+        count = min(_WORDS, whole_words - start)
+        for i in range(count):
+            words[i] = load_bits(file + 8 * (start + i))
+        for holder_set in sets:
+            cursor = walk.cursors[holder_set]
+            length, pending = cursor & 7, _u64(0)
+            for i in range(count):
+                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
+                bits, used = _u64(extract(words[i], chosen)), _u64(length & 63)
+                packed[length >> 6] = pending = pending | bits << used
+                length += popcount(chosen)
+                if used + _u64(popcount(chosen)) >= 64:
+                    pending = bits >> _u64(1) >> (_u64(63) - used)
+            packed[length >> 6] = pending
+            for i in range((length + 63) >> 6):
+                packed[i] = load_bits(address_in(packed) + 8 * i)
+            xor_bytes(target + (cursor >> 3), address_in(packed), (length + 7) >> 3)
+            walk.cursors[holder_set] += length - (cursor & 7)
+    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    count = select(walk, 64 * whole_words, symbols, places)
+    move(target, places[:count], file, symbols[:count], 0, False)
+
+
+@kernel
+def collect_words(walk: Pass, source: int, file: int) -> None:
+    """As `collect`, in the same way."""
+    whole_words, sets = len(walk.holders) >> 6, np.flatnonzero(walk.cursors < walk.stops)
+    words = np.empty(_WORDS, np.int64)
+    for start in range(0, whole_words, _WORDS):
+        count = min(_WORDS, whole_words - start)
+        words[:] = 0
+        for holder_set in sets:
+            cursor = walk.cursors[holder_set]
+            for i in range(count):
+                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
+                at, used = source + (cursor >> 3), _u64(cursor & 7)
+                bits = _u64(load_bits(at)) >> used | _u64(load_bits(at + 8)) << _u64(1) << (
+                    _u64(63) - used
+                )
+                words[i] |= deposit(np.int64(bits), chosen)
+                cursor += popcount(chosen)
+            walk.cursors[holder_set] = cursor
+        for i in range(count):
+            words[i] = load_bits(address_in(words) + 8 * i)
+        xor_bytes(file + 8 * start, address_in(words), 8 * count)
+    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    count = select(walk, 64 * whole_words, symbols, places)
+    move(file, symbols[:count], source, places[:count], 0, True)
