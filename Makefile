@@ -10,7 +10,7 @@ demo: $(VENV)/.has-base
 		--file-size 128KiB --policy designed,threshold,lfu --out out/demo --force
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
