@@ -15,8 +15,9 @@ from ..._system.threads import run_each, run_ranges
 from ..._types import Ints
 from . import quads
 from .cover import Cover, dissolve, form_group, is_free
+from .entries import MAX_DEPTH, Scratch
 from .graph import Graph, holds, member_of, position_of
-from .search import MAX_DEPTH, STEALING, Aim, Scratch, find_group
+from .search import STEALING, Aim, find_group
 
 _UNSEARCHED = -1
 # One search costs about as much as moving this many bytes.

@@ -5,9 +5,10 @@ import numpy as np
 from ..._types import Ints
 from . import quads
 from .cover import Cover, hardest_first
+from .entries import MAX_DEPTH
 from .graph import Graph
 from .passes import Searcher
-from .search import FREE, MAX_DEPTH, SHARING, STEALING, Aim
+from .search import FREE, SHARING, STEALING, Aim
 
 _PROBES = 128
 _QUADS_FROM_NODES = 600_000
