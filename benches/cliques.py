@@ -26,7 +26,7 @@ _CROWDS = [
     *(("MovieLens", 400, symbols) for symbols in (256, 4096, 16384)),
     *(("in turn", users, 1024) for users in (160, 320, 640)),
 ]
-_LONG_FILES = [(users, symbols) for users in (8, 16, 24, 32, 64) for symbols in (16384, 65536)]
+_LONG_FILES = [(8, 65536), (16, 65536), (24, 16384), (24, 65536), (32, 65536), (64, 16384)]
 
 
 def time_plans(requests: str, users: int, symbols: int) -> None:
