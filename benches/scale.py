@@ -6,19 +6,17 @@
 import filecmp
 import sys
 import tempfile
-from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from sim._report.model import Cell, Table
+from sim._report.model import Table
 
 from . import cliques
+from .cliques import Rows
 from .harness import MIB, machine, random_bytes, save, show
 from .processes import run_command, run_python
-
-Rows = Iterator[dict[str, Cell]]
 
 _FILES = [
     (1024 * MIB, "--symbol-size 16KiB"),

@@ -14,9 +14,9 @@ from .._errors import FormatError
 from .._system.threads import run_ranges
 from .._types import Bytes, Flags, Ints, Symbols
 from ..limits import require_memory
-from .intrinsics import LINE, peek, prefetch
+from .intrinsics import LINE, prefetch
 from .jit import inlined, kernel, lean_kernel
-from .moves import copy_bytes, xor_bytes
+from .moves import bit_at, copy_bytes, xor_bytes
 from .xor import address_in, address_of, xor_run
 
 _BATCH_ROWS = 256
@@ -221,11 +221,6 @@ def _run_short(
                 _run_rows(program, spans, out, size, step, row, batch[: (end - row) * size])
 
 
-@inlined
-def _bit(address: int, number: Any) -> Any:
-    return np.uint8(peek(address + (number >> 3)) >> (7 - (number & 7)) & 1)
-
-
 @kernel
 def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, stop: int) -> None:
     """`out` has a byte for each bit, so that threads never write to the same byte."""
@@ -242,11 +237,11 @@ def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, 
             count = min(len(bits), program.operand_count[operand] - row)
             if not program.operands.listed[operand]:
                 for i in range(count):
-                    bits[i] ^= _bit(address, first + row + i)
+                    bits[i] ^= bit_at(address, first + row + i)
             else:
                 numbers = program.listing[first + row :]
                 for i in range(count):
-                    bits[i] ^= _bit(address, np.int64(numbers[i]))
+                    bits[i] ^= bit_at(address, np.int64(numbers[i]))
         target, first = out[8 * program.target_offset[step] :], program.targets.first[step]
         if not program.targets.listed[step]:
             target = target[first + row :]

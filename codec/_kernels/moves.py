@@ -6,6 +6,8 @@ are moved as two chunks that may overlap, so that nothing outside the run is tou
 
 from typing import Any
 
+import numpy as np
+
 from .intrinsics import (
     BLOCK,
     LANE,
@@ -111,3 +113,9 @@ def xor_symbols(target: int, source: int, length: int, bits: bool) -> None:
         _move_bits(target, source, length, False)
     else:
         xor_bytes(target, source, length)
+
+
+@inlined
+def bit_at(address: int, number: Any) -> Any:
+    """The first bit of a byte is its most significant."""
+    return np.uint8(peek(address + (number >> 3)) >> (7 - (number & 7)) & 1)

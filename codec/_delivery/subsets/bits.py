@@ -15,7 +15,7 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.moves import xor_bytes
+from ..._kernels.moves import bit_at, xor_bytes
 from ..._kernels.xor import address_in
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._types import Ints, Keys, Symbols
@@ -27,11 +27,6 @@ _u64 = np.uint64
 _WORDS = 128
 _PENDING_BITS = 56  # They fit a word at any offset within a byte.
 _FULL = _u64(1 << _PENDING_BITS)
-
-
-@inlined
-def _bit(address: int, number: Any) -> Any:
-    return peek(address + (number >> 3)) >> (7 - (number & 7)) & 1
 
 
 @inlined
@@ -71,7 +66,7 @@ def _push_file(walk: Pass, width: int, pending: Keys, file: int, target: int) ->
     for symbol in range(whole, len(walk.holders)):
         holder_set = set_of(holders, width, symbol)
         if np.int64(holder_set) & walk.care == walk.want:
-            _push(walk, pending, holder_set, _bit(file, symbol), target)
+            _push(walk, pending, holder_set, bit_at(file, symbol), target)
 
 
 @inlined
@@ -90,7 +85,7 @@ def _push_section(
         start, count = list_matching(walk.holders, walk.care, walk.want, start, symbols, ranks)
         rank_batch(source.user_key, source.file_key, len(walk.holders), scratch, count)
         for i in range(count):
-            bit = _bit(source.address, np.int64(ranks[i]))
+            bit = bit_at(source.address, np.int64(ranks[i]))
             _push(walk, pending, set_of(holders, width, np.int64(symbols[i])), bit, target)
 
 
