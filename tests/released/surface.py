@@ -8,9 +8,11 @@ import typer.main
 
 from sim.cli import _app
 
-MODULES = ("codec", "codec.limits", "sim", "sim.theory")
+MODULES = ("codec", "codec.limits", "codec.link", "sim", "sim.theory")
 # The manual says that these are not made by their constructors.
-PRIVATE_CONSTRUCTORS = {"Manifest", "Cache", "Broadcast", "Plan", "Result", "Replay", "Policy"}
+PRIVATE_CONSTRUCTORS = {
+    *("Manifest", "Cache", "Broadcast", "Plan", "Result", "Replay", "Policy", "Service"),
+}
 
 
 def parameters(function):

@@ -11,8 +11,9 @@ from tests.released import surface
 from tests.support import write_folder
 
 HERE = Path(__file__).parent
-RELEASES = ("v1", "v2")
-EACH_RELEASE = pytest.mark.parametrize("release", RELEASES)
+EACH_RELEASE = pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+# These stored a simulation. The third release stored a replay.
+SIMULATED = ("v1", "v2")
 
 
 def stored(release, name):
@@ -43,7 +44,11 @@ def test_attributes_of_instances_are_kept():
     manifest = codec.Manifest.create(library, 0.5, 1)
     sizes = {"delivery", "wire_bytes", "payload_bytes", "advice"}
     result = sim.simulate(sim.Workload.zipf(2, 1), users=1, memory=1, slots=1, measure="formula")
+    log = sim.Workload.from_requests("ab", times=[0, 1], clients="xy")
+    replay = sim.replay(log, users=2, memory=1, windows=1, file_size=100)
     for instance, names in [
+        (replay, {"requests", "files", "clients", "requested_bytes", "windows", "verdict"}),
+        (replay, {"failures", "notes"}),
         (codec.place(manifest, library, "u"), {"manifest", "user", "fetched_bytes"}),
         (codec.plan(manifest, {"u": "a"}), sizes),
         (codec.encode(manifest, library, {"u": "a"}), sizes | {"users"}),
@@ -59,12 +64,13 @@ def test_attributes_of_instances_are_kept():
 @EACH_RELEASE
 def test_json_keys_are_kept(cli, release):
     write_folder(Path("lib"), {"x": bytes(100), "y": bytes(100)})
+    shutil.copy(HERE / "v3/replay/log.csv", ".")
     for line, keys in stored(release, "json-keys.json").items():
         assert set(keys) - surface.json_keys(cli(f"{line} --json").json) == set(), line
 
 
 @pytest.mark.parametrize(
-    ("release", "line"), [(r, line) for r in RELEASES for line in stored(r, "figures.json")]
+    ("release", "line"), [(r, line) for r in SIMULATED for line in stored(r, "figures.json")]
 )
 def test_seeded_runs_give_the_released_figures(cli, release, line):
     shutil.copy(HERE / release / "sweep/trace.csv", ".")
@@ -73,7 +79,7 @@ def test_seeded_runs_give_the_released_figures(cli, release, line):
         assert {key: found[policy][key] for key in figures} == pytest.approx(figures)
 
 
-@EACH_RELEASE
+@pytest.mark.parametrize("release", SIMULATED)
 def test_a_released_folder_resumes_and_redraws(cli, monkeypatch, release):
     shutil.copytree(HERE / release / "sweep", ".", dirs_exist_ok=True)
     before = json.loads(Path("out/results.json").read_bytes())["summary"]
@@ -85,3 +91,14 @@ def test_a_released_folder_resumes_and_redraws(cli, monkeypatch, release):
         assert {key: done.json["policies"][policy][key] for key in figures} == pytest.approx(
             figures
         )
+
+
+def test_a_released_replay_resumes_and_redraws(cli, monkeypatch):
+    shutil.copytree(HERE / "v3/replay", ".", dirs_exist_ok=True)
+    before = json.loads(Path("out/results.json").read_bytes())["summary"]["windows"]
+    assert "out/report.html" in cli("report out --json").json["files"]
+    monkeypatch.setattr(sweep, "run", lambda *_: pytest.fail("a run was repeated"))
+    done = cli(Path("command.txt").read_text())
+    assert "2 finished runs" in done.err
+    for found, released in zip(done.json["windows"], before, strict=True):
+        assert {key: found[key] for key in released} == pytest.approx(released)
