@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from codec._kernels.compiler import Kernel
+from codec._kernels.jit import WAY
 from codec._kernels.xor import xor_range
 from sim._report.model import Cell, Table
 
@@ -53,7 +53,7 @@ def measure(rounds: int) -> Table:
 def xor_instructions() -> str:
     """The vector XORs in the kernel's machine code. Cached code cannot be read, so compile anew."""
     kernel: Any = xor_range
-    fresh = Kernel(kernel.py_func, _nrt=False)
+    fresh = WAY.kernel(kernel.py_func, allocates=False, nogil=True, cache=False)
     fresh(0, np.zeros(1, np.int64), 0, 0, False)
     assembly = fresh.inspect_asm(fresh.signatures[0])
     found = re.findall(r"\b(v?p?xor[a-z]*|vpternlog[dq]|eor3?)\s.*?\b([xyz]mm|v)\d", assembly)

@@ -1,114 +1,132 @@
-"""How kernels are compiled and cached."""
+"""The decorators that compile kernels.
+
+There are two ways to compile. The quick way, in `compiler`, overrides private parts of numba, which
+any release of numba may change. The plain way is `numba.njit`. It takes longer on the first run,
+and is used whenever the quick way fails its trial.
+"""
 
 import logging
 import os
-import stat
-import sys
-import tempfile
-import zlib
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import numpy as np
 
-from .compiler import Kernel, Part
+from . import entries
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-
-def _source_stamp() -> str:
-    """Numba's cache misses edits to a callee in another file, and the bounds-check setting."""
-    stamp = int(bool(numba.config.BOUNDSCHECK))
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"jit import" in source or b"numba" in source:
-            stamp = zlib.crc32(source, stamp)
-    return f"{stamp:08x}"
+_FOLDER = entries.writable_folder()
+entries.watch(_FOLDER)
 
 
-_STAMP = _source_stamp()
+class Way(Protocol):
+    """A way to compile."""
+
+    NAME: str
+
+    def kernel(self, function: F, *, allocates: bool, nogil: bool, cache: bool) -> F: ...
+
+    def inlined(self, function: F) -> F: ...
 
 
-class _QuickCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own cache first sets up the whole compiler, which is half of a command's time."""
+class PlainWay:
+    """Compiles through numba's public interface alone."""
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            loaded = self._load(signature, context)
-        except Exception:  # A crash or a full disk can leave any bytes in a cached file.
-            loaded = None
-            with suppress(OSError):
-                self.flush()
-        if loaded is None:
-            _announce_compiling()
-        return loaded
+    NAME = "plain"
 
-    def _load(self, signature: Any, context: Any) -> Any:
-        with suppress(AttributeError, TypeError, OSError):  # Numba's internals may change.
-            rtsys.initialize(context)
-            if (loaded := self._load_overload(signature, context)) is not None:
-                return loaded
-        return super().load_overload(signature, context)
+    def kernel(self, function: F, *, allocates: bool, nogil: bool, cache: bool) -> F:
+        return cast(F, numba.njit(nogil=nogil, cache=cache, error_model="numpy")(function))
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(Exception):  # Whatever keeps it from being saved costs only the next start.
-            super().save_overload(signature, compiled)
+    def inlined(self, function: F) -> F:
+        return cast(F, numba.njit(forceinline=True, error_model="numpy")(function))
 
 
-@cache
-def _announce_compiling() -> None:
-    logging.getLogger("codec").info("compiling the kernels; later runs reuse them")
-
-
-def _private_folder() -> str:
-    """A temporary folder that no one else can write, since cached code gets executed."""
-    if sys.platform == "win32":
-        raise OSError("no way to check ownership")
-    folder = Path(tempfile.gettempdir(), f"codedcache-{os.getuid()}")
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode) or status.st_mode & 0o077:
-        raise OSError(f"{folder} is not private")
-    return str(folder)
-
-
-def _compile(function: F, **options: bool) -> F:
-    function.__qualname__ += f"_{_STAMP}"
-    compiled = Kernel(function, **{"nogil": True, **options})
+@contextmanager
+def _caching_for(way: Way) -> Iterator[bool]:
+    """Point numba at the way's own folder for a while. Yields whether there is such a folder."""
     configured = numba.config.CACHE_DIR
+    if _FOLDER is not None:
+        numba.config.CACHE_DIR = str(_FOLDER / way.NAME)
     try:
-        try:
-            compiled._cache = _QuickCache(function)
-        except RuntimeError:  # Neither the install nor the home folder is writable.
-            numba.config.CACHE_DIR = _private_folder()
-            compiled._cache = _QuickCache(function)
-    except (RuntimeError, OSError):
-        pass  # With nowhere to write, each process compiles for itself.
+        yield _FOLDER is not None
     finally:
         numba.config.CACHE_DIR = configured
-    return cast(F, compiled)
+
+
+def _compile(way: Way, function: F, *, allocates: bool, nogil: bool = True) -> F:
+    with _caching_for(way) as can_cache:
+        return way.kernel(function, allocates=allocates, nogil=nogil, cache=can_cache)
+
+
+def _trial_square(value: int) -> int:
+    return value * value
+
+
+def _trial_squares(count: int) -> Any:
+    squares = np.empty(count, np.int64)
+    for value in range(count):
+        squares[value] = _square(value)
+    return squares
+
+
+def _trial_sum(count: int) -> int:
+    total = 0
+    for square in _squares(count):
+        total += square
+    return total
+
+
+_square: Callable[[int], int]
+_squares: Callable[[int], Any]
+
+
+def _passes_trial(way: Way) -> bool:
+    """Whether a kernel that calls another, which allocates and calls a helper, comes out right.
+
+    The trial is cached like any kernel, so it is compiled again only when the stamp changes.
+    """
+    global _square, _squares  # A cached kernel must find its callees among the globals.
+    _square = way.inlined(_trial_square)
+    _squares = _compile(way, _trial_squares, allocates=True)
+    return _compile(way, _trial_sum, allocates=True)(4) == 0 + 1 + 4 + 9
+
+
+def _best_way() -> Way:
+    if os.environ.get("CODEDCACHE_COMPILER") == PlainWay.NAME:
+        return PlainWay()
+    try:
+        from .compiler import QuickWay
+
+        if _passes_trial(QuickWay()):
+            return QuickWay()
+        cause = "a wrong result"
+    except Exception as error:  # A change in numba's internals can raise anything.
+        cause = repr(error)
+    logging.getLogger("codec").debug("compiling with plain njit; the quick way gave %s", cause)
+    return PlainWay()
+
+
+WAY = _best_way()
 
 
 def kernel(function: F) -> F:
     """Compile a function that may allocate arrays."""
-    return _compile(function, _nrt=True)
+    return _compile(WAY, function, allocates=True)
 
 
 def lean_kernel(function: F) -> F:
     """Compile a function that allocates nothing, without the cost of reference counts."""
-    return _compile(function, _nrt=False)
+    return _compile(WAY, function, allocates=False)
 
 
 def brief_kernel(function: F) -> F:
-    """Compile a function so short that letting go of the interpreter would cost more."""
-    return _compile(function, _nrt=False, nogil=False)
+    """Compile a function that allocates nothing, and is too short to be worth releasing the GIL."""
+    return _compile(WAY, function, allocates=False, nogil=False)
 
 
 def inlined(function: F) -> F:
-    """Compile a helper into each of its callers."""
-    return cast(F, Part(function, forceinline=True, _nrt=False))
+    """Compile a helper into each kernel that calls it. It is not for Python to call."""
+    return WAY.inlined(function)
