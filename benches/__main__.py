@@ -10,7 +10,7 @@ from sim._report.files import draw_report
 from sim._report.model import Report
 from sim.cli._terminal import print_table
 
-from . import bits, coding, designed, startup, symbols, xor
+from . import bits, coding, designed, extract, startup, symbols, xor
 from .harness import MIB, machine, save, show
 
 OUT = Path("out", "bench")
@@ -29,6 +29,7 @@ def main(baseline: Path | None) -> None:
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
     tables.append(show(symbols.measure(rounds=5, baseline=baseline)))
     tables.append(show(bits.measure(MIB, rounds=5)))
+    tables.append(show(extract.measure(MIB, rounds=11)))
     tables.append(show(designed.measure(MIB, rounds=5)))
     tables.append(show(startup.measure(rounds=3)))
     save(facts, tables, OUT / "bench.json")

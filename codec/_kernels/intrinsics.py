@@ -1,7 +1,6 @@
 """Machine operations that numba lacks, as target-neutral LLVM IR.
 
-LLVM lowers each to what the running CPU has, so no instruction set is assumed, but by `extract`
-and `deposit`.
+LLVM lowers each to what the running CPU has, so only `extract` assumes an instruction set.
 Addresses are int64. No access needs alignment, except `stream_block`.
 """
 
@@ -150,21 +149,13 @@ def _marker(element: Any) -> Any:
     return _operation(types.void(_INT, _INT, _INT), emit)
 
 
-def _emit_deposit(builder: Any, bits: Any, mask: Any) -> Any:
-    """The lowest `bits`, spread out over the places of `mask`."""
-    return _bmi2(builder, "pdep", bits, mask)
-
-
-def _bmi2(builder: Any, instruction: str, word: Any, mask: Any) -> Any:
-    if not has_quick_extract():  # Then the kernels that use it are not called.
-        return _I64(0)
-    kind, name = ir.FunctionType(_I64, [_I64, _I64]), f"llvm.x86.bmi.{instruction}.64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [word, mask])
-
-
 def _emit_extract(builder: Any, word: Any, mask: Any) -> Any:
     """The bits of `word` under `mask`, packed together."""
-    return _bmi2(builder, "pext", word, mask)
+    if not has_quick_extract():  # Then the kernel that uses it is not called.
+        return _I64(0)
+    kind = ir.FunctionType(_I64, [_I64, _I64])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.bmi.pext.64")
+    return builder.call(function, [word, mask])
 
 
 @cache
@@ -202,7 +193,6 @@ poke = _operation(types.void(_INT, _INT), _emit_poke)
 transpose = _operation(types.void(_INT, _INT, _INT, _INT), _emit_transpose)
 matching_bytes, matching_pairs = _matcher(_I8), _matcher(ir.IntType(16))
 mark_bytes, mark_pairs = _marker(_I8), _marker(ir.IntType(16))
-deposit = _operation(_INT(_INT, _INT), _emit_deposit)
 extract = _operation(_INT(_INT, _INT), _emit_extract)
 load_bits = _operation(_INT(_INT), _emit_load_bits)
 nonzero_in_line, nonzero_in_block = _word_tester(_Chunk(LINE)), _word_tester(_Chunk(BLOCK))

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._kernels.intrinsics import (
     bit_length,
-    deposit,
     extract,
     load_bits,
     peek,
@@ -175,26 +174,3 @@ def deal_words(walk: Pass, file: int, target: int) -> None:
             _reverse_bits(packed, (length + 63) >> 6)
             xor_bytes(target + (cursor >> 3), address_in(packed), (length + 7) >> 3)
             walk.cursors[holder_set] += length - (cursor & 7)
-
-
-@kernel
-def collect_words(walk: Pass, source: int, file: int) -> None:
-    """As `collect`, in the same way."""
-    all_words, sets = -(-len(walk.holders) // 64), np.flatnonzero(walk.cursors < walk.stops)
-    words = np.empty(_WORDS, np.int64)
-    for start in range(0, all_words, _WORDS):
-        count = min(_WORDS, all_words - start)
-        words[:] = 0
-        for holder_set in sets:
-            cursor = walk.cursors[holder_set]
-            for i in range(count):
-                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
-                at, used = source + (cursor >> 3), _u64(cursor & 7)
-                bits = _u64(load_bits(at)) >> used | _u64(load_bits(at + 8)) << _u64(1) << (
-                    _u64(63) - used
-                )
-                words[i] |= deposit(np.int64(bits), chosen)
-                cursor += popcount(chosen)
-            walk.cursors[holder_set] = cursor
-        _reverse_bits(words, count)
-        xor_bytes(file + 8 * start, address_in(words), _bytes_from(walk, start))

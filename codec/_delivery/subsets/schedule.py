@@ -25,8 +25,8 @@ from .streaming import Pass, Section
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _NARROW_MEMBERS = 16
-# Up to this many, extracting the bits of each holder set from whole words beats single bits.
-_WORDWISE_MEMBERS = 6
+# Up to this many, encoding is quicker by extracting each holder set's bits from whole words.
+_WORDWISE_MEMBERS = 4
 # Larger symbols are gathered through a list, which writes each message only once.
 _MOST_STREAMED_BITS = 8 * 16
 
@@ -172,8 +172,6 @@ class SubsetSchedule(ListedSchedule):
         tasks: list[Callable[[int], None]] = [partial(cancel, m) for m in others if m != receiver]
         streaming.add_up([unpack_own, *tasks], received, self._work)
         collect = streaming.collect if size else bits.collect_bits
-        if self._wordwise:
-            collect = bits.collect_words
         collect(own, address_of(received), address_of(out))
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
