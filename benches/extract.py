@@ -1,4 +1,4 @@
-"""What the CPU's bit extract gains a one-bit `encode`. `python -m benches.extract` runs it alone."""
+"""What the CPU's bit extract gains a one-bit `encode`: `python -m benches.extract`."""
 
 from functools import partial
 from unittest.mock import patch

@@ -5,6 +5,7 @@ from numbers import Real
 from ._delivery.broadcast import Broadcast, Plan
 from ._delivery.demand import Demand, Requests
 from ._delivery.kinds import candidates
+from ._delivery.rounds import arranged
 from ._delivery.transmission import Draft
 from ._errors import InputError
 from ._library.library import Library, contents_of
@@ -19,7 +20,8 @@ def plan(
     manifest: Manifest, requests: Requests, delivery: str = "auto", *, effort: float = 1
 ) -> Plan:
     """The exact sizes that `encode` would give, without reading any file."""
-    draft = _shortest(Demand.of(placement_of(manifest), requests), delivery, effort)
+    demand = arranged(Demand.of(placement_of(manifest), requests))
+    draft = _shortest(demand, delivery, effort)
     return Plan(draft.header, draft.delivery.NAME, draft.wire_bytes, _advice(draft, delivery))
 
 
@@ -45,7 +47,7 @@ def encode(
         force: allow `out` to replace an existing file.
     """
     placement, contents = placement_of(manifest), contents_of(library)
-    demand = Demand.of(placement, requests)
+    demand = arranged(Demand.of(placement, requests))
     contents.check_output(out)
     draft = _shortest(demand, delivery, effort)
     views = contents.verified_views(placement.catalog, demand.distinct_files)

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,32 @@ from .uncoded import Uncoded
 _ENTRY = struct.Struct("<BQQ")
 
 Planned = tuple[Delivery, Schedule]
+
+
+def arranged(demand: Demand) -> Demand:
+    """The same requests, in an order that suits the rounds and ignores each user's own order.
+
+    A user's coded files come first, so that no other file takes up a place in an early round.
+    Among them, files of similar size meet in one round, which wastes the least on padding. So do
+    the requests for one file, which can share messages.
+    """
+    placement = demand.placement
+    if not (demand.has_several and isinstance(placement, RankedPlacement)):
+        return demand
+    requesters = Counter(demand.files.tolist())
+
+    def precedence(file: int) -> tuple[bool, int, int, int, int]:
+        is_coded = placement.cached[file] and not placement.whole[file]
+        size = int(placement.catalog.sizes[file])
+        return not is_coded, -size.bit_length(), -requesters[file], -size, file
+
+    requests = []
+    for user, own_files in demand.requests_by_user.items():
+        for round_number, file in enumerate(sorted(own_files, key=precedence)):
+            requests.append((round_number, user, file))
+    requests.sort(key=itemgetter(0))
+    _, users, files = zip(*requests, strict=True)
+    return Demand(placement, users, np.array(files, np.int64))
 
 
 def rounds_of(demand: Demand) -> list[Ints]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import codec
+from codec import _encode
 from tests.reference import decoder, designed
 from tests.released import test_golden as v1
 from tests.released import test_golden_v2 as v2
@@ -16,7 +17,7 @@ EARLIER = {"v1": (v1, decoder), "v2": (v2, designed)}
 
 
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.broadcast")), ids=lambda path: path.stem)
-def test_both_decoders_read_the_valid_files_and_the_encoder_still_writes_them(path):
+def test_both_decoders_read_the_valid_files_and_the_encoder_still_writes_them(path, monkeypatch):
     version, *placement, delivery = path.stem.split("-")
     (golden, reference), requests = EARLIER[version], CONTENTS["requests"][version]
     wire, stored = (
@@ -28,6 +29,8 @@ def test_both_decoders_read_the_valid_files_and_the_encoder_still_writes_them(pa
         assert codec.decode(wire, cache, file=name) == data
     assert reference.decode(wire, stored, "a") == golden.FILES["a"]
     if delivery not in ("clique", "mixed"):  # The search is free to improve.
+        # So is the order of the requests, so the stored one is kept here.
+        monkeypatch.setattr(_encode, "arranged", lambda demand: demand)
         library = codec.Library.from_bytes(golden.FILES)
         assert bytes(codec.encode(cache.manifest, library, requests, delivery)) == wire
 

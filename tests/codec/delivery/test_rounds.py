@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codec
+from codec._delivery.broadcast import transmission_of
 from tests.reference import decoder, designed
 from tests.support import WIRE_DELIVERIES, Case, DesignedCase, cases, designed_cases, random_files
 
@@ -24,9 +25,12 @@ def several(case, seed):
     return rng.sample(pairs, len(pairs))
 
 
-def rounds_of(pairs):
+def rounds_of(case, pairs):
+    """The rounds in which the encoder sends the requests."""
+    sent = transmission_of(codec.encode(case.manifest, case.library, pairs, "uncoded"))
     rounds = [{} for _ in pairs]
-    for user, name in pairs:
+    for user, file in zip(sent.request_users, sent.files, strict=True):
+        name = case.manifest.names[file]
         next(one for one in rounds if user not in one)[user] = name
     return [one for one in rounds if one]
 
@@ -60,10 +64,38 @@ def test_rounds_cost_no_more_than_a_broadcast_for_each(case, seed):
     pairs = several(case, seed)
     together = {name: codec.plan(case.manifest, pairs, name) for name in codec.DELIVERIES}
     for name, plan in together.items():
-        apart = [codec.plan(case.manifest, one, name) for one in rounds_of(pairs)]
+        apart = [codec.plan(case.manifest, one, name) for one in rounds_of(case, pairs)]
         assert plan.payload_bytes <= sum(one.payload_bytes for one in apart)
         assert plan.wire_bytes <= sum(one.wire_bytes for one in apart)
     assert together["auto"].wire_bytes <= together["uncoded"].wire_bytes
+
+
+@FEWER
+@pytest.mark.parametrize("delivery", ["auto", "subset"])
+@given(case=cases(most_users=5, most_symbols=64), seed=st.integers(0, 99))
+def test_the_order_of_a_users_requests_changes_no_byte(case, seed, delivery):
+    wanted = {user: [] for user in case.requests}
+    for user, name in several(case, seed):
+        wanted[user].append(name)
+    backwards = {user: names[::-1] for user, names in wanted.items()}
+    sent = [codec.encode(case.manifest, case.library, one, delivery) for one in (wanted, backwards)]
+    assert bytes(sent[0]) == bytes(sent[1])
+
+
+def test_uncached_files_take_up_no_place_in_the_coded_round():
+    case = Case(random_files(9, 40_000), {}, 2.5, 1)
+    case.popular, uncached = list(case.files)[:5], list(case.files)[5:]
+    wanted = {f"u{k}": [*uncached[:k], own, *uncached[k:]] for k, own in enumerate(case.popular)}
+    one_round = codec.plan(case.manifest, dict(zip(wanted, case.popular, strict=True)))
+    assert codec.plan(case.manifest, wanted).payload_bytes == one_round.payload_bytes + 4 * 40_000
+    assert one_round.payload_rate == pytest.approx(1, abs=0.05)
+
+
+def test_requests_for_one_file_meet_in_one_round():
+    case = Case(random_files(5, 900), {}, 2, 1)
+    shared, *own = case.files
+    pairs = [(f"u{k}", name) for k in range(4) for name in [shared, own[k]][:: (-1) ** k]]
+    assert set(rounds_of(case, pairs)[0].values()) == {shared}
 
 
 def test_four_users_who_want_two_files_each():
