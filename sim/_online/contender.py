@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import codec
 
-from .. import _policies
-from .._policies import Choice
-from .._policies.whole_files import WholeFiles
 from .._types import Flags
 from .._workload.slots import Slot
+from .choices import as_choice
+from .choices.popular_set import SetChoice
+from .choices.protocol import Choice
 from .meters.protocol import Meter, Reading
 from .record import Designs
 
@@ -32,13 +30,13 @@ class Contender:
     coded: bool
     meter: Meter
     formula: Meter | None = None  # The formula for the same choice, to show beside a measurement.
-    chosen: "Choice | None" = None
+    chosen: Choice | None = None
     design_changes: int = 0
 
     def choose(self, oracle_set: Flags) -> Choice:
         if self.policy is None:
-            return oracle_set
-        return _policies.as_choice(self.policy.choose(), len(oracle_set), self.name)
+            return SetChoice(oracle_set, self.coded)
+        return as_choice(self.policy.choose(), len(oracle_set), self.name, self.coded)
 
     def observe(self, slot: Slot) -> None:
         if slot.users is not None:
@@ -48,55 +46,42 @@ class Contender:
 
     @property
     def designs(self) -> Designs | None:
-        """If it chooses tiers. Whole files are such, for a policy that may code."""
-        chosen = self.chosen
-        if isinstance(chosen, WholeFiles):
-            return Designs(None, chosen.count, 0, self.design_changes) if self.coded else None
-        if chosen is None or isinstance(chosen, np.ndarray):
+        """The latest tiers, for the report. None if the policy chose no tiers."""
+        if self.chosen is None or (counts := self.chosen.tier_counts()) is None:
             return None
-        name = None if chosen.design is None else chosen.design.name
-        return Designs(name, len(chosen.whole), len(chosen.coded), self.design_changes)
+        design = self.chosen.design
+        return Designs(None if design is None else design.name, *counts, self.design_changes)
 
     def take_turn(self, choice: Choice, slot: Slot) -> Turn:
-        switched, fetched = False, 0.0
-        added, dropped = choice.take_changes() if isinstance(choice, WholeFiles) else ([], [])
-        if self.chosen is None or not _same(self.chosen, choice):
+        """Bring the caches to `choice`, and serve the slot."""
+        if self.chosen is not None and self.chosen == choice:
+            added, dropped = self.chosen.take_changes()
+            switched = bool(added or dropped)
+            fetched = self._adjust(added, dropped) if switched else 0.0
+        else:
             switched = self.chosen is not None  # The first placement is no switch.
             fetched = self._switch(choice)
-        elif added or dropped:
-            switched, fetched = True, self.meter.adjust(added, dropped)
-            if self.formula is not None:
-                self.formula.adjust(added, dropped)
         reading = self.meter.serve(slot)
         if slot.users is None:
             analytic = reading if self.formula is None else self.formula.serve(slot)
             reading.formula_rate = analytic.rate
-        return Turn(_cached_files(choice), switched, fetched, reading)
+        return Turn(choice.cached_files, switched, fetched, reading)
+
+    def _adjust(self, added: list[int], dropped: list[int]) -> float:
+        if self.formula is not None:
+            self.formula.adjust(added, dropped)
+        return self.meter.adjust(added, dropped)
 
     def _switch(self, choice: Choice) -> float:
-        before, had_tiers, self.chosen = self.chosen, self.designs is not None, choice
+        before = self.chosen
+        self.chosen = choice
+        choice.take_effect()
         try:
             fetched = self.meter.switch(choice)
         except codec.InputError as error:
             raise codec.InputError(f"policy {self.name!r}: {error}") from None
         if self.formula is not None:
             self.formula.switch(choice)
-        if had_tiers and self.designs is not None:
-            self.design_changes += getattr(before, "design", None) != getattr(
-                choice, "design", None
-            )
+        if before is not None and before.tier_counts() and choice.tier_counts():
+            self.design_changes += before.design != choice.design
         return fetched
-
-
-def _same(one: Choice, other: Choice) -> bool:
-    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
-        return np.array_equal(one, other)
-    return one is other or (type(one) is type(other) and one == other)
-
-
-def _cached_files(choice: Choice) -> int:
-    if isinstance(choice, WholeFiles):
-        return choice.count
-    if isinstance(choice, np.ndarray):
-        return int(np.count_nonzero(choice))
-    return len(choice.whole) + len(choice.coded)

@@ -14,6 +14,7 @@ from .._names import ORACLE
 from .._policies.known_design import KnownDesign
 from .._types import Flags, Floats
 from .._workload.slots import Slot, slots_of
+from .choices.terms import ByteTerms
 from .config import Config
 from .contender import Contender, Turn
 from .files import Files
@@ -38,7 +39,7 @@ class _Run:
         self.sizes = config.sizes[unshuffle]
         if config.measure != "formula":
             self.names = [config.workload.names[file] for file in unshuffle.tolist()]
-            self.base = self._base_manifest()
+            self.terms = ByteTerms(config, self._base_manifest(), self.names, self.sizes)
         self.contenders = [self._contender(spec) for spec in config.policies]
         # Regret against the oracle needs its rate even if it is not listed. A plan gives the same.
         cheapest = "formula" if config.measure == "formula" else "plan"
@@ -60,8 +61,8 @@ class _Run:
         if measure == "formula":
             return FormulaMeter(self.config.setting(self.sizes, self.rng("formula")), coded)
         if measure == "plan":
-            return PlanMeter(self.config, coded, self.base, self.names, self.sizes)
-        return BytesMeter(self.config, coded, self.base, self.names, self.sizes, self.files)
+            return PlanMeter(self.config, self.terms)
+        return BytesMeter(self.config, self.terms, self.files)
 
     def _contender(self, spec: str | _policies.PolicyClass) -> Contender:
         name, make = _policies.name_of(spec), _policies.resolve(spec)
@@ -85,7 +86,8 @@ class _Run:
             return turns[self.config.policy_names.index(ORACLE)].reading.rate
         # Its search takes far longer than a design does, so beside one it must be asked for.
         if self.config.versus_oracle and not any(c.designs for c in self.contenders):
-            return self.unlisted_oracle.take_turn(oracle_set, slot).reading.rate
+            oracle = self.unlisted_oracle
+            return oracle.take_turn(oracle.choose(oracle_set), slot).reading.rate
         return math.nan
 
 

@@ -4,16 +4,10 @@ import importlib
 import os
 import sys
 from collections.abc import Callable
-from typing import TypeAlias
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-import codec
 from codec import InputError
 
 from .._names import DESIGNED, ORACLE, POLICIES
-from .._types import Flags
 from .bayes import Bayes
 from .designed import Designed
 from .lfu import Lfu
@@ -21,11 +15,8 @@ from .lru import Lru
 from .protocol import Policy, Setting
 from .threshold import Threshold
 from .uniform import Uniform
-from .whole_files import WholeFiles
 
 PolicyClass = Callable[[Setting], Policy]
-# The set S, a design with its tiers, or whole files that their policy goes on changing.
-Choice: TypeAlias = "Flags | codec.Tiers | WholeFiles"
 
 _BUILT_IN: dict[str, PolicyClass] = {
     "threshold": Threshold,
@@ -67,27 +58,3 @@ def _checked(policy: PolicyClass, name: str) -> PolicyClass:
     if not callable(policy) or (isinstance(policy, type) and not complete):
         raise InputError(f"policy {name!r} must be a class with choose() and observe(requests)")
     return policy
-
-
-def as_choice(choice: "ArrayLike | codec.Tiers", files: int, name: str) -> Choice:
-    """A policy's answer in a form that the policy cannot change afterwards."""
-    if isinstance(choice, WholeFiles):
-        return choice
-    # An array is told apart first, since the name `Tiers` loads numba.
-    if not isinstance(choice, np.ndarray | list | tuple | set) and isinstance(choice, codec.Tiers):
-        if max([0, *choice.whole[-1:], *choice.coded[-1:]]) >= files:
-            raise InputError(f"policy {name!r}: choose() must number files from 0 to {files - 1:,}")
-        return choice
-    array = np.array(sorted(choice) if isinstance(choice, set | frozenset) else choice)
-    if array.dtype == np.bool_ and array.shape == (files,):
-        return array
-    mask = np.zeros(files, np.bool_)
-    if array.shape == (0,):
-        return mask
-    if array.ndim != 1 or array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= files:
-        raise InputError(
-            f"policy {name!r}: choose() must return {files:,} booleans "
-            f"or file numbers from 0 to {files - 1:,}"
-        )
-    mask[array] = True
-    return mask

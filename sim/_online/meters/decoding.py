@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import codec
 
-from ..._policies import Choice
-from ..._types import Ints
 from ..._workload.slots import Slot
+from ..choices.protocol import Choice, SlotBytes
+from ..choices.terms import ByteTerms
 from ..config import Config
 from ..files import KEEP_ALL_UP_TO, Files
 from .planning import PlanMeter, reading_of
@@ -25,18 +25,10 @@ class BytesMeter(PlanMeter):
     user's share of the files that the broadcast can involve.
     """
 
-    def __init__(
-        self,
-        config: Config,
-        coded: bool,
-        base: codec.Manifest,
-        names: list[str],
-        sizes: Ints,
-        files: Files,
-    ) -> None:
-        super().__init__(config, coded, base, names, sizes)
+    def __init__(self, config: Config, terms: ByteTerms, files: Files) -> None:
+        super().__init__(config, terms)
         self._files = files
-        small = files.small and base.budget_bytes * config.users <= KEEP_ALL_UP_TO // 2
+        small = files.small and terms.base.budget_bytes * config.users <= KEEP_ALL_UP_TO // 2
         # In a replay the caches change in nearly every window, and few users ask in one.
         self._keeps_caches = small and config.windows is None
         self._caches: dict[str, codec.Cache] = {}
@@ -51,7 +43,7 @@ class BytesMeter(PlanMeter):
         if not self._keeps_caches:
             return planned
         fetched = 0
-        for user in self._users:
+        for user in self._terms.users:
             cache = codec.place(
                 self._manifest, self._files.library, user, previous=self._caches.get(user)
             )
@@ -67,7 +59,8 @@ class BytesMeter(PlanMeter):
         reading.wire_bytes = len(wire)
         if self._config.windows is not None:
             uncoded = codec.plan(manifest, wanted, "uncoded").payload_bytes
-            reading = self._reading(sent.payload_bytes, len(wire) - sent.payload_bytes, uncoded)
+            overhead = len(wire) - sent.payload_bytes
+            reading = self._reading(SlotBytes(sent.payload_bytes, overhead, uncoded))
         reading.failures = self._failures(codec.Broadcast.from_bytes(wire), wanted, library, slot)
         reading.decoded = len(slot.requests) - len(reading.failures)
         return reading
@@ -84,10 +77,10 @@ class BytesMeter(PlanMeter):
             names_of.setdefault(user, []).append(name)
         tiers, side_information = manifest.tiers, []
         if received.delivery != "uncoded":
-            in_part = manifest.cached_bytes(self._users[0]) > 0
+            in_part = manifest.cached_bytes(self._terms.users[0]) > 0
             in_part[tiers.whole] = False
-            files = slot.requests[in_part[self._positions[slot.requests]]]
-            side_information = [self._names[file] for file in files.tolist()]
+            files = slot.requests[in_part[self._terms.positions[slot.requests]]]
+            side_information = [self._terms.names[file] for file in files.tolist()]
 
         def failures_among(users: list[str]) -> list[str]:
             needed = [*(name for user in users for name in names_of[user]), *side_information]
@@ -99,8 +92,9 @@ class BytesMeter(PlanMeter):
                 failures += [failure for failure in found if failure]
             return failures
 
-        seats = min(len(self._users), tiers.design.seats) if tiers.design else len(self._users)
-        seated = (self._users[seat::seats] for seat in range(seats))
+        everyone = self._terms.users
+        seats = min(len(everyone), tiers.design.seats) if tiers.design else len(everyone)
+        seated = (everyone[seat::seats] for seat in range(seats))
         by_seat = [[user for user in users if user in names_of] for users in seated]
         if self._config.mean_size * len(wanted) < _THREADS_FROM:
             outcomes = [failures_among(users) for users in by_seat]

@@ -2,11 +2,11 @@
 
 from collections import OrderedDict
 
-from ..._policies import Choice
 from ..._policies.protocol import Setting, budget_bytes
 from ..._policies.whole_files import WholeFiles
 from ..._types import Ints
 from ..._workload.slots import Slot
+from ..choices.protocol import Choice
 from .protocol import Reading
 
 

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..._policies import Choice
 from ..._workload.slots import Slot
+from ..choices.protocol import Choice
 
 
 @dataclass
