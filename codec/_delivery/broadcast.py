@@ -23,7 +23,9 @@ class Plan:
 
     def __init__(self, header: Header, delivery: str, wire_bytes: int, advice: str | None) -> None:
         self._header = header
-        self.delivery, self.wire_bytes, self.advice = delivery, wire_bytes, advice
+        self.delivery = delivery
+        self.wire_bytes = wire_bytes
+        self.advice = advice
         self.payload_bytes = header.payload_bytes
 
     @property

@@ -21,7 +21,9 @@ class Demand:
     """Who wants what: request r is from users[r], for the file files[r] of the catalog."""
 
     def __init__(self, placement: Placement, users: Sequence[str], files: Ints) -> None:
-        self.placement, self.users, self.files = placement, tuple(users), files
+        self.placement = placement
+        self.users = tuple(users)
+        self.files = files
         self.distinct_users = tuple(dict.fromkeys(users))
         for user in self.distinct_users:
             placement.require_user(user)
@@ -71,7 +73,8 @@ class Demand:
 
     @cached_property
     def packed(self) -> bytes:
-        files, names = self.files.astype("<u4").tobytes(), pack_names(self.distinct_users, "user")
+        files = self.files.astype("<u4").tobytes()
+        names = pack_names(self.distinct_users, "user")
         if not self.has_several:
             return files + names
         number_of = {user: number for number, user in enumerate(self.distinct_users)}

@@ -35,7 +35,8 @@ def bits_of(data: Bytes) -> bitarray:
 
 def list_messages(sent: Transmission, placement: Placement) -> list[Message]:
     demand, parts = sent.under(placement)
-    payload, width = bits_of(sent.coded), placement.symbol_bits
+    payload = bits_of(sent.coded)
+    width = placement.symbol_bits
     messages = []
     for users, pieces, symbols in sent.schedule(demand).outlines():
         bits = bitarray(endian="big")

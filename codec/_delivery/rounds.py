@@ -55,7 +55,8 @@ def arranged(demand: Demand) -> Demand:
 
 def rounds_of(demand: Demand) -> list[Ints]:
     """The requests of each round."""
-    rounds, seen = list[list[int]](), Counter[str]()
+    rounds = list[list[int]]()
+    seen = Counter[str]()
     for request, user in enumerate(demand.users):
         if seen[user] == len(rounds):
             rounds.append([])
@@ -85,15 +86,18 @@ class _Round(NamedTuple):
 class InRounds(Delivery):
     """Every round by one delivery, or with `only=None` each by any of `kinds`."""
 
-    SERVES, SENDS_SCHEDULE = RankedPlacement, True
+    SERVES = RankedPlacement
+    SENDS_SCHEDULE = True
 
     def __init__(self, kinds: Sequence[Delivery], only: Delivery | None) -> None:
-        self._only, self._allowed = only, {kind.CODE: kind for kind in ([only] if only else kinds)}
+        self._only = only
+        self._allowed = {kind.CODE: kind for kind in ([only] if only else kinds)}
         self.NAME, self.CODE = (only.NAME, only.CODE) if only else ("mixed", 5)
 
     def plan(self, demand: Demand, effort: float) -> Schedule:
         assert self._only is not None
-        only, rounds = self._only, rounds_of(demand)
+        only = self._only
+        rounds = rounds_of(demand)
         coded = [] if only.CODE == Uncoded.CODE else [demand.part(part) for part in rounds]
         planned = {number: (only, only.plan(part, effort)) for number, part in enumerate(coded)}
         return joined(demand, rounds, planned)
@@ -108,10 +112,8 @@ class InRounds(Delivery):
         require_consistent(set(codes) <= set(self._allowed), "a round has another delivery")
         restored = []
         for number, requests in enumerate(_merged(rounds, codes)):
-            delivery, own = (
-                self._allowed[codes[number]],
-                packed[slice(*bounds[number : number + 2])],
-            )
+            delivery = self._allowed[codes[number]]
+            own = packed[slice(*bounds[number : number + 2])]
             require_consistent(delivery.SENDS_SCHEDULE or not len(own), "a round has no schedule")
             require_consistent(len(requests) or not symbols[number], WRONG_LENGTH)
             restore = partial(delivery.restore_checked, demand.part(requests), own, symbols[number])
@@ -131,7 +133,8 @@ def joined(demand: Demand, rounds: Sequence[Ints], planned: Mapping[int, Planned
             _, schedule = planned[number]
         else:
             schedule = Uncoded().plan(demand.part(requests), effort=1)
-        symbols, packed = schedule.payload_symbols, schedule.packed()
+        symbols = schedule.payload_symbols
+        packed = schedule.packed()
         return _Round(requests, codes[number], symbols, packed, lambda: schedule)
 
     return _Rounds(demand, [round_of(*one) for one in enumerate(_merged(rounds, codes))])
@@ -141,7 +144,8 @@ class _Rounds(Schedule):
     """Each round's messages start at a whole byte."""
 
     def __init__(self, demand: Demand, rounds: Sequence[_Round]) -> None:
-        self._rounds, self._bits = rounds, demand.placement.symbol_bits
+        self._rounds = rounds
+        self._bits = demand.placement.symbol_bits
         self._bounds = [0]
         self._round_of = np.empty(len(demand.users), np.int64)
         for number, one in enumerate(rounds):

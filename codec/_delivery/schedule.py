@@ -104,7 +104,8 @@ class ListedSchedule(Schedule):
         execute(program, spans, self.wants.placement.symbol_bits, payload)
 
     def decode(self, request: int, holding: Holding, payload: Bytes, out: Bytes) -> None:
-        placement, file = self.wants.placement, int(self.wants.demand.files[request])
+        placement = self.wants.placement
+        file = int(self.wants.demand.files[request])
         sections = np.append(file, self.wants.item_files)
         spans = Spans(
             addresses=np.append(address_of(payload), holding.addresses(sections)),
@@ -116,15 +117,18 @@ class ListedSchedule(Schedule):
 
     def _decoding_program(self, request: int, holding: Holding) -> Program:
         """Step 0 puts the user's own symbols in place, and each other step recovers one piece."""
-        wants, placement = self.wants, self.wants.placement
+        wants = self.wants
+        placement = self.wants.placement
         own = placement.all_held(holding.user, int(wants.demand.files[request]))
         lacked = self.pieces_for(int(wants.members.searchsorted(request)))
-        rows, messages = self.piece_count[lacked], self.piece_message[lacked]
+        rows = self.piece_count[lacked]
+        messages = self.piece_message[lacked]
 
         # The other pieces of those messages are in the cache, and cancel out.
         pieces, which = self.pieces_in(messages)
         is_known = pieces != lacked[which]
-        known, known_which = pieces[is_known], which[is_known]
+        known = pieces[is_known]
+        known_which = which[is_known]
         known_rows = np.minimum(self.piece_count[known], rows[known_which])
         known_files = wants.item_files[self.piece_item[known]]
         holding.require_present(known_files)
@@ -158,7 +162,8 @@ class ListedSchedule(Schedule):
         """`own` and the first rows[i] symbols of pieces[i], end to end, and their bounds."""
         bounds = bounds_of(np.append(len(own), rows))
         self.wants.demand.require_memory(4 * int(bounds[-1]), "decoding this")
-        listing, firsts = np.empty(bounds[-1], np.uint32), self.piece_first[pieces]
+        listing = np.empty(bounds[-1], np.uint32)
+        firsts = self.piece_first[pieces]
         listing[: len(own)] = own
         run_ranges(
             lambda a, b: _copy_runs(self.symbols, firsts[a:b], bounds[a + 1 : b + 2], listing),
@@ -215,6 +220,7 @@ class Lookup:
 @lean_kernel
 def _copy_runs(source: Symbols, firsts: Ints, bounds: Ints, out: Symbols) -> None:
     for run in range(len(firsts)):
-        part, original = out[bounds[run] : bounds[run + 1]], source[firsts[run] :]
+        part = out[bounds[run] : bounds[run + 1]]
+        original = source[firsts[run] :]
         for i in range(len(part)):
             part[i] = original[i]

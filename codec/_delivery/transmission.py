@@ -44,7 +44,9 @@ class Draft:
     """A broadcast with all but its payload."""
 
     def __init__(self, demand: Demand, delivery: Delivery, schedule: Schedule) -> None:
-        self.demand, self.delivery, self.schedule = demand, delivery, schedule
+        self.demand = demand
+        self.delivery = delivery
+        self.schedule = schedule
         self.plain_parts = delivery.plain_parts(demand)
         catalog = demand.placement.catalog
         self.header = Header(
@@ -71,7 +73,8 @@ class Transmission:
         self.version = reader.version
         self.manifest_id, *fields = reader.fields(BROADCAST_HEADER)
         self.header = header = Header(*fields)
-        self.manifest_version, requests = reader.version, header.users
+        self.manifest_version = reader.version
+        requests = header.users
         has_several = reader.version == SEVERAL_VERSION
         if has_several:
             self.manifest_version, requests = reader.fields(SEVERAL_HEADER)
@@ -121,7 +124,8 @@ class Transmission:
             return self._checked
 
     def _check(self, placement: Placement) -> tuple[Demand, PlainParts]:
-        header, catalog = self.header, placement.catalog
+        header = self.header
+        catalog = placement.catalog
         stated = header.library_bytes, header.files, header.symbol_bits, self.manifest_version
         true = catalog.total_bytes, len(catalog.names), placement.symbol_bits, placement.VERSION
         require_consistent(stated == true, "its header contradicts its manifest")
@@ -136,6 +140,7 @@ class Transmission:
     def schedule(self, demand: Demand) -> Schedule:
         with self._lock:
             if self._schedule is None:
-                packed, symbols = self._packed_schedule, self.header.coded_symbols
+                packed = self._packed_schedule
+                symbols = self.header.coded_symbols
                 self._schedule = self.delivery.restore_checked(demand, packed, symbols)
             return self._schedule

@@ -12,7 +12,8 @@ from .wants import Wants
 
 
 class Uncoded(RankedDelivery):
-    NAME, CODE = "uncoded", 0
+    NAME = "uncoded"
+    CODE = 0
 
     def plan(self, demand: Demand, effort: float) -> ListedSchedule:
         return _plan(Wants(demand))
@@ -20,7 +21,8 @@ class Uncoded(RankedDelivery):
     def plan_for_auto(
         self, demand: Demand, effort: float, earlier: Sequence[Schedule]
     ) -> Schedule | None:
-        wants, bits = Wants(demand), demand.placement.symbol_bits
+        wants = Wants(demand)
+        bits = demand.placement.symbol_bits
         least = int((wants.item_symbols - wants.placement.most_held(wants.item_files)).sum())
         for rival in earlier:
             if rival.sent_bytes(bits) < least * bits // 8:
@@ -42,7 +44,8 @@ def _plan(wants: Wants) -> ListedSchedule:
             lacking |= holders[:, 0] != (1 << len(eight)) - 1
         runs.append(np.flatnonzero(lacking).astype(np.uint32))
     counts = np.array([len(run) for run in runs[1:]], np.int64)
-    bounds, items = bounds_of(counts), np.arange(len(counts) + 1)
+    bounds = bounds_of(counts)
+    items = np.arange(len(counts) + 1)
     return ListedSchedule(
         wants, bounds, items, items[:-1], bounds[:-1], counts, np.concatenate(runs)
     )

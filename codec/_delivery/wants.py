@@ -19,7 +19,8 @@ class Wants:
     def __init__(self, demand: Demand) -> None:
         placement = demand.placement
         assert isinstance(placement, RankedPlacement)
-        self.demand, self.placement = demand, placement
+        self.demand = demand
+        self.placement = placement
         self.members = np.flatnonzero(placement.cached[demand.files])
         self.identities = placement.identify(demand.users)[self.members]
         wanted = demand.files[self.members]

@@ -20,7 +20,8 @@ class Cover(NamedTuple):
     @classmethod
     def empty(cls, graph: Graph) -> "Cover":
         nodes = 64 * len(graph.wanted)
-        following, size = np.zeros(nodes, np.int32), np.zeros(nodes, np.int32)
+        following = np.zeros(nodes, np.int32)
+        size = np.zeros(nodes, np.int32)
         return cls(following, size, graph.wanted.copy())
 
 
@@ -49,9 +50,12 @@ def dissolve(cover: Cover, node: int) -> None:
 def hardest_first(graph: Graph, cover: Cover) -> Ints:
     """The free nodes by rising holder count, with the members interleaved."""
     members = len(graph.member_item)
-    nodes, keys = np.empty(len(cover.size), np.int32), np.empty(len(cover.size), np.int32)
+    nodes = np.empty(len(cover.size), np.int32)
+    keys = np.empty(len(cover.size), np.int32)
     cursors = np.zeros(members + 2, np.int64)
-    bits, count, most_words = np.zeros(members, np.int64), 0, 0
+    bits = np.zeros(members, np.int64)
+    count = 0
+    most_words = 0
     for words in graph.item_words:
         most_words = max(most_words, words)
     for word in range(most_words):
@@ -81,14 +85,18 @@ def hardest_first(graph: Graph, cover: Cover) -> Ints:
 @kernel
 def to_messages(graph: Graph, cover: Cover) -> tuple[Ints, Ints]:
     """(sizes, numbers): the distinct symbol numbers of each group, rising. Empties the cover."""
-    sizes, numbers = np.empty(len(cover.size), np.int64), np.empty(len(cover.size), np.int64)
-    messages = end = 0
+    sizes = np.empty(len(cover.size), np.int64)
+    numbers = np.empty(len(cover.size), np.int64)
+    messages = 0
+    end = 0
     for first in range(len(cover.size)):
         if cover.size[first] == 0:
             continue
-        start, node = end, first
+        start = end
+        node = first
         for _ in range(cover.size[first]):
-            number, at = graph.numbers[position_of(graph, node)], end
+            number = graph.numbers[position_of(graph, node)]
+            at = end
             while at > start and numbers[at - 1] > number:
                 at -= 1
             if at == start or numbers[at - 1] != number:

@@ -18,7 +18,8 @@ from .packing import CliqueSchedule, pack, unpack
 
 # Longer files are searched in parts, so that the time stays linear in their size.
 # Few users have little to gain from long parts.
-_SHARD_SYMBOLS_PER_MEMBER, _MAX_SHARD = 1 << 13, 1 << 16
+_SHARD_SYMBOLS_PER_MEMBER = 1 << 13
+_MAX_SHARD = 1 << 16
 _BYTES_PER_NODE = 80
 # Naming a symbol takes about two bytes, so a search over smaller symbols cannot pay.
 _MIN_SYMBOL_BITS = 32
@@ -27,7 +28,9 @@ _NEGLIGIBLE_PADDING = 0.01
 
 
 class Clique(RankedDelivery):
-    NAME, CODE, SENDS_SCHEDULE = "clique", 3, True
+    NAME = "clique"
+    CODE = 3
+    SENDS_SCHEDULE = True
 
     def plan(self, demand: Demand, effort: float) -> Schedule:
         return _plan(Wants(demand), effort)

@@ -64,9 +64,14 @@ def add_entry(
     graph: Graph, scratch: Scratch, member: int, partner: int, start: int, stop: int
 ) -> None:
     """At depth 0."""
-    entry, item = scratch.entries[0, scratch.levels[0, ENTRIES]], graph.member_item[member]
-    entry[MEMBER], entry[PARTNER], entry[START], entry[STOP] = member, partner, start, stop
-    entry[ROWS], entry[ROW_WORDS] = held_row(graph, item, 0), graph.item_words[item]
+    entry = scratch.entries[0, scratch.levels[0, ENTRIES]]
+    item = graph.member_item[member]
+    entry[MEMBER] = member
+    entry[PARTNER] = partner
+    entry[START] = start
+    entry[STOP] = stop
+    entry[ROWS] = held_row(graph, item, 0)
+    entry[ROW_WORDS] = graph.item_words[item]
     scratch.levels[0, ENTRIES] += 1
 
 
@@ -74,7 +79,9 @@ def add_entry(
 def copy_entry(entries: Ints, at: int, entry: Ints, partner: int, start: int, stop: int) -> None:
     copy = entries[np.uint64(at)]
     store_line(word_address(copy, 0), load_line(word_address(entry, 0)))
-    copy[PARTNER], copy[START], copy[STOP] = partner, start, stop
+    copy[PARTNER] = partner
+    copy[START] = start
+    copy[STOP] = stop
 
 
 @inlined
@@ -93,7 +100,8 @@ def append(scratch: Scratch, top: int, index: int, block: Any) -> Any:
 @inlined
 def keep_held(graph: Graph, scratch: Scratch, entry: Ints, holder: int, top: int) -> Any:
     """Append the part of an entry's list that `holder` holds. Gives the new top."""
-    row, at = entry[ROWS] + holder * entry[ROW_WORDS], entry[START]
+    row = entry[ROWS] + holder * entry[ROW_WORDS]
+    at = entry[START]
     while True:  # No list is empty, and most are one block.
         index = scratch.indexes[np.uint64(at)]
         held = load_block(word_address(graph.held, row + index))
@@ -106,10 +114,14 @@ def keep_held(graph: Graph, scratch: Scratch, entry: Ints, holder: int, top: int
 @inlined
 def keep_viable(graph: Graph, scratch: Scratch, entries: Ints, count: int, owner: Ints) -> Any:
     """Keep the candidates that would leave an owner a symbol. Gives their count."""
-    kept, start, stop = np.uint64(0), owner[START], owner[STOP]
-    rows, row_words = owner[ROWS], owner[ROW_WORDS]
+    kept = np.uint64(0)
+    start = owner[START]
+    stop = owner[STOP]
+    rows = owner[ROWS]
+    row_words = owner[ROW_WORDS]
     for candidate in scratch.viable[:count]:
-        entry, at = entries[np.uint64(candidate)], start
+        entry = entries[np.uint64(candidate)]
+        at = start
         row = rows + entry[MEMBER] * row_words
         fits = entry[ROWS] == rows  # It may share the symbol.
         while True:

@@ -73,7 +73,8 @@ def _company(graph: Graph, firsts: Ints) -> Ints:
     counters = np.zeros(mask + 1, np.uint8)
     rows = np.empty(len(graph.numbers), np.int64)
     for item in range(len(firsts)):
-        base, member = graph.position_bounds[item], graph.requesters[graph.requester_bounds[item]]
+        base = graph.position_bounds[item]
+        member = graph.requesters[graph.requester_bounds[item]]
         length = graph.position_bounds[item + 1] - base
         seen = np.zeros(4 << bit_length(length), np.int32)
         for symbol in range(length):
@@ -96,7 +97,8 @@ def _company(graph: Graph, firsts: Ints) -> Ints:
 def _fill(graph: Graph, firsts: Ints, company: Ints, start: int, stop: int) -> None:
     members = len(graph.member_item)
     for item in range(start, stop):
-        base, first = graph.position_bounds[item], firsts[item]
+        base = graph.position_bounds[item]
+        first = firsts[item]
         length = graph.position_bounds[item + 1] - base
         keys = np.zeros(length, np.int64)
         cursors = np.zeros(_MOST_COMPANY * (members + 1) + 1, np.int64)

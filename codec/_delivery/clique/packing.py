@@ -39,13 +39,17 @@ class CliqueSchedule(ListedSchedule):
 
     def pieces_for(self, member: int) -> Ints:
         """The wire does not say whom a message serves: it is whoever lacks just one symbol."""
-        wants, placement = self.wants, self.wants.placement
-        item, user = wants.member_item[member], wants.name_of(member)
+        wants = self.wants
+        placement = self.wants.placement
+        item = wants.member_item[member]
+        user = wants.name_of(member)
         messages = np.unique(self.piece_message[super().pieces_for(member)])
         pieces, which = self.pieces_in(messages)
-        ranks, files = self.symbols[pieces], wants.item_files[self.piece_item[pieces]]
+        ranks = self.symbols[pieces]
+        files = wants.item_files[self.piece_item[pieces]]
         placement.to_ranks(user, files, np.arange(len(pieces) + 1), ranks)
-        pieces, which = pieces[ranks == NOT_HELD], which[ranks == NOT_HELD]
+        pieces = pieces[ranks == NOT_HELD]
+        which = which[ranks == NOT_HELD]
         pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_item[pieces] == item)]
         _, firsts = np.unique(self.symbols[pieces], return_index=True)
         if len(firsts) != wants.item_symbols[item] - placement.counts(user)[wants.item_files[item]]:
@@ -83,7 +87,8 @@ def _get(data: Bytes, position: int, width: int) -> Any:
 @kernel
 def _pack(bounds: Ints, numbers: Ints, total: int) -> Bytes:
     out = np.zeros(_WORST_TERM_BYTES * len(numbers), np.uint8)
-    position = first = 0
+    position = 0
+    first = 0
     for message in range(len(bounds) - 1):
         step = numbers[bounds[message]] - first + 1
         first = numbers[bounds[message]]
@@ -99,7 +104,9 @@ def _pack(bounds: Ints, numbers: Ints, total: int) -> Bytes:
 @lean_kernel
 def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
     """The count of numbers, or -1 if the data is malformed. Stores those that fit."""
-    position = first = count = 0
+    position = 0
+    first = 0
+    count = 0
     for message in range(len(bounds) - 1):
         zeros = 0
         while not _get(data, position + zeros, 1):

@@ -22,7 +22,8 @@ from .search import STEALING, Aim, find_group
 _UNSEARCHED = -1
 # One search costs about as much as moving this many bytes.
 _SEARCH_COST = 32 << 10
-_MIN_BATCH, _MAX_BATCH = 256, 8192
+_MIN_BATCH = 256
+_MAX_BATCH = 8192
 _MIN_SAMPLE = 100
 _QUAD_USERS = 8
 _NODES_PER_ANCHOR = 128  # A batch this thin spoils few of its own proposals.
@@ -55,7 +56,8 @@ def _list_served(graph: Graph, cover: Cover, symbols: Ints, nodes: Ints) -> Any:
     count = 0
     for node in symbols:
         user = member_of(graph, node)
-        item, position = graph.member_item[user], node - 64 * graph.word_bounds[user]
+        item = graph.member_item[user]
+        position = node - 64 * graph.word_bounds[user]
         for r in range(graph.requester_bounds[item], graph.requester_bounds[item + 1]):
             twin = graph.requesters[r]
             served = is_free(cover, 64 * graph.word_bounds[twin] + position) != 0
@@ -117,7 +119,8 @@ class Searcher:
     """A cover in the making."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.cover = graph, Cover.empty(graph)
+        self.graph = graph
+        self.cover = Cover.empty(graph)
         self.side_by_side = False
         self._local = threading.local()
         self._proposals = np.empty((_MAX_BATCH, MAX_DEPTH + 2), np.int64)
@@ -153,7 +156,9 @@ class Searcher:
                     return
 
     def _run_batch(self, anchors: Ints, aim: Aim, ahead: bool) -> None:
-        graph, cover, proposals = self.graph, self.cover, self._proposals
+        graph = self.graph
+        cover = self.cover
+        proposals = self._proposals
         proposals[: len(anchors), 0] = _UNSEARCHED
         if ahead:
             run_ranges(
@@ -170,8 +175,10 @@ class Searcher:
 
         A node that found no group as an anchor is in none, so it is not offered to later anchors.
         """
-        graph, cover = self.graph, self.cover
-        lengths, pool = np.diff(graph.word_bounds), cover.free.copy()
+        graph = self.graph
+        cover = self.cover
+        lengths = np.diff(graph.word_bounds)
+        pool = cover.free.copy()
         users = np.flatnonzero(lengths).tolist()
 
         def words_of(user: int, part: int) -> tuple[int, int]:

@@ -64,7 +64,8 @@ def _list_bits(words: Ints, out: Ints) -> Any:
     """Takes four bits at a time, present or not, since a branch for each would be mispredicted."""
     count = 0
     for word in range(len(words)):
-        bits, at = words[word], count
+        bits = words[word]
+        at = count
         count += popcount(bits)
         while True:
             for i in range(4):
@@ -78,9 +79,12 @@ def _list_bits(words: Ints, out: Ints) -> Any:
 
 @lean_kernel
 def _tabulate(graph: Graph, pool: Ints, table: Table, user: int) -> None:
-    room, words = table.offers.shape[1], table.unused.shape[1]
-    numbers, width = table.numbers, graph.holders.strides[0]
-    live, live_holders = table.sets[0], table.sets[1]
+    room = table.offers.shape[1]
+    words = table.unused.shape[1]
+    numbers = table.numbers
+    width = graph.holders.strides[0]
+    live = table.sets[0]
+    live_holders = table.sets[1]
     live[:] = 0
     for member in range(len(graph.member_item)):
         for word in range(graph.word_bounds[member], graph.word_bounds[member + 1]):
@@ -88,11 +92,14 @@ def _tabulate(graph: Graph, pool: Ints, table: Table, user: int) -> None:
                 live[member >> 6] |= 1 << (member & 63)
                 break
     for member in range(len(graph.member_item)):
-        item, base, count = graph.member_item[member], graph.word_bounds[member], 0
+        item = graph.member_item[member]
+        base = graph.word_bounds[member]
+        count = 0
         table.unused[member] = 0
         if not (live[member >> 6] >> (member & 63)) & 1:
             continue
-        row, first = held_row(graph, item, user), graph.position_bounds[item]
+        row = held_row(graph, item, user)
+        first = graph.position_bounds[item]
         for index in range(graph.item_words[item]):
             bits = pool[base + index] & graph.held[row + index]
             while bits and count < room:
@@ -170,7 +177,9 @@ def _first_common(rows: Ints, words: int, owner: int, left: int, right: int) -> 
 @inlined
 def _best_triple(table: Table, words: int, count: int, patience: int, best: Ints) -> bool:
     """Of the first `patience` triples that work, put the hardest one's offers in `best`."""
-    holders, rows, lowest = table.holders, table.rows, 1 << 62
+    holders = table.holders
+    rows = table.rows
+    lowest = 1 << 62
     for c in range(count):
         for a in range(c + 1 if c + 1 < count else 0):  # Ask for the rows of the next holder.
             prefetch(word_address(table.held, _row_start(table, words, holders[a], holders[c + 1])))
@@ -214,15 +223,18 @@ def propose(
     The anchors are the user's nodes from position `start` on, one for each row of `groups`.
     """
     _tabulate(graph, pool, table, user)
-    first, found = 64 * graph.word_bounds[user] + start, 0
+    first = 64 * graph.word_bounds[user] + start
+    found = 0
     for anchor in range(first, first + len(groups)):
         if not (pool[anchor >> 6] >> (anchor & 63)) & 1:
             continue
-        number, count = graph.numbers[position_of(graph, anchor)], 0
+        number = graph.numbers[position_of(graph, anchor)]
+        count = 0
         for holder in table.holders[: list_holders(graph, number, anchor, table.holders)]:
             table.holders[count] = holder
             count += count < _MAX_HOLDERS and table.unused[holder].any()
-        group, words = groups[found], table.unused.shape[1]
+        group = groups[found]
+        words = table.unused.shape[1]
         if (  # A count that the compiler knows makes much shorter loops.
             _best_triple(table, 1, count, patience, group)
             if words == 1

@@ -68,7 +68,8 @@ class Aim(NamedTuple):
 @inlined
 def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
     """List a symbol's holders in random order, so that none is drained first. Gives their count."""
-    random, count = seed * ODD, 0
+    random = seed * ODD
+    count = 0
     for word in range(graph.holders.shape[1]):
         bits = graph.holders[number, word]
         while bits:
@@ -86,9 +87,12 @@ def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
 @inlined
 def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: int) -> None:
     """Make `member` a candidate at depth 0, with the nodes of `pool` that `user` holds."""
-    item, base = graph.member_item[member], graph.word_bounds[member]
-    row, top = held_row(graph, item, user), scratch.levels[0, TOP]
-    words, end = graph.item_words[item], top
+    item = graph.member_item[member]
+    base = graph.word_bounds[member]
+    row = held_row(graph, item, user)
+    top = scratch.levels[0, TOP]
+    words = graph.item_words[item]
+    end = top
     for index in range(0, words, BLOCK_WORDS):
         block = both(
             load_block(word_address(pool, base + index)),
@@ -117,15 +121,19 @@ def _open(
     graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, breadth: int
 ) -> bool:
     """Set up depth 0. Gives whether there is anything to search."""
-    user, level = member_of(graph, anchor), scratch.levels
-    item, position = graph.member_item[user], anchor - 64 * graph.word_bounds[user]
-    scratch.indexes[0], scratch.words[:BLOCK_WORDS] = (position >> 6) & -BLOCK_WORDS, 0
+    user = member_of(graph, anchor)
+    level = scratch.levels
+    item = graph.member_item[user]
+    position = anchor - 64 * graph.word_bounds[user]
+    scratch.indexes[0] = (position >> 6) & -BLOCK_WORDS
+    scratch.words[:BLOCK_WORDS] = 0
     scratch.words[(position >> 6) % BLOCK_WORDS] = 1 << (position & 63)
     level[0, ENTRIES] = 0
     add_entry(graph, scratch, user, 1, 0, 1)
     level[0, :] = 1
     number = graph.numbers[position_of(graph, anchor)]
-    holders, listed = list_holders(graph, number, anchor + (aim.seed << 32), scratch.members), 0
+    holders = list_holders(graph, number, anchor + (aim.seed << 32), scratch.members)
+    listed = 0
     if breadth < MAX_BREADTH:
         holders = min(holders, breadth)
     for member in scratch.members[: min(holders, MAX_ENTRIES)]:
@@ -161,13 +169,20 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
 
     Filtering the candidates stops once fewer than `need` of them can remain.
     """
-    here, below = scratch.entries[np.uint64(depth)], scratch.entries[np.uint64(depth + 1)]
-    level, joining = scratch.levels[np.uint64(depth)], here[np.uint64(chosen)]
-    joiner, partner = joining[MEMBER], joining[PARTNER]
-    owners, last, top = level[OWNERS], level[ENTRIES], level[TOP]
+    here = scratch.entries[np.uint64(depth)]
+    below = scratch.entries[np.uint64(depth + 1)]
+    level = scratch.levels[np.uint64(depth)]
+    joining = here[np.uint64(chosen)]
+    joiner = joining[MEMBER]
+    partner = joining[PARTNER]
+    owners = level[OWNERS]
+    last = level[ENTRIES]
+    top = level[TOP]
     for at in range(owners):
         entry = here[np.uint64(at)]
-        start, stop, served = entry[START], entry[STOP], entry[SERVED] + (at == partner)
+        start = entry[START]
+        stop = entry[STOP]
+        served = entry[SERVED] + (at == partner)
         if at == partner:
             end = keep_common(scratch, start, stop, joining[START], joining[STOP], top)
         elif at == 0:  # Every candidate holds the anchor's symbol, or shares it.
@@ -184,7 +199,8 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
         owners += 1
 
     # An earlier owner's rows have been read before, and a candidate's own row is a cache miss.
-    viable, left = scratch.viable, last - chosen - 1
+    viable = scratch.viable
+    left = last - chosen - 1
     for i in range(left):
         viable[i] = chosen + 1 + i
     for owner in range(1, owners):
@@ -217,7 +233,10 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
         count += end > top  # A branch would often be mispredicted.
         top = end
     level = scratch.levels[np.uint64(depth + 1)]
-    level[OWNERS], level[ENTRIES], level[CURSOR], level[TOP] = owners, count, owners, top
+    level[OWNERS] = owners
+    level[ENTRIES] = count
+    level[CURSOR] = owners
+    level[TOP] = top
     return True
 
 
@@ -230,8 +249,10 @@ def _pick(
     for i in range(start, stop):
         words = nonzero_in_block(listed_block(scratch, i))
         while words:
-            word, words = trailing_zeros(words), words & (words - 1)
-            index, bits = base + scratch.indexes[i] + word, scratch.words[BLOCK_WORDS * i + word]
+            word = trailing_zeros(words)
+            words = words & (words - 1)
+            index = base + scratch.indexes[i] + word
+            bits = scratch.words[BLOCK_WORDS * i + word]
             if bits & cover.free[index]:
                 return 64 * index + trailing_zeros(bits & cover.free[index])
             while bits:
@@ -278,15 +299,20 @@ def find_group(
 def _search(
     graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, breadth: int, out: Ints
 ) -> int:
-    size, best = aim.least, 0.0
+    size = aim.least
+    best = 0.0
     if aim.opening == FREE and graph.holder_counts[position_of(graph, anchor)] < 2 * size - 3:
         size = 1  # It has little choice, and would have none among the leftovers.
-    out[0], out[1] = size == 1, anchor
+    out[0] = size == 1
+    out[1] = anchor
     level = scratch.levels
     depth = 0 if _open(graph, cover, scratch, anchor, aim, breadth) else -1
     if depth < 0 and level[0, ENTRIES] == MAX_DEPTH:  # So many want it that it goes alone.
-        size, out[0] = MAX_DEPTH, 1
-    steps = work = deepest = 0
+        size = MAX_DEPTH
+        out[0] = 1
+    steps = 0
+    work = 0
+    deepest = 0
     allowed = aim.limit  # More steps than the limit has work for.
     while depth >= 0 and steps < allowed and work < aim.limit:
         chosen = level[depth, CURSOR]
@@ -296,16 +322,20 @@ def _search(
             depth -= 1
             continue
         level[depth, CURSOR] += 1
-        steps, work = steps + 1, work + candidates
+        steps = steps + 1
+        work = work + candidates
         if not _descend(graph, scratch, depth, chosen, size - depth - 2):
             continue
         depth += 1
         if depth > deepest:  # The first dive is free, so that it always ends.
-            deepest, work = depth, work - candidates
+            deepest = depth
+            work = work - candidates
         worth = _appraise(graph, cover, scratch, depth, aim.goal) if depth + 1 >= size else 0.0
         if worth > best:
             steps -= depth + 1 > size  # Growth is free.
-            size, best, out[0] = depth + 1, worth, level[depth, OWNERS]
+            size = depth + 1
+            best = worth
+            out[0] = level[depth, OWNERS]
             for entry in range(out[0]):
                 out[entry + 1] = scratch.picks[entry]
             if size >= aim.goal:

@@ -23,7 +23,8 @@ _WORTHWHILE = 0.001
 _CROWD = 128
 _TRIPLE_BREADTH = 5
 # Larger groups gain little from stealing, and their pass ends when it is this much less successful.
-_LARGE_GROUP, _GIVE_UP = 5, 0.06
+_LARGE_GROUP = 5
+_GIVE_UP = 0.06
 
 
 def search(graph: Graph, effort: float) -> Cover:
@@ -51,7 +52,8 @@ def search(graph: Graph, effort: float) -> Cover:
                 searcher.run_quads(rounds, aim.patience)
             else:
                 _form_groups(searcher, aim._replace(least=size, goal=size), effort, len(anchors))
-        anchors, goal = hardest_first(graph, searcher.cover), 1
+        anchors = hardest_first(graph, searcher.cover)
+        goal = 1
     searcher.run(anchors, aim._replace(goal=goal, patience=4 * aim.patience))
     return searcher.cover
 
@@ -70,7 +72,8 @@ def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> Non
     A theft frees as many nodes as it serves, so it is a step of a random walk, which ends in one
     more group when the freed nodes find free partners. For pairs, that is an augmenting path.
     """
-    graph, cover = searcher.graph, searcher.cover
+    graph = searcher.graph
+    cover = searcher.cover
     if aim.goal >= _LARGE_GROUP:
         searcher.run(hardest_first(graph, cover), aim, _GIVE_UP / max(1, effort))
         return
@@ -78,11 +81,13 @@ def _form_groups(searcher: Searcher, aim: Aim, effort: float, nodes: int) -> Non
     if aim.goal == 3 and len(graph.member_item) >= _CROWD:
         breadth = max(3, int(_TRIPLE_BREADTH * effort))
     searcher.run(hardest_first(graph, cover), aim._replace(breadth=breadth))
-    attempts, free = int(effort * nodes / 8), hardest_first(graph, cover)
+    attempts = int(effort * nodes / 8)
+    free = hardest_first(graph, cover)
     for seed in range(1, int(_STEALING_ROUNDS * effort) + 1):
         anchors = free[::-1][:attempts].copy()
         searcher.run(anchors, aim._replace(opening=STEALING, patience=0, seed=seed))
         attempts -= len(anchors)
-        before, free = len(free), hardest_first(graph, cover)
+        before = len(free)
+        free = hardest_first(graph, cover)
         if (before - len(free)) * effort < _WORTHWHILE * nodes:
             break

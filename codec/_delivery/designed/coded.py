@@ -23,7 +23,9 @@ from .tiles import Tiles
 
 
 class Designed(Delivery):
-    NAME, CODE, SERVES = "designed", 4, DesignedPlacement
+    NAME = "designed"
+    CODE = 4
+    SERVES = DesignedPlacement
 
     def plan(self, demand: Demand, effort: float) -> Schedule:
         return _ArraySchedule(demand)
@@ -31,8 +33,10 @@ class Designed(Delivery):
 
 def unpack_stars(loads: Loads, entry: int, holding: Holding, out: Bytes) -> None:
     """Put the pieces that the cache holds of an entry's file in their places."""
-    layer, which = loads.layer, np.array([entry])
-    cut, symbol_bits = loads.cut.of(which), layer.symbol_bits
+    layer = loads.layer
+    which = np.array([entry])
+    cut = loads.cut.of(which)
+    symbol_bits = layer.symbol_bits
     position = holding.addresses(loads.files[which]) * (8 // symbol_bits)
     sections = cut.in_sections(layer, position, bool(loads.is_second[entry]))
     file = cut.in_files(layer, np.array([position_of(out, symbol_bits)]))
@@ -42,7 +46,8 @@ def unpack_stars(loads: Loads, entry: int, holding: Holding, out: Bytes) -> None
 
 class _ArraySchedule(Schedule):
     def __init__(self, demand: Demand) -> None:
-        self._demand, self._layers = demand, list(Loads.of(demand))
+        self._demand = demand
+        self._layers = list(Loads.of(demand))
         sizes = [
             loads.layer.array.message_symbols(loads.by_seat[None])[0] for loads in self._layers
         ]
@@ -77,7 +82,8 @@ class _ArraySchedule(Schedule):
         out_position = np.array([position_of(out, symbol_bits)])
         for layer, loads in enumerate(self._layers):
             for entry in loads.entries_of(request):
-                others, own = loads.beside(entry), np.array([entry])
+                others = loads.beside(entry)
+                own = np.array([entry])
                 holding.require_present(loads.files[others])
                 sections = holding.addresses(loads.files[others]) * (8 // symbol_bits)
                 unpack_stars(loads, entry, holding, out)

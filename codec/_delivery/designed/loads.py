@@ -28,7 +28,8 @@ class Loads:
 
     def __init__(self, layer: Layer, cut: Cut, seats: tuple[Ints, ...], files: Ints) -> None:
         """`seats` has each request's first seat, and then its second if there is one."""
-        self.layer, requests = layer, np.flatnonzero(cut.width[files])
+        self.layer = layer
+        requests = np.flatnonzero(cut.width[files])
         claims = (seats[0] * layer.array.seats + seats[-1]) * len(cut.width) + files
         _, earliest, sorted_claims = np.unique(
             claims[requests], return_index=True, return_inverse=True
@@ -39,7 +40,8 @@ class Loads:
         firsts, seconds, claim_files = (
             of[requests[earliest[in_order]]] for of in (seats[0], seats[-1], files)
         )
-        widths, shares = cut.width[claim_files], cut.width[claim_files]
+        widths = cut.width[claim_files]
+        shares = cut.width[claim_files]
         if len(seats) == 2:
             balance(firsts, seconds, widths, shares, np.zeros(layer.array.seats, np.int64))
 
@@ -47,11 +49,15 @@ class Loads:
         both_lengths = np.column_stack([shares, widths - shares]).ravel()
         kept = np.flatnonzero(both_lengths)
         kept = kept[np.argsort(both_seats[kept], kind="stable")]
-        self.seats, self.length = both_seats[kept], both_lengths[kept]
-        self.claims, self.is_second = kept // 2, kept % 2 == 1
-        self.files, self.skip = claim_files[self.claims], shares[self.claims] * self.is_second
+        self.seats = both_seats[kept]
+        self.length = both_lengths[kept]
+        self.claims = kept // 2
+        self.is_second = kept % 2 == 1
+        self.files = claim_files[self.claims]
+        self.skip = shares[self.claims] * self.is_second
         self.cut = cut.of(self.files)
-        ends, self.bounds = bounds_of(self.length), self._bounds_of(self.seats)
+        ends = bounds_of(self.length)
+        self.bounds = self._bounds_of(self.seats)
         self.at = ends[:-1] - ends[self.bounds[self.seats]]
         self.by_seat: Ints = np.diff(ends[self.bounds])
 
@@ -86,9 +92,11 @@ class Loads:
 
     def slices_beside(self, entry: int, others: Ints, sections: Ints) -> Slices:
         """For the receiver of an entry: the part of the others that overlaps it, from its cache."""
-        at, start = self.at[others], self.at[entry]
+        at = self.at[others]
+        start = self.at[entry]
         low = np.maximum(at, start)
         high = np.minimum(at + self.length[others], start + self.length[entry])
-        skip, second = self.skip[others] + low - at, bool(self.is_second[entry])
+        skip = self.skip[others] + low - at
+        second = bool(self.is_second[entry])
         strips = self.cut.of(others).in_sections(self.layer, sections, second, skip)
         return Slices(self._bounds_of(self.seats[others]), low - start, high - low, strips)

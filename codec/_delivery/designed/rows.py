@@ -24,7 +24,8 @@ _BATCH_SYMBOLS = 1 << 21
 
 class Rows:
     def __init__(self, loads: Loads) -> None:
-        self._loads, self._bits = loads, loads.layer.symbol_bits == 1
+        self._loads = loads
+        self._bits = loads.layer.symbol_bits == 1
         self._arrangement = loads.layer.array.arrange(loads.by_seat)
 
     def encode(self, slices: Slices, payload: Bytes, start: int, stop: int) -> None:
@@ -39,7 +40,8 @@ class Rows:
         loads = self._loads
         size, start, width, _ = (int(field[entry]) for field in loads.cut)
         disjoint = start + width * loads.layer.array.pieces <= size
-        position, length = payload + int(loads.at[entry]), int(loads.length[entry])
+        position = payload + int(loads.at[entry])
+        length = int(loads.length[entry])
         self._run(
             int(loads.seats[entry]),
             length,

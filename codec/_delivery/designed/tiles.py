@@ -71,9 +71,11 @@ class Tiles(Rows):
 
     def __init__(self, loads: Loads) -> None:
         super().__init__(loads)
-        array, arrangement = loads.layer.array, self._arrangement
+        array = loads.layer.array
+        arrangement = self._arrangement
         assert isinstance(array, Subsets) and isinstance(arrangement, ByLoad)
-        self._array, self._places = array, arrangement.places
+        self._array = array
+        self._places = arrangement.places
         # Those of the seats from 2 on; for a receiver, those of the other seats but the first.
         self._upper_sets = math.comb(array.seats - 2, array.copies - 1)
 
@@ -82,7 +84,8 @@ class Tiles(Rows):
         self._share_out(partial(_encode, *arguments), self._array.messages * PIECE_COST)
 
     def decode(self, entry: int, slices: Slices, payload: int, file: Strips) -> None:
-        loads, array = self._loads, self._array
+        loads = self._loads
+        array = self._array
         seat, at, length = (int(of[entry]) for of in (loads.seats, loads.at, loads.length))
         other_places = self._places._replace(of_seat=np.delete(self._places.of_seat, seat))
         receiver = _Receiver(seat, int(self._places.of_seat[seat]), file, length)
@@ -129,12 +132,15 @@ def _locate(
     common = places.lengths[others[top]]
     in_a_row = True
     for a in range(len(out)):
-        place, below = places.of_seat[a], 0
+        place = places.of_seat[a]
+        below = 0
         for other in others:
             below += other < place
-        last, number = place, offsets[below]
+        last = place
+        number = offsets[below]
         if below <= top:
-            last, number = others[top], number + choose(binomials, place, below + 1)
+            last = others[top]
+            number = number + choose(binomials, place, below + 1)
         out[a] = payload + places.starts[last] + number * places.lengths[last]
         in_a_row &= places.lengths[last] == common and out[a] == out[0] + a * common
     return common * in_a_row
@@ -152,9 +158,13 @@ def _clear(places: Places, highest_other: int, messages: Ints, pitch: int, zeros
 @inlined
 def _add_pieces(slices: Slices, seat: int, piece: int, messages: Ints, pitch: int) -> None:
     """XOR a seat's pieces, from `piece` on, onto messages that lie `pitch` apart unless it is 0."""
-    strips, count = slices.strips, len(messages)
+    strips = slices.strips
+    count = len(messages)
     for s in range(slices.bounds[seat], slices.bounds[seat + 1]):
-        at, length, stride, last = slices.at[s], slices.length[s], strips.stride[s], strips.last[s]
+        at = slices.at[s]
+        length = slices.length[s]
+        stride = strips.stride[s]
+        last = strips.last[s]
         first = strips.first[s] + piece * stride
         if length == stride == pitch and first + (count - 1) * stride <= last:
             xor_bytes(messages[0], first, count * length)
@@ -182,7 +192,8 @@ def _encode(
         for low in range(1, members[2], _TILE_SEATS):
             high = min(low + _TILE_SEATS, members[2])
             for b in range(low, high):
-                members[1], row = b, messages[b - low, :b]
+                members[1] = b
+                row = messages[b - low, :b]
                 subsets.translate(members[1:], places.of_seat, others)
                 pitch = _locate(binomials, places, others, offsets, payload, row)
                 _clear(places, others[-1], row, pitch, address_in(zeros))
@@ -209,10 +220,17 @@ def _decode(
     stop: int,
 ) -> None:
     """The receiver stands in for b. The other seats are numbered without it, as in its cache."""
-    uppers, others, offsets, solved = work.uppers, work.others, work.offsets, work.row
-    members, ranks, copies, length = work.members[1:], work.pieces, len(others), receiver.length
+    uppers = work.uppers
+    others = work.others
+    offsets = work.offsets
+    solved = work.row
+    members = work.members[1:]
+    ranks = work.pieces
+    copies = len(others)
+    length = receiver.length
     # Pieces may overlap in the file, so they are solved apart from it.
-    messages, pieces = work.messages[0], work.messages[1]
+    messages = work.messages[0]
+    pieces = work.messages[1]
     for a in range(len(pieces)):
         pieces[a] = address_in(solved) + a * length
     subsets.unrank(binomials, start, uppers)

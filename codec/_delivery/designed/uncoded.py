@@ -24,7 +24,9 @@ _PIECES_AT_A_TIME = 1 << 18
 
 
 class Uncoded(Delivery):
-    NAME, CODE, SERVES = "uncoded", 0, DesignedPlacement
+    NAME = "uncoded"
+    CODE = 0
+    SERVES = DesignedPlacement
 
     def plan(self, demand: Demand, effort: float) -> Schedule:
         return _LackedPieces(demand)
@@ -32,7 +34,8 @@ class Uncoded(Delivery):
     def plan_for_auto(
         self, demand: Demand, effort: float, earlier: Sequence[Schedule]
     ) -> Schedule | None:
-        placement, files = placement_in(demand), demand.distinct_files
+        placement = placement_in(demand)
+        files = demand.distinct_files
         lacked_by_one = sum(
             cut.width[files] * (layer.array.pieces - layer.array.stars)
             for layer, cut in zip(placement.layout.layers, placement.cuts, strict=True)
@@ -66,7 +69,8 @@ class _Part(NamedTuple):
 
     def lacked(self) -> Iterator[Ints]:
         """The pieces, rising, in batches."""
-        layer, pieces = self.loads.layer, self.loads.layer.array.pieces
+        layer = self.loads.layer
+        pieces = self.loads.layer.array.pieces
         require_memory(2 * pieces, "uncoded delivery", "use a design with fewer pieces")
         lacked = np.zeros(pieces, np.bool_)
         for seat in self.loads.seats[self.entries].tolist():
@@ -78,12 +82,15 @@ class _Part(NamedTuple):
             yield start + np.flatnonzero(lacked[start : start + _PIECES_AT_A_TIME])
 
     def move(self, file: Bytes, payload: int, sending: bool) -> None:
-        layer, cut = self.loads.layer, self.loads.cut.of(np.array(self.entries[:1]))
+        layer = self.loads.layer
+        cut = self.loads.cut.of(np.array(self.entries[:1]))
         in_file = cut.in_files(layer, np.array([position_of(file, layer.symbol_bits)]))
         stride = np.array([self.pieces]) if layer.in_planes else cut.width
-        in_payload, done = Strips.packed(np.array([payload]), stride), 0
+        in_payload = Strips.packed(np.array([payload]), stride)
+        done = 0
         for pieces in self.lacked():
-            ranks, done = done + np.arange(len(pieces)), done + len(pieces)
+            ranks = done + np.arange(len(pieces))
+            done = done + len(pieces)
             if sending:
                 move_pieces(layer, cut.width, in_payload, ranks, in_file, pieces)
             else:
@@ -94,10 +101,12 @@ class _LackedPieces(Schedule):
     """A file is left to the plain payload if that is no longer."""
 
     def __init__(self, demand: Demand) -> None:
-        self._demand, files = demand, demand.distinct_files
+        self._demand = demand
+        files = demand.distinct_files
         parts: dict[int, list[_Part]] = {file: [] for file in files.tolist()}
         for loads in Loads.of(demand, seats_used=1):
-            array, entries_of = loads.layer.array, dict[int, list[int]]()
+            array = loads.layer.array
+            entries_of = dict[int, list[int]]()
             for entry, file in enumerate(loads.files.tolist()):
                 entries_of.setdefault(file, []).append(entry)
             for file, entries in entries_of.items():
@@ -141,7 +150,8 @@ class _LackedPieces(Schedule):
         for file, parts in self._parts.items():
             users = tuple(demand.users[r] for r in np.flatnonzero(demand.files == file))
             for part, start in parts:
-                layer, pieces = part.loads.layer, np.concatenate(list(part.lacked()))
+                layer = part.loads.layer
+                pieces = np.concatenate(list(part.lacked()))
                 symbols = symbols_of(layer, part.loads.cut, part.entries[0], pieces)
                 in_order = symbols.ravel("F" if layer.in_planes else "C").tolist()
                 piece = demand.placement.catalog.names[file], tuple(in_order)

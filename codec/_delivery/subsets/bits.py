@@ -31,7 +31,8 @@ _FULL = _u64(1 << _PENDING_BITS)
 @inlined
 def _flush(walk: Pass, holder_set: Any, pending: Any, target: int) -> None:
     """XOR the bits after the leading 1 of `pending` onto a set's next places."""
-    cursor, length = walk.cursors[holder_set], bit_length(np.int64(pending)) - 1
+    cursor = walk.cursors[holder_set]
+    length = bit_length(np.int64(pending)) - 1
     kept = min(length, walk.stops[holder_set] - cursor)
     if kept > 0:
         bits = pending << _u64(64 - length) >> _u64(64 - kept) << _u64(64 - kept - (cursor & 7))
@@ -52,12 +53,11 @@ def _push(walk: Pass, pending: Keys, holder_set: Any, bit: Any, target: int) -> 
 
 @inlined
 def _push_file(walk: Pass, width: int, pending: Keys, file: int, target: int) -> None:
-    holders, whole = address_in(walk.holders), len(walk.holders) & -64
+    holders = address_in(walk.holders)
+    whole = len(walk.holders) & -64
     for first in range(0, whole, 64):
-        chosen, word = (
-            matching(walk.holders, first, walk.care, walk.want),
-            load_bits(file + (first >> 3)),
-        )
+        chosen = matching(walk.holders, first, walk.care, walk.want)
+        word = load_bits(file + (first >> 3))
         while chosen:
             at = trailing_zeros(chosen)
             chosen &= chosen - 1
@@ -78,7 +78,8 @@ def _push_section(
     scratch: Symbols,
     symbols: Symbols,
 ) -> None:
-    holders, ranks = address_in(walk.holders), scratch[0]
+    holders = address_in(walk.holders)
+    ranks = scratch[0]
     start = 0
     while start < len(walk.holders):
         start, count = list_matching(walk.holders, walk.care, walk.want, start, symbols, ranks)
@@ -91,8 +92,10 @@ def _push_section(
 @kernel
 def deal_bits(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
     """As `deal`. Each holder set's bits wait in a word, behind a leading 1, until it is full."""
-    pending, narrow = np.ones(len(walk.cursors), np.uint64), walk.holders.shape[1] == 1
-    scratch, symbols = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.uint32)
+    pending = np.ones(len(walk.cursors), np.uint64)
+    narrow = walk.holders.shape[1] == 1
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
+    symbols = np.empty(BATCH, np.uint32)
     if is_cached:
         if narrow:
             _push_section(walk, 1, pending, source, target, scratch, symbols)
@@ -110,7 +113,8 @@ def deal_bits(walk: Pass, source: Section, is_cached: bool, target: int) -> None
 def _pull_file(walk: Pass, width: int, pending: Keys, source: int, file: int, word: Ints) -> None:
     holders = address_in(walk.holders)
     for first in range(0, len(walk.holders), 64):
-        chosen, filled = matching(walk.holders, first, walk.care, walk.want), _u64(0)
+        chosen = matching(walk.holders, first, walk.care, walk.want)
+        filled = _u64(0)
         while chosen:
             at = trailing_zeros(chosen)
             chosen &= chosen - 1
@@ -131,7 +135,8 @@ def _pull_file(walk: Pass, width: int, pending: Keys, source: int, file: int, wo
 @kernel
 def collect_bits(walk: Pass, source: int, file: int) -> None:
     """The reverse, as `collect`."""
-    pending, word = np.ones(len(walk.cursors), np.uint64), np.empty(1, np.int64)
+    pending = np.ones(len(walk.cursors), np.uint64)
+    word = np.empty(1, np.int64)
     if walk.holders.shape[1] == 1:
         _pull_file(walk, 1, pending, source, file, word)
     else:
@@ -154,18 +159,22 @@ def _bytes_from(walk: Pass, word: int) -> int:
 @kernel
 def deal_words(walk: Pass, file: int, target: int) -> None:
     """As `deal` for the bits of a file, 64 at a time, where the holder sets are few."""
-    all_words, sets = -(-len(walk.holders) // 64), np.flatnonzero(walk.cursors < walk.stops)
-    words, packed = np.empty(_WORDS, np.int64), np.zeros(_WORDS + 2, np.int64)
+    all_words = -(-len(walk.holders) // 64)
+    sets = np.flatnonzero(walk.cursors < walk.stops)
+    words = np.empty(_WORDS, np.int64)
+    packed = np.zeros(_WORDS + 2, np.int64)
     for start in range(0, all_words, _WORDS):
         count = min(_WORDS, all_words - start)
         copy_bytes(address_in(words), file + 8 * start, _bytes_from(walk, start))
         _reverse_bits(words, count)
         for holder_set in sets:
             cursor = walk.cursors[holder_set]
-            length, pending = cursor & 7, _u64(0)
+            length = cursor & 7
+            pending = _u64(0)
             for i in range(count):
                 chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
-                bits, used = _u64(extract(words[i], chosen)), _u64(length & 63)
+                bits = _u64(extract(words[i], chosen))
+                used = _u64(length & 63)
                 packed[length >> 6] = pending = pending | bits << used
                 length += popcount(chosen)
                 if used + _u64(popcount(chosen)) >= 64:

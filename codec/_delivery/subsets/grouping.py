@@ -65,7 +65,8 @@ def count_sets(holders: Bytes, members: int) -> tuple[Ints, Ints]:
 
 @lean_kernel
 def _tally(holders: Bytes, members: int, tallies: Symbols) -> None:
-    address, width = address_in(holders), holders.shape[1]
+    address = address_in(holders)
+    width = holders.shape[1]
     if members <= FEW_MEMBERS:
         for start in range(0, len(holders), _BLOCK):
             for holder_set in range(1 << members):
@@ -81,11 +82,15 @@ def _tally(holders: Bytes, members: int, tallies: Symbols) -> None:
 
 @lean_kernel
 def _in_order_of_appearance(holders: Bytes, unseen: Flags, sets: Ints) -> None:
-    address, width, found = address_in(holders), holders.shape[1], 0
+    address = address_in(holders)
+    width = holders.shape[1]
+    found = 0
     for symbol in range(len(holders)):
         own = set_of(address, width, symbol)
         if unseen[own]:
-            sets[found], unseen[own], found = own, False, found + 1
+            sets[found] = own
+            unseen[own] = False
+            found = found + 1
             if found == len(sets):
                 break
 
@@ -135,7 +140,9 @@ def group_wide(holders: Ints, out: Symbols) -> tuple[Ints, Ints]:
 @kernel
 def list_narrow(holders: Bytes, sets: Ints, sizes: Ints, out: Symbols) -> None:
     """The same for holder sets of one or two bytes, once they have been counted."""
-    address, width, start = address_in(holders), holders.shape[1], 0
+    address = address_in(holders)
+    width = holders.shape[1]
+    start = 0
     cursors = np.zeros(1 << 8 * width, np.uint32)
     for number in range(len(sizes)):
         cursors[sets[number, 0]] = start
@@ -143,7 +150,8 @@ def list_narrow(holders: Bytes, sets: Ints, sizes: Ints, out: Symbols) -> None:
     for symbol in range(len(holders)):
         holder_set = set_of(address, width, symbol)
         position = cursors[holder_set]
-        cursors[holder_set], out[position] = position + np.uint32(1), symbol
+        cursors[holder_set] = position + np.uint32(1)
+        out[position] = symbol
         prefetch(address_in(out) + 4 * position + LINE)  # More streams than the CPU follows.
 
 
@@ -156,9 +164,11 @@ def match_pieces(
     table = np.full(2 << bit_length(most), -1, np.int64)
     found = np.empty((most, 3), np.int64)
     bounds = np.zeros(most + 2, np.int64)
-    messages = pieces = 0
+    messages = 0
+    pieces = 0
     for member in range(len(member_item)):
-        item, bit = member_item[member], 1 << (member & 63)
+        item = member_item[member]
+        bit = 1 << (member & 63)
         if item < 0:
             continue
         for holder_set in range(set_bounds[item], set_bounds[item + 1]):
@@ -168,14 +178,18 @@ def match_pieces(
                 subsets[messages, member >> 6] |= bit
                 message = _number_of(subsets, messages, table)
                 messages += message == messages
-                found[pieces, 0], found[pieces, 1], found[pieces, 2] = message, member, holder_set
+                found[pieces, 0] = message
+                found[pieces, 1] = member
+                found[pieces, 2] = holder_set
                 bounds[message + 2] += 1
                 pieces += 1
     bounds = bounds[: messages + 2]
     accumulate(bounds)
-    members, holder_sets = np.empty(pieces, np.int64), np.empty(pieces, np.int64)
+    members = np.empty(pieces, np.int64)
+    holder_sets = np.empty(pieces, np.int64)
     for piece in range(pieces):
         position = bounds[found[piece, 0] + 1]
         bounds[found[piece, 0] + 1] += 1
-        members[position], holder_sets[position] = found[piece, 1], found[piece, 2]
+        members[position] = found[piece, 1]
+        holder_sets[position] = found[piece, 2]
     return subsets[:messages], bounds[:-1], members, holder_sets

@@ -30,7 +30,8 @@ _SPARE_BITS = 6
 
 
 class Leaders(RankedDelivery):
-    NAME, CODE = "leaders", 2
+    NAME = "leaders"
+    CODE = 2
 
     def plan(self, demand: Demand, effort: float) -> Schedule:
         return _plan(Wants(demand))
@@ -112,7 +113,8 @@ def _carriers(
         if highs[i] < 0:
             found.append(messages[i])
         for position in range(lows[i], highs[i]):
-            candidate, matches = sent[position], True
+            candidate = sent[position]
+            matches = True
             for word in range(len(leaders)):
                 if subsets[candidate, word] & ~leaders[word] & ~subsets[messages[i], word]:
                     matches = False

@@ -67,7 +67,8 @@ class SubsetSchedule(ListedSchedule):
         saving = 1 - self.payload_symbols / self.piece_count[sent[self.piece_message]].sum()
         if saving > 0.1 or self.padding_share() < 0.25:
             return None
-        members, symbols = len(self.wants.members), int(self.wants.item_symbols.mean())
+        members = len(self.wants.members)
+        symbols = int(self.wants.item_symbols.mean())
         return (
             f"{delivery} delivery gains next to nothing here ({saving:.0%}): with {members:,} "
             f"users and {symbols:,} symbols a file, few symbols have matching holders; "
@@ -91,7 +92,8 @@ class SubsetSchedule(ListedSchedule):
         holders = self.holders[self.wants.member_item[member]]
         cursors, stops = np.zeros((2, 1 << len(self.wants.members)), np.int64)
         sets = self.subsets[self.piece_message[pieces], 0] & ~(1 << member)
-        cursors[sets], stops[sets] = starts, starts + lengths
+        cursors[sets] = starts
+        stops[sets] = starts + lengths
         want = 0 if holder is None else 1 << holder
         return Pass(
             holders, 1 << member | want, want, cursors, stops, self.wants.placement.symbol_bits // 8
@@ -116,7 +118,8 @@ class SubsetSchedule(ListedSchedule):
             else:
                 self._deal(walk, Section(file, np.uint64(0), np.uint64(0)), False, target)
 
-        payload[:], lengths = 0, np.diff(self.message_bounds)
+        payload[:] = 0
+        lengths = np.diff(self.message_bounds)
         members = np.flatnonzero(self.wants.member_item >= 0).tolist()
         streaming.add_up([partial(add, member) for member in members], payload, self._work)
 
@@ -137,11 +140,14 @@ class SubsetSchedule(ListedSchedule):
         if self.holders is None:
             super().decode(request, holding, payload, out)
             return
-        wants, placement = self.wants, self.wants.placement
+        wants = self.wants
+        placement = self.wants.placement
         assert isinstance(placement, RandomPlacement)
-        receiver, size = int(wants.members.searchsorted(request)), placement.symbol_bits // 8
+        receiver = int(wants.members.searchsorted(request))
+        size = placement.symbol_bits // 8
         lacked = self.pieces_for(receiver)
-        lengths, starts = self.piece_count[lacked], bounds_of(self.piece_count[lacked])[:-1]
+        lengths = self.piece_count[lacked]
+        starts = bounds_of(self.piece_count[lacked])[:-1]
         received = self._received(lacked, starts, payload)
         own_piece = np.full(len(self.subsets), -1)
         own_piece[self.piece_message[lacked]] = np.arange(len(lacked))
@@ -155,7 +161,8 @@ class SubsetSchedule(ListedSchedule):
         def cancel(member: int, target: int) -> None:
             pieces = self.pieces_for(member)
             beside = own_piece[self.piece_message[pieces]]
-            pieces, beside = pieces[beside >= 0], beside[beside >= 0]
+            pieces = pieces[beside >= 0]
+            beside = beside[beside >= 0]
             if len(pieces):
                 walk = self._pass(member, pieces, starts[beside], lengths[beside], receiver)
                 self._deal(walk, section_for(member), True, target)
@@ -176,11 +183,13 @@ class SubsetSchedule(ListedSchedule):
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
         """As much of each piece's message as the piece is long, from starts[i] on."""
-        symbol_bits, lengths = self.wants.placement.symbol_bits, self.piece_count[pieces]
+        symbol_bits = self.wants.placement.symbol_bits
+        lengths = self.piece_count[pieces]
         size = -(-int(lengths.sum()) * symbol_bits // 8)
         received = np.zeros(size + 16, np.uint8)  # Bits are read two words at a time.
         which, firsts, rows = self.carried(self.piece_message[pieces], lengths)
-        unit, per_symbol = min(symbol_bits, 8), max(1, symbol_bits // 8)
+        unit = min(symbol_bits, 8)
+        per_symbol = max(1, symbol_bits // 8)
         targets = position_of(received, unit) + starts[which] * per_symbol
         sources = position_of(payload, unit) + firsts * per_symbol
         streaming.xor_runs(targets, sources, rows * per_symbol, symbol_bits == 1)
@@ -188,12 +197,15 @@ class SubsetSchedule(ListedSchedule):
 
 
 def plan_subsets(wants: Wants, may_stream: bool = True) -> SubsetSchedule:
-    members, placement = len(wants.members), wants.placement
-    words, narrow = max(1, -(-members // 64)), members <= _NARROW_MEMBERS
+    members = len(wants.members)
+    placement = wants.placement
+    words = max(1, -(-members // 64))
+    narrow = members <= _NARROW_MEMBERS
     width = -(-members // 8) if narrow else 8 * words
     small = placement.symbol_bits <= _MOST_STREAMED_BITS and isinstance(placement, RandomPlacement)
     streamed = may_stream and narrow and small
-    threads, longest = threads_for(wants.holder_work), int(wants.item_symbols.max(initial=0))
+    threads = threads_for(wants.holder_work)
+    longest = int(wants.item_symbols.max(initial=0))
     if streamed:
         size = width * wants.total_symbols + threads * longest * placement.symbol_bits // 8
     else:

@@ -57,7 +57,10 @@ class Section(NamedTuple):
 
 @inlined
 def _select_of(walk: Pass, width: int, start: int, symbols: Symbols, places: Ints) -> Any:
-    holders, cursors, stops, taken = address_in(walk.holders), walk.cursors, walk.stops, _u64(0)
+    holders = address_in(walk.holders)
+    cursors = walk.cursors
+    stops = walk.stops
+    taken = _u64(0)
     for first in range(start, min(start + BATCH, len(walk.holders)), 64):
         chosen = matching(walk.holders, first, walk.care, walk.want)
         while chosen:
@@ -65,7 +68,9 @@ def _select_of(walk: Pass, width: int, start: int, symbols: Symbols, places: Int
             chosen &= chosen - 1
             holder_set = set_of(holders, width, symbol)
             place = cursors[holder_set]
-            symbols[taken], places[taken], cursors[holder_set] = symbol, place, place + 1
+            symbols[taken] = symbol
+            places[taken] = place
+            cursors[holder_set] = place + 1
             taken += _u64(place < stops[holder_set])
     return np.int64(taken)
 
@@ -85,12 +90,14 @@ def list_matching(
     """Fill a batch with the matching symbols from `start` on. Gives the next start and count."""
     count = 0
     while start < len(holders) and count + 64 <= BATCH:
-        chosen, at = matching(holders, start, care, want), _u64(count)
+        chosen = matching(holders, start, care, want)
+        at = _u64(count)
         count += popcount(chosen)
         while np.int64(at) < count:  # Eight at a time, present or not, for fewer mispredictions.
             for _ in range(8):
                 symbols[at] = start + trailing_zeros(chosen)
-                chosen, at = chosen & (chosen - 1), at + _u64(1)
+                chosen = chosen & (chosen - 1)
+                at = at + _u64(1)
         start += 64
     for i in range(count):
         copy[i] = symbols[i]
@@ -120,7 +127,8 @@ def _move(target: int, places: Any, source: int, numbers: Any, size: int, replac
     """Symbol numbers[i] of the source onto symbol places[i]. A bit replaces only a zero."""
     if size == 0:
         for i in range(len(places)):
-            number, place = np.int64(numbers[i]), np.int64(places[i])
+            number = np.int64(numbers[i])
+            place = np.int64(places[i])
             bit = peek(source + (number >> 3)) << (number & 7) & 0x80
             poke(target + (place >> 3), peek(target + (place >> 3)) ^ bit >> (place & 7))
     elif size == 1:
@@ -134,7 +142,8 @@ def _move(target: int, places: Any, source: int, numbers: Any, size: int, replac
 @kernel
 def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
     """XOR a file's symbols onto their places, from the file itself or from a cache's section."""
-    scratch, places = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.int64)
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
+    places = np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):
         count = _select(walk, first, scratch[0], places)
         if is_cached:
@@ -145,7 +154,8 @@ def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
 @kernel
 def collect(walk: Pass, source: int, file: int) -> None:
     """The reverse: fill in a file's symbols from their places."""
-    symbols, places = np.empty(BATCH, np.uint32), np.empty(BATCH, np.int64)
+    symbols = np.empty(BATCH, np.uint32)
+    places = np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):
         count = _select(walk, first, symbols, places)
         _move(file, symbols[:count], source, places[:count], walk.size, True)
@@ -154,8 +164,10 @@ def collect(walk: Pass, source: int, file: int) -> None:
 @kernel
 def unpack_held(holders: Bytes, member: int, size: int, section: Section, file: int) -> None:
     """Fill in the symbols that a member holds of its own file."""
-    scratch, symbols = np.empty(SCRATCH_SHAPE, np.uint32), np.empty(BATCH, np.uint32)
-    ranks, start = scratch[0], 0
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
+    symbols = np.empty(BATCH, np.uint32)
+    ranks = scratch[0]
+    start = 0
     while start < len(holders):
         start, count = list_matching(holders, 1 << member, 1 << member, start, symbols, ranks)
         rank_batch(section.user_key, section.file_key, len(holders), scratch, count)
@@ -170,7 +182,8 @@ def xor_runs(targets: Ints, sources: Ints, lengths: Ints, bits: bool) -> None:
 
 def add_up(tasks: Sequence[Callable[[int], None]], total: Bytes, work: int) -> None:
     """Run tasks that XOR onto an address. Each further thread has zeros of its own to work on."""
-    sums, lock = dict[int, Bytes](), threading.Lock()
+    sums = dict[int, Bytes]()
+    lock = threading.Lock()
 
     def run(task: Callable[[int], None]) -> None:
         with lock:

@@ -10,7 +10,8 @@ from .schedule import SubsetSchedule, plan_subsets
 
 
 class Subset(RankedDelivery):
-    NAME, CODE = "subset", 1
+    NAME = "subset"
+    CODE = 1
 
     def plan(self, demand: Demand, effort: float) -> SubsetSchedule:
         return plan_subsets(Wants(demand))

@@ -26,7 +26,9 @@ class Planes:
     def __init__(self, loads: Loads) -> None:
         grid = loads.layer.array
         assert isinstance(grid, Grid)
-        self._grid, self._loads, self._positions = grid, loads, Positions.of(grid, loads.by_seat)
+        self._grid = grid
+        self._loads = loads
+        self._positions = Positions.of(grid, loads.by_seat)
 
     def encode(self, slices: Slices, payload: Bytes, start: int, stop: int) -> None:
         planes = int(self._loads.by_seat.max())

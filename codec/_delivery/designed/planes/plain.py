@@ -12,7 +12,8 @@ from ...._types import Ints, bounds_of
 def _cells(grid: Grid) -> Iterator[tuple[Ints, Ints]]:
     """The seats and pieces of each message, in the order that they have in a plane."""
     side = grid.side
-    weights, axes = side ** np.arange(grid.dimensions)[::-1], np.arange(grid.axes)
+    weights = side ** np.arange(grid.dimensions)[::-1]
+    axes = np.arange(grid.axes)
     for leading in product(range(side), repeat=grid.dimensions - 1):
         for shift, last in product(range(1, side), range(side)):
             point = np.array([*leading, last])

@@ -26,7 +26,8 @@ class Positions(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, by_seat: Ints) -> "Positions":
-        loads, first_planes = grid.by_axis(by_seat), np.union1d(0, by_seat)
+        loads = grid.by_axis(by_seat)
+        first_planes = np.union1d(0, by_seat)
         step_starts, partial_sizes = _lay_out(loads, first_planes[:-1], grid.pieces // grid.side**2)
         starts = bounds_of(np.diff(first_planes) * step_starts[:, -1])
         return cls(loads, first_planes, starts, step_starts, partial_sizes)
@@ -48,7 +49,8 @@ def is_sent(loads: Ints, plane: int, total: int, shift: int, last: int) -> Any:
 @inlined
 def survey(loads: Ints, plane: int, digits: Ints) -> tuple[bool, int]:
     """Whether any of the seats of some leading coordinates is busy, and their sum."""
-    busy, total = False, 0
+    busy = False
+    total = 0
     for axis in range(len(digits)):
         busy |= loads[axis, digits[axis]] > plane
         total = wrapped(total + digits[axis], loads.shape[1])

@@ -27,7 +27,8 @@ from ...._types import Bytes, Ints
 from .positions import Positions, is_sent, survey
 
 SERVER = -1
-_OUT, _IN = np.True_, np.False_
+_OUT = np.True_
+_IN = np.False_
 _AHEAD = 3 * LINE
 
 
@@ -43,15 +44,20 @@ class Work(NamedTuple):
 
     @classmethod
     def allocate(cls, grid: Grid, seat: int) -> "Work":
-        side, leading = grid.side, grid.dimensions - 1
-        weights, own_weight = side ** np.arange(leading, 0, -1), side
+        side = grid.side
+        leading = grid.dimensions - 1
+        weights = side ** np.arange(leading, 0, -1)
+        own_weight = side
         if seat != SERVER:  # A cached plane lacks a coordinate: the receiver's, or else the last.
             axis = min(seat % grid.axes, leading)
             weights[:axis] //= side
             if axis < leading:
-                own_weight, weights[axis] = int(weights[axis]), 0
-        planes, digits = np.empty((grid.axes, side), np.int64), np.empty(leading, np.int64)
-        rows, square = np.empty(4 * (side + LANE) ** 2, np.uint8), np.empty(side**2, np.uint8)
+                own_weight = int(weights[axis])
+                weights[axis] = 0
+        planes = np.empty((grid.axes, side), np.int64)
+        digits = np.empty(leading, np.int64)
+        rows = np.empty(4 * (side + LANE) ** 2, np.uint8)
+        square = np.empty(side**2, np.uint8)
         return cls(planes, digits, weights, own_weight, rows, square)
 
 
@@ -60,7 +66,8 @@ def _find_planes(slices: Slices, plane: int, idle: int, planes: Ints) -> None:
     axes, side = planes.shape
     for value in range(side):
         for axis in range(axes):
-            seat, planes[axis, value] = value * axes + axis, idle
+            seat = value * axes + axis
+            planes[axis, value] = idle
             for s in range(slices.bounds[seat], slices.bounds[seat + 1]):
                 if 0 <= plane - slices.at[s] < slices.length[s]:
                     planes[axis, value] = start_of(slices.strips, s, plane - slices.at[s])
@@ -89,9 +96,12 @@ def _lane_start(first: int, side: int) -> int:
 @inlined
 def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
     """The address of a row for each shift, from the last two axes alone."""
-    planes, side = work.planes, work.planes.shape[1]
-    pitch, one = _pitch(side), address_in(work.rows)
-    other, doubled = one + pitch * pitch, one + 2 * pitch * pitch
+    planes = work.planes
+    side = work.planes.shape[1]
+    pitch = _pitch(side)
+    one = address_in(work.rows)
+    other = one + pitch * pitch
+    doubled = one + 2 * pitch * pitch
     for first in range(0, side, LANE):
         x = _lane_start(first, side)
         for y in range(side):
@@ -113,7 +123,8 @@ def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
     skewed = 2 * pitch + 1
     for first in range(0, side, LANE):
         for second in range(0, side, LANE):
-            x, shift = _lane_start(first, side), _lane_start(second, side)
+            x = _lane_start(first, side)
+            shift = _lane_start(second, side)
             transpose(one + shift * pitch + first, pitch, doubled + x * skewed + shift, skewed)
     return one
 
@@ -123,16 +134,22 @@ def _xor_square(
     work: Work, total: int, own_axis: int, payload: int, target: int, target_stride: int
 ) -> None:
     """XOR a square's rows. For a receiver, the payload stands in for the rows of its own axis."""
-    planes, digits = work.planes, work.digits
-    side, offset = planes.shape[1], _offset(work)
-    pitch, rows = _pitch(side), _xor_last_axes(work, total, offset)
+    planes = work.planes
+    digits = work.digits
+    side = planes.shape[1]
+    offset = _offset(work)
+    pitch = _pitch(side)
+    rows = _xor_last_axes(work, total, offset)
     for first in range(0, side, LANE):
         x = _lane_start(first, side)
         for axis in range(len(digits)):
-            digit, weight = digits[axis], work.weights[axis]
+            digit = digits[axis]
+            weight = work.weights[axis]
             source = planes[axis, digit] + offset + x
             if axis == own_axis:
-                digit, weight, source = 0, side, payload + x - side
+                digit = 0
+                weight = side
+                source = payload + x - side
             for shift in range(1, side):
                 source += weight if digit + shift != side else weight - side * weight
                 prefetch(source + _AHEAD)
@@ -147,8 +164,11 @@ def _xor_square(
 @lean_kernel
 def _solve_row(work: Work, total: int, axis: int, value: int, payload: int, target: int) -> None:
     """For a receiver on one of the last two axes, which has one byte in each row of a square."""
-    planes, digits = work.planes, work.digits
-    side, offset, known = planes.shape[1], _offset(work), address_in(work.rows)
+    planes = work.planes
+    digits = work.digits
+    side = planes.shape[1]
+    offset = _offset(work)
+    known = address_in(work.rows)
     on_sum_axis = axis == len(planes) - 1
     star = wrapped(value + side - total, side) if on_sum_axis else value
     for shift in range(1, side):
@@ -156,7 +176,8 @@ def _solve_row(work: Work, total: int, axis: int, value: int, payload: int, targ
         prefetch(payload + (shift - 1) * side + side * side)
         poke(known + shift, peek(payload + (shift - 1) * side + last))
     for other in range(len(digits)):
-        weight, digit = work.weights[other], digits[other]
+        weight = work.weights[other]
+        digit = digits[other]
         source = planes[other, digit] + offset
         for shift in range(1, side):
             source += weight if digit + shift != side else weight - side * weight
@@ -196,13 +217,19 @@ def code(
     stop: int,
 ) -> None:
     """Encode some steps, or decode them for one seat. They count on from plane to plane."""
-    loads, steps, digits = positions.loads, positions.step_starts.shape[1] - 1, work.digits
+    loads = positions.loads
+    steps = positions.step_starts.shape[1] - 1
+    digits = work.digits
     axes, side = loads.shape
-    leading, full_size, scratch = axes - 2, side * (side - 1), address_in(work.square)
-    own_axis, own_value = SERVER if seat == SERVER else seat % axes, seat // axes
+    leading = axes - 2
+    full_size = side * (side - 1)
+    scratch = address_in(work.square)
+    own_axis = SERVER if seat == SERVER else seat % axes
+    own_value = seat // axes
     for number in range(start, stop):
         own_plane, step = divmod(number, steps)
-        plane, alike = first_plane + own_plane, 0
+        plane = first_plane + own_plane
+        alike = 0
         if number == start or step == 0:
             _find_planes(slices, own_plane, idle, work.planes)
         while positions.first_planes[alike + 1] <= plane:
