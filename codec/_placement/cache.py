@@ -35,7 +35,9 @@ class Cache(Stored):
         present: Flags | None = None,
         fetched_bytes: int | None = None,
     ) -> None:
-        self.manifest, self.user, self.fetched_bytes = manifest, user, fetched_bytes
+        self.manifest = manifest
+        self.user = user
+        self.fetched_bytes = fetched_bytes
         present = np.ones(len(manifest.names), np.bool_) if present is None else present
         self._holding = Holding(placement_of(manifest), user, data, present)
 
@@ -57,7 +59,8 @@ class Cache(Stored):
 
     def read(self, file: str, *, out: Location | None = None, force: bool = False) -> memoryview:
         """A file that this cache holds whole, checked against its digest. It is also put `out`."""
-        holding, placement = self._holding, self._holding.placement
+        holding = self._holding
+        placement = self._holding.placement
         position = placement.catalog.position(file)
         if not (placement.whole[position] and holding.present[position]):
             raise MismatchError(f"the cache does not hold all of {file!r}")
@@ -86,7 +89,8 @@ class Cache(Stored):
         return f"<Cache of {self.user!r}: {format_size(self.stored_bytes)} from {files:,} files>"
 
     def _frame(self) -> Frame:
-        placement, data = self._holding.placement, self._holding.data
+        placement = self._holding.placement
+        data = self._holding.data
         if not self._holding.present.all():
             raise InputError("a cache placed with only= is incomplete and cannot be stored")
         head = cache_head(placement, self.user)

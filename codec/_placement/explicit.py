@@ -21,7 +21,8 @@ _USER_COUNT = struct.Struct("<I")
 class ExplicitPlacement(RankedPlacement):
     """A mask for each user and file, stored in the manifest. Rank follows file order."""
 
-    NAME, CODE = "explicit", 1
+    NAME = "explicit"
+    CODE = 1
 
     def __init__(self, terms: Terms, users: Sequence[str], masks: Bytes) -> None:
         super().__init__(terms)
@@ -64,7 +65,8 @@ class ExplicitPlacement(RankedPlacement):
         (count,) = reader.fields(_USER_COUNT)
         reader.require(count > 0, "its placement has no user")
         cls._check_size(count, symbols)
-        users, total = reader.names(count, "user"), int(symbols.sum())
+        users = reader.names(count, "user")
+        total = int(symbols.sum())
         width = -(-total // 8)
         rows = np.unpackbits(reader.take(count * width, "the masks").reshape(count, width), axis=1)
         reader.require(not rows[:, total:].any(), "a mask's padding is not zero")

@@ -12,7 +12,10 @@ class Holding:
     """`present` is false for the files whose sections a simulation left out."""
 
     def __init__(self, placement: Placement, user: str, data: Bytes, present: Flags) -> None:
-        self.placement, self.user, self.data, self.present = placement, user, data, present
+        self.placement = placement
+        self.user = user
+        self.data = data
+        self.present = present
         self._bounds = bounds_of(placement.cached_bytes(user) * present)
 
     def section(self, file: int) -> Bytes:

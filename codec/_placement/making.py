@@ -55,10 +55,8 @@ class Recipe:
             users = whole_number(users, "the number of users", 1, MAX_USERS)
         if popularity is not None and (design is None or popular is not None):
             raise InputError("a popularity goes with a design, and in place of the popular files")
-        self._tiers, self._design = (
-            None,
-            None if design is None or design == AUTO else Design(design),
-        )
+        self._tiers = None
+        self._design = None if design is None or design == AUTO else Design(design)
         if design is None:
             self._terms = Terms(catalog, _symbol_bits(catalog, symbol_size, users), budget, seed)
             self._popular = catalog.flags_of(popular, "popular")

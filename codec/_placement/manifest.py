@@ -36,7 +36,8 @@ class Manifest(Stored):
     """
 
     def __init__(self, placement: Placement, basis: Basis | None = None) -> None:
-        self._placement, self._basis = placement, basis or Basis.of(placement)
+        self._placement = placement
+        self._basis = basis or Basis.of(placement)
         self._catalog = placement.catalog
 
     @classmethod
@@ -199,7 +200,8 @@ class Manifest(Stored):
             return lengths
         if beyond.names != self.names:
             raise MismatchError("the earlier manifest is of other files")
-        files, old = np.arange(len(lengths)), placement_of(beyond)
+        files = np.arange(len(lengths))
+        old = placement_of(beyond)
         stays_whole = old.whole & self._placement.whole
         return (lengths - self._placement.reusable_bytes(user, files, old, files)) * ~stays_whole
 

@@ -83,7 +83,8 @@ class RankedPlacement(Placement):
     def reusable_bytes(self, user: str, files: Ints, old: Placement, old_files: Ints) -> Ints:
         if not (isinstance(old, RankedPlacement) and self.ranks_like(old)):
             return np.zeros(len(files), np.int64)
-        counts, old_counts = self.counts(user)[files], old.counts(user)[old_files]
+        counts = self.counts(user)[files]
+        old_counts = old.counts(user)[old_files]
         both_hold = np.minimum(self.cached_bytes(user)[files], old.cached_bytes(user)[old_files])
         # Where the count changes, a byte that is partly padding is made anew.
         full_bytes = np.minimum(counts, old_counts) * self.symbol_bits // 8
@@ -93,9 +94,11 @@ class RankedPlacement(Placement):
         return 4 * self.symbols[files]
 
     def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
-        starts, lengths = gaps.starts + gaps.kept, gaps.stops - gaps.starts - gaps.kept
+        starts = gaps.starts + gaps.kept
+        lengths = gaps.stops - gaps.starts - gaps.kept
         if self.symbol_bits == 1:  # The engine clears the bits that it does not write.
-            bounds, fetched = bounds_of(lengths), np.empty(lengths.sum(), np.uint8)
+            bounds = bounds_of(lengths)
+            fetched = np.empty(lengths.sum(), np.uint8)
             self.gather(user, gaps, contents, bounds[:-1], fetched)
             for start, first, length in zip(starts, bounds, lengths, strict=False):
                 cache[start : start + length] = fetched[first : first + length]
@@ -128,8 +131,10 @@ class RankedPlacement(Placement):
         execute(program, Spans.of(contents), self.symbol_bits, out)
 
     def read_whole(self, user: str, file: int, section: Bytes, out: Bytes) -> None:
-        listing, zero = self.all_held(user, file), np.zeros(1, np.int64)
-        rows, tail_start = np.array([0, len(listing)]), len(listing) * self.symbol_bits // 8
+        listing = self.all_held(user, file)
+        zero = np.zeros(1, np.int64)
+        rows = np.array([0, len(listing)])
+        tail_start = len(listing) * self.symbol_bits // 8
         program = Program(
             row_bounds=rows,
             target_offset=zero,

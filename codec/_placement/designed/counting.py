@@ -24,9 +24,12 @@ class Counter:
     """By file, `plain` has the bytes that go out as they are, and `coded_sizes` 0 or its size."""
 
     def __init__(self, room: Room, tiers: Tiers) -> None:
-        self.tiers, self.layout, self._bits = tiers, room.checked_layout(tiers), room.symbol_bits
+        self.tiers = tiers
+        self.layout = room.checked_layout(tiers)
+        self._bits = room.symbol_bits
         whole, coded = flags_of(tiers, len(room.sizes))
-        self.plain, self.coded_sizes = room.sizes * ~whole, room.sizes * coded
+        self.plain = room.sizes * ~whole
+        self.coded_sizes = room.sizes * coded
         # What a requester lacks, in symbols: if it is alone, and at the most.
         self._lacked_alone = self._lacked_most = np.zeros_like(self.plain)
         if self.layout is not None:
@@ -55,7 +58,8 @@ class Counter:
 
     def _more_lacked(self, sample: Sample, requests: Ints) -> int:
         """What several requesters of a file lack between them, beyond what one does."""
-        file, users = sample.files[requests[0]], sample.users[requests].tolist()
+        file = sample.files[requests[0]]
+        users = sample.users[requests].tolist()
         lacked = 0
         for array, widths in zip(self._arrays, self._widths, strict=True):
             if width := widths.item(file):
@@ -72,12 +76,16 @@ def _tally(sample: Sample, name_bytes: Ints, plain: Ints, lacked: Ints) -> tuple
     files' `plain` and `lacked`. Start and stop are positions in `by_file`.
     """
     bounds, users, files, by_file, user_count = sample
-    sums, shared = np.zeros((5, len(bounds) - 1), np.int64), np.empty((len(files), 3), np.int64)
-    last_seen, shared_count = np.zeros(user_count, np.int64), 0  # One more than a position.
+    sums = np.zeros((5, len(bounds) - 1), np.int64)
+    shared = np.empty((len(files), 3), np.int64)
+    last_seen = np.zeros(user_count, np.int64)  # One more than a position.
+    shared_count = 0
     for slot in range(len(bounds) - 1):
         start = bounds[slot]
         while start < bounds[slot + 1]:
-            file, stop, requesters = files[by_file[start]], start, 0
+            file = files[by_file[start]]
+            stop = start
+            requesters = 0
             while stop < bounds[slot + 1] and files[by_file[stop]] == file:
                 user = users[by_file[stop]]
                 if last_seen[user] <= bounds[slot]:
@@ -91,6 +99,9 @@ def _tally(sample: Sample, name_bytes: Ints, plain: Ints, lacked: Ints) -> tuple
             sums[4, slot] += lacked[file]
             if requesters > 1 and lacked[file]:
                 row = shared[shared_count]
-                row[0], row[1], row[2], shared_count = slot, start, stop, shared_count + 1
+                row[0] = slot
+                row[1] = start
+                row[2] = stop
+                shared_count = shared_count + 1
             start = stop
     return sums, shared[:shared_count]

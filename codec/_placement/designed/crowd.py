@@ -21,10 +21,12 @@ class Crowd:
     """From activity[slot, user], the requests in some typical slots."""
 
     def __init__(self, activity: Ints) -> None:
-        self.activity, self.users = activity, activity.shape[1]
+        self.activity = activity
+        self.users = activity.shape[1]
         self._totals = activity.sum(axis=1)
         self.requests = float(self._totals.mean())
-        self.user_mean, self.user_variance = float(activity.mean()), float(activity.var())
+        self.user_mean = float(activity.mean())
+        self.user_variance = float(activity.var())
         self.user_most = int(activity.max())
 
     @property

@@ -57,10 +57,14 @@ class Design:
             )
 
     def _adopt(self, array: Array) -> None:
-        self._array, self.name = array, array.name
-        self.seats, self.pieces = array.seats, array.pieces
-        self.stars, self.messages = array.stars, array.messages
-        self.cached_fraction, self.rate = float(array.fraction), self.messages / self.pieces
+        self._array = array
+        self.name = array.name
+        self.seats = array.seats
+        self.pieces = array.pieces
+        self.stars = array.stars
+        self.messages = array.messages
+        self.cached_fraction = float(array.fraction)
+        self.rate = self.messages / self.pieces
 
     @classmethod
     def from_rows(cls, rows: Iterable[Iterable[object]]) -> "Design":

@@ -70,8 +70,10 @@ class Designer:
         `popularity` has a weight for each file; left out, all are equally likely. Where coding
         cannot pay, the most popular files are whole and nothing is coded.
         """
-        room, weights = self._room, self._checked(popularity)
-        crowd, uncoded = self._crowd(activity), self.uncoded(weights)
+        room = self._room
+        weights = self._checked(popularity)
+        crowd = self._crowd(activity)
+        uncoded = self.uncoded(weights)
         arrays = self._arrays(crowd) if design == AUTO else [array_of(Design(design))]
         if not arrays or not 0 < room.budget < room.total_bytes:
             return uncoded
@@ -101,7 +103,8 @@ class Designer:
         counter = self._counter(tiers)
         sent = crowd.overhead_bytes + float((crowd.chance_asked(weights) * counter.plain).sum())
         if counter.layout is not None:
-            draw, sizes = large_draw(weights, crowd), counter.coded_sizes
+            draw = large_draw(weights, crowd)
+            sizes = counter.coded_sizes
             wanted = crowd.requests * float((weights * sizes).sum())
             sent += draw.expected_coded_bytes(counter.layout, sizes[draw.files], wanted)
         return sent / self._mean_size
@@ -133,7 +136,8 @@ class Designer:
         return self._counter(tiers).count(Sample.of(slots, users, files, self._users))
 
     def __repr__(self) -> str:
-        files, budget = len(self._room.sizes), format_size(self._room.budget)
+        files = len(self._room.sizes)
+        budget = format_size(self._room.budget)
         return f"<Designer for {files:,} files, {self._users:,} users and caches of {budget}>"
 
     def _counter(self, tiers: Tiers) -> Counter:

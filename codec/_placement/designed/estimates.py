@@ -119,7 +119,8 @@ def _remainder_cost(designs: _Designs, ranking: Ranking, symbol_bits: int) -> Fl
     """
     sizes = np.quantile(ranking.typical_size, (np.arange(_SIZE_QUANTILES) + 0.5) / _SIZE_QUANTILES)
     unit = designs.pieces * symbol_bits / 8
-    if_coded, if_rounded = sizes % unit / np.maximum(designs.gain - 1, 1), 2 * (-sizes % unit)
+    if_coded = sizes % unit / np.maximum(designs.gain - 1, 1)
+    if_rounded = 2 * (-sizes % unit)
     return np.asarray(1 + np.minimum(if_coded, if_rounded).sum(axis=1, keepdims=True) / sizes.sum())
 
 
@@ -134,5 +135,6 @@ def sent_share(array: Array, sizes: Ints, ranking: Ranking) -> Floats:
     requests_in_seat = max(array.seats_per_user * ranking.crowd.requests / array.seats, 1)
     spread = math.sqrt(requests_in_seat * max(square - mean**2, 0)) + 1
     # The chance of being longest, as a logistic curve that starts at 1 / gain.
-    start, growth = -math.log(max(array.gain - 1, _TINY)), _STEEPNESS * sizes / spread
+    start = -math.log(max(array.gain - 1, _TINY))
+    growth = _STEEPNESS * sizes / spread
     return np.asarray((np.logaddexp(0, start + growth) - np.logaddexp(0, start)) / growth)

@@ -15,7 +15,8 @@ from .seating import balance, seats_of
 
 _FEWEST_SLOTS = 2
 # A slot costs time for each seat too, so it counts for at least so many requests.
-_LEAST_REQUESTS, _LEAST_SHARE_OF_USERS = 8, 0.25
+_LEAST_REQUESTS = 8
+_LEAST_SHARE_OF_USERS = 0.25
 
 
 class Sample(NamedTuple):
@@ -55,7 +56,9 @@ class Draw:
         busy = crowd.activity[crowd.activity.any(axis=1)]
         activity = busy[np.arange(slot_count) * len(busy) // slot_count]
         slots, users = (np.repeat(axis, activity[activity > 0]) for axis in np.nonzero(activity))
-        rng, count, cumulative = np.random.default_rng(0), len(slots), np.cumsum(popularity)
+        rng = np.random.default_rng(0)
+        count = len(slots)
+        cumulative = np.cumsum(popularity)
         levels = (np.arange(count) + rng.random(count)) / count * cumulative[-1]
         files = np.minimum(cumulative.searchsorted(levels, "right"), len(popularity) - 1)
         self.files, which, self._requests = np.unique(
@@ -85,34 +88,43 @@ def _seats(array: Array, users: int) -> Ints:
 def _claimed_widths(sample: Sample, widths: Ints, seats: Ints, seat_count: int) -> Ints:
     """The widths, with 0 for a request that repeats an earlier claim: its file and its seats."""
     bounds, users, files, by_file, _ = sample
-    claimed, firsts, seconds = np.zeros(len(files), np.int64), seats[0], seats[len(seats) - 1]
+    claimed = np.zeros(len(files), np.int64)
+    firsts = seats[0]
+    seconds = seats[len(seats) - 1]
     # The claims to one file in one slot are a group. Each first seat has a chain of its own.
-    latest, group_of = np.empty(seat_count, np.int64), np.zeros(seat_count, np.int64)
-    earlier, group = np.empty(len(files), np.int64), 0
+    latest = np.empty(seat_count, np.int64)
+    group_of = np.zeros(seat_count, np.int64)
+    earlier = np.empty(len(files), np.int64)
+    group = 0
     for slot in range(len(bounds) - 1):
         for at in range(bounds[slot], bounds[slot + 1]):
             request = by_file[at]
             if at == bounds[slot] or files[request] != files[by_file[at - 1]]:
                 group += 1
-            first, second = firsts[users[request]], seconds[users[request]]
+            first = firsts[users[request]]
+            second = seconds[users[request]]
             if group_of[first] != group:
-                group_of[first], latest[first] = group, -1
+                group_of[first] = group
+                latest[first] = -1
             other = latest[first]
             while other >= 0 and seconds[users[other]] != second:
                 other = earlier[other]
             if other < 0 and widths[request]:
                 claimed[request] = widths[request]
-                earlier[request], latest[first] = latest[first], request
+                earlier[request] = latest[first]
+                latest[first] = request
     return claimed
 
 
 @kernel
 def _loads(sample: Sample, widths: Ints, seats: Ints, seat_count: int) -> Ints:
     """At [slot, seat]."""
-    bounds, users = sample.bounds, sample.users
+    bounds = sample.bounds
+    users = sample.users
     claimed = _claimed_widths(sample, widths, seats, seat_count)
     loads = np.zeros((len(bounds) - 1, seat_count), np.int64)
-    firsts, seconds = np.empty(len(users), np.int64), np.empty(len(users), np.int64)
+    firsts = np.empty(len(users), np.int64)
+    seconds = np.empty(len(users), np.int64)
     shares = np.empty(len(users), np.int64)
     for slot in range(len(loads)):
         start, stop = bounds[slot], bounds[slot + 1]

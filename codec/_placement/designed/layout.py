@@ -26,11 +26,13 @@ from .arrays.subsets import Subsets
 from .arrays.table import Table
 
 _ARRAYS: dict[int, type[Array]] = {kind.CODE: kind for kind in (Subsets, Grid, Table)}
-_COUNT, _LAYER = struct.Struct("<B"), struct.Struct("<QBB")
+_COUNT = struct.Struct("<B")
+_LAYER = struct.Struct("<QBB")
 
 # These three are part of the format.
 _ROUNDED_BELOW = 32
-_PLANES_FROM_SIDE, _PLANES_FROM_DIMENSIONS = 16, 3
+_PLANES_FROM_SIDE = 16
+_PLANES_FROM_DIMENSIONS = 3
 
 _LAYERS = 5
 _SHRINK = 4
@@ -75,7 +77,8 @@ class Cut(NamedTuple):
 
     def in_files(self, layer: Layer, positions: Ints, skip: Ints | int = 0) -> Strips:
         """The pieces, or the planes, of files at these positions, from a piece's symbol `skip`."""
-        first, end = positions + self.start, positions + self.size
+        first = positions + self.start
+        end = positions + self.size
         if layer.in_planes:
             plane = np.full_like(self.width, layer.array.pieces)
             return Strips(np.asarray(first + skip * plane), plane, end - plane)
@@ -159,7 +162,9 @@ class Layout(NamedTuple):
         """Of coded files with these sizes in bytes."""
         symbol_bits = self.layers[0].symbol_bits
         size = sizes * (8 // symbol_bits)
-        cuts, start, cached = [], np.zeros_like(size), np.zeros_like(size)
+        cuts = []
+        start = np.zeros_like(size)
+        cached = np.zeros_like(size)
         for layer in self.layers:
             pieces = layer.array.pieces
             width = (size - start) // pieces
@@ -202,7 +207,8 @@ def _arrays_within(users: int, pieces: int, fraction: Fraction) -> Iterator[Arra
         return {count for count in (least, max(least, filled)) if count <= MAX_SEATS // 2}
 
     for others in range(1, pieces.bit_length()):
-        gain, least_side = others + 1, max(2, math.ceil(1 / fraction))
+        gain = others + 1
+        least_side = max(2, math.ceil(1 / fraction))
         arrays: list[Array] = [
             Subsets(count, others) for count in seat_counts(max(gain, math.ceil(others / fraction)))
         ]

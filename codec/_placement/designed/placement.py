@@ -23,12 +23,17 @@ _PIECES_AT_A_TIME = 1 << 18
 class DesignedPlacement(Placement):
     """A coded file's section is the seat's pieces, layer by layer. A whole file's is the file."""
 
-    NAME, CODE, VERSION = "designed", 2, 2
+    NAME = "designed"
+    CODE = 2
+    VERSION = 2
 
     def __init__(self, terms: Terms, layout: Layout, whole: Flags, coded: Flags) -> None:
         super().__init__(terms)
-        self.layout, self.whole, self.coded = layout, whole, coded
-        self.popular, sizes = whole | coded, self.catalog.sizes
+        self.layout = layout
+        self.whole = whole
+        self.coded = coded
+        self.popular = whole | coded
+        sizes = self.catalog.sizes
         self.cuts, cached_bytes, plain_start = layout.cut(sizes * coded)
         self._cached_bytes = np.where(whole, sizes, cached_bytes)
         self.plain_start = np.where(whole, sizes, plain_start)
@@ -76,7 +81,8 @@ class DesignedPlacement(Placement):
 
     def advice(self, users: Sequence[str]) -> str | None:
         """Users numbered from 1 share seats too, but seldom while most seats are idle."""
-        array, by_seat = self.layout.layers[0].array, dict[int, list[str]]()
+        array = self.layout.layers[0].array
+        by_seat = dict[int, list[str]]()
         numbers = [self.number_of(user) for user in users]
         for user, number in zip(users, numbers, strict=True):
             by_seat.setdefault(number % array.seats, []).append(user)
@@ -151,7 +157,8 @@ class DesignedPlacement(Placement):
 def symbols_of(layer: Layer, cut: Cut, file: int, pieces: Ints) -> Ints:
     """The numbers of the symbols in some pieces of a file, at [piece, symbol]."""
     first, stride, last = cut.of(np.array([file])).in_files(layer, np.zeros(1, np.int64))
-    rows, along = pieces[:, None], np.arange(cut.width[file])
+    rows = pieces[:, None]
+    along = np.arange(cut.width[file])
     if layer.in_planes:
         return np.asarray(np.minimum(first + along * stride, last) + rows)
     return np.asarray(np.minimum(first + rows * stride, last) + along)
@@ -184,7 +191,8 @@ def move_pieces(
     lengths = widths
     if layer.in_planes:
         file = np.repeat(np.arange(len(widths)), widths)
-        plane, ones = np.arange(len(file)) - bounds_of(widths)[file], np.ones_like(file)
+        plane = np.arange(len(file)) - bounds_of(widths)[file]
+        ones = np.ones_like(file)
         targets, sources = (
             Strips.packed(np.minimum(first[file] + plane * stride[file], last[file]), ones)
             for first, stride, last in (targets, sources)

@@ -14,8 +14,10 @@ class Ranking:
 
     def __init__(self, sizes: Ints, popularity: Floats, crowd: Crowd) -> None:
         order = np.argsort(-popularity, kind="stable")
-        self.files, self.crowd = order[sizes[order] > 0], crowd
-        self.sizes, self.popularity = sizes[self.files], popularity[self.files]
+        self.files = order[sizes[order] > 0]
+        self.crowd = crowd
+        self.sizes = sizes[self.files]
+        self.popularity = popularity[self.files]
         self.unequal = bool(np.ptp(self.sizes))
         count = len(self.files)
         starts = np.arange(count)

@@ -21,8 +21,12 @@ from .ranking import Ranking
 from .tiers import CODED, UNCACHED, WHOLE, Room, Tiers, fill_tiers
 
 # These set the search's time and noise. None depends on the workload.
-_SMALL_DRAW, _LARGE_DRAW = 1 << 12, 1 << 16
-_KINDS, _OF_EACH_KIND, _IMPROVED, _FINALISTS = 10, 6, 3, 8
+_SMALL_DRAW = 1 << 12
+_LARGE_DRAW = 1 << 16
+_KINDS = 10
+_OF_EACH_KIND = 6
+_IMPROVED = 3
+_FINALISTS = 8
 _MOST_MOVES = 8
 _WHOLE_SHARES = np.array([0, 1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 60]) / 64
 
@@ -44,7 +48,9 @@ class _Trial(NamedTuple):
 class Search:
     def __init__(self, room: Room, popularity: Floats, crowd: Crowd, may_change: bool) -> None:
         """With `may_change`, it tries arrays near those that it is given, and rounding up."""
-        self._room, self._popularity, self._may_change = room, popularity, may_change
+        self._room = room
+        self._popularity = popularity
+        self._may_change = may_change
         self._ranking = Ranking(room.sizes, popularity, crowd)
         self._small = Draw(popularity, crowd, _SMALL_DRAW)
         self._layouts: dict[Array, tuple[Layout, Cuts]] = {}
@@ -95,7 +101,8 @@ class Search:
     def _layout(self, array: Array) -> tuple[Layout, Cuts]:
         """With the cuts of each group's typical file."""
         if array not in self._layouts:
-            room, ranking = self._room, self._ranking
+            room = self._room
+            ranking = self._ranking
             layout = room.layout(array.rounded() if self._may_change else array)
             cuts = layout.cut(ranking.typical_size)
             all_coded = (cuts.cached_bytes * (ranking.bytes / ranking.typical_size)).sum()
@@ -107,11 +114,13 @@ class Search:
         return self._layouts[array]
 
     def _cost(self, trial: _Trial, draw: Draw) -> float:
-        ranking, (layout, cuts) = self._ranking, self._layout(trial.array)
+        ranking = self._ranking
+        layout, cuts = self._layout(trial.array)
         files = ranking.bytes / ranking.typical_size
         costs = np.round(cuts.cached_bytes * files).astype(np.int64)
         tiers = self._fill(trial, ranking.bytes, costs, ranking.typical_size, ranking.mass / files)
-        coded, tails = tiers == CODED, 1 - cuts.plain_start / ranking.typical_size
+        coded = tiers == CODED
+        tails = 1 - cuts.plain_start / ranking.typical_size
         plain = (ranking.asked_bytes * ((tiers == UNCACHED) + coded * tails)).sum()
         wanted = ranking.crowd.requests * float(ranking.wanted_bytes[coded].sum())
         sizes = self._room.sizes[draw.files] * coded[ranking.group_of[draw.files]]
@@ -129,7 +138,8 @@ class Search:
         return fill_tiers(totals, costs, whole_order, coding_order, trial.whole_room, budget)
 
     def _tiers(self, trial: _Trial) -> Tiers:
-        files, sizes = self._ranking.files, self._ranking.sizes
+        files = self._ranking.files
+        sizes = self._ranking.sizes
         layout, _ = self._layout(trial.array)
         costs = layout.cut(sizes).cached_bytes
         tiers = self._fill(trial, sizes, costs, sizes, self._ranking.popularity)

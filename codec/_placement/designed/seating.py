@@ -19,7 +19,8 @@ Number = TypeVar("Number", int, Ints)
 
 def seats_of(number: Number, array: Array) -> tuple[Number, ...]:
     """`number` is one less than that in the user's name, or an array of such."""
-    lap, first = number // array.seats, number % array.seats
+    lap = number // array.seats
+    first = number % array.seats
     if array.seats_per_user == 1:
         return (first,)
     return first, (first + 1 + (lap + 1) * _SPREAD % (array.seats - 1)) % array.seats

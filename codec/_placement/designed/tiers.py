@@ -35,7 +35,8 @@ class Tiers:
     def __init__(
         self, design: DesignName | None, whole: ArrayLike = (), coded: ArrayLike = ()
     ) -> None:
-        self.whole, self.coded = _numbers(whole, "whole"), _numbers(coded, "coded")
+        self.whole = _numbers(whole, "whole")
+        self.coded = _numbers(coded, "coded")
         if design is None and len(self.coded):
             raise InputError("coded files need a design")
         if len(both := np.intersect1d(self.whole, self.coded, assume_unique=True)):
@@ -91,7 +92,8 @@ def flags_of(tiers: Tiers, files: int) -> tuple[Flags, Flags]:
     if (highest := max(tiers.whole.max(initial=0), tiers.coded.max(initial=0))) >= files:
         raise InputError(f"the tiers name file {highest:,}, but numbers end at {files - 1:,}")
     whole, coded = np.zeros((2, files), np.bool_)
-    whole[tiers.whole] = coded[tiers.coded] = True
+    whole[tiers.whole] = True
+    coded[tiers.coded] = True
     return whole, coded
 
 
@@ -99,7 +101,9 @@ class Room:
     """The files of a library, and the bytes that a cache has for them."""
 
     def __init__(self, sizes: Ints, budget_bytes: int, symbol_bits: int) -> None:
-        self.sizes, self.budget, self.symbol_bits = sizes, budget_bytes, symbol_bits
+        self.sizes = sizes
+        self.budget = budget_bytes
+        self.symbol_bits = symbol_bits
         self.total_bytes = int(sizes.sum())
 
     def layout(self, array: Array) -> Layout:
@@ -110,7 +114,8 @@ class Room:
         whole, coded = flags_of(tiers, len(self.sizes))
         needed = in_whole = int(self.sizes[whole].sum())
         if tiers.design is not None:
-            array, sizes = array_of(tiers.design), self.sizes[coded]
+            array = array_of(tiers.design)
+            sizes = self.sizes[coded]
             layout = self.layout(array)
             if (needed := in_whole + int(layout.cut(sizes).cached_bytes.sum())) <= self.budget:
                 return layout
@@ -135,7 +140,8 @@ def take_while_room(costs: Ints, room: int) -> Flags:
     taken = np.zeros(len(costs), np.bool_)
     for i in range(len(costs)):
         if costs[i] <= room:
-            taken[i], room = True, room - costs[i]
+            taken[i] = True
+            room = room - costs[i]
     return taken
 
 
@@ -150,12 +156,16 @@ def fill_tiers(
     tiers = np.zeros(len(sizes), np.uint8)
     for file in whole_order:
         if sizes[file] <= whole_room:
-            tiers[file], whole_room, room = WHOLE, whole_room - sizes[file], room - sizes[file]
+            tiers[file] = WHOLE
+            whole_room = whole_room - sizes[file]
+            room = room - sizes[file]
     for file in coding_order:
         if tiers[file] == UNCACHED and 0 < costs[file] <= room:
-            tiers[file], room = CODED, room - costs[file]
+            tiers[file] = CODED
+            room = room - costs[file]
     for file in whole_order:
         more = sizes[file] - costs[file] * (tiers[file] == CODED)
         if tiers[file] != WHOLE and more <= room:
-            tiers[file], room = WHOLE, room - more
+            tiers[file] = WHOLE
+            room = room - more
     return tiers

@@ -12,9 +12,13 @@ from numba.extending import intrinsic
 
 LANES = 64
 
-_I16, _I32 = ir.IntType(16), ir.IntType(32)
-_HALVES, _WORDS = ir.VectorType(_I16, LANES), ir.VectorType(_I32, LANES)
-FIRST_FACTOR, SECOND_FACTOR, FOLD = 0x88B5, 0xDB2D, 7
+_I16 = ir.IntType(16)
+_I32 = ir.IntType(32)
+_HALVES = ir.VectorType(_I16, LANES)
+_WORDS = ir.VectorType(_I32, LANES)
+FIRST_FACTOR = 0x88B5
+SECOND_FACTOR = 0xDB2D
+FOLD = 7
 
 
 def _spread(builder: Any, value: Any, vector: Any = _HALVES) -> Any:
@@ -42,7 +46,8 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
 
 def _emit(builder: Any, forward: bool, address: Any, low_bits: Any, radix: Any, keys: Any) -> None:
     pointer = builder.inttoptr(address, _WORDS.as_pointer())
-    values, shift = builder.load(pointer, align=4, typ=_WORDS), _spread(builder, low_bits, _WORDS)
+    values = builder.load(pointer, align=4, typ=_WORDS)
+    shift = _spread(builder, low_bits, _WORDS)
     spare_bits = _spread(builder, builder.sub(low_bits.type(16), low_bits))
     radix = builder.load(builder.inttoptr(radix, _HALVES.as_pointer()), align=2, typ=_HALVES)
     low = builder.and_(builder.trunc(values, _HALVES), builder.lshr(_HALVES(0xFFFF), spare_bits))
@@ -74,4 +79,5 @@ def _operation(forward: bool) -> Any:
 
 # Each replaces the LANES uint32 values at an address: (address, low bits, radix, keys).
 # `radix` is the address of LANES uint16 copies. Given a number, LLVM multiplies in 32 bits.
-encipher, decipher = _operation(True), _operation(False)
+encipher = _operation(True)
+decipher = _operation(False)

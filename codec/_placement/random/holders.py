@@ -26,12 +26,14 @@ def mark_holders(user_keys: Keys, file_key: np.uint64, count: int, holders: Byte
 
 @kernel
 def _scatter(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
-    (symbols, width), flat = holders.shape, holders.reshape(-1)
+    symbols, width = holders.shape
+    flat = holders.reshape(-1)
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     values = scratch[0]
     for user in range(len(user_keys)):
         network = network_of(user_keys[user], file_key, symbols)
-        column, bit = flat[user >> 3 :], np.uint8(1 << (user & 7))
+        column = flat[user >> 3 :]
+        bit = np.uint8(1 << (user & 7))
         for first in range(0, count, BATCH):
             for i in range(permute_range(network, FORWARD, scratch, first, count)):
                 column[np.uint64(values[i]) * np.uint64(width)] |= bit
@@ -40,12 +42,15 @@ def _scatter(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -
 @kernel
 def _merge_masks(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
     """Wide rows are filled a byte at a time, through a column of their own."""
-    (symbols, width), flat = holders.shape, holders.reshape(-1)
+    symbols, width = holders.shape
+    flat = holders.reshape(-1)
     _, low_bits, radix, _ = network_of(file_key, file_key, symbols)
-    work, column = allocate(low_bits, radix), np.zeros(symbols * (width > 2), np.uint8)
+    work = allocate(low_bits, radix)
+    column = np.zeros(symbols * (width > 2), np.uint8)
     for user in range(len(user_keys)):
         fill_mask(network_of(user_keys[user], file_key, symbols), count, work)
-        mask, target = work.mask.view(np.int64), address_in(column if width > 2 else flat)
+        mask = work.mask.view(np.int64)
+        target = address_in(column if width > 2 else flat)
         for word in range(symbols >> 6):
             if width == 2:
                 mark_pairs(target + 128 * word, mask[word], 1 << user)
@@ -57,4 +62,5 @@ def _merge_masks(user_keys: Keys, file_key: np.uint64, count: int, holders: Byte
             )
         if width > 2 and (user & 7 == 7 or user == len(user_keys) - 1):
             for symbol in range(symbols & -64):
-                flat[np.uint64(symbol * width + (user >> 3))], column[symbol] = column[symbol], 0
+                flat[np.uint64(symbol * width + (user >> 3))] = column[symbol]
+                column[symbol] = 0

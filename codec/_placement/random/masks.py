@@ -72,8 +72,11 @@ def _hash(half: int, key: Any) -> Any:
 
 @inlined
 def _set_round(work: Matrices, key: Any, low_bits: int) -> None:
-    flips, turns, radix = work.flips, work.turns, len(work.flips)
-    low_key, high_key = np.int64(key & _u64(0xFFFFFFFF)), np.int64(key >> _u64(32))
+    flips = work.flips
+    turns = work.turns
+    radix = len(work.flips)
+    low_key = np.int64(key & _u64(0xFFFFFFFF))
+    high_key = np.int64(key >> _u64(32))
     for row in range(radix):
         flips[row] = _hash(row, low_key) >> (16 - low_bits)
     for column in range(len(turns)):
@@ -88,8 +91,11 @@ def _toggle(matrix: Keys, bit: int) -> None:
 @lean_kernel
 def _first_round(work: Matrices, count: int, low_bits: int) -> None:
     """Each column is one run of ones, so its two ends are marked and the rows summed up."""
-    mask, radix, words = work.mask, len(work.flips), 1 << (low_bits - 6)
-    full_rows, rest = count >> low_bits, count & ((1 << low_bits) - 1)
+    mask = work.mask
+    radix = len(work.flips)
+    words = 1 << (low_bits - 6)
+    full_rows = count >> low_bits
+    rest = count & ((1 << low_bits) - 1)
     flip = work.flips[min(full_rows, radix - 1)]
     for i in range(radix * words):
         mask[i] = 0
@@ -103,7 +109,8 @@ def _first_round(work: Matrices, count: int, low_bits: int) -> None:
         if stop < radix:
             _toggle(mask, stop << low_bits | column)
     for row in range(1, radix):
-        own, above = mask[row * words :], mask[(row - 1) * words :]
+        own = mask[row * words :]
+        above = mask[(row - 1) * words :]
         for i in range(words):
             own[i] ^= above[i]
 
@@ -111,7 +118,8 @@ def _first_round(work: Matrices, count: int, low_bits: int) -> None:
 @lean_kernel
 def _flip_strip(work: Matrices, matrix: Keys, words: int, first: int, width: int) -> None:
     """Fill the strip that starts at the word `first`, with each row's columns XORed."""
-    strip, amounts = work.strip, work.amounts
+    strip = work.strip
+    amounts = work.amounts
     for row in range(len(work.flips)):
         flip = work.flips[row]
         for i in range(width):
@@ -134,34 +142,42 @@ def _blend(target: int, kept: int, moved: int, size: int, chosen: Any) -> None:
 @lean_kernel
 def _rotate_strip(work: Matrices, first: int, width: int) -> Any:
     """By each power of two in turn, for the columns whose turn has it. Gives the result."""
-    strip, other, size = work.strip, work.spare_strip, 8 * width * len(work.flips)
+    strip = work.strip
+    other = work.spare_strip
+    size = 8 * width * len(work.flips)
     power = 0
     while 1 << power < len(work.flips):
         for i in range(LINE_WORDS):
             if i < width:
-                turns, word = work.turns[64 * (first + i) :], 0
+                turns = work.turns[64 * (first + i) :]
+                word = 0
                 for bit in range(64):
                     word |= (turns[bit] >> power & 1) << bit
                 work.line[i] = word
             else:
                 work.line[i] = work.line[i - width]
-        chosen, shift = load_line(address_in(work.line)), 8 * width << power
-        source, target = address_in(strip), address_in(other)
+        chosen = load_line(address_in(work.line))
+        shift = 8 * width << power
+        source = address_in(strip)
+        target = address_in(other)
         _blend(target, source, source + size - shift, shift, chosen)
         _blend(target + shift, source + shift, source, size - shift, chosen)
-        strip, other, power = other, strip, power + 1
+        strip, other = other, strip
+        power += 1
     return address_in(strip)
 
 
 @lean_kernel
 def _later_round(work: Matrices, source: Keys, target: Keys, words: int) -> None:
-    radix, width = len(work.flips), min(words, LINE_WORDS)
+    radix = len(work.flips)
+    width = min(words, LINE_WORDS)
     for row in range(radix):
         for i in range(width):
             work.amounts[_u64(row * width + i)] = work.flips[row]
     for first in range(0, words, width):
         _flip_strip(work, source, words, first, width)
-        strip, pitch = _rotate_strip(work, first, width), 8 * max(words, LINE_WORDS)
+        strip = _rotate_strip(work, first, width)
+        pitch = 8 * max(words, LINE_WORDS)
         for line in range(-(-radix * width // LINE_WORDS)):
             store_line(
                 address_in(target) + 8 * first + line * pitch, load_line(strip + line * LINE)
@@ -180,7 +196,8 @@ def fill_mask(network: Any, count: int, work: Matrices) -> None:
     _later_round(work, work.spare, work.mask, 1 << (low_bits - 6))
 
     # A symbol that comes from a value past the last one has its rank further back.
-    ranks, strays = work.scratch[0], work.scratch[4]
+    ranks = work.scratch[0]
+    strays = work.scratch[4]
     for first in range(symbols, radix << low_bits, BATCH):
         found = 0
         for i in range(encipher_once(network, work.scratch, first, radix << low_bits)):

@@ -18,7 +18,8 @@ from .feistel import LANES, decipher, encipher
 
 _u32 = np.uint32
 _u64 = np.uint64
-FORWARD, BACKWARD = np.True_, np.False_
+FORWARD = np.True_
+BACKWARD = np.False_
 BATCH = 32 * LANES
 SCRATCH_SHAPE = (5, BATCH)  # The last row is the caller's.
 _STEPS = np.arange(BATCH, dtype=np.uint32)
@@ -48,7 +49,8 @@ def _pass(network: Any, forward: np.bool_, values: Symbols, count: int, radixes:
     _, low_bits, rows, keys = network
     for i in range(LANES // 2):
         radixes[i] = rows << 16 | rows
-    start, radix = np.int64(values.ctypes.data), np.int64(radixes.ctypes.data)
+    start = np.int64(values.ctypes.data)
+    radix = np.int64(radixes.ctypes.data)
     if forward:
         for address in range(start, start + 4 * count, 4 * LANES):
             encipher(address, low_bits, radix, keys)
@@ -60,7 +62,10 @@ def _pass(network: Any, forward: np.bool_, values: Symbols, count: int, radixes:
 @lean_kernel
 def permute(network: Any, forward: np.bool_, scratch: Symbols, count: int) -> None:
     """Permute scratch[0, :count]. The other rows are working space."""
-    values, strays, positions, radixes = scratch[0], scratch[1], scratch[2], scratch[3]
+    values = scratch[0]
+    strays = scratch[1]
+    positions = scratch[2]
+    radixes = scratch[3]
     symbols, low_bits, radix, _ = network
     _pass(network, forward, values, count, radixes)
     if radix << low_bits == symbols:
@@ -68,14 +73,17 @@ def permute(network: Any, forward: np.bool_, scratch: Symbols, count: int) -> No
     walking = 0
     for i in range(count):
         if values[i] >= symbols:
-            strays[walking], positions[walking] = values[i], i
+            strays[walking] = values[i]
+            positions[walking] = i
             walking += 1
     while walking:
         _pass(network, forward, strays, walking, radixes)
-        count, walking = walking, 0
+        count = walking
+        walking = 0
         for i in range(count):
             values[positions[i]] = strays[i]
-            strays[walking], positions[walking] = strays[i], positions[i]
+            strays[walking] = strays[i]
+            positions[walking] = positions[i]
             walking += strays[i] >= symbols
 
 
@@ -120,16 +128,13 @@ def gather_bits(
     user_key: np.uint64, file_key: np.uint64, file: Bytes, first: int, stop: int, out: Bytes
 ) -> None:
     """Pack the file's bits of the ranks from `first` up to `stop` into `out`."""
-    scratch, network = (
-        np.empty(SCRATCH_SHAPE, np.uint32),
-        network_of(user_key, file_key, 8 * len(file)),
-    )
-    values, address = scratch[0], address_in(file)
+    scratch = np.empty(SCRATCH_SHAPE, np.uint32)
+    network = network_of(user_key, file_key, 8 * len(file))
+    values = scratch[0]
+    address = address_in(file)
     for start in range(first, stop, BATCH):
-        count, packed = (
-            permute_range(network, FORWARD, scratch, start, stop),
-            out[(start - first) >> 3 :],
-        )
+        count = permute_range(network, FORWARD, scratch, start, stop)
+        packed = out[(start - first) >> 3 :]
         for i in range(count, -(-count // 8) * 8):
             values[i] = 0
         for byte in range(-(-count // 8)):
@@ -148,7 +153,8 @@ def find_ranks(
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     values = scratch[0]
     for r in range(len(file_keys)):
-        network, held = network_of(user_key, file_keys[r], symbols[r]), _u32(counts[r])
+        network = network_of(user_key, file_keys[r], symbols[r])
+        held = _u32(counts[r])
         for start in range(bounds[r], bounds[r + 1], BATCH):
             run = runs[start : min(start + BATCH, bounds[r + 1])]
             for i in range(len(run)):

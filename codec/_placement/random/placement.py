@@ -20,7 +20,8 @@ _RUN_BITS = 1 << 20
 class RandomPlacement(RankedPlacement):
     """Each user holds a prefix of its own pseudo-random order of each file's symbols."""
 
-    NAME, CODE = "random", 0
+    NAME = "random"
+    CODE = 0
 
     def __init__(self, terms: Terms, popular: Flags) -> None:
         super().__init__(terms)
@@ -34,7 +35,8 @@ class RandomPlacement(RankedPlacement):
             sizes, which = np.unique(catalog.sizes[group], return_inverse=True)
             group_bits = 8 * int(catalog.sizes[group].sum())
             if remaining >= group_bits:
-                self.whole[group], self._counts[group] = True, self.symbols[group]
+                self.whole[group] = True
+                self._counts[group] = self.symbols[group]
             else:  # Python integers, because the product overflows 64 bits.
                 counts = [remaining * 8 * s // (group_bits * symbol_bits) for s in sizes.tolist()]
                 self._counts[group] = np.array(counts, np.int64)[which]
@@ -63,7 +65,9 @@ class RandomPlacement(RankedPlacement):
     def held(self, user: str, files: Ints, firsts: Ints) -> Symbols:
         bounds = bounds_of(self._counts[files] - firsts)
         out = np.empty(bounds[-1], np.uint32)
-        key, keys, symbols = self.identify([user])[0], self._file_keys[files], self.symbols[files]
+        key = self.identify([user])[0]
+        keys = self._file_keys[files]
+        symbols = self.symbols[files]
 
         def fill(start: int, stop: int) -> None:
             part = np.minimum(np.maximum(bounds, start), stop)
@@ -79,7 +83,8 @@ class RandomPlacement(RankedPlacement):
         if self.symbol_bits > 1:
             super().gather(user, gaps, contents, offsets, out)
             return
-        key, counts = self.identify([user])[0], self._counts[gaps.files].tolist()
+        key = self.identify([user])[0]
+        counts = self._counts[gaps.files].tolist()
         runs = [
             (gap, first, min(first + _RUN_BITS, count))
             for gap, count in enumerate(counts)
@@ -94,8 +99,10 @@ class RandomPlacement(RankedPlacement):
         run_each(fetch, runs, RANK_COST * sum(stop - first for _, first, stop in runs))
 
     def to_ranks(self, user: str, files: Ints, bounds: Ints, runs: Symbols) -> None:
-        key, keys = self.identify([user])[0], self._file_keys[files]
-        symbols, counts = self.symbols[files], self._counts[files]
+        key = self.identify([user])[0]
+        keys = self._file_keys[files]
+        symbols = self.symbols[files]
+        counts = self._counts[files]
         run_ranges(
             lambda a, b: find_ranks(
                 key, keys[a:b], symbols[a:b], counts[a:b], bounds[a : b + 1], runs

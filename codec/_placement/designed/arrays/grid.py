@@ -33,7 +33,9 @@ class Grid(Array):
         self.name = f"grid:{side},{dimensions}"
         if side < 2 or dimensions < 1:
             raise InputError(f"{self.name} is no design: grid:q,m needs q >= 2 and m >= 1")
-        self.side, self.dimensions, self.axes = side, dimensions, dimensions + 1
+        self.side = side
+        self.dimensions = dimensions
+        self.axes = dimensions + 1
         self.seats = self.axes * side
         require_at_most(self.seats, MAX_SEATS, "seats")
         self.stars = side ** (dimensions - 1)
@@ -90,13 +92,15 @@ class _ByPoint(Arrangement):
     """A point has a message for each value of axis m but its own, in rising order of value."""
 
     def __init__(self, grid: Grid, loads: Ints) -> None:
-        self._grid, self._own = grid, grid.by_axis(loads)
+        self._grid = grid
+        self._own = grid.by_axis(loads)
         self._all_sums = self._sums_below(grid.side)
         self._checkpoints = _checkpoints(self._loads(0), grid.pieces)
 
     def _sums_below(self, value: int) -> Ints:
         last_axis = np.sort(self._own[-1, :value])
-        shorter, sums = last_axis.searchsorted(self._own), bounds_of(last_axis)
+        shorter = last_axis.searchsorted(self._own)
+        sums = bounds_of(last_axis)
         return np.asarray(shorter * self._own + sums[-1] - sums[shorter])
 
     def _loads(self, value: int) -> _Loads:
@@ -145,7 +149,8 @@ def wrapped(value: int, side: int) -> int:
 @inlined
 def _survey(own: Ints, digits: Ints) -> tuple[int, int]:
     """A point's axis below m with the longest load, and its value on axis m."""
-    heaviest = total = 0
+    heaviest = 0
+    total = 0
     for axis in range(len(digits)):
         if own[axis, digits[axis]] > own[heaviest, digits[heaviest]]:
             heaviest = axis
@@ -165,7 +170,8 @@ def _pass_point(loads: _Loads, digits: Ints) -> Any:
 
 @kernel
 def _checkpoints(loads: _Loads, points: int) -> Ints:
-    starts, start = np.empty((points + _CHECKPOINT - 1) // _CHECKPOINT, np.int64), 0
+    starts = np.empty((points + _CHECKPOINT - 1) // _CHECKPOINT, np.int64)
+    start = 0
     digits = np.zeros(len(loads.own) - 1, np.int64)
     for point in range(points):
         if point % _CHECKPOINT == 0:
@@ -178,7 +184,8 @@ def _checkpoints(loads: _Loads, points: int) -> Ints:
 def _stars(
     side: int, dimensions: int, axis: int, value: int, run: int, start: int, stop: int
 ) -> Ints:
-    pieces, digits = np.empty(stop - start, np.int64), np.empty(dimensions - 1, np.int64)
+    pieces = np.empty(stop - start, np.int64)
+    digits = np.empty(dimensions - 1, np.int64)
     set_digits(digits, start, side)
     high, low = divmod(start, run)
     for i in range(len(pieces)):
@@ -190,7 +197,8 @@ def _stars(
         pieces[i] = (high * side + own) * run + low
         low += 1
         if low == run:
-            high, low = high + 1, 0
+            high = high + 1
+            low = 0
     return pieces
 
 
@@ -203,11 +211,14 @@ def _cells(
     last = axes - 1
     room = len(points) * (1 if own_axis == last else side - 1)
     starts = np.empty(room, np.int64)
-    seats, pieces = np.empty(room * axes, np.int64), np.empty(room * axes, np.int64)
+    seats = np.empty(room * axes, np.int64)
+    pieces = np.empty(room * axes, np.int64)
 
     # A rank among the receiver's stars is a piece's number without one of its coordinates.
-    weights, rank_weights = np.zeros(axes, np.int64), np.zeros(axes, np.int64)
-    weight = rank_weight = 1
+    weights = np.zeros(axes, np.int64)
+    rank_weights = np.zeros(axes, np.int64)
+    weight = 1
+    rank_weight = 1
     for axis in range(last - 1, -1, -1):
         weights[axis] = weight
         weight *= side
@@ -215,15 +226,22 @@ def _cells(
             rank_weights[axis] = rank_weight
             rank_weight *= side
 
-    digits, reached, start, count = np.zeros(last, np.int64), 0, 0, 0
+    digits = np.zeros(last, np.int64)
+    reached = 0
+    start = 0
+    count = 0
     for point in points:
         if reached < point - point % _CHECKPOINT:
-            reached, start = point - point % _CHECKPOINT, checkpoints[point // _CHECKPOINT]
+            reached = point - point % _CHECKPOINT
+            start = checkpoints[point // _CHECKPOINT]
             set_digits(digits, reached, side)
         while reached < point:
-            reached, start = reached + 1, start + _pass_point(loads, digits)
+            reached = reached + 1
+            start = start + _pass_point(loads, digits)
         heaviest, total = _survey(loads.own, digits)
-        longest, position, rank = loads.own[heaviest, digits[heaviest]], start, 0
+        longest = loads.own[heaviest, digits[heaviest]]
+        position = start
+        rank = 0
         for axis in range(last):
             rank += digits[axis] * rank_weights[axis]
         low, high = 0, side
@@ -234,7 +252,8 @@ def _cells(
         for value in range(low, high):
             if value == total:
                 continue
-            shift, cell = wrapped(value + side - total, side), count * axes
+            shift = wrapped(value + side - total, side)
+            cell = count * axes
             for axis in range(axes):
                 at = cell + wrapped(axis + axes - max(own_axis, 0), axes)
                 seat_value = value if axis == last else digits[axis]
@@ -244,7 +263,8 @@ def _cells(
                     pieces[at] = point + moved * weights[axis]
                 else:
                     pieces[at] = rank + moved * rank_weights[axis]
-            starts[count], count = position, count + 1
+            starts[count] = position
+            count = count + 1
             position += max(longest, loads.own[last, value])
     return starts[:count], seats[: count * axes], pieces[: count * axes]
 
@@ -278,12 +298,16 @@ def _message_symbols(loads: Ints, orders: Ints, side: int, exact: bool) -> Ints:
     A message is a choice of one seat on each axis, other than the seats of one point.
     """
     axes = loads.shape[1] // side
-    totals, messages = np.zeros(len(loads), np.int64), side - 1
+    totals = np.zeros(len(loads), np.int64)
+    messages = side - 1
     for _ in range(axes - 1):
         messages *= side
-    sums, scratch = np.empty(side, np.int64), np.empty(2 * side, np.int64)
+    sums = np.empty(side, np.int64)
+    scratch = np.empty(2 * side, np.int64)
     for row in range(len(loads)):
-        idle, counts, reached = np.zeros((axes, side), np.int64), np.zeros(axes, np.int64), 0
+        idle = np.zeros((axes, side), np.int64)
+        counts = np.zeros(axes, np.int64)
+        reached = 0
         for seat in orders[row]:
             if loads[row, seat] > reached:
                 absent = 1

@@ -74,13 +74,15 @@ class Array(ABC):
         if 2 * self.stars >= self.pieces:
             raise InputError(f"two seats of {self.name} would cache as much as the whole file")
         other = copy.copy(self)
-        other.name, other.seats_per_user = f"{self.name}x2", 2
+        other.name = f"{self.name}x2"
+        other.seats_per_user = 2
         return other
 
     def rounded(self) -> Self:
         """The same array, under which a file just short of a multiple of F is rounded up."""
         other = copy.copy(self)
-        other.name, other.rounds_up = f"{self.name.removesuffix('+')}+", True
+        other.name = f"{self.name.removesuffix('+')}+"
+        other.rounds_up = True
         return other
 
     @property

@@ -32,7 +32,8 @@ class Subsets(Array):
         if not 1 <= copies < seats:
             raise InputError(f"{self.name} is no design: subsets:L,t needs t from 1 to L - 1")
         require_at_most(seats, MAX_SEATS, "seats")
-        self.seats, self.copies = seats, copies
+        self.seats = seats
+        self.copies = copies
         self.pieces = math.comb(seats, copies)
         self.stars = self.pieces * copies // seats
         self.messages = self.pieces * (seats - copies) // (copies + 1)
@@ -80,20 +81,23 @@ class Places(NamedTuple):
 
 class ByLoad(Arrangement):
     def __init__(self, array: Subsets, loads: Ints) -> None:
-        self._array, self._seat_at = array, np.argsort(loads, kind="stable")
+        self._array = array
+        self._seat_at = np.argsort(loads, kind="stable")
         lengths = loads[self._seat_at]
         starts = bounds_of(lengths * array.messages_ending_at)
         self.places = Places(np.argsort(self._seat_at), lengths, starts)
 
     def steps(self, receiver: int | None) -> tuple[range, int]:
-        array, size = self._array, self._array.copies + 1
+        array = self._array
+        size = self._array.copies + 1
         if receiver is not None:
             return range(array.pieces - array.stars), size
         absent = math.comb(int(np.count_nonzero(self.places.lengths == 0)), size)
         return range(absent, array.messages), size
 
     def cells(self, receiver: int | None, start: int, stop: int) -> Cells:
-        array, size = self._array, self._array.copies + 1
+        array = self._array
+        size = self._array.copies + 1
         starts, seats, pieces = _cells(
             array.binomials,
             size,
@@ -181,7 +185,8 @@ def _number(binomials: Ints, members: Ints) -> Any:
 
 @kernel
 def _stars(binomials: Ints, copies: int, seat: int, start: int, stop: int) -> Ints:
-    others, members = np.empty(copies - 1, np.int64), np.empty(copies, np.int64)
+    others = np.empty(copies - 1, np.int64)
+    members = np.empty(copies, np.int64)
     pieces = np.empty(stop - start, np.int64)
     unrank(binomials, start, others)
     for i in range(len(pieces)):
@@ -206,9 +211,12 @@ def _cells(
     """A step is a message, or for a receiver a set of t other seats."""
     count = stop - start
     starts = np.empty(count, np.int64)
-    seats, pieces = np.empty(count * size, np.int64), np.empty(count * size, np.int64)
-    places, members = np.empty(size, np.int64), np.empty(size, np.int64)
-    others, numbers = np.empty(size - 1, np.int64), np.empty(size, np.int64)
+    seats = np.empty(count * size, np.int64)
+    pieces = np.empty(count * size, np.int64)
+    places = np.empty(size, np.int64)
+    members = np.empty(size, np.int64)
+    others = np.empty(size - 1, np.int64)
+    numbers = np.empty(size, np.int64)
     unrank(binomials, start, places if receiver == _NOBODY else others)
     for message in range(count):
         cell = message * size
@@ -216,7 +224,8 @@ def _cells(
             translate(places, seat_at, members)
             number_each_without(binomials, members, numbers)
             for i in range(size):
-                seats[cell + i], pieces[cell + i] = members[i], numbers[i]
+                seats[cell + i] = members[i]
+                pieces[cell + i] = numbers[i]
         else:
             _with_seat(others, receiver, members)
             translate(members, place_of, places)
@@ -224,9 +233,11 @@ def _cells(
             own = 0
             for i in range(size - 1):
                 seat = others[i] + (others[i] >= receiver)
-                seats[cell + 1 + i], pieces[cell + 1 + i] = seat, numbers[i]
+                seats[cell + 1 + i] = seat
+                pieces[cell + 1 + i] = numbers[i]
                 own += choose(binomials, seat, i + 1)
-            seats[cell], pieces[cell] = receiver, own
+            seats[cell] = receiver
+            pieces[cell] = own
         earlier = 0
         for i in range(size - 1):
             earlier += choose(binomials, places[i], i + 1)

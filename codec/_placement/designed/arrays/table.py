@@ -40,7 +40,8 @@ class Table(Array):
     def __init__(self, labels: Ints, label_text: Callable[[int], str] = str) -> None:
         self.pieces, self.seats = labels.shape
         self.name = f"array of {self.pieces:,} x {self.seats:,}"
-        self.labels, self._is_star = labels, labels == STAR
+        self.labels = labels
+        self._is_star = labels == STAR
         flat = labels.ravel()
         highest = np.maximum.accumulate(flat)
         if np.any(np.diff(highest, prepend=0) > 1):
@@ -123,7 +124,8 @@ class Table(Array):
 
 class _ByLabel(Arrangement):
     def __init__(self, table: Table, loads: Ints) -> None:
-        self._table, self._starts = table, bounds_of(table.message_lengths(loads))
+        self._table = table
+        self._starts = bounds_of(table.message_lengths(loads))
 
     def steps(self, receiver: int | None) -> tuple[range, int]:
         table = self._table
@@ -140,7 +142,8 @@ class _ByLabel(Arrangement):
         sizes = table.cell_bounds[messages + 1] - table.cell_bounds[messages]
         bounds = bounds_of(sizes)
         cells = np.repeat(table.cell_bounds[messages] - bounds[:-1], sizes) + np.arange(bounds[-1])
-        own, firsts = np.flatnonzero(table.cell_seat[cells] == receiver), bounds[:-1]
+        own = np.flatnonzero(table.cell_seat[cells] == receiver)
+        firsts = bounds[:-1]
         cells[own], cells[firsts] = cells[firsts], cells[own]
         pieces = np.cumsum(column == STAR)[table.cell_piece[cells]] - 1
         pieces[firsts] = table.cell_piece[cells[firsts]]

@@ -79,9 +79,11 @@ def _decoded(data: bytes) -> str:
 
 def _tidy(cell: str) -> str:
     """A label is the same in any type or colour."""
-    before, text = None, "".join(_EMPHASIS.sub("", cell).split())
+    before = None
+    text = "".join(_EMPHASIS.sub("", cell).split())
     while text != before:
-        before, text = text, _NEEDLESS_BRACES.sub(r"\1", text)
+        before = text
+        text = _NEEDLESS_BRACES.sub(r"\1", text)
     return text.strip("\"'")
 
 
@@ -125,7 +127,8 @@ def _without_frame(rows: list[_Row]) -> list[_Row]:
 
 def _refuse_header(rows: list[_Row], starred: set[str]) -> None:
     """Headings would pass for a valid row: a piece that nobody caches."""
-    first, uses = rows[0], Counter(cell for row in rows for cell in row.cells)
+    first = rows[0]
+    uses = Counter(cell for row in rows for cell in row.cells)
     if all(cell not in starred and uses[cell] == 1 for cell in first.cells):
         raise InputError(
             f"line {first.line} looks like a header; remove it, or move it down if it is a piece"
