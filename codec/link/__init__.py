@@ -64,7 +64,8 @@ def serve(
         raise InputError(f"the access log {str(log_path)!r} is also an input")
     if to and interface is None and address.host[0].isdecimal() and ":" not in address.host:
         interface = None if is_loopback(address.host) != is_loopback(to.host) else address.host
-    paths, key = (Path(manifest), Path(library)), read_key(_path(key_file))
+    paths = (Path(manifest), Path(library))
+    key = read_key(_path(key_file))
     return Service(
         partial(_server.running, *paths, address, to, interface, rate, window, key, log_path)
     )
@@ -97,7 +98,8 @@ def receive(
         server = URL()
     if server.scheme not in ("http", "https") or not server.host:
         raise InputError(f"the server's URL must be like http://127.0.0.1:8750, not {url!r}")
-    address, key = Address.parse(listen, "the address to listen on"), read_key(_path(key_file))
+    address = Address.parse(listen, "the address to listen on")
+    key = read_key(_path(key_file))
     interface = interface and checked_ipv4(interface, "the interface")
     return Service(partial(_front.running, server, user, Path(cache), address, interface, key))
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from codec import InputError
 
-_SHORTEST_KEY, _LONGEST_KEY = 16, 4096
+_SHORTEST_KEY = 16
+_LONGEST_KEY = 4096
 _REALM = "codedcache"
 _NONCE_SECONDS = 60
 _FIELD = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
@@ -54,7 +55,8 @@ def _are_equal(one: str, other: str) -> bool:
 
 def answer(key: bytes, challenge: str, method: str, uri: str) -> str:
     """The Authorization header for a WWW-Authenticate header."""
-    nonce, own_nonce = _fields(challenge).get("nonce", ""), secrets.token_hex(8)
+    nonce = _fields(challenge).get("nonce", "")
+    own_nonce = secrets.token_hex(8)
     fields = {"username": "receiver", "nonce": nonce, "nc": "00000001", "cnonce": own_nonce}
     fields |= {"realm": _REALM, "uri": uri, "response": _response(key, method, uri, fields)}
     quoted = ", ".join(f'{name}="{value}"' for name, value in fields.items())
@@ -65,7 +67,8 @@ class Gate:
     """A nonce proves its own age, so a stranger costs no memory. Each admits one request."""
 
     def __init__(self, key: bytes) -> None:
-        self._key, self._secret = key, secrets.token_bytes(32)
+        self._key = key
+        self._secret = secrets.token_bytes(32)
         self._used: dict[str, int] = {}  # By nonce, when it was used.
 
     def _signed(self, text: str) -> str:
@@ -77,7 +80,8 @@ class Gate:
         return f'Digest realm="{_REALM}", qop="auth", algorithm=SHA-256, nonce="{nonce}"'
 
     def admits(self, header: str, method: str, uri: str) -> bool:
-        fields, now = _fields(header), int(time.monotonic())
+        fields = _fields(header)
+        now = int(time.monotonic())
         nonce = fields.get("nonce", "")
         if not _are_equal(nonce, self._signed(nonce.partition("-")[0])) or nonce in self._used:
             return False

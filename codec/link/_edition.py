@@ -32,8 +32,10 @@ class Edition:
                 f"cannot read {str(manifest_path)!r}: {error.strerror}"
             ) from None
         self.manifest = codec.Manifest.from_bytes(self.stored)
-        self.id, self.sizes = str(self.manifest.describe()["manifest_id"]), self.manifest.sizes
-        self._folder, self._library = folder, codec.Library.open(folder)
+        self.id = str(self.manifest.describe()["manifest_id"])
+        self.sizes = self.manifest.sizes
+        self._folder = folder
+        self._library = codec.Library.open(folder)
         # A name in a manifest can be anything, so only those that the folder listed become paths.
         self._listed = self._library.sizes
         if odd := [name for name, size in self.sizes.items() if self._listed.get(name) != size]:
@@ -59,7 +61,8 @@ class Edition:
 
         Files are copied and hashed for each window. One that changes then spoils nobody else's.
         """
-        files, names = {}, dict.fromkeys(name for _, name in requests)
+        files = {}
+        names = dict.fromkeys(name for _, name in requests)
         for name in names:
             with suppress(codec.MismatchError, OSError), self.open(name) as file:
                 files[name] = file.read(self.sizes[name])

@@ -62,14 +62,16 @@ class _Kept(NamedTuple):
 class _Front:
     def __init__(self, receiver: Receiver) -> None:
         self._receiver = receiver
-        self._clients, self._served_bytes = Counter[tuple[str, int]](), 0
+        self._clients = Counter[tuple[str, int]]()
+        self._served_bytes = 0
         self._fetches: dict[str, asyncio.Task[tuple[Listing, memoryview] | None]] = {}
         self._may_fetch = asyncio.Semaphore(limits.WANTS_OF_A_RECEIVER)
         # By digest, least recently used first. A player asks for one range after another.
         self._kept: dict[bytes, _Kept] = {}
 
     async def answer(self, request: web.Request) -> web.StreamResponse:
-        name, listing = unquote(request.rel_url.raw_path)[1:], self._receiver.listing
+        name = unquote(request.rel_url.raw_path)[1:]
+        listing = self._receiver.listing
         if name not in listing.sizes:
             raise web.HTTPNotFound(text="the library has no such file\n")
         response, part = _response(request, listing, name)
@@ -91,7 +93,8 @@ class _Front:
     @asynccontextmanager
     async def _admitted(self, name: str, size: int) -> AsyncIterator[None]:
         """Clients of one file share its bytes. A large file's are on disk."""
-        file, in_memory = (name, size), size * (size <= limits.LARGEST_BROADCAST_FILE)
+        file = (name, size)
+        in_memory = size * (size <= limits.LARGEST_BROADCAST_FILE)
         more = 0 if file in self._clients else in_memory
         if (
             self._clients.total() >= limits.CLIENTS
@@ -112,7 +115,8 @@ class _Front:
 
     async def _file(self, listing: Listing, name: str, keep: bool) -> tuple[Listing, memoryview]:
         if (kept := self._kept.pop(listing.manifest.digest(name), None)) is not None:
-            data, keep = kept.data, True
+            data = kept.data
+            keep = True
         else:
             listing, data = await self._fetched(name)
         if keep:
@@ -144,7 +148,8 @@ class _Front:
         return found
 
     def _let_go(self) -> None:
-        small_bytes = large_files = 0
+        small_bytes = 0
+        large_files = 0
         for digest, (data, used_at) in reversed(list(self._kept.items())):
             if len(data) > limits.LARGEST_BROADCAST_FILE:
                 large_files += 1
@@ -160,12 +165,14 @@ def _response(
     request: web.Request, listing: Listing, name: str
 ) -> tuple[web.StreamResponse, range]:
     """Its headers, and the bytes of the file that it is to carry."""
-    size, tag = listing.sizes[name], f'"{listing.manifest.digest(name)[:16].hex()}"'
+    size = listing.sizes[name]
+    tag = f'"{listing.manifest.digest(name)[:16].hex()}"'
     kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
     headers = {"ETag": tag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
     if tag in request.headers.get("If-None-Match", ""):
         raise web.HTTPNotModified(headers=headers)
-    response, part = web.StreamResponse(headers=headers | {"Content-Type": kind}), range(size)
+    response = web.StreamResponse(headers=headers | {"Content-Type": kind})
+    part = range(size)
     # HTTP lets a server ignore a range, as this one does several, or one that makes no sense.
     asked = _RANGE.fullmatch(request.headers.get("Range", ""))
     if asked and any(asked.groups()) and request.headers.get("If-Range", tag) == tag:

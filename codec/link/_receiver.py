@@ -17,8 +17,10 @@ from ._tuner import NotByBroadcast, Tuner
 from ._upstream import Replaced, Unavailable, Upstream
 
 # How long the server may be away: at the start, and while a client waits.
-_FIRST_CONTACT_SECONDS, _ABSENCE_SECONDS = 10, 5
-_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.05, 1.0
+_FIRST_CONTACT_SECONDS = 10
+_ABSENCE_SECONDS = 5
+_FIRST_RETRY_SECONDS = 0.05
+_LONGEST_RETRY_SECONDS = 1.0
 _REFILL_SECONDS = 30
 _SECONDS_BETWEEN_SAME_LINES = 10
 _MOST_TRIES = 4
@@ -30,7 +32,8 @@ class Listing:
     """A manifest's files."""
 
     def __init__(self, manifest: codec.Manifest) -> None:
-        self.manifest, self.sizes = manifest, manifest.sizes
+        self.manifest = manifest
+        self.sizes = manifest.sizes
         self.id = str(manifest.describe()["manifest_id"])
         self.is_designed = manifest.tiers.design is not None and manifest.symbol_bits > 1
         self.whole = {manifest.names[file] for file in manifest.tiers.whole.tolist()}
@@ -44,12 +47,15 @@ class Receiver:
     def __init__(
         self, upstream: Upstream, user: str, path: Path, key: bytes, interface: str | None
     ) -> None:
-        self._upstream, self._user, self._path = upstream, user, path
+        self._upstream = upstream
+        self._user = user
+        self._path = path
         self._new_tuner = partial(Tuner, key=key, interface=interface)
         self._held: tuple[codec.Cache, Listing] | None = None
         self._tuner: Tuner | None = None
         self._announced = ""  # The id of the server's manifest.
-        self._has_news, self._is_in_step = asyncio.Event(), asyncio.Event()
+        self._has_news = asyncio.Event()
+        self._is_in_step = asyncio.Event()
         self.is_ready = asyncio.Event()
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
@@ -71,11 +77,13 @@ class Receiver:
         return cache, Listing(cache.manifest)
 
     async def stay_connected(self) -> None:
-        pause, give_up_at = _FIRST_RETRY_SECONDS, time.monotonic() + _FIRST_CONTACT_SECONDS
+        pause = _FIRST_RETRY_SECONDS
+        give_up_at = time.monotonic() + _FIRST_CONTACT_SECONDS
         while True:
             try:
                 async with self._upstream.session() as (session, channel):
-                    self._tuner, pause = self._new_tuner(session, channel), _FIRST_RETRY_SECONDS
+                    self._tuner = self._new_tuner(session, channel)
+                    pause = _FIRST_RETRY_SECONDS
                     await self._tuner.run(self._greeted)
                 raise Unavailable(f"the server at {self._upstream.url} went away")
             except codec.CodecError as error:
@@ -129,7 +137,8 @@ class Receiver:
             self.is_ready.set()
 
     async def _fill(self, listing: Listing) -> None:
-        loop, is_cancelled = asyncio.get_running_loop(), False
+        loop = asyncio.get_running_loop()
+        is_cancelled = False
 
         def fetch(wanted: list[tuple[str, int]]) -> bytes:
             if is_cancelled:
@@ -186,7 +195,8 @@ class Receiver:
 
     async def _without_http(self, listing: Listing, name: str) -> memoryview | None:
         assert self._held is not None
-        (cache, held), is_large = self._held, listing.sizes[name] > limits.LARGEST_BROADCAST_FILE
+        cache, held = self._held
+        is_large = listing.sizes[name] > limits.LARGEST_BROADCAST_FILE
         try:
             if self.holds_whole(listing, name):
                 return await asyncio.to_thread(self._read_whole, cache, name, is_large)
@@ -222,7 +232,8 @@ class Receiver:
         return codec.decode(latest[1], cache, file=name)
 
     async def _by_http(self, listing: Listing, name: str) -> memoryview:
-        size, digest = listing.sizes[name], listing.manifest.digest(name)
+        size = listing.sizes[name]
+        digest = listing.manifest.digest(name)
         try:
             return await self._upstream.file(listing.id, name, size, digest, self._path.parent)
         except OSError as error:

@@ -34,7 +34,8 @@ class Records:
         for kind in ("broadcast", "repair", "control", "http"):
             self.link_bytes.labels(kind)
 
-        self._path, self._is_failing = access_log, False
+        self._path = access_log
+        self._is_failing = False
         try:
             self._append(b"")
         except OSError as error:
@@ -51,7 +52,8 @@ class Records:
         self._requests.labels(way).inc()
         moment = time.gmtime(time.time() - age)
         stamp = time.strftime(f"%d/{_MONTHS[moment.tm_mon - 1]}/%Y:%H:%M:%S +0000", moment)
-        request, status = f"GET /{quote(name)} HTTP/1.1", 206 if is_part else 200
+        request = f"GET /{quote(name)} HTTP/1.1"
+        status = 206 if is_part else 200
         try:
             self._append(
                 f'{quote(user, safe="")} - - [{stamp}] "{request}" {status} {size}\n'.encode()

@@ -46,7 +46,8 @@ def _trials(
         symbol_size = min(symbol_size, _LARGEST_SYMBOL)
     library = _library(_SYMBOLS * (1 if isinstance(symbol_size, str) else symbol_size))
     trial = codec.Manifest.create(library, "40%", symbol_size, ["whole"])
-    is_coded, may_search = _holds_parts(manifest), manifest.symbol_bits >= _SEARCHED_FROM_BITS
+    is_coded = _holds_parts(manifest)
+    may_search = manifest.symbol_bits >= _SEARCHED_FROM_BITS
     deliveries = ["uncoded", *["leaders"] * is_coded, *["clique"] * (is_coded and may_search)]
     codec.place(trial, library, "u1").read("whole")
     yield trial, library, _CROWDS, deliveries

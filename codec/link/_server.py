@@ -54,8 +54,12 @@ async def running(
 
 class _Routes:
     def __init__(self, station: Station, key: bytes, records: Records) -> None:
-        self._station, self._key, self._records, self._gate = station, key, records, Gate(key)
-        self._downloads, self._placing = 0, asyncio.Semaphore(_SECTIONS_AT_ONCE)
+        self._station = station
+        self._key = key
+        self._records = records
+        self._gate = Gate(key)
+        self._downloads = 0
+        self._placing = asyncio.Semaphore(_SECTIONS_AT_ONCE)
         self.app = web.Application(
             middlewares=[self._admit], client_max_size=_SECTION_REQUEST_BYTES
         )
@@ -122,7 +126,8 @@ class _Routes:
 
     async def _sections(self, request: web.Request) -> web.Response:
         with self._download():
-            edition, user = self._edition(request), self._user(request)
+            edition = self._edition(request)
+            user = self._user(request)
             try:
                 wanted = {name: int(skip) for name, skip in json.loads(await request.read())}
             except (ValueError, TypeError, OverflowError, RecursionError):
@@ -133,11 +138,14 @@ class _Routes:
             return web.Response(body=body)
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
-        edition, user, name = self._edition(request), self._user(request), request.query.get("name")
+        edition = self._edition(request)
+        user = self._user(request)
+        name = request.query.get("name")
         if name not in edition.sizes:
             raise web.HTTPNotFound(text="the manifest has no such file\n")
         with self._download(), edition.open(name) as file:
-            response, left = web.StreamResponse(), edition.sizes[name]
+            response = web.StreamResponse()
+            left = edition.sizes[name]
             response.content_length = left
             await response.prepare(request)
             while left and (data := await asyncio.to_thread(file.read, min(left, limits.MIB))):
@@ -151,7 +159,8 @@ class _Routes:
             return response
 
     async def _session(self, request: web.Request) -> web.WebSocketResponse:
-        peer, nonce = Peer(self._user(request)), secrets.token_bytes(NONCE_BYTES)
+        peer = Peer(self._user(request))
+        nonce = secrets.token_bytes(NONCE_BYTES)
         if len(self._station.peers) >= limits.RECEIVERS:
             raise web.HTTPServiceUnavailable(text="too many receivers\n")
         channel = Channel(self._key, nonce, request.query.get("nonce", "").encode(), is_server=True)

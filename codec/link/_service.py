@@ -25,7 +25,8 @@ class Service:
     """
 
     def __init__(self, running: Callable[[], AbstractAsyncContextManager[str]]) -> None:
-        self._ready, self._ended = Future[str](), Future[None]()
+        self._ready = Future[str]()
+        self._ended = Future[None]()
         self._loop = asyncio.new_event_loop()
         self._task = self._loop.create_task(self._run(running))
         self._thread = threading.Thread(target=self._drive, name="codedcache link", daemon=True)

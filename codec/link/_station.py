@@ -52,20 +52,23 @@ class Station:
         key: bytes,
         records: Records,
     ) -> None:
-        self._paths, self._version = (manifest, library), version_of(manifest)
+        self._paths = (manifest, library)
+        self._version = version_of(manifest)
         self.edition = Edition(manifest, library)
-        self._udp, self._records = udp, records
+        self._udp = udp
+        self._records = records
         self._packet_seconds = 8 * _WIRE_BYTES / bits_per_second
         self._nonce = secrets.token_bytes(STREAM_BYTES)
-        self._stream, self._sender = Stream(key, self._nonce), Sender(window)
+        self._stream = Stream(key, self._nonce)
+        self._sender = Sender(window)
         longest_queue = 2 * (limits.LIVE_BYTES + limits.WINDOW_BYTES) * 8 / bits_per_second
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
         self.peers: set[Peer] = set()
-        self._has_news, self._windows = (
-            asyncio.Event(),
-            asyncio.Queue[tuple[list[Request], Edition]](),
-        )
-        self._is_encoding = self._is_sending = self._cannot_send = False
+        self._has_news = asyncio.Event()
+        self._windows = asyncio.Queue[tuple[list[Request], Edition]]()
+        self._is_encoding = False
+        self._is_sending = False
+        self._cannot_send = False
         self._link_free_at = 0.0
 
     def join(self, peer: Peer) -> None:
@@ -85,7 +88,8 @@ class Station:
         return Hello(self.edition.id, self._nonce.hex(), group, port, *times)
 
     def hear(self, peer: Peer, message: Message) -> None:
-        sizes, now = self.edition.sizes, time.monotonic()
+        sizes = self.edition.sizes
+        now = time.monotonic()
         match message:
             case Listen(manifest):
                 self._sender.listen(peer, manifest == self.edition.id)
@@ -106,7 +110,8 @@ class Station:
         self._has_news.set()
 
     async def transmit(self) -> None:
-        loop, sender = asyncio.get_running_loop(), self._sender
+        loop = asyncio.get_running_loop()
+        sender = self._sender
         while True:
             self._has_news.clear()
             now = time.monotonic()
@@ -145,7 +150,8 @@ class Station:
                 if not self._cannot_send:
                     log.warning("a packet could not be sent: %s", error.strerror)
                 self._cannot_send = True
-        was_sending, self._is_sending = self._is_sending, any(counts)
+        was_sending = self._is_sending
+        self._is_sending = any(counts)
         if not self._is_sending:
             return False
         for kind, count in zip(("broadcast", "repair"), counts, strict=True):
@@ -186,7 +192,8 @@ class Station:
             except codec.CodecError as error:
                 log.warning("the manifest was replaced, but the old one stays in use: %s", error)
                 continue
-            before, self.edition = self.edition, edition
+            before = self.edition
+            self.edition = edition
             if edition.id != before.id:
                 log.info("now serving manifest %s, of %d files", edition.id[:8], len(edition.sizes))
                 for peer in self.peers:

@@ -19,10 +19,13 @@ from ._service import in_background
 from ._sockets import Address, group_socket
 
 # So many are read at a time, before the HTTP clients get a turn.
-_PACKETS_AT_A_TIME, _BUFFERED_PACKETS = 512, 8192
+_PACKETS_AT_A_TIME = 512
+_BUFFERED_PACKETS = 8192
 # Waking costs far more than a packet does, so they are left to gather: for so long, or until they
 # fill a quarter of the socket's buffer, where each takes about so many bytes.
-_GATHERING_SECONDS, _GATHERED_SHARE, _BUFFERED_BYTES = 0.02, 0.25, 2304
+_GATHERING_SECONDS = 0.02
+_GATHERED_SHARE = 0.25
+_BUFFERED_BYTES = 2304
 # After so long, a receiver that heard nothing gives UDP another try.
 _DEAF_SECONDS = 30
 _LATER_SECONDS = 0.25
@@ -40,14 +43,19 @@ class Tuner:
         key: bytes,
         interface: str | None,
     ) -> None:
-        self._session, self._channel, self._key = session, channel, key
+        self._session = session
+        self._channel = channel
+        self._key = key
         self._interface = interface or (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._outbox = asyncio.Queue[FromReceiver]()
         self._waiting: dict[str, asyncio.Future[bytes]] = {}
         self._listener: Listener | None = None
         self._udp: socket.socket | None = None
-        self._manifest = self._told = ""
-        self._deafness, self._deaf_until, self._longest_wait = "", 0.0, 0.0
+        self._manifest = ""
+        self._told = ""
+        self._deafness = ""
+        self._deaf_until = 0.0
+        self._longest_wait = 0.0
         self._listening: asyncio.Task[None] | None = None
         self._later: list[Hit] = []
         self._has_ended = False
@@ -140,7 +148,8 @@ class Tuner:
     def _refused(self, listener: Listener, message: Fetch) -> None:
         if message.reason == NO_UDP:
             listener.has_heard = False
-            self._deafness, self._deaf_until = NO_UDP, time.monotonic() + _DEAF_SECONDS
+            self._deafness = NO_UDP
+            self._deaf_until = time.monotonic() + _DEAF_SECONDS
         self._give_up(message.name, message.reason)
 
     def _give_up(self, name: str, reason: str) -> None:
@@ -148,7 +157,8 @@ class Tuner:
             arrival.set_exception(NotByBroadcast(reason))
 
     def _tune_in(self, hello: Hello) -> None:
-        self._told, self._manifest = "", ""  # The server has started over, too.
+        self._told = ""  # The server has started over, too.
+        self._manifest = ""
         if self._listener is not None:
             return
         self._listener = Listener(Stream(self._key, bytes.fromhex(hello.stream)))

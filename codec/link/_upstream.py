@@ -38,7 +38,10 @@ class Replaced(Unavailable):
 
 class Upstream:
     def __init__(self, http: aiohttp.ClientSession, url: URL, user: str, key: bytes) -> None:
-        self._http, self.url, self._user, self._key = http, url, user, key
+        self._http = http
+        self.url = url
+        self._user = user
+        self._key = key
 
     def _route(self, name: str, /, **query: str) -> URL:
         return (self.url / "v1" / name).with_query(user=self._user, **query)
@@ -118,7 +121,8 @@ class Upstream:
         return manifest
 
     async def sections(self, identity: str, wanted: list[tuple[str, int]]) -> bytes:
-        url, body = self._route("sections", manifest=identity), json.dumps(wanted).encode()
+        url = self._route("sections", manifest=identity)
+        body = json.dumps(wanted).encode()
         async with self._asking("POST", url, data=body, timeout=_SECTIONS_TIMEOUT) as response:
             return await response.read()
 
@@ -126,7 +130,9 @@ class Upstream:
         self, identity: str, name: str, size: int, digest: bytes, folder: Path
     ) -> memoryview:
         """Checked before any of it is served. A large one waits in a nameless file in `folder`."""
-        hasher, parts, length = blake3(), [], 0
+        hasher = blake3()
+        parts = []
+        length = 0
         with ExitStack() as stack:
             is_large = size > limits.LARGEST_BROADCAST_FILE
             spool = stack.enter_context(tempfile.TemporaryFile(dir=folder)) if is_large else None

@@ -19,7 +19,8 @@ class Listener:
         self.outbox: deque[Lack] = deque()
         self.arrived: deque[tuple[bytes, list[str]]] = deque()  # With the names that each has.
         self.has_heard = False
-        self._stream, self._wanted = stream, set[str]()
+        self._stream = stream
+        self._wanted = set[str]()
         self._incoming: dict[int, Incoming] = {}
         self._broadcast_of: dict[str, int] = {}
         self._early: deque[Packet] = deque(maxlen=_EARLY_PACKETS)
@@ -74,7 +75,8 @@ class Listener:
         number = packet.broadcast
         if number in self._incoming and (data := self._incoming[number].add(packet)) is not None:
             names = [name for name, its in self._broadcast_of.items() if its == number]
-            self._latest, self._reported = (number, data), number
+            self._latest = (number, data)
+            self._reported = number
             self.arrived.append((data, names))
             self.outbox.append(Lack(number, []))
             for name in names:

@@ -104,7 +104,8 @@ class Channel:
             for side in ("server", "receiver")
         ]
         self._own_key, self._other_key = keys if is_server else keys[::-1]
-        self._sealed = self._opened = 0
+        self._sealed = 0
+        self._opened = 0
 
     def seal(self, message: Message) -> bytes:
         fields = [type(message).__name__.lower(), *message]
@@ -113,7 +114,8 @@ class Channel:
         return _tag(self._own_key, self._sealed, text) + text
 
     def open(self, frame: bytes) -> Message:
-        tag, text = frame[:_TAG_BYTES], frame[_TAG_BYTES:]
+        tag = frame[:_TAG_BYTES]
+        text = frame[_TAG_BYTES:]
         self._opened += 1
         if not hmac.compare_digest(_tag(self._other_key, self._opened, text), tag):
             raise FormatError("a message has the wrong tag: the two ends' keys differ")

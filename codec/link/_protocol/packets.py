@@ -47,7 +47,8 @@ class Stream:
     """The packets of one run of one server, which has drawn `nonce` for it."""
 
     def __init__(self, key: bytes, nonce: bytes) -> None:
-        self._prefix, self._key = bytes([VERSION]) + nonce[:4], derived_key(key, "packets", nonce)
+        self._prefix = bytes([VERSION]) + nonce[:4]
+        self._key = derived_key(key, "packets", nonce)
 
     def pack(self, packet: Packet) -> bytes:
         covered = _HEADER.pack(self._prefix, *packet[:3]) + packet.data

@@ -16,7 +16,8 @@ class Outgoing:
     """Repair is computed only if someone needs it."""
 
     def __init__(self, data: bytes) -> None:
-        self.size, self.chunks = len(data), block_chunks(len(data))
+        self.size = len(data)
+        self.chunks = block_chunks(len(data))
         self._starts = [CHUNK_BYTES * first for first in accumulate(self.chunks, initial=0)]
         self._data = data
         self._encoders: dict[int, raptorq.Encoder] = {}
@@ -26,7 +27,8 @@ class Outgoing:
         return self._data[start : start + length].ljust(length, b"\0")
 
     def chunk(self, block: int, number: int) -> bytes:
-        own, start = self.chunks[block], self._starts[block]
+        own = self.chunks[block]
+        start = self._starts[block]
         if number < own:
             return self._padded(start + number * CHUNK_BYTES, CHUNK_BYTES)
         if block not in self._encoders:
@@ -42,7 +44,8 @@ class Incoming:
     """It must be given only packets with a true tag: RaptorQ aborts on malformed ones."""
 
     def __init__(self, size: int) -> None:
-        self.size, self._chunks = size, block_chunks(size)
+        self.size = size
+        self._chunks = block_chunks(size)
         self._received: list[dict[int, bytes]] = [{} for _ in self._chunks]
         self._finished: dict[int, list[bytes]] = {}
 
@@ -51,13 +54,15 @@ class Incoming:
         _, block, number, data = packet
         if block >= len(self._chunks) or block in self._finished:
             return None
-        received, own = self._received[block], self._chunks[block]
+        received = self._received[block]
+        own = self._chunks[block]
         if number in received:
             return None
         received[number] = data
         if len(received) < own or (decoded := _decode(received, own)) is None:
             return None
-        self._finished[block], self._received[block] = decoded, {}
+        self._finished[block] = decoded
+        self._received[block] = {}
         if len(self._finished) < len(self._chunks):
             return None
         *parts, last = (part for _, parts in sorted(self._finished.items()) for part in parts)

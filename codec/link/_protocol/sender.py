@@ -25,7 +25,8 @@ class Sender:
 
     def __init__(self, window: float) -> None:
         self.outbox: deque[tuple[Hashable, FromServer]] = deque()
-        self._window, self._next_number = window, 0
+        self._window = window
+        self._next_number = 0
         self._listening: set[Hashable] = set()
         self._waiting: list[Request] = []
         self._open: dict[
@@ -89,7 +90,8 @@ class Sender:
         """The requests to encode now, if any. Each must then go to `start` or to `refuse`."""
         if now < self.window_closes_at():
             return []
-        count, size = 0, 0
+        count = 0
+        size = 0
         for request in self._waiting[: limits.WINDOW_REQUESTS]:
             if (size := size + request.size) > limits.WINDOW_BYTES:
                 break
@@ -108,7 +110,8 @@ class Sender:
             oldest = next(iter(self._transfers.values()))
             for receiver in list(oldest.receivers):
                 self.refuse(self._release(oldest, receiver), "this receiver fell behind")
-        number, self._next_number = self._next_number, (self._next_number + 1) % _NUMBERS
+        number = self._next_number
+        self._next_number = (self._next_number + 1) % _NUMBERS
         for request in requests:
             self._served.setdefault((number, request.receiver), []).append(request)
             self.outbox.append((request.receiver, Start(number, len(broadcast), request.name)))

@@ -9,7 +9,9 @@ from .repair import Outgoing
 
 _REPORT_SECONDS = 10
 # A receiver that gains nothing gets only a few chunks, after a pause that doubles each time.
-_PROBE_CHUNKS, _FIRST_PAUSE_SECONDS, _MOST_STALLS = 8, 0.02, 6
+_PROBE_CHUNKS = 8
+_FIRST_PAUSE_SECONDS = 0.02
+_MOST_STALLS = 6
 # A receiver may lack half of a block, and its repair may double it. Small ones need some more.
 _SPARE_CHUNKS = 64
 
@@ -36,9 +38,12 @@ class Transfer:
     """Receivers report on their own time, so none waits for another."""
 
     def __init__(self, number: int, data: bytes, receivers: list[Hashable]) -> None:
-        self.number, self._outgoing = number, Outgoing(data)
-        self.size, self._own = len(data), self._outgoing.chunks
-        self._sent, self._goal = [0] * len(self._own), list(self._own)
+        self.number = number
+        self._outgoing = Outgoing(data)
+        self.size = len(data)
+        self._own = self._outgoing.chunks
+        self._sent = [0] * len(self._own)
+        self._goal = list(self._own)
         self._block = 0  # None before this one has a chunk to send.
         self.receivers = {receiver: _Progress(sum(self._own)) for receiver in receivers}
 
@@ -58,7 +63,8 @@ class Transfer:
 
     def next_packet(self) -> Packet:
         """Only if it `has_unsent`."""
-        block, chunk = self._block, self._sent[self._block]
+        block = self._block
+        chunk = self._sent[self._block]
         self._sent[block] += 1
         return Packet(self.number, block, chunk, self._outgoing.chunk(block, chunk))
 
@@ -69,7 +75,8 @@ class Transfer:
             return None
         stalled = sum(lacking) >= progress.lacking
         progress.stalls = progress.stalls + 1 if stalled else 0
-        progress.lacking, progress.asked_at = min(progress.lacking, sum(lacking)), None
+        progress.lacking = min(progress.lacking, sum(lacking))
+        progress.asked_at = None
         if progress.stalls > _MOST_STALLS:
             return NO_UDP
         if stalled:
@@ -91,7 +98,8 @@ class Transfer:
         for receiver, progress in self.receivers.items():
             if progress.pending is not None and progress.paused_until <= now:
                 self._goal = list(map(max, self._goal, progress.pending))
-                self._block, progress.pending = 0, None
+                self._block = 0
+                progress.pending = None
             elif progress.asked_at is not None and now >= progress.asked_at + _REPORT_SECONDS:
                 silent[receiver] = _TOO_SLOW
         if self.has_unsent:
@@ -99,7 +107,8 @@ class Transfer:
         to_ask = [r for r, p in self.receivers.items() if p.asked_at is None and p.pending is None]
         for receiver in to_ask:
             progress = self.receivers[receiver]
-            progress.asked_at, progress.sent_when_asked = now, list(self._sent)
+            progress.asked_at = now
+            progress.sent_when_asked = list(self._sent)
         return to_ask, silent
 
     def deadline(self) -> float:
