@@ -54,12 +54,14 @@ class Receiver:
             )
         if not isinstance(broadcast, Broadcast):
             broadcast = Broadcast.from_bytes(broadcast)
-        self._sent, self._holding = transmission_of(broadcast), holding_of(cache)
+        self._sent = transmission_of(broadcast)
+        self._holding = holding_of(cache)
         placement = self._holding.placement
         demand, parts = self._sent.under(placement)
         self._request = _request_of(demand, cache.user, name)
         self._file = file = int(demand.files[self._request])
-        self.name, self.size = placement.catalog.names[file], int(placement.catalog.sizes[file])
+        self.name = placement.catalog.names[file]
+        self.size = int(placement.catalog.sizes[file])
         part = parts.part_for(demand, self._request)
         self._plain = self._sent.plain[parts.bounds[part] : parts.bounds[part + 1]]
         is_coded = len(self._plain) < self.size and not placement.whole[file]
@@ -75,7 +77,9 @@ class Receiver:
             )
 
     def fill(self, out: Bytes) -> None:
-        holding, placement, file = self._holding, self._holding.placement, self._file
+        holding = self._holding
+        placement = self._holding.placement
+        file = self._file
         if self._schedule is not None:
             holding.require_present(np.array([file]))
             self._schedule.decode(self._request, holding, self._sent.coded, out)
@@ -86,7 +90,8 @@ class Receiver:
 
 
 def _request_of(demand: Demand, user: str, name: str | None) -> int:
-    catalog, own = demand.placement.catalog, demand.requests_by_user.get(user)
+    catalog = demand.placement.catalog
+    own = demand.requests_by_user.get(user)
     if own is None:
         raise MismatchError(f"the cache's user {user!r} has no request in this broadcast")
     if name is None and len(own) == 1:

@@ -46,7 +46,8 @@ def encode(
         out: a path or stream to write the broadcast to, instead of holding it in memory.
         force: allow `out` to replace an existing file.
     """
-    placement, contents = placement_of(manifest), contents_of(library)
+    placement = placement_of(manifest)
+    contents = contents_of(library)
     demand = arranged(Demand.of(placement, requests))
     contents.check_output(out)
     draft = _shortest(demand, delivery, effort)
@@ -54,7 +55,8 @@ def encode(
     files = dict(zip(demand.distinct_files.tolist(), views, strict=True))
 
     def fill(payload: Bytes) -> None:
-        coded, plain = payload[: draft.header.coded_bytes], payload[draft.header.coded_bytes :]
+        coded = payload[: draft.header.coded_bytes]
+        plain = payload[draft.header.coded_bytes :]
         draft.schedule.encode(files, coded)
         parts = draft.plain_parts
         for file, start, position in zip(parts.files, parts.starts, parts.bounds, strict=False):

@@ -55,7 +55,8 @@ def place(
 
     present = placement.catalog.flags_of(only, "only")
     lengths = manifest.cached_bytes(user) * present
-    bounds, size = bounds_of(lengths), int(lengths.sum())
+    bounds = bounds_of(lengths)
+    size = int(lengths.sum())
     earlier = _Earlier(placement, None if previous is None else holding_of(previous), lengths)
     kept = np.zeros_like(lengths)
     kept[list(earlier.sections)] = [len(section) for section in earlier.sections.values()]
@@ -102,8 +103,10 @@ class _Earlier:
         self.whole = np.zeros(len(lengths), np.bool_)
         if previous is None:
             return
-        self._previous, self._old_file = previous, dict[int, int]()
-        catalog, old = placement.catalog, previous.placement
+        self._previous = previous
+        self._old_file = dict[int, int]()
+        catalog = placement.catalog
+        old = previous.placement
         for file in np.flatnonzero(lengths).tolist():
             old_file = old.catalog.positions.get(catalog.names[file])
             if old_file is not None and old.catalog.digest(old_file) == catalog.digest(file):
@@ -115,7 +118,8 @@ class _Earlier:
         self.whole[files] = placement.whole[files] & (old.whole & previous.present)[old_files]
 
     def read(self, file: int) -> Bytes:
-        previous, old_file = self._previous, self._old_file[file]
+        previous = self._previous
+        old_file = self._old_file[file]
         section = previous.section(old_file)
         require_memory(len(section), "rearranging a cached file", "place afresh, with --force")
         data = np.empty(len(section), np.uint8)
@@ -126,7 +130,8 @@ class _Earlier:
 def _fetch_into(data: Bytes, gaps: Gaps, fetch: Fetch, names: Sequence[str]) -> None:
     starts = gaps.starts + gaps.kept
     wanted = list(zip((names[file] for file in gaps.files), gaps.kept.tolist(), strict=True))
-    fetched, bounds = np.frombuffer(fetch(wanted), np.uint8), bounds_of(gaps.stops - starts)
+    fetched = np.frombuffer(fetch(wanted), np.uint8)
+    bounds = bounds_of(gaps.stops - starts)
     if len(fetched) != bounds[-1]:
         raise MismatchError(f"{len(fetched):,} bytes were fetched for sections of {bounds[-1]:,}")
     for start, stop, first in zip(starts, gaps.stops, bounds, strict=False):

@@ -19,7 +19,8 @@ def piece(
 
     As in the paper, only users whose requested file is cached count as holders.
     """
-    placement, holders = placement_of(manifest), set(holders)
+    placement = placement_of(manifest)
+    holders = set(holders)
     demand = Demand.of(placement, requests)
     if demand.has_several:
         raise InputError("a piece belongs to one round of requests, with one file for each user")

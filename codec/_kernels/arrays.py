@@ -24,7 +24,8 @@ _PADDING = {count: min(s for s in _ARITIES if s >= count) - count for count in r
 @kernel
 def _xor_small(out: Bytes, sources: tuple[Bytes, ...], count: int) -> bool:
     """The usual case in one call: checks in Python would add a tenth to a 1 MiB XOR."""
-    target, table = np.int64(out.ctypes.data), np.empty(count, np.int64)
+    target = np.int64(out.ctypes.data)
+    table = np.empty(count, np.int64)
     for i in range(count):
         table[i] = sources[i].ctypes.data
         if len(sources[i]) != len(out) or 0 < abs(table[i] - target) < len(out):
@@ -75,7 +76,8 @@ def xor_into(out: Bytes, sources: Sequence[Bytes]) -> None:
 
 def _xor_any(out: Bytes, sources: Sequence[Bytes]) -> None:
     _check(out, "out")
-    flags, length = out.flags, len(out)
+    flags = out.flags
+    length = len(out)
     if not flags.writeable:
         raise InputError("out is read-only")
     if not flags.c_contiguous:
@@ -84,7 +86,8 @@ def _xor_any(out: Bytes, sources: Sequence[Bytes]) -> None:
         out[:] = result
         return
     target = address_of(out)
-    kept, addresses = [], []
+    kept = []
+    addresses = []
     for source in sources:
         _check(source, "each source")
         if len(source) != length:

@@ -20,8 +20,11 @@ from .xor import address_in, address_of, xor_run
 
 _BATCH_ROWS = 256
 _PREFETCH_BYTES = 256
-_ROWS_AHEAD, _SYMBOLS_AHEAD = 4, 24
-_SHORT_UP_TO_BYTES, _SHORT_FROM_ROWS, _SHORT_BATCH_BYTES = 128, 8, 16 << 10
+_ROWS_AHEAD = 4
+_SYMBOLS_AHEAD = 24
+_SHORT_UP_TO_BYTES = 128
+_SHORT_FROM_ROWS = 8
+_SHORT_BATCH_BYTES = 16 << 10
 # One random access costs about as much as streaming this many bytes.
 _ACCESS_BYTES = 32
 
@@ -84,7 +87,8 @@ def _fits(listing: Symbols, runs: Runs, run: int, count: int, capacity: int) -> 
         return bool(first + count <= capacity)
     if first + count > len(listing):
         return False
-    numbers, highest = listing[first : first + count], np.uint32(0)
+    numbers = listing[first : first + count]
+    highest = np.uint32(0)
     for i in range(len(numbers)):
         highest = max(highest, numbers[i])
     return bool(highest < capacity)
@@ -100,7 +104,8 @@ def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: i
         if offset < 0 or not _fits(program.listing, program.targets, step, rows, room):
             return False
     for operand in range(len(program.operand_span)):
-        span, count = program.operand_span[operand], program.operand_count[operand]
+        span = program.operand_span[operand]
+        count = program.operand_count[operand]
         if not 0 <= span < len(capacities):
             return False
         if not _fits(program.listing, program.operands, operand, count, capacities[span]):
@@ -173,11 +178,13 @@ def _run_rows(
     program: Program, spans: Ints, out: int, size: int, step: int, row: int, sums: Bytes
 ) -> None:
     """As many rows of a step as fill `sums`, operand by operand."""
-    rows, total = len(sums) // size, address_in(sums)
+    rows = len(sums) // size
+    total = address_in(sums)
     for i in range(len(sums)):
         sums[i] = 0
     for operand in range(program.operand_bounds[step], program.operand_bounds[step + 1]):
-        source, first = spans[program.operand_span[operand]], program.operands.first[operand] + row
+        source = spans[program.operand_span[operand]]
+        first = program.operands.first[operand] + row
         count = max(0, min(rows, program.operand_count[operand] - row))
         numbers = program.listing[first : first + count]
         if not program.operands.listed[operand]:
@@ -190,7 +197,8 @@ def _run_rows(
             _gather(total, source, numbers, LINE)
         else:
             _gather(total, source, numbers, size)
-    target, first = out + program.target_offset[step], program.targets.first[step] + row
+    target = out + program.target_offset[step]
+    first = program.targets.first[step] + row
     if not program.targets.listed[step]:
         copy_bytes(target + first * size, total, rows * size)
         return
@@ -228,7 +236,8 @@ def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, 
         for i in range(len(bits)):
             bits[i] = 0
         for operand in range(program.operand_bounds[step], program.operand_bounds[step + 1]):
-            address, first = spans[program.operand_span[operand]], program.operands.first[operand]
+            address = spans[program.operand_span[operand]]
+            first = program.operands.first[operand]
             count = min(len(bits), program.operand_count[operand] - row)
             if not program.operands.listed[operand]:
                 for i in range(count):
@@ -237,7 +246,8 @@ def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, 
                 numbers = program.listing[first + row :]
                 for i in range(count):
                     bits[i] ^= bit_at(address, np.int64(numbers[i]))
-        target, first = out[8 * program.target_offset[step] :], program.targets.first[step]
+        target = out[8 * program.target_offset[step] :]
+        first = program.targets.first[step]
         if not program.targets.listed[step]:
             target = target[first + row :]
             for i in range(len(bits)):
@@ -267,7 +277,8 @@ def execute(program: Program, spans: Spans, symbol_bits: int, out: Bytes) -> Non
         )
         out[:] = np.packbits(bits)
     else:
-        target, size = address_of(out), symbol_bits // 8
+        target = address_of(out)
+        size = symbol_bits // 8
         mean_rows = rows // max(1, len(program.target_offset))
         is_short = size <= _SHORT_UP_TO_BYTES and mean_rows >= _SHORT_FROM_ROWS
         run = _run_short if is_short else _run_bytes

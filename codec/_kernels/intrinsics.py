@@ -16,7 +16,8 @@ from numba.extending import intrinsic, models, register_model
 BLOCK = 128
 LANE = 16
 LINE = 64
-BLOCK_WORDS, LINE_WORDS = BLOCK // 8, LINE // 8
+BLOCK_WORDS = BLOCK // 8
+LINE_WORDS = LINE // 8
 
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
 _INT = types.int64
@@ -96,7 +97,8 @@ def _emit_transpose(
     builder: Any, target: Any, target_pitch: Any, source: Any, source_pitch: Any
 ) -> None:
     """Of a square of LANE x LANE bytes. Interleaving row i with row i + 8, four times, does it."""
-    lane, half = ir.VectorType(_I8, LANE), LANE // 2
+    lane = ir.VectorType(_I8, LANE)
+    half = LANE // 2
 
     def row_at(first: Any, pitch: Any, row: int) -> Any:
         return builder.inttoptr(
@@ -180,22 +182,32 @@ def _bitwise(instruction: str) -> Any:
     return intrinsic(typer)
 
 
-xor, both = _bitwise("xor"), _bitwise("and_")
-load_block, store_block = _loader(_Chunk(BLOCK)), _storer(_Chunk(BLOCK))
-load_line, store_line = _loader(_Chunk(LINE)), _storer(_Chunk(LINE))
-load_lane, store_lane = _loader(_Chunk(LANE)), _storer(_Chunk(LANE))
-load_word, store_word = _loader(_Chunk(8)), _storer(_Chunk(8))
-load_half, store_half = _loader(_Chunk(4)), _storer(_Chunk(4))
-load_byte, store_byte = _loader(_Chunk(1)), _storer(_Chunk(1))
+xor = _bitwise("xor")
+both = _bitwise("and_")
+load_block = _loader(_Chunk(BLOCK))
+store_block = _storer(_Chunk(BLOCK))
+load_line = _loader(_Chunk(LINE))
+store_line = _storer(_Chunk(LINE))
+load_lane = _loader(_Chunk(LANE))
+store_lane = _storer(_Chunk(LANE))
+load_word = _loader(_Chunk(8))
+store_word = _storer(_Chunk(8))
+load_half = _loader(_Chunk(4))
+store_half = _storer(_Chunk(4))
+load_byte = _loader(_Chunk(1))
+store_byte = _storer(_Chunk(1))
 stream_block = _storer(_Chunk(BLOCK), streaming=True)
 peek = _operation(_INT(_INT), _emit_peek)
 poke = _operation(types.void(_INT, _INT), _emit_poke)
 transpose = _operation(types.void(_INT, _INT, _INT, _INT), _emit_transpose)
-matching_bytes, matching_pairs = _matcher(_I8), _matcher(ir.IntType(16))
-mark_bytes, mark_pairs = _marker(_I8), _marker(ir.IntType(16))
+matching_bytes = _matcher(_I8)
+matching_pairs = _matcher(ir.IntType(16))
+mark_bytes = _marker(_I8)
+mark_pairs = _marker(ir.IntType(16))
 extract = _operation(_INT(_INT, _INT), _emit_extract)
 load_bits = _operation(_INT(_INT), _emit_load_bits)
-nonzero_in_line, nonzero_in_block = _word_tester(_Chunk(LINE)), _word_tester(_Chunk(BLOCK))
+nonzero_in_line = _word_tester(_Chunk(LINE))
+nonzero_in_block = _word_tester(_Chunk(BLOCK))
 fill_line = _operation(
     _Chunk(LINE)(_INT), lambda builder, word: _spread(builder, word, _Chunk(LINE).llvm)
 )

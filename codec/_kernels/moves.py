@@ -54,7 +54,8 @@ def xor_bytes(target: int, source: int, length: int) -> None:
     """The last chunk is worked out first, since the chunks before it may overlap it."""
     if length >= LANE:
         end = length - LANE
-        last_lane, offset = xor(load_lane(target + end), load_lane(source + end)), 0
+        last_lane = xor(load_lane(target + end), load_lane(source + end))
+        offset = 0
         while offset + BLOCK <= length:
             block = xor(load_block(target + offset), load_block(source + offset))
             store_block(target + offset, block)
@@ -73,7 +74,8 @@ def xor_bytes(target: int, source: int, length: int) -> None:
         store_half(target, xor(load_half(target), load_half(source)))
         store_half(target + length - 4, last_half)
     elif length:
-        middle, end = length >> 1, length - 1
+        middle = length >> 1
+        end = length - 1
         middle_byte = peek(target + middle) ^ peek(source + middle)
         last_byte = peek(target + end) ^ peek(source + end)
         poke(target, peek(target) ^ peek(source))
@@ -92,11 +94,14 @@ def _bits_at(position: int, count: int) -> Any:
 def _move_bits(target: int, source: int, length: int, replace: bool) -> None:
     while length:
         count = min(length, 8 - (target & 7))
-        shift, byte = 8 - (target & 7) - count, peek(target >> 3)
+        shift = 8 - (target & 7) - count
+        byte = peek(target >> 3)
         if replace:
             byte &= ~(((1 << count) - 1) << shift)
         poke(target >> 3, byte ^ _bits_at(source, count) << shift)
-        target, source, length = target + count, source + count, length - count
+        target = target + count
+        source = source + count
+        length = length - count
 
 
 @inlined

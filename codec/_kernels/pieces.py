@@ -64,7 +64,8 @@ def start_of(strips: Strips, strip: int, piece: int) -> Any:
 @inlined
 def _xor_cells(cells: Cells, low: int, high: int, slices: Slices, target: int, bits: bool) -> None:
     for cell in range(np.uint64(low), np.uint64(high)):
-        seat, piece = cells.seats[cell], cells.pieces[cell]
+        seat = cells.seats[cell]
+        piece = cells.pieces[cell]
         for s in range(np.uint64(slices.bounds[seat]), np.uint64(slices.bounds[seat + 1])):
             source = start_of(slices.strips, s, piece)
             xor_symbols(target + slices.at[s], source, slices.length[s], bits)
@@ -104,10 +105,15 @@ def _copy_pieces(
     count = len(source_pieces)
     for strip in range(start // count, (stop + count - 1) // count):
         low, high = max(0, start - strip * count), min(count, stop - strip * count)
-        to, of, length = target_pieces[low:high], source_pieces[low:high], lengths[strip]
-        target, source = targets.first[strip], sources.first[strip]
-        target_stride, source_stride = targets.stride[strip], sources.stride[strip]
-        last_target, last_source = targets.last[strip], sources.last[strip]
+        to = target_pieces[low:high]
+        of = source_pieces[low:high]
+        length = lengths[strip]
+        target = targets.first[strip]
+        source = sources.first[strip]
+        target_stride = targets.stride[strip]
+        source_stride = sources.stride[strip]
+        last_target = targets.last[strip]
+        last_source = sources.last[strip]
         if length == target_stride == source_stride == 1 and not bits:
             for i in range(len(to)):
                 poke(min(target + to[i], last_target), peek(min(source + of[i], last_source)))

@@ -15,7 +15,8 @@ class Contents:
     """Files that a function produces on demand. Each is hashed once."""
 
     def __init__(self, sizes: Mapping[str, int], read: Callable[[str], bytes]) -> None:
-        self.catalog, self.read = Catalog.from_sizes(sizes), read
+        self.catalog = Catalog.from_sizes(sizes)
+        self.read = read
         self._digests: dict[str, tuple[object, bytes]] = {}
 
     def view(self, name: str) -> Bytes:
@@ -30,7 +31,8 @@ class Contents:
 
     def current_catalog(self) -> Catalog:
         """The catalog with digests, for which every file is read."""
-        names, sizes = self.catalog.names, self.catalog.sizes
+        names = self.catalog.names
+        sizes = self.catalog.sizes
         digests = run_each(
             lambda file: self._digest(names[file], int(sizes[file])),
             range(len(names)),

@@ -38,7 +38,8 @@ def new_bytes(size: int, what: str) -> tuple[bytes, Bytes]:
     if sys.platform == "linux" and size >= 2 * _HUGE_PAGE:
         # Faults on fresh 4 KiB pages would cost more than the XOR.
         skip = -address % mmap.PAGESIZE
-        start, length = ctypes.c_void_p(address + skip), ctypes.c_size_t(size - skip)
+        start = ctypes.c_void_p(address + skip)
+        length = ctypes.c_size_t(size - skip)
         ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
     return result, np.ctypeslib.as_array(
         ctypes.cast(address, ctypes.POINTER(ctypes.c_uint8)), (size,)

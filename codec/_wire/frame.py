@@ -31,7 +31,8 @@ Frame = bytes | memoryview
 
 def broadcast_overhead(users: Ints, requests: Ints, name_bytes: Ints) -> Ints:
     """The bytes besides payload and schedule, for users whose names have so many bytes in all."""
-    names, files = 2 * users + name_bytes, 4 * requests
+    names = 2 * users + name_bytes
+    files = 4 * requests
     several = (requests > users) * (SEVERAL_HEADER.size + 2 * requests)
     return FRAME_BYTES + BROADCAST_HEADER.size + names + files + several
 
@@ -87,7 +88,8 @@ class Reader:
                 f"the {kind} has format version {version} and this release reads up to "
                 f"version {NEWEST_VERSION[kind]}; upgrade codedcache"
             )
-        self._kind, self.version = kind, version
+        self._kind = kind
+        self.version = version
         self.require(version > 0, "its format version is 0")
         if size != len(frame):
             cause = "is truncated" if size > len(frame) else "has extra bytes appended"
@@ -104,7 +106,8 @@ class Reader:
 
     def take(self, size: int, what: str) -> Bytes:
         self.require(size <= len(self._rest), f"it ends inside {what}")
-        taken, self._rest = self._rest[:size], self._rest[size:]
+        taken = self._rest[:size]
+        self._rest = self._rest[size:]
         return taken
 
     def fields(self, layout: struct.Struct) -> tuple[Any, ...]:
