@@ -96,7 +96,8 @@ def _collect(
     sources: list[tuple[str, Source]], options: Options, want_trace: bool, not_utf8: set[Source]
 ) -> Collector | None:
     """None if a file turned out not to be UTF-8, which is then noted for another try."""
-    into, formats = Collector(options), set()
+    into = Collector(options)
+    formats = set()
     for path, source in sources:
         with _naming(path if source.name == os.path.basename(path) else source.name):
             head = source.head()

@@ -48,8 +48,11 @@ class Collector:
         self.is_origin = False  # Whether its URLs' schemes and ports say nothing of the file.
         self.calendar = Calendar(options.date_order)
         self._has_hosts = False
-        self.rows = self._settled_rows = 0
-        self._options, self._parts, self._sizes = options, list[_Part](), Sizes()
+        self.rows = 0
+        self._settled_rows = 0
+        self._options = options
+        self._parts = list[_Part]()
+        self._sizes = Sizes()
 
     def start_file(self) -> None:
         self._parts.append(_Part())
@@ -94,7 +97,8 @@ class Collector:
         if clients is not None and not is_none(self._options.client_column):
             # Only their equality matters, and 64 bits of hash are far quicker than a dictionary.
             part.clients.append(np.fromiter(map(hash, clients), np.int64, len(clients)))
-        self.rows, part.rows = self.rows + len(codes), part.rows + len(codes)
+        self.rows = self.rows + len(codes)
+        part.rows = part.rows + len(codes)
         if self.rows >= self._settled_rows + _SETTLE_ROWS:
             self._settle()
 
@@ -103,7 +107,8 @@ class Collector:
         limits.require_memory(40 * self.rows, "this trace", "use a shorter part")
 
     def _settle(self) -> None:
-        self._settled_rows, ids = self.rows, len(self.code_of)
+        self._settled_rows = self.rows
+        ids = len(self.code_of)
         self._require_room(ids)
         self._sizes.settle(ids)
 
@@ -130,16 +135,20 @@ class Collector:
             return Content(names, counts, tuple(dict.fromkeys(self.notes)), *self._sizes.largest())
         requests, times, clients = self._trace(codes, parts, timed, len(names))
         counts = np.bincount(requests, minlength=len(names)).astype(np.float64)
-        notes, means = tuple(dict.fromkeys(self.notes)), self._sizes.means(counts)
+        notes = tuple(dict.fromkeys(self.notes))
+        means = self._sizes.means(counts)
         return Content(
             names, counts, notes, *self._sizes.largest(counts), means, requests, times, clients
         )
 
     def _names_in_use(self, codes: Ints) -> tuple[list[str], Ints | None]:
         """And each code's place among them, unless that is the code itself."""
-        ids, used = list(self.code_of), np.zeros(len(self.code_of), np.bool_)
-        self.code_of, used[codes] = {}, True
-        in_use, drop_query = list(compress(ids, used)), self._options.drop_query
+        ids = list(self.code_of)
+        used = np.zeros(len(self.code_of), np.bool_)
+        self.code_of = {}
+        used[codes] = True
+        in_use = list(compress(ids, used))
+        drop_query = self._options.drop_query
         names, notes = files_of(in_use, self._has_hosts, self.is_origin, drop_query)
         self.notes += notes
         if names == ids:
@@ -167,10 +176,14 @@ class Collector:
         if all(part.clients for part in parts):
             clients = np.concatenate([c for part in parts for c in part.clients])
             clients = None if np.isin(clients, _NO_CLIENT).all() else clients
-        ranges, start = [], 0
+        ranges = []
+        start = 0
         for part in parts:
             ranges += [one._replace(rows=start + one.rows) for one in part.ranges]
-            part.codes, part.times, part.clients, start = [], [], [], start + part.rows
+            part.codes = []
+            part.times = []
+            part.clients = []
+            start = start + part.rows
         seconds = None if times is None else in_seconds(times, self.ticks_per_second)
         kept: Ints | slice = slice(None)
         if ranges:

@@ -6,7 +6,8 @@ from datetime import datetime
 from codec import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-DAY_FIRST, MONTH_FIRST = "dmy", "mdy"
+DAY_FIRST = "dmy"
+MONTH_FIRST = "mdy"
 _MONTH = rf"(?P<month>{'|'.join(MONTHS)})[a-z]*\.?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _LAYOUTS = [
@@ -32,7 +33,8 @@ class Calendar:
     def __init__(self, order: str | None = None) -> None:
         if order not in (None, DAY_FIRST, MONTH_FIRST):
             raise InputError(f"the order of dates must be dmy or mdy, not {order!r}")
-        self._order, self._unsure = order, ""
+        self._order = order
+        self._unsure = ""
         self._told: dict[str, str] = {}  # By order, a date that can only be in that order.
 
     def split(self, text: str) -> tuple[datetime, str] | None:
@@ -43,7 +45,8 @@ class Calendar:
         if "one" in fields:
             day, month = self._day_and_month(int(fields["one"]), int(fields["other"]), text)
         else:
-            day, name = int(fields["day"]), fields["month"].lower()
+            day = int(fields["day"])
+            name = fields["month"].lower()
             month = int(name) if name.isdecimal() else MONTHS.index(name) + 1
         year = int(fields["year"])
         try:  # As POSIX has it, two digits mean 1969 to 2068.
@@ -65,7 +68,8 @@ class Calendar:
     def must_reread(self) -> bool:
         """Once all is read: whether it was wrong to take the day first."""
         if len(self._told) > 1:
-            day_first, month_first = self._told[DAY_FIRST], self._told[MONTH_FIRST]
+            day_first = self._told[DAY_FIRST]
+            month_first = self._told[MONTH_FIRST]
             raise InputError(f"{day_first!r} has its day first, but {month_first!r} its month")
         if self._unsure and not self._told:
             raise InputError(

@@ -19,7 +19,8 @@ def finder(known: Sequence[str]) -> Callable[[str], str | None]:
     def plain(name: str) -> str:
         return unicodedata.normalize("NFC", name).replace("\\", "/").removeprefix("./")
 
-    exact, loose = set(known), dict[str, str | None]()
+    exact = set(known)
+    loose = dict[str, str | None]()
     for name in known:
         loose[plain(name)] = None if plain(name) in loose else name
 
@@ -37,7 +38,8 @@ def finder(known: Sequence[str]) -> Callable[[str], str | None]:
 
 
 def match(lines: Iterable[str], known: Sequence[str]) -> list[str]:
-    find, found = finder(known), []
+    find = finder(known)
+    found = []
     for number, line in enumerate(lines, 1):
         text = line.strip()
         quoted = len(text) > 1 and text[0] == text[-1] == '"'

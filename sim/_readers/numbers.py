@@ -139,5 +139,6 @@ def _parse_size(text: str, unit: int, decimal: str | None) -> int:
     if size is None and unit == 1 and _EITHER.fullmatch(text):  # Bytes are whole.
         size = float(text.replace(",", "").replace(".", ""))
     elif size is None and (amount := _WITH_UNIT.fullmatch(text)):
-        size, unit = parse_number(amount[1], decimal or "."), parse_size(f"1{amount[2]}")
+        size = parse_number(amount[1], decimal or ".")
+        unit = parse_size(f"1{amount[2]}")
     return round(size * unit) if size is not None and 0 <= size * unit < _LARGEST else 0

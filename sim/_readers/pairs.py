@@ -54,13 +54,17 @@ def match(lines: list[str], known: Sequence[str]) -> tuple[list[tuple[str, str]]
 
     separator = max(_SEPARATORS, key=hits)
     rows = [(number, row) for number, line in numbered if (row := _split(line, separator))]
-    user_at, file_at, width, notes = 0, 1, 2, tuple[str, ...]()
+    user_at = 0
+    file_at = 1
+    width = 2
+    notes = tuple[str, ...]()
     while rows and all(len(row) > 2 and not row[0].strip() for _, row in rows):
         rows = [(number, row[1:]) for number, row in rows]  # A spreadsheet's empty margin.
     if rows and _is_header(rows[0][1], find):
         (number, header), *rows = rows
         header = with_row_numbers(header, [row for _, row in rows])
-        (user_at, file_at), width = _columns(header), len(header)
+        user_at, file_at = _columns(header)
+        width = len(header)
         notes = (f"header on line {number}",)
 
     pairs = []

@@ -29,6 +29,8 @@ def join(ranges: Ranges, files: Ints, clients: Ints, seconds: Floats) -> tuple[F
     starts = np.flatnonzero(begins)
     totals = np.maximum.reduceat(ranges.totals[order], starts)
     sent = np.minimum(np.add.reduceat(ranges.sent[order].astype(np.float64), starts), 2.0**62)
-    is_first, sizes = np.zeros_like(begins), np.zeros_like(order)
-    is_first[order[starts]], sizes[order[starts]] = True, np.where(totals > 0, totals, sent)
+    is_first = np.zeros_like(begins)
+    sizes = np.zeros_like(order)
+    is_first[order[starts]] = True
+    sizes[order[starts]] = np.where(totals > 0, totals, sent)
     return is_first, sizes[is_first]

@@ -44,7 +44,8 @@ class Sizes:
 
     def _grow(self, ids: int) -> None:
         more = 0, ids - len(self._largest)
-        self._largest, self._total = np.pad(self._largest, more), np.pad(self._total, more)
+        self._largest = np.pad(self._largest, more)
+        self._total = np.pad(self._total, more)
         self._smallest = np.pad(self._smallest, more, constant_values=_UNKNOWN)
 
     def _fold(self, codes: Ints, largest: Ints, smallest: Ints, total: Floats) -> None:
@@ -56,7 +57,8 @@ class Sizes:
         """And what is assumed in taking those for the files' sizes."""
         if not self._largest.any():
             return None, ()
-        files, notes = len(self._largest), []
+        files = len(self._largest)
+        notes = []
         if varying := np.count_nonzero(self._smallest < self._largest):
             notes.append(
                 f"the size varies for {varying:,} of {files:,} files; each has its largest"

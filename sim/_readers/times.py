@@ -51,7 +51,8 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
         return parse_number(text, decimal)
     elif text[4:5] == "/" and text[:4].isdecimal():
         text = text.replace("/", "-", 2)
-    text, seconds = text.removesuffix(" UTC").removesuffix(" GMT"), 0.0
+    text = text.removesuffix(" UTC").removesuffix(" GMT")
+    seconds = 0.0
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:

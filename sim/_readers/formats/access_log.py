@@ -87,11 +87,13 @@ class AccessLog(Format):
     HAS_VARIABLES = True
 
     def __init__(self, name: str | None) -> None:
-        self.NAME, self._rows = name or "--log-format", [row for row in ROWS if row.name == name]
+        self.NAME = name or "--log-format"
+        self._rows = [row for row in ROWS if row.name == name]
 
     def _readings(self, sample: Sample, as_told: bool) -> list[tuple[Row, Patterns, bool]]:
         """Each row behind a syslog prefix and without, and whether the sample fits it."""
-        options, readings = sample.options, []
+        options = sample.options
+        readings = []
         columns = {key.removesuffix("_column"): name for key, name in options.columns.items()}
         chosen = {role: None if is_none(name) else name for role, name in columns.items()}
         for row in self._rows or [Row("", "the given log format", options.log_format or "")]:
@@ -116,7 +118,8 @@ class AccessLog(Format):
                 f"its lines do not follow --log-format, such as {sample.records[0][:200]!r}"
             )
         into.notes.append(row.note)
-        into.is_origin, tally = row.is_origin, Tally(row.note, into)
+        into.is_origin = row.is_origin
+        tally = Tally(row.note, into)
 
         def add(columns: Columns) -> None:
             times = None

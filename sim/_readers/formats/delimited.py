@@ -11,7 +11,8 @@ from .protocol import Format, Sample
 
 
 class Delimited(Format):
-    NAME, HAS_COLUMNS = "table", True
+    NAME = "table"
+    HAS_COLUMNS = True
     PRESET: ClassVar[Preset | None] = None
 
     def recognizes(self, sample: Sample) -> bool:
@@ -22,7 +23,8 @@ class Delimited(Format):
         return None if sample.shape.header else self.PRESET
 
     def _roles(self, sample: Sample) -> Roles:
-        preset, width = self.preset(sample), sample.shape.width
+        preset = self.preset(sample)
+        width = sample.shape.width
         if preset and max(preset.id, preset.time, preset.size or 0, preset.client or 0) >= width:
             raise sample.shape.ambiguity(
                 f"it has too few columns for {self.NAME}", "check --format"
@@ -33,7 +35,9 @@ class Delimited(Format):
         self._roles(sample)
 
     def read(self, source: Source, sample: Sample, into: Collector) -> None:
-        shape, roles, preset = sample.shape, self._roles(sample), self.preset(sample)
+        shape = sample.shape
+        roles = self._roles(sample)
+        preset = self.preset(sample)
         assert roles.id is not None
         into.notes += [*shape.notes, *([preset.note] if preset else [])]
         into.notes.append(f"header on line {shape.first_line}" if shape.header else "no header")

@@ -62,7 +62,9 @@ def patterns_of(layout: str, chosen: Mapping[str, str | None]) -> Patterns:
     role_at = _roles([field.name for field in fields], chosen)
     # What follows the last field in use is of no concern, which lets a log have more fields.
     last = max(role_at)
-    wanted, sound, strftime = [re.escape(start)], [re.escape(start)], None
+    wanted = [re.escape(start)]
+    sound = [re.escape(start)]
+    strftime = None
     for at, field in enumerate(fields[: last + 1]):
         role = role_at.get(at)
         if not field.then and at + 1 < len(fields):
@@ -149,7 +151,8 @@ def _roles(names: list[str], chosen: Mapping[str, str | None]) -> dict[int, str]
 
 def _field_patterns(field: _Field, role: str | None) -> tuple[str, str]:
     """For a wanted line, and for any."""
-    name, end = field.name, re.escape(field.then[:1])
+    name = field.name
+    end = re.escape(field.then[:1])
     text = _QUOTED if end == '"' else rf"[^{end}\n]*+"
     if name == "request" and role is not None:
         url = rf"(?P<id>[^ \n]++(?= HTTP/)|{_URL})" if role == "id" else _URL

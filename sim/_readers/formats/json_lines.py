@@ -60,7 +60,8 @@ def _column(paths: dict[str, tuple[str, ...]], records: list[Record], name: str)
 
 
 class JsonLines(Format):
-    NAME, HAS_COLUMNS = "jsonl", True
+    NAME = "jsonl"
+    HAS_COLUMNS = True
 
     def recognizes(self, sample: Sample) -> bool:
         objects = sum(
@@ -78,7 +79,8 @@ class JsonLines(Format):
         self._fields(sample)
 
     def read(self, source: Source, sample: Sample, into: Collector) -> None:
-        (fields, paths), tally = self._fields(sample), Tally(_NOTE, into)
+        fields, paths = self._fields(sample)
+        tally = Tally(_NOTE, into)
         into.notes += [_NOTE, *fields.notes]
         for batch in batches_of(source, sample, characters=1 << 16):
             records = _records(batch.split("\n")[:-1], tally)

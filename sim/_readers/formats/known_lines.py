@@ -15,7 +15,8 @@ from .protocol import Sample
 class Addresses(LineLog):
     """Memory address traces: `l` or `s` for a load or store, the address, and a count of steps."""
 
-    NAME, NOTE = "addresses", "address trace"
+    NAME = "addresses"
+    NOTE = "address trace"
     WANTED = r"[lsLSrwRW][ \t]+0[xX](?P<id>[0-9a-fA-F]+)(?:[ \t]+\d+)?[ \t]*"
 
     def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
@@ -32,7 +33,8 @@ class Arc(LineLog):
     A line is one request for each of its blocks.
     """
 
-    NAME, NOTE = "arc", "ARC block trace, with a request for each block"
+    NAME = "arc"
+    NOTE = "ARC block trace, with a request for each block"
     WANTED = r" *(?P<first>\d{1,18}) +(?P<blocks>[1-9]\d{0,8}) +\d+ +\d+ *"
 
     def recognizes(self, sample: Sample) -> bool:
@@ -57,7 +59,9 @@ _WIKI = re.compile(r'((?!get|set|put|del)[a-z]{2,3}|commons|meta|species|"")[ .-
 class PageViews(LineLog):
     """Wikimedia's hourly page views: wiki, title, views, and bytes sent for all those views."""
 
-    NAME, NOTE, HAS_COUNTS = "pageviews", "Wikimedia page views", True
+    NAME = "pageviews"
+    NOTE = "Wikimedia page views"
+    HAS_COUNTS = True
     WANTED = r'(?P<id>(?:[a-z][a-zA-Z.-]*|"") [^ \n]+) (?P<count>\d{1,18}) \d+'
 
     def recognizes(self, sample: Sample) -> bool:
@@ -70,13 +74,16 @@ class PageViews(LineLog):
         into.add(into.codes_of(columns["id"]), counts=np.array(columns["count"], np.float64))
 
 
-_GNU_WIDTH, _BSD_WIDTH = 7, 4
+_GNU_WIDTH = 7
+_BSD_WIDTH = 4
 
 
 class Uniq(LineLog):
     """The output of `uniq -c`: a count that is padded on the left, one space, and the line."""
 
-    NAME, NOTE, HAS_COUNTS = "uniq", "output of uniq -c", True
+    NAME = "uniq"
+    NOTE = "output of uniq -c"
+    HAS_COUNTS = True
     WANTED = r" *(?P<count>\d{1,18}) (?P<id>.*\S)[ \t]*"
 
     def recognizes(self, sample: Sample) -> bool:

@@ -19,7 +19,8 @@ _TABBED_RATING = re.compile(r"\d+ \d+ [1-5] \d+")
 class MovieLens(Delimited):
     """MovieLens ratings: user, movie, rating and timestamp, not in time order."""
 
-    NAME, PRESET = "movielens", Preset("MovieLens ratings", id=1, time=3, client=0)
+    NAME = "movielens"
+    PRESET = Preset("MovieLens ratings", id=1, time=3, client=0)
 
     def recognizes(self, sample: Sample) -> bool:
         if (shape := sample.headless_shape) is None or shape.width != 4:
@@ -37,7 +38,8 @@ _OPERATIONS = {
 class Twitter(Delimited):
     """Twitter's cache traces: time, key, key size, value size, client, operation and lifetime."""
 
-    NAME, PRESET = "twitter", Preset("Twitter cache trace", id=1, time=0, size=3, client=4)
+    NAME = "twitter"
+    PRESET = Preset("Twitter cache trace", id=1, time=0, size=3, client=4)
 
     def recognizes(self, sample: Sample) -> bool:
         if (shape := sample.headless_shape) is None or shape.width != 7:
@@ -48,7 +50,8 @@ class Twitter(Delimited):
 class WebCacheSim(Delimited):
     """The traces of webcachesim and LRB: time, id and size between spaces, and perhaps more."""
 
-    NAME, PRESET = "webcachesim", Preset("time id size", id=1, time=0, size=2)
+    NAME = "webcachesim"
+    PRESET = Preset("time id size", id=1, time=0, size=2)
 
     def recognizes(self, sample: Sample) -> bool:
         if (shape := sample.headless_shape) is None or shape.width < 3 or shape.delimiter != SPACE:

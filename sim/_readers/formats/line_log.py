@@ -22,9 +22,11 @@ from .protocol import Format, Sample
 Columns = dict[str, list[str]]
 
 # More malformed lines than both of these mean that the file is something else.
-_MALFORMED_LINES, _MALFORMED_SHARE = 5, 0.1
+_MALFORMED_LINES = 5
+_MALFORMED_SHARE = 0.1
 _OR_LINE_END = re.compile(r"\[\^(\\?.)\\n\]")
-NOT_GET, _PARTIAL = "not GET", "206"
+NOT_GET = "not GET"
+_PARTIAL = "206"
 
 
 def why_not_wanted(method: str | None, status: str | None) -> str | None:
@@ -40,15 +42,19 @@ class Tally:
     """Counts the lines of one file that are left out, and refuses it if too many are malformed."""
 
     def __init__(self, name: str, into: Collector) -> None:
-        self._name, self._into, self._rows_before = name, into, into.rows
-        self._left_out = self._malformed = 0
+        self._name = name
+        self._into = into
+        self._rows_before = into.rows
+        self._left_out = 0
+        self._malformed = 0
         self._example = ""
 
     def leave_out(self, reason: str, line: str) -> None:
         self._into.left_out[reason] += 1
         self._left_out += 1
         if reason == MALFORMED:
-            self._malformed, self._example = self._malformed + 1, self._example or line[:60]
+            self._malformed = self._malformed + 1
+            self._example = self._example or line[:60]
 
     def finish(self) -> None:
         lines = self._left_out + self._into.rows - self._rows_before
@@ -84,7 +90,8 @@ def split_lines(record: str, text: str) -> tuple[Columns, list[str]]:
 
 def _split(record: str, text: str) -> tuple[Columns, list[str], int]:
     pattern = re.compile(rf"(?:{record}|(?P<other>.*+))\n", re.ASCII)
-    fields, stride = pattern.split(text), pattern.groups + 1
+    fields = pattern.split(text)
+    stride = pattern.groups + 1
     columns = {name: fields[at::stride] for name, at in pattern.groupindex.items()}
     others = columns.pop("other")
     if others.count(None) == len(others):
@@ -112,7 +119,8 @@ class LineLog(Format):
 
     def read(self, source: Source, sample: Sample, into: Collector) -> None:
         into.notes.append(self.NOTE)
-        tally, sound = Tally(self.NOTE, into), re.compile("(?!)")
+        tally = Tally(self.NOTE, into)
+        sound = re.compile("(?!)")
         for batch in batches_of(source, sample):
             add_lines(batch, self.WANTED, sound, tally, lambda found: self.add(found, into, tally))
         tally.finish()
@@ -155,7 +163,8 @@ def add_requests(
         for row in np.flatnonzero(~timely).tolist():
             tally.leave_out(MALFORMED, f"the time of {columns['id'][row]}")
         columns = {role: list(compress(column, timely)) for role, column in columns.items()}
-        times, sizes = times[timely], None if sizes is None else sizes[timely]
+        times = times[timely]
+        sizes = None if sizes is None else sizes[timely]
     if not (ids := columns["id"]):
         return
     if "query" in columns and columns["query"].count("-") < len(ids):

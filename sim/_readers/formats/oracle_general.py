@@ -13,7 +13,8 @@ _BATCH = 1 << 18
 
 
 class OracleGeneral(Format):
-    NAME, IS_TEXT = "oracle-general", False
+    NAME = "oracle-general"
+    IS_TEXT = False
 
     def recognizes(self, sample: Sample) -> bool:
         """It has no magic number. But objects have sizes, and a next access is never, or ahead."""
@@ -28,7 +29,8 @@ class OracleGeneral(Format):
         return bool(records["size"].any() and ahead.all() and following.min() < 2**32)
 
     def read(self, source: Source, sample: Sample, into: Collector) -> None:
-        columns, total = {name: [np.empty(0, _RECORD[name])] for name in ("time", "id", "size")}, 0
+        columns = {name: [np.empty(0, _RECORD[name])] for name in ("time", "id", "size")}
+        total = 0
         with source.binary() as stream:
             while block := stream.read(_BATCH * _RECORD.itemsize):
                 total += len(block) // _RECORD.itemsize

@@ -16,7 +16,8 @@ from .protocol import Format, Sample
 
 _MAGIC = b"PAR1"
 _NOTE = "Parquet"
-_BATCH_ROWS, _SAMPLE_ROWS = 1 << 16, 200
+_BATCH_ROWS = 1 << 16
+_SAMPLE_ROWS = 200
 
 
 def _flat(pyarrow: Any, batch: Any) -> Any:
@@ -38,7 +39,9 @@ def _column(pyarrow: Any, table: Any, name: str) -> Sequence[Any]:
 
 
 class Parquet(Format):
-    NAME, IS_TEXT, HAS_COLUMNS = "parquet", False, True
+    NAME = "parquet"
+    IS_TEXT = False
+    HAS_COLUMNS = True
 
     def recognizes(self, sample: Sample) -> bool:
         return sample.head.startswith((_MAGIC + b"\x15", _MAGIC + b"\0"))
@@ -83,7 +86,8 @@ class Parquet(Format):
                 )
             if hasattr(kind, "unit"):
                 fields.ticks_per_second = TICKS_PER_SECOND[kind.unit]
-        tally, done = Tally(_NOTE, into), 0
+        tally = Tally(_NOTE, into)
+        done = 0
         for batch in file.iter_batches(_BATCH_ROWS, columns=list(set(fields.field_of.values()))):
             fields.add(partial(_column, pyarrow, _flat(pyarrow, batch)), into, tally)
             done += batch.num_rows

@@ -35,7 +35,8 @@ _LATE_SECONDS = 600
 
 
 class W3c(Format):
-    NAME, HAS_COLUMNS = "w3c", True
+    NAME = "w3c"
+    HAS_COLUMNS = True
 
     def recognizes(self, sample: Sample) -> bool:
         top = takewhile(lambda line: line[0] == "#" or not line.strip(), sample.lines)
@@ -60,7 +61,9 @@ class _Section:
     """The lines under the latest directives."""
 
     def __init__(self, options: Options, into: Collector, tally: Tally) -> None:
-        self._options, self._into, self.tally = options, into, tally
+        self._options = options
+        self._into = into
+        self.tally = tally
         self.fields: list[str] = []
         self._latest = 0.0  # The time of the latest line, or of `#Date:`.
 
@@ -77,7 +80,8 @@ class _Section:
         }
         for role in ("id", "size", "client", "host"):
             if (name := getattr(self._options, f"{role}_column")) is not None:
-                flag, width = f"--{role}-column", len(self.fields)
+                flag = f"--{role}-column"
+                width = len(self.fields)
                 found[role] = None if is_none(name) else named(name, self.fields, width, flag)
         if self._options.size_column:
             found["sent"] = None
@@ -92,12 +96,16 @@ class _Section:
             for line in filter(str.strip, text.splitlines()):
                 self.tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
             return
-        gap, field = " ++", r"[^ \n]++"
+        gap = " ++"
+        field = r"[^ \n]++"
         if "\t" in text:
-            gap, field = r"\t", r"[^\t\n]++"
+            gap = r"\t"
+            field = r"[^\t\n]++"
         elif '"' in text:
             field = rf'(?:"[^"\n]*"|{field})'
-        roles, wanted, sound = self._roles(), [], []
+        roles = self._roles()
+        wanted = []
+        sound = []
         for column in range(len(self.fields)):
             role = roles.get(column, "")
             sound.append(f"(?P<{role}>{field})" if role else field)
@@ -106,7 +114,8 @@ class _Section:
         add_lines(text, "(?!#)" + gap.join(wanted) + r"[ \t]*", any_line, self.tally, self._add)
 
     def _add(self, columns: Columns) -> None:
-        times, calendar = None, self._into.calendar
+        times = None
+        calendar = self._into.calendar
         if "time" in columns:
             times = each_time(columns["time"], parse_clock)
         if "date" in columns:

@@ -14,7 +14,8 @@ _PLAIN = re.compile(r"\d*\.?\d+(e-?\d+)?", re.IGNORECASE)
 
 
 class Weights(Format):
-    NAME, HAS_COUNTS = "weights", True
+    NAME = "weights"
+    HAS_COUNTS = True
 
     def recognizes(self, sample: Sample) -> bool:
         """Fractions that add up to one are no ids."""

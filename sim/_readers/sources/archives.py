@@ -61,7 +61,8 @@ def _listed(names: list[str]) -> str:
 
 
 def _choose(archive: Source, head: bytes, is_trace: Callable[[bytes], bool]) -> str:
-    names, traces = [], []
+    names = []
+    traces = []
     for name, stream in _members(archive, head):
         if not _NOT_DATA.search(name):
             names.append(name)
@@ -86,7 +87,9 @@ def extract(
 ) -> list[Source]:
     """Those that match `pattern`, or else the only trace. A member's name never becomes a path."""
     only = _choose(archive, head, is_trace) if pattern is None else None
-    names, found, size = [], [], archive.path.stat().st_size
+    names = []
+    found = []
+    size = archive.path.stat().st_size
     for name, stream in _members(archive, head):
         names.append(name)
         spellings = name, PurePosixPath(name).name

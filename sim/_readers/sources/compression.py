@@ -24,7 +24,8 @@ DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 
 # The largest that `zstd --long` writes, and more than any xz dictionary.
 _WINDOW_BITS = 31
-FREE_BYTES, MOST_EXPANSION = 1 << 30, 1000
+FREE_BYTES = 1 << 30
+MOST_EXPANSION = 1000
 _CHUNK = 1 << 16
 _MAGIC_BYTES = 10
 _ZSTD_MAGIC = (b"\x28\xb5\x2f\xfd", *(bytes([0x50 + n]) + b"\x2a\x4d\x18" for n in range(16)))
@@ -60,10 +61,13 @@ class _Counted:
     """Puts the bytes that were peeked at back in front, and counts what is read."""
 
     def __init__(self, file: IO[bytes], peeked: bytes) -> None:
-        self._file, self._peeked, self.count = file, peeked, 0
+        self._file = file
+        self._peeked = peeked
+        self.count = 0
 
     def read(self, size: int) -> bytes:
-        data, self._peeked = self._peeked[:size], self._peeked[size:]
+        data = self._peeked[:size]
+        self._peeked = self._peeked[size:]
         data = data or self._file.read(size)
         self.count += len(data)
         return data
@@ -71,7 +75,10 @@ class _Counted:
 
 class _Streams:
     def __init__(self, packed: _Counted, new: Callable[[], Any], padded: bool = False) -> None:
-        self._packed, self._new, self._padded, self._unpacker = packed, new, padded, new()
+        self._packed = packed
+        self._new = new
+        self._padded = padded
+        self._unpacker = new()
 
     def read(self, size: int) -> bytes:
         while True:
@@ -98,7 +105,8 @@ class _Streams:
             ) from None
 
     def _after_stream(self) -> bytes:
-        data, padding = self._unpacker.unused_data or self._packed.read(_CHUNK), 0
+        data = self._unpacker.unused_data or self._packed.read(_CHUNK)
+        padding = 0
         while self._padded and data.startswith(b"\0"):
             rest = data.lstrip(b"\0")
             padding += len(data) - len(rest)
@@ -111,7 +119,8 @@ class _Streams:
 
 
 class _Finished:
-    eof, unused_data = True, b""
+    eof = True
+    unused_data = b""
 
 
 _FINISHED = _Finished()

@@ -57,7 +57,8 @@ def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace
     def known(groups: Sequence[str], flag: str) -> int | None:
         return words.find(plain, names, groups, roles.taken, flag)
 
-    plain, time = [words.word(name) for name in names], options.time_column
+    plain = [words.word(name) for name in names]
+    time = options.time_column
     roles = Roles(given(options.id_column, "--id-column"))
     if time is not None and "," in time and time not in names:
         date, _, time = time.partition(",")
@@ -187,7 +188,8 @@ def _is_measure(shape: Shape, column: int) -> bool:
 
 def _take_role(shape: Shape, roles: Roles, column: int, want_trace: bool) -> bool:
     """Give a column with no known name the role that its values leave, if they leave only one."""
-    own, other = shape.column(column), shape.column(1 - column)
+    own = shape.column(column)
+    other = shape.column(1 - column)
     if values.are_moments(other) and not values.are_moments(own) and roles.id is None:
         return False
     if values.are_moments(own):
@@ -235,7 +237,8 @@ def _doubt_of_counts(own: list[str], other: list[str], column: int, known_id: bo
 
 def _check(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
     assert roles.id is not None
-    line, ids = shape.first_line, shape.column(roles.id)
+    line = shape.first_line
+    ids = shape.column(roles.id)
     if len(shape.header) > len(shape.body[0]) and not ids:
         raise InputError(
             f"line {line}: the header has {len(shape.header)} fields and the rows "

@@ -26,7 +26,8 @@ from .roles import Roles
 from .shape import SPACE, Row, Shape, is_comment, split_rows, trimmed
 
 # Small enough that a batch dies before the garbage collector looks at it.
-_BATCH_ROWS, _BATCH_CHARACTERS = 512, 1 << 15
+_BATCH_ROWS = 512
+_BATCH_CHARACTERS = 1 << 15
 _ROW_END = "\0"
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 TOTAL = re.compile(r"\W*((grand |sub)?totals?|sum|all|overall|gesamt|summe|totale|totaal)\W*", re.I)
@@ -57,19 +58,22 @@ def read_rows(text: IO[str], layout: Layout, into: Collector) -> None:
     if layout.roles.count is not None:
         _read_counts(batches, layout, layout.roles.count, into)
         return
-    shape, roles = layout.shape, layout.roles
+    shape = layout.shape
+    roles = layout.roles
     if roles.time is not None:
         name = shape.label(roles.time)
         into.ticks_per_second = ticks_of(name, shape.column(roles.time), roles.date is not None)
     for batch in batches:
-        codes, times = _codes(batch, layout, into), _times(batch, layout, into.calendar)
+        codes = _codes(batch, layout, into)
+        times = _times(batch, layout, into.calendar)
         clients = None if roles.client is None else list(map(str.strip, batch.column(roles.client)))
         into.add(codes, times, _sizes(batch, layout), clients=clients)
 
 
 def _batches(text: IO[str], layout: Layout) -> Iterator[_Batch]:
     shape = layout.shape
-    line, is_csv = shape.skipped_lines + 1, len(shape.delimiter) == 1 and shape.delimiter != SPACE
+    line = shape.skipped_lines + 1
+    is_csv = len(shape.delimiter) == 1 and shape.delimiter != SPACE
     for _ in range(shape.skipped_lines):
         text.readline()
     parts = line_batches(text, _BATCH_CHARACTERS)
@@ -99,7 +103,8 @@ def _without_comments(lines: Iterable[str], layout: Layout) -> Iterator[str]:
 
 def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
     """The fields of regular rows, with a mark after each row. It saves a list for each."""
-    gap, stride = layout.shape.delimiter, layout.shape.width + 1
+    gap = layout.shape.delimiter
+    stride = layout.shape.width + 1
     if _ROW_END in text or (gap == SPACE and '"' in text):
         return None
     marked = text.replace("\n", f"{gap}{_ROW_END}{gap}").removesuffix(gap)
@@ -110,7 +115,8 @@ def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
 
 
 def _parsed_batches(lines: Iterator[str], first: int, layout: Layout) -> Iterator[_Batch]:
-    rows, line = split_rows(lines, layout.shape.delimiter), first
+    rows = split_rows(lines, layout.shape.delimiter)
+    line = first
     while True:
         try:
             batch = list(islice(rows, _BATCH_ROWS))
@@ -128,7 +134,8 @@ def _parsed_batches(lines: Iterator[str], first: int, layout: Layout) -> Iterato
 
 
 def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[list[Row], list[int]]:
-    rows, numbers = [], []
+    rows = []
+    numbers = []
     roles = layout.roles
     needed = 1 + max(layout.id_column, roles.time or 0, roles.date or 0, roles.count or 0)
     for row in batch:
@@ -157,10 +164,12 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
 
 
 def _codes(batch: _Batch, layout: Layout, into: Collector) -> NDArray[np.int32]:
-    known, ids = len(into.code_of), batch.column(layout.id_column)
+    known = len(into.code_of)
+    ids = batch.column(layout.id_column)
     if layout.shape.delimiter != SPACE:
         ids = list(map(str.strip, ids))
-    codes, header = into.codes_of(ids), layout.shape.header
+    codes = into.codes_of(ids)
+    header = layout.shape.header
     for name in islice(reversed(into.code_of), len(into.code_of) - known):
         if "E+" in name or "\0" in name or "\n" in name or name in header:
             row = batch.fields[ids.index(name) * batch.stride :][: layout.shape.width]
@@ -192,7 +201,10 @@ def _sizes(batch: _Batch, layout: Layout) -> Ints | None:
 
 def _read_counts(batches: Iterator[_Batch], layout: Layout, column: int, into: Collector) -> None:
     """The whole column at once, since any of its values may settle the decimal mark."""
-    all_codes, all_sizes, texts, lines = [np.empty(0, np.int32)], [], [], list[int]()
+    all_codes = [np.empty(0, np.int32)]
+    all_sizes = []
+    texts = []
+    lines = list[int]()
     for batch in batches:
         all_codes.append(_codes(batch, layout, into))
         texts += batch.column(column)
@@ -214,7 +226,8 @@ def _totals(codes: NDArray[np.int32], counts: Floats, into: Collector) -> NDArra
     """Rows named like a total that come to the rest, or to more where only the top is listed."""
     named = {code: name for name, code in into.code_of.items() if TOTAL.fullmatch(name)}
     suspects = np.isin(codes, list(named))
-    rest, totals = counts[~suspects].sum(), np.zeros(len(codes), np.bool_)
+    rest = counts[~suspects].sum()
+    totals = np.zeros(len(codes), np.bool_)
     for row in np.flatnonzero(suspects).tolist() if rest else ():
         name = named[codes[row]]
         outweighs = row in (0, len(codes) - 1) and counts[row] > rest and "total" in name.lower()

@@ -13,10 +13,12 @@ from ..content import Options
 from ..numbers import is_number
 from .words import KNOWN, word
 
-SPACE, NONE = " ", "\x1f"
+SPACE = " "
+NONE = "\x1f"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "none": NONE}
 _MOST_TITLE_ROWS = 10
-_MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 3, 10
+_MOST_ROWS_SHOWN = 3
+_MOST_COLUMNS_SHOWN = 10
 _QUOTED = re.compile('"[^"]*"')  # No delimiter counts in here, wherever the quotes begin.
 _MISSING = re.compile(
     r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE
@@ -82,7 +84,8 @@ def trimmed(row: Row) -> Row:
 
 def _sample(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
     """The non-blank rows, each with the number of lines above it."""
-    rows, remaining = [], iter(lines)
+    rows = []
+    remaining = iter(lines)
     above = 0
     for row in split_rows(remaining, delimiter):
         if fields := trimmed(row):
@@ -206,7 +209,8 @@ def find_shape(lines: list[str], options: Options, want_trace: bool) -> Shape:
     if len(top) > width and len(bare := _outside_brackets(lines[above], delimiter)) == width:
         sample[0] = above, bare
     start, has_header = _find_header([row for _, row in sample], width, options, delimiter)
-    header, line = sample[start][1] if has_header else [], sample[start][0] + 1
+    header = sample[start][1] if has_header else []
+    line = sample[start][0] + 1
     if start + has_header == len(sample):
         raise InputError(f"line {line}: there is a header but no data")
     body = [row for _, row in sample[start + has_header :] if len(row) == width] or [sample[-1][1]]

@@ -57,7 +57,8 @@ def repeat(values: list[str]) -> bool:
 
 def look_like_requests(values: list[str]) -> bool:
     """Counts repeat too, but then they are sorted, or the smallest are 0 and 1."""
-    numbers, repeats = _integers(values), len(values) - len(set(values))
+    numbers = _integers(values)
+    repeats = len(values) - len(set(values))
     return 4 * repeats >= len(numbers) > 0 and min(numbers) > 1 and not are_falling(values)
 
 
