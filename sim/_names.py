@@ -1,6 +1,8 @@
 """Names that the command line needs before it has loaded anything heavy."""
 
-ORACLE, DESIGNED, LFU = "oracle", "designed", "lfu"
+ORACLE = "oracle"
+DESIGNED = "designed"
+LFU = "lfu"
 POLICIES = ("threshold", "bayes", DESIGNED, ORACLE, "uniform", LFU, "lru")
 DEFAULT_POLICIES = ("threshold", ORACLE, "uniform", LFU)
 MEASURES_IN_BYTES = ("bytes", "plan")

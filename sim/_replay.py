@@ -27,14 +27,16 @@ class Replay:
     """
 
     def __init__(self, outcome: Outcome, failures: list[str]) -> None:
-        self._outcome, summary = outcome, outcome.summary
+        self._outcome = outcome
+        summary = outcome.summary
         self.requests: int = summary["requests"]
         self.files: int = summary["files"]
         self.clients: int | None = summary["clients"]
         self.requested_bytes: int = summary["requested_bytes"]
         self.windows: list[dict[str, Any]] = summary["windows"]
         self.verdict: str = summary["verdict"]
-        self.failures, self.notes = failures, outcome.report.remarks
+        self.failures = failures
+        self.notes = outcome.report.remarks
 
     def write_report(self, folder: StrPath, *, force: bool = False) -> Path:
         """Write the page, plot and CSV file of `codedcache replay --out`. Gives the page."""

@@ -48,7 +48,8 @@ class Result(Figures):
         rates = ", ".join(
             f"{name} {shown(row['mean_rate'])}" for name, row in self.policies.items()
         )
-        slots, measure = self.config["slots"], self.config["measure"]
+        slots = self.config["slots"]
+        measure = self.config["measure"]
         return f"<Result of {slots:,} slots by {measure}, in files a slot: {rates}>"
 
     def _repr_html_(self) -> str:

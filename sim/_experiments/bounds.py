@@ -13,10 +13,14 @@ from .._online.config import Config
 
 def evaluate(config: Config, symbols: int, b: float | None) -> Iterator[tuple[str, float, str]]:
     """(JSON key, value, meaning). NaN is a formula that does not apply."""
-    p, users, slots = config.workload.popularity, config.users, config.slots
+    p = config.workload.popularity
+    users = config.users
+    slots = config.slots
     exact_memory = config.memory
-    files, memory = len(p), float(exact_memory)
-    instance, q = (p, users, memory), min(1.0, memory / files)
+    files = len(p)
+    memory = float(exact_memory)
+    instance = (p, users, memory)
+    q = min(1.0, memory / files)
     regret = theory.regret_bound(*instance)
     yield "files", files, "N"
     yield "users", users, "K"

@@ -16,7 +16,8 @@ def figures_of(design: "codec.Design | None") -> dict[str, Any]:
     """The rates are for a different request in each seat, from a user who may hold two seats."""
     if design is None:
         return dict.fromkeys((*_DESIGN_KEYS, "uncoded_rate", "floor"))
-    seats, fraction = design.seats, design.cached_fraction
+    seats = design.seats
+    fraction = design.cached_fraction
     return design.describe() | {
         "uncoded_rate": theory.uncoded_rate(seats, fraction),
         "floor": theory.uncoded_placement_floor(seats, seats, fraction),
@@ -25,9 +26,11 @@ def figures_of(design: "codec.Design | None") -> dict[str, Any]:
 
 def best_tiers(config: Config) -> tuple["codec.Tiers", dict[str, Any]]:
     """For a popularity that is known in advance. A trace is counted on its own slots."""
-    popularity, trace = config.workload.popularity, config.workload.trace
+    popularity = config.workload.popularity
+    trace = config.workload.trace
     designer = codec.Designer(config.sizes, config.memory, config.users, config.piece_symbol_size)
-    tiers, lfu = designer.choose(popularity, config.design), designer.uncoded(popularity)
+    tiers = designer.choose(popularity, config.design)
+    lfu = designer.uncoded(popularity)
 
     def rate(of: codec.Tiers) -> float:
         if trace is None:

@@ -42,7 +42,9 @@ def distinct_requests(names: Sequence[str], users: int, slots: int) -> Workload:
 
 
 def _formulas(config: Config) -> Formulas:
-    users, files, p = config.users, len(config.sizes), config.workload.popularity
+    users = config.users
+    files = len(config.sizes)
+    p = config.workload.popularity
     if config.policy_names == [ORACLE]:
         return {
             "infinite_size": (

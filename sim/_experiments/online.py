@@ -91,7 +91,8 @@ def _design_notes(results: Sequence[Figures], axes: list[str]) -> Iterator[str]:
 
 
 def _row(result: Figures, policy: str, axes: list[str]) -> dict[str, Cell]:
-    summary, measured = result.policies[policy], result.config["measure"] != "formula"
+    summary = result.policies[policy]
+    measured = result.config["measure"] != "formula"
 
     def mean(key: str) -> Cell:
         return with_interval(summary[key], summary[f"{key}_ci95"])
@@ -172,9 +173,13 @@ def _sweep_charts(results: Sequence[Figures], axes: list[str]) -> list[Chart]:
     for number, (label, group) in enumerate(groups.items(), 1):
         values: list[Any] = [result.config[axis] for result in group]
         if axis == "delivery":
-            categories, style, x = values, "bars", list(map(float, range(len(values))))
+            categories = values
+            style = "bars"
+            x = list(map(float, range(len(values))))
         else:
-            categories, style, x = [], "points", [1 / 8 if v == "1bit" else v for v in values]
+            categories = []
+            style = "points"
+            x = [1 / 8 if v == "1bit" else v for v in values]
         series = [
             across(policy, colour, x, group, policy, style=style)
             for colour, policy in enumerate(group[0].policies)

@@ -50,7 +50,8 @@ def over_slots(result: Figures, policy: str, column: str, cumulative: bool = Fal
     values = result.slots[policy][column]
     values = np.cumsum(values, axis=1) if cumulative else values
     slots = result.config["warmup"] + np.arange(1, values.shape[1] + 1)
-    colour, mean = list(result.slots).index(policy), values.mean(axis=0)
+    colour = list(result.slots).index(policy)
+    mean = values.mean(axis=0)
     return Series.of(policy, source_of(result), "line", colour, slots, mean, half_width(values))
 
 

@@ -124,7 +124,8 @@ def _regret_charts(position: int, curve: Figures, expected: Floats) -> list[Char
     series = [over_slots(curve, policy, "regret") for policy in curve.slots]
     slots = np.arange(1, len(expected) + 1)
     exact = Series.of("exact expectation of threshold", FORMULA, "dashed", None, slots, expected)
-    name, setting = f"regret-{position}", _setting(curve)
+    name = f"regret-{position}"
+    setting = _setting(curve)
     chart = Chart(
         name, f"Regret, {setting}", "slot", "files, cumulative", [*series, exact], log_y=True
     )

@@ -40,7 +40,8 @@ def outcome(log: Log, configs: Sequence[Config], results: Sequence[Figures]) -> 
     places = [f", {_point(group[0].config)}" * swept for group in groups]
     verdicts = [verdict_on_windows(group) for group in groups]
     notes = [f"{VERDICT}{at}. {text}" for at, text in zip(places, verdicts, strict=True)]
-    workload, rows = log.workload, [window.figures for window in windows]
+    workload = log.workload
+    rows = [window.figures for window in windows]
     assert workload.trace is not None and workload.sizes is not None
     summary = {
         "measure": configs[0].measure,
@@ -58,7 +59,8 @@ def outcome(log: Log, configs: Sequence[Config], results: Sequence[Figures]) -> 
         for number, (place, group) in enumerate(zip(places, groups, strict=True), 1)
     ]
     notes += [*log.notes, *_remarks(log, configs)]
-    tables, settings = _tables(rows, swept, source), _settings(summary, configs)
+    tables = _tables(rows, swept, source)
+    settings = _settings(summary, configs)
     report = Report("A log, replayed in time", settings, notes, tables, charts, _KEY)
     return Outcome(summary, report, {"windows.csv": rows})
 
@@ -72,7 +74,8 @@ def _identity(described: dict[str, Any]) -> tuple[object, ...]:
 
 
 def _tables(rows: Sequence[dict[str, Any]], swept: bool, source: str) -> list[Table]:
-    shares, sizes = [], []
+    shares = []
+    sizes = []
     for row in rows:
         heading: dict[str, Cell] = {"window": format_duration(row["window_seconds"])}
         if swept:
@@ -108,7 +111,9 @@ def _settings(summary: dict[str, Any], configs: Sequence[Config]) -> dict[str, C
 
 
 def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
-    clients, times, remarks = log.workload.clients, log.workload.times, []
+    clients = log.workload.clients
+    times = log.workload.times
+    remarks = []
     assert times is not None
     if clients is None:
         remarks.append(

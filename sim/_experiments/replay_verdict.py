@@ -29,7 +29,8 @@ class Window:
 
     def __init__(self, config: Config, result: Figures) -> None:
         assert config.windows is not None and config.workload.trace is not None
-        self.config, self._cut = config, config.windows
+        self.config = config
+        self._cut = config.windows
         # An interrupted run has covered only the start of the log.
         self._bounds = self._cut.bounds[: result.config["slots"] + 1]
         self._files = config.workload.trace[: self._bounds[-1]]
@@ -68,10 +69,12 @@ class Window:
 
     def reasons(self) -> list[str]:
         """Why there may be nothing to gain, as far as the log itself shows."""
-        starts, users = self._bounds[:-1], self.config.users
+        starts = self._bounds[:-1]
+        users = self.config.users
         slots = np.repeat(np.arange(len(starts)), np.diff(self._bounds))
         asking = len(np.unique(slots * users + self._cut.users[: len(slots)])) / len(starts)
-        total, reasons = max(1.0, self._sizes.sum()), []
+        total = max(1.0, self._sizes.sum())
+        reasons = []
         if asking < _FEW_USERS:
             reasons.append(f"too few users ask at once ({asking:.1f} in a window that has any)")
         firsts = first_requests(self._files)
@@ -105,7 +108,8 @@ def verdict_on_windows(windows: Sequence[Window]) -> str:
 
 
 def _yes(paying: Sequence[Window]) -> list[str]:
-    first, best = paying[0], max(paying, key=lambda window: window.saving)
+    first = paying[0]
+    best = max(paying, key=lambda window: window.saving)
     placed, lfu_placed = (first.figures[f"{name}_placement_bytes"] for name in ("coded", "lfu"))
     sentences = [
         f"Coding saves {first.saving:.0%} if requests may wait {first.wait}: it sends "
@@ -127,7 +131,8 @@ def _yes(paying: Sequence[Window]) -> list[str]:
 
 
 def _no(windows: Sequence[Window]) -> list[str]:
-    longest, best = windows[-1], max(windows, key=lambda window: window.saving)
+    longest = windows[-1]
+    best = max(windows, key=lambda window: window.saving)
     at_best = f" (at best {best.saving:.1%}, at {best.wait})" * (best.saving >= 0.001)
     return [
         f"Coding does not pay on this log: no window tried, up to {longest.wait}, saves "

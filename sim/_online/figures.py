@@ -63,14 +63,16 @@ class Figures:
         self.policies = {name: _summary(columns) for name, columns in self.slots.items()}
         for name, designs in records[0].designs.items():
             self.policies[name] |= designs._asdict()
-        self.popularity_floor, self.verdict = _floor(config), None
+        self.popularity_floor = _floor(config)
+        self.verdict = None
         if config.measure != "formula" and config.windows is None:
             self.verdict = verdict_on(config, self.slots, self.popularity_floor)
 
 
 def _floor(config: Config) -> float | None:
     """Where it holds. The paper's formulas take unequal files for equal, so they may be lower."""
-    workload, sizes = config.workload, config.sizes
+    workload = config.workload
+    sizes = config.sizes
     if workload.trace is not None or workload.drift:
         return None
     if config.measure == "formula" and np.ptp(sizes):

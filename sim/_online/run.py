@@ -30,7 +30,8 @@ _MOST_FAILURES_NAMED = 20
 
 class _Run:
     def __init__(self, config: Config, number: int) -> None:
-        self.config, self.number = config, number
+        self.config = config
+        self.number = number
         # Policies see the files in a random order, so that a file's number says nothing of p.
         # A replay has numbered them already, in the order in which they come to exist.
         files = len(config.sizes)
@@ -49,7 +50,8 @@ class _Run:
         return np.random.default_rng([self.config.seed, self.number, zlib.crc32(purpose.encode())])
 
     def _base_manifest(self) -> "codec.Manifest":
-        memory, symbol_size = self.config.memory, self.config.symbol_size
+        memory = self.config.memory
+        symbol_size = self.config.symbol_size
         seed = int(self.rng("placement").integers(2**63))
         if self.config.measure == "bytes":
             self.files = Files(self.config)
@@ -65,7 +67,8 @@ class _Run:
         return BytesMeter(self.config, self.terms, self.files)
 
     def _contender(self, spec: str | _policies.PolicyClass) -> Contender:
-        name, make = _policies.name_of(spec), _policies.resolve(spec)
+        name = _policies.name_of(spec)
+        make = _policies.resolve(spec)
         policy = None if make is None else make(self.config.setting(self.sizes, self.rng(name)))
         coded = bool(getattr(policy, "coded", True))
         meter = policy if isinstance(policy, OwnCaches) else self._meter(self.config.measure, coded)
@@ -140,7 +143,8 @@ def _note(record: Record, reading: Reading, where: str) -> None:
 
 
 def _row(config: Config, turn: Turn, oracle_rate: float) -> Row:
-    reading, in_bytes = turn.reading, config.measure != "formula"
+    reading = turn.reading
+    in_bytes = config.measure != "formula"
     return Row(
         cached_files=turn.cached_files,
         switched=turn.switched,

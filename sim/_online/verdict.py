@@ -42,7 +42,9 @@ def verdict_on(config: Config, slots: Mapping[str, Columns], floor: float | None
 
 def _model(config: Config, slots: int) -> list[str]:
     """Where the paper's model departs from the part of a trace that was measured."""
-    trace, times, users = config.workload.trace, config.workload.times, config.users
+    trace = config.workload.trace
+    times = config.workload.times
+    users = config.users
     assert trace is not None
     start, stop = config.warmup * users, (config.warmup + slots) * users
     at_once = f"This is the paper's model, in which {counted(users, 'user')} ask at once"
@@ -77,7 +79,8 @@ class _Comparison:
     """The best policy that may code, against the best that does not."""
 
     def __init__(self, config: Config, rivals: Mapping[str, Columns]) -> None:
-        self._config, self._rivals = config, rivals
+        self._config = config
+        self._rivals = rivals
         self._on_trace = config.workload.trace is not None
         self.rate = {name: float(columns["rate"].mean()) for name, columns in rivals.items()}
         ranked = sorted(rivals, key=self.rate.__getitem__)
@@ -91,7 +94,8 @@ class _Comparison:
             return [sends, "Add the policy lfu to see if coding pays."]
         if not self._coding:
             return [sends, "Add the policy designed to try coding."]
-        coder, plain = self._coding[0], self._plain[0]
+        coder = self._coding[0]
+        plain = self._plain[0]
         both = f"{plain} sends {self._traffic(plain)}, and {coder} {shown(self.rate[coder])}."
         saving = 1 - self.rate[coder] / self.rate[plain]
         if self._config.delivery == "uncoded":
@@ -121,7 +125,8 @@ class _Comparison:
         return f"Under {_LEAST_SAVING:.0%} is saved by {ran}"
 
     def _to_try(self) -> list[str]:
-        config, steps = self._config, []
+        config = self._config
+        steps = []
         if DESIGNED not in self.rate:
             steps.append("the policy designed")
         elif config.design != "auto":
@@ -147,7 +152,8 @@ class _Comparison:
 
         placed, plain_placed = (by_slot(name, "placement_bytes") for name in (coder, plain))
         saved = by_slot(plain, "wire_bytes") - by_slot(coder, "wire_bytes")
-        extra, slots = placed - plain_placed, len(saved)
+        extra = placed - plain_placed
+        slots = len(saved)
         balance = np.cumsum(saved - extra)
         cost = (
             f"Filling its caches took {format_size(placed.sum())} against {plain}'s "

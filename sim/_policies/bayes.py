@@ -47,7 +47,8 @@ class Bayes(Counting):
 
 def posterior_means(counts: Floats, threshold: float) -> Floats:
     """Estimates of the counts' Poisson means. Counts far from `threshold` are left as they are."""
-    roots, centre = np.sqrt(counts), math.sqrt(threshold)
+    roots = np.sqrt(counts)
+    centre = math.sqrt(threshold)
     near = np.abs(roots - centre) < _REACH
     if not near.any():
         return counts

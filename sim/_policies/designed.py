@@ -20,7 +20,8 @@ from .whole_files import WholeFiles
 
 # Files are reconsidered when the evidence has grown by a quarter, and the design when it has
 # doubled. A change must promise to save this share of the rate: a new design refills every cache.
-_FILES_GROWTH, _FILES_SAVING = 0.25, 0.001
+_FILES_GROWTH = 0.25
+_FILES_SAVING = 0.001
 _DESIGN_SAVING = 0.01
 # A counter that forgets stops growing, so the design is then reconsidered every so many memories.
 _DESIGN_MEMORIES = 8
@@ -39,7 +40,8 @@ def count_slot(
 ) -> tuple[int, int, int]:
     """`Designer.count` for one slot: the overhead, and the designed and uncoded payloads."""
     rows = np.zeros((len(requests), 3), np.int64)
-    rows[:, 1], rows[:, 2] = np.arange(len(requests)) if users is None else users, requests
+    rows[:, 1] = np.arange(len(requests)) if users is None else users
+    rows[:, 2] = requests
     overhead, designed, uncoded = designer.count(tiers, rows)
     return int(overhead[0]), int(designed[0]), int(uncoded[0])
 
@@ -53,13 +55,16 @@ class Designed(Counting):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._designer, self._is_free = designer_for(setting), setting.design == "auto"
+        self._designer = designer_for(setting)
+        self._is_free = setting.design == "auto"
         self._sizes = np.asarray(setting.size_bytes)
         self._lfu = Lfu(replace(setting, sizes=self._sizes / self._sizes.mean()))
         self._uncoded = self._lfu.choose()
         self._coded: codec.Tiers | None = None
         self._ledger = Ledger()
-        self._time = self._files_due = self._design_due = 0
+        self._time = 0
+        self._files_due = 0
+        self._design_due = 0
 
     def choose(self) -> codec.Tiers | WholeFiles:
         if self._time >= min(self._files_due, self._design_due):
@@ -133,7 +138,8 @@ class Outlook(NamedTuple):
 
 def smoothed(counts: Floats) -> Floats:
     """Of counts that vary as Poisson counts do, as in `Bayes`."""
-    means, unseen = posterior_means(counts, 0), counts == 0
+    means = posterior_means(counts, 0)
+    unseen = counts == 0
     # Good and Turing: the unseen files together weigh about as much as those seen once.
     seen_once = np.count_nonzero(counts < 1.5) - np.count_nonzero(unseen)
     means[unseen] = np.minimum(means[unseen], (seen_once + 1) / max(1, unseen.sum()))

@@ -14,7 +14,8 @@ from .designed import Designed, Outlook, smoothed
 from .protocol import Setting, budget_bytes, existing_files
 
 # New files keep coming and the traffic has its hours, so it reconsiders more often than `Designed`.
-_FILES_GROWTH, _DESIGN_GROWTH = 0.1, 0.25
+_FILES_GROWTH = 0.1
+_DESIGN_GROWTH = 0.25
 _RECENT_WINDOWS = 128
 _MOST_ACTIVITY_CELLS = 1 << 20
 
@@ -42,7 +43,8 @@ class DesignedInWindows(Designed):
             self._design_due = self._time + max(1, math.ceil(_DESIGN_GROWTH * self._time))
 
     def _outlook(self) -> Outlook | None:
-        sizes, activity = self._sizes[: self._existing], self._activity()
+        sizes = self._sizes[: self._existing]
+        activity = self._activity()
         if not (sizes.any() and activity.any()):
             return None
         setting = self.setting

@@ -12,7 +12,8 @@ class BestThatFit:
     """The highest scores that fit the memory. Other ties fall to the files' random numbering."""
 
     def __init__(self, setting: Setting) -> None:
-        self._sizes, self._memory = setting.sizes, setting.memory
+        self._sizes = setting.sizes
+        self._memory = setting.memory
         self._equal = bool(np.all(setting.sizes == 1))
         self._chosen = np.zeros(setting.files, np.bool_)
 
@@ -29,5 +30,6 @@ class BestThatFit:
             filled = np.cumsum(self._sizes[ranked])
             taken = int(filled.searchsorted(room, "right"))
             self._chosen[ranked[:taken]] = True
-            room, ranked = room - filled[taken - 1], ranked[taken:]
+            room = room - filled[taken - 1]
+            ranked = ranked[taken:]
         return self._chosen

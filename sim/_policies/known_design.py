@@ -18,7 +18,8 @@ class KnownDesign:
     """The same choice for a popularity that is known, as the oracle's is."""
 
     def __init__(self, setting: Setting) -> None:
-        self._designer, self._design = designer_for(setting), setting.design
+        self._designer = designer_for(setting)
+        self._design = setting.design
         self._tiers = codec.Tiers(None)
 
     def reveal(self, popularity: Floats) -> None:

@@ -14,7 +14,8 @@ _TRIAL_SLOTS = 32
 
 # The evidence, in standard deviations. Each start and stop refills the caches, so chance alone
 # must seldom do either. Stopping may wait for some evidence, since the allowance bounds its cost.
-_TO_START, _TO_STAY = 2, -1
+_TO_START = 2
+_TO_STAY = -1
 # Recent slots that are this far behind are no chance, but a change in the traffic.
 _TRAFFIC_CHANGED = -3
 _RECENT_SLOTS = 16
@@ -23,16 +24,19 @@ _RECENT_SLOTS = 16
 _TOLERANCE = 0.02
 # The allowance is so many of LFU's mean slots. With fewer, chance too often stops coding that
 # pays. Half of it must be free to start again, or the next bad slot would stop it at once.
-_ALLOWANCE_SLOTS, _FREE_TO_START = 5, 0.5
+_ALLOWANCE_SLOTS = 5
+_FREE_TO_START = 0.5
 _MEAN_OVER_SLOTS = 100
 
 
 class Ledger:
     def __init__(self) -> None:
         self.favours_coding = True
-        self._overall, self._recent = _Savings(), _Savings()
+        self._overall = _Savings()
+        self._recent = _Savings()
         self._slots = 0
-        self._lost = self._lfu_mean = 0.0
+        self._lost = 0.0
+        self._lfu_mean = 0.0
 
     def enter(self, lfu_bytes: int, coded_bytes: int | None) -> None:
         """A slot that has been served. `coded_bytes` is None if there was no design to try."""
@@ -41,7 +45,8 @@ class Ledger:
         self._lost = max(0.0, self._lost + sent - (1 + _TOLERANCE) * lfu_bytes)
         self._lfu_mean += (lfu_bytes - self._lfu_mean) / min(self._slots, _MEAN_OVER_SLOTS)
         if coded_bytes is None:
-            self._overall, self._recent = _Savings(), _Savings()
+            self._overall = _Savings()
+            self._recent = _Savings()
             self.favours_coding = False
         else:
             self._overall.add(lfu_bytes - coded_bytes, memory=self._slots / 2)
@@ -49,7 +54,8 @@ class Ledger:
 
         allowance = _ALLOWANCE_SLOTS * self._lfu_mean
         if self._recent.score < _TRAFFIC_CHANGED:
-            self.favours_coding, self._overall = False, _Savings()
+            self.favours_coding = False
+            self._overall = _Savings()
         elif self.favours_coding:
             self.favours_coding = self._shows(_TO_STAY) and self._lost <= allowance
         else:
@@ -64,11 +70,13 @@ class _Savings:
     """What coding saved in each slot, with older slots fading."""
 
     def __init__(self) -> None:
-        self._sum = self._squares = 0.0
+        self._sum = 0.0
+        self._squares = 0.0
 
     def add(self, saving: float, memory: float) -> None:
         kept = max(0.0, 1 - 1 / memory)
-        self._sum, self._squares = kept * self._sum + saving, kept**2 * self._squares + saving**2
+        self._sum = kept * self._sum + saving
+        self._squares = kept**2 * self._squares + saving**2
 
     @property
     def score(self) -> float:

@@ -20,7 +20,8 @@ class Lfu:
         self._counts: WholeFiles | Counting
         existing = existing_files(setting)
         if setting.half_life:  # Then every count changes in every slot.
-            self._counts, self._best = Counting(setting), BestThatFit(setting)
+            self._counts = Counting(setting)
+            self._best = BestThatFit(setting)
         elif np.all(setting.sizes == 1):
             ones = np.ones(setting.files, np.int64)
             self._counts = WholeFiles(ones, min(math.floor(setting.memory), len(ones)), existing)

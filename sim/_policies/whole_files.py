@@ -31,7 +31,9 @@ class WholeFiles:
         """Only the files below `existing`, and those that have been requested, are ever held."""
         self.held: Flags = np.zeros(len(sizes), np.bool_)
         self.count = 0
-        self._sizes, self._budget, self._free = sizes, budget, budget
+        self._sizes = sizes
+        self._budget = budget
+        self._free = budget
         self._ranks = _LAST_NUMBER - np.arange(len(sizes))
         self._waiting = _Waiting(sizes)
         # A heap of the held files' ranks, and their bytes by count. Both lag behind hits.
@@ -52,7 +54,8 @@ class WholeFiles:
         """The files that have come in, and those that have left, since the last call."""
         if not self._was_held:
             return [], []
-        moved, self._was_held = self._was_held.items(), {}
+        moved = self._was_held.items()
+        self._was_held = {}
         added = [file for file, was in moved if not was and self.held[file]]
         return added, [file for file, was in moved if was and not self.held[file]]
 
@@ -87,7 +90,8 @@ class WholeFiles:
 
     def _take(self, file: int) -> None:
         self._was_held.setdefault(file, False)
-        self.held[file], self.count = True, self.count + 1
+        self.held[file] = True
+        self.count = self.count + 1
         if size := self._sizes.item(file):  # An empty file never has to leave.
             self._free -= size
             self._push(self._ranks.item(file), size)
@@ -101,13 +105,16 @@ class WholeFiles:
     def _drop_lowest(self) -> int:
         while True:
             file = _file_of(listed := heapq.heappop(self._lowest))
-            rank, size = self._ranks.item(file), self._sizes.item(file)
+            rank = self._ranks.item(file)
+            size = self._sizes.item(file)
             self._bytes_by_count[listed // _COUNTED] -= size
             if rank == listed:
                 break
             self._push(rank, size)
         self._was_held.setdefault(file, True)
-        self.held[file], self.count, self._free = False, self.count - 1, self._free + size
+        self.held[file] = False
+        self.count = self.count - 1
+        self._free = self._free + size
         self._waiting.set(file, rank)
         return file
 
@@ -117,7 +124,8 @@ class _Waiting:
 
     def __init__(self, sizes: Ints | Floats) -> None:
         order = np.argsort(sizes, kind="stable")
-        self._sizes, self._place = sizes[order], np.argsort(order)
+        self._sizes = sizes[order]
+        self._place = np.argsort(order)
         self._block = math.isqrt(len(sizes)) + 1
         self._ranks = np.full(self._block**2, _NO_RANK)
         self._best = np.full(self._block, _NO_RANK)
@@ -129,7 +137,8 @@ class _Waiting:
 
     def set(self, file: int, rank: int) -> None:
         place = self._place.item(file)
-        block, before = place // self._block, self._ranks.item(place)
+        block = place // self._block
+        before = self._ranks.item(place)
         self._ranks[place] = rank
         if rank > (best := self._best.item(block)):
             self._best[block] = rank

@@ -78,7 +78,8 @@ def _add(axes: "Axes", chart: Chart, position: int) -> "Artist":
     series = chart.series[position]
     x, y, spread = (np.array(values, np.float64) for values in (series.x, series.y, series.spread))
     alike = [i for i, other in enumerate(chart.series) if other.style == series.style]
-    rank, colour = alike.index(position), _colour(series)
+    rank = alike.index(position)
+    colour = _colour(series)
     errors = spread if np.isfinite(spread).any() else None
     if series.style == "bars":
         width = 0.84 / len(alike)

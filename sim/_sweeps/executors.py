@@ -38,7 +38,8 @@ def _start_worker(threads: int) -> None:
 
 def in_processes(tasks: Sequence[Task], jobs: int) -> Iterator[tuple[int, Record]]:
     """(position, record) as tasks finish. If a worker dies, the unfinished ones start again."""
-    waiting, restarts = set(range(len(tasks))), 0
+    waiting = set(range(len(tasks)))
+    restarts = 0
     threads = max(1, codec.get_threads() // jobs)
     while waiting:
         context = multiprocessing.get_context("spawn")

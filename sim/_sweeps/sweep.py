@@ -13,7 +13,8 @@ from .store import Store
 
 class Sweep:
     def __init__(self, configs: Sequence[Config], store: Store | None = None) -> None:
-        self._configs, self._store = configs, store
+        self._configs = configs
+        self._store = store
         self._tasks = [(config, number) for config in configs for number in range(config.runs)]
         self._records = [(store and store.load(*task)) or Record() for task in self._tasks]
         self.total_slots = sum(config.slots for config, _ in self._tasks)
@@ -60,7 +61,8 @@ class Sweep:
 
     def results(self) -> list[Figures]:
         """One for each configuration that has any. After an interruption, its longest runs."""
-        results, start = [], 0
+        results = []
+        start = 0
         for config in self._configs:
             records = self._records[start : start + config.runs]
             start += config.runs

@@ -31,7 +31,8 @@ def with_catalog(log: Workload, catalog: Mapping[str, int], file_size: int | str
     names = [in_name_order[at] for at in np.random.default_rng(0).permutation(len(catalog))]
     number_of = {name: number for number, name in enumerate(names)}
     find = _readers.names.finder(names)
-    numbers, others = np.zeros(len(log.names), np.int64), list[int]()
+    numbers = np.zeros(len(log.names), np.int64)
+    others = list[int]()
     for file in log.trace[first_requests(log.trace)].tolist():
         if catalog and (known := find(log.names[file])) is not None:
             numbers[file] = number_of[known]
@@ -40,7 +41,8 @@ def with_catalog(log: Workload, catalog: Mapping[str, int], file_size: int | str
             names.append(log.names[file])
             others.append(file)
 
-    trace, notes = numbers[log.trace], []
+    trace = numbers[log.trace]
+    notes = []
     counts = np.bincount(trace, minlength=len(names))
     if catalog and not counts[: len(catalog)].any():
         raise InputError(

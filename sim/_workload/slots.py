@@ -42,7 +42,9 @@ def counts_in_library(
     workload: Workload, library_names: Sequence[str]
 ) -> tuple[dict[str, float], list[str]]:
     """By file, and the URLs that name none. A log outlives files; a table must name only them."""
-    find, counts, unknown = _readers.names.finder(library_names), dict[str, float](), []
+    find = _readers.names.finder(library_names)
+    counts = dict[str, float]()
+    unknown = []
     for name, share in zip(workload.names, workload.popularity.tolist(), strict=True):
         if (file := find(name)) is None:
             unknown.append(name)

@@ -68,7 +68,8 @@ def grain_of(times: Floats) -> float:
 
 def usual_windows(times: Floats, users: int) -> list[float]:
     """A handful of round lengths around the log's own pace."""
-    span, shortest = times[-1] - times[0], max(grain_of(times), _ROUND_WINDOWS[0])
+    span = times[-1] - times[0]
+    shortest = max(grain_of(times), _ROUND_WINDOWS[0])
     step = min(users, len(times) - 1)
     pace = max(shortest, float(np.median(times[step:] - times[: len(times) - step])))
     usable = _ROUND_WINDOWS[shortest <= _ROUND_WINDOWS]

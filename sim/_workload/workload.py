@@ -150,7 +150,8 @@ def first_requests(numbers: Ints) -> Ints:
 
 def renumbered(numbers: Ints) -> Ints:
     """From 0, in order of first occurrence."""
-    ranks, ordered = np.empty(len(numbers), np.int64), np.sort(numbers)
+    ranks = np.empty(len(numbers), np.int64)
+    ordered = np.sort(numbers)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     del ordered
     for start in range(0, len(numbers), _SORTED_AT_A_TIME):

@@ -50,10 +50,12 @@ def _point_maker(
     from .._experiments.curves import distinct_requests
     from .._online.config import Config
 
-    workload, policy = requests.workload(default_zipf=0), "oracle"
+    workload = requests.workload(default_zipf=0)
+    policy = "oracle"
     slots = slots or (3 if requests.has_popularity else 1)
     if not requests.has_popularity:
-        workload, policy = distinct_requests(workload.names, users, slots), "uniform"
+        workload = distinct_requests(workload.names, users, slots)
+        policy = "uniform"
     options |= requests.sizes() | {"users": users, "slots": slots, "policies": [policy]}
     return partial(Config.create, workload, versus_oracle=False, **options)
 

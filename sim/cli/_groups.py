@@ -153,7 +153,8 @@ class Requests(Reading):
         return any(given is not None for given in (self.zipf, self.popularity, self.trace))
 
     def __post_init__(self) -> None:
-        self.popularity, self.trace = self.popularity or None, self.trace or None
+        self.popularity = self.popularity or None
+        self.trace = self.trace or None
 
     def workload(self, default_zipf: float | None = None) -> "Workload":
         from .._workload.workload import Workload

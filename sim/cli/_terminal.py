@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 INTERRUPTED = 130
 _SECONDS_PER_LINE = 10
-_GAP, _NARROWEST = "  ", 40
+_GAP = "  "
+_NARROWEST = 40
 _NAMING_COLUMNS = {"memory", "users", "symbol size", "delivery", "size"}
 
 
@@ -153,17 +154,20 @@ def _left(elapsed: float, done: float, remaining: float) -> str:
 def _lines(
     total: int, done: int, share_done: Callable[[], float]
 ) -> Iterator[Callable[[int], None]]:
-    last, last_share = time.monotonic(), share_done()
+    last = time.monotonic()
+    last_share = share_done()
 
     def advance(slots: int) -> None:
         """The time left is at the latest pace, since a policy thinks most in its first slots."""
         nonlocal done, last, last_share
-        done, now = done + slots, time.monotonic()
+        done = done + slots
+        now = time.monotonic()
         if done == total or now - last > _SECONDS_PER_LINE:
             share = share_done()
             left = _left(now - last, share - last_share, 1 - share) * (done < total)
             say(f"slots {done:,}/{total:,}{left}")
-            last, last_share = now, share
+            last = now
+            last_share = share
 
     yield advance
 

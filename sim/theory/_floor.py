@@ -84,7 +84,8 @@ def _levels(p: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     """
     levels = _grid(p)
     upper_share, lower = np.modf(np.interp(p, levels, np.arange(len(levels))))
-    at, slots = lower.astype(np.int64), len(levels) + 1
+    at = lower.astype(np.int64)
+    slots = len(levels) + 1
     level_sizes = np.bincount(at, sizes * (1 - upper_share), slots)
     level_sizes += np.bincount(at + 1, sizes * upper_share, slots)
     used = np.flatnonzero(level_sizes)
@@ -124,7 +125,8 @@ def _places(p: Floats, users: int) -> Floats:
 
 def _bit_costs(levels: Floats, places: Floats, holders: Ints) -> Floats:
     """w(p, l) = sum over k of p (1 - p)^(k-1) g(l, j_k), at [level, count of holders]."""
-    users, p = len(places), levels[:, None]
+    users = len(places)
+    p = levels[:, None]
     costs = np.zeros((len(levels), len(holders)))
     for earlier in _earlier_users(users):
         fraction, whole = np.modf(places[earlier, None])

@@ -34,7 +34,8 @@ def set_rate(chosen: int, mass: float, files: int, users: int, memory: float) ->
 
 
 def _oracle_set(popularity: ArrayLike, users: int, memory: float) -> tuple[int, float, int]:
-    p, popular = normalized(popularity), popular_set(popularity, users, memory)
+    p = normalized(popularity)
+    popular = popular_set(popularity, users, memory)
     return int(popular.sum()), 1 - float(p[~popular].sum()), len(p)
 
 

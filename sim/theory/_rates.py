@@ -48,7 +48,8 @@ def uncoded_placement_floor(users: int, files: int, fraction: float) -> float:
     """
     require_whole(files, "files")
     uncoded_rate(users, fraction)
-    low, repeats = min(math.floor(users * fraction), users - 1), max(0, users - files)
+    low = min(math.floor(users * fraction), users - 1)
+    repeats = max(0, users - files)
     rates = [
         (users - t) / (t + 1) - (math.comb(repeats, t + 1) / math.comb(users, t) if repeats else 0)
         for t in (low, low + 1)
@@ -88,7 +89,8 @@ def finite_subset_rate(users: int, fraction: float, symbols: int) -> float:
 
 
 def _expected_maximum(pieces: int, trials: int, chance: float) -> float:
-    mean, reach = trials * chance, 12 * math.sqrt(trials * chance) + 30
+    mean = trials * chance
+    reach = 12 * math.sqrt(trials * chance) + 30
     low = max(0, int(mean - reach))
     lengths = np.arange(low, min(trials, int(mean + reach)))
     longer = betainc(lengths + 1, trials - lengths, chance)

@@ -54,7 +54,8 @@ def regret_bound(popularity: ArrayLike, users: int, memory: float) -> RegretBoun
         return RegretBound(math.inf, math.inf, math.inf, math.inf)
     gaps = _gaps(popularity, users, float(memory))
     scale = (users - oracle) / users / float(gaps.min()) ** 2 if gaps.min() else math.inf
-    a, b = (2 + float(gaps.sum())) * scale, 4 * scale
+    a = (2 + float(gaps.sum())) * scale
+    b = 4 * scale
     first_slot = max(0.0, len(gaps) / float(memory) - 1) - oracle
     return RegretBound(min(a, b) + first_slot, a, b, first_slot)
 
@@ -108,7 +109,8 @@ def expected_regret(
     0.1% of each other are averaged.
     """
     require_whole(slots, "slots")
-    p, exact = normalized(popularity), parse_memory(memory, 1, 1)
+    p = normalized(popularity)
+    exact = parse_memory(memory, 1, 1)
     size = float(exact)
     oracle = oracle_rate_bound(p, users, size)
     rates = np.full(slots, math.nan)
@@ -119,7 +121,8 @@ def expected_regret(
         np.append(np.cumsum(x[::-1])[::-1], 0) for x in (files, files * values)
     )
     for past in range(1, slots if exact else 0):
-        trials, needed = users * past, math.ceil(past / exact)
+        trials = users * past
+        needed = math.ceil(past / exact)
         edges = (math.sqrt(needed) + np.array([-_REACH, _REACH])) / math.sqrt(trials)
         low, high = roots.searchsorted(edges)
         chance = betainc(needed, trials - needed + 1, values[low:high]) if needed <= trials else 0.0

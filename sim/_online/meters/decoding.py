@@ -52,10 +52,12 @@ class BytesMeter(PlanMeter):
         return fetched / self._config.mean_size
 
     def serve(self, slot: Slot) -> Reading:
-        manifest, wanted = self._manifest, self._requests(slot)
+        manifest = self._manifest
+        wanted = self._requests(slot)
         library = self._files.keep(name for _, name in wanted)
         sent = codec.encode(manifest, library, wanted, self._delivery, effort=self._config.effort)
-        wire, reading = bytes(sent), reading_of(sent)
+        wire = bytes(sent)
+        reading = reading_of(sent)
         reading.wire_bytes = len(wire)
         if self._config.windows is not None:
             uncoded = codec.plan(manifest, wanted, "uncoded").payload_bytes
@@ -72,10 +74,12 @@ class BytesMeter(PlanMeter):
         library: codec.Library,
         slot: Slot,
     ) -> list[str]:
-        manifest, names_of = self._manifest, dict[str, list[str]]()
+        manifest = self._manifest
+        names_of = dict[str, list[str]]()
         for user, name in wanted:
             names_of.setdefault(user, []).append(name)
-        tiers, side_information = manifest.tiers, []
+        tiers = manifest.tiers
+        side_information = []
         if received.delivery != "uncoded":
             in_part = manifest.cached_bytes(self._terms.users[0]) > 0
             in_part[tiers.whole] = False
@@ -84,7 +88,8 @@ class BytesMeter(PlanMeter):
 
         def failures_among(users: list[str]) -> list[str]:
             needed = [*(name for user in users for name in names_of[user]), *side_information]
-            cache, failures = None, []
+            cache = None
+            failures = []
             for user in users:
                 cache = self._caches.get(user) or _copied(cache, user)
                 cache = cache or codec.place(manifest, library, user, only=needed)

@@ -43,7 +43,8 @@ class OwnCaches:
         requests = list(zip(slot.users.tolist(), slot.requests.tolist(), strict=True))
         missed = {file for user, file in requests if file not in self._held[user]}
         for user, file in requests:
-            held, size = self._held[user], self._sizes[file]
+            held = self._held[user]
+            size = self._sizes[file]
             if file in held:
                 held.move_to_end(file)
             elif size <= self._budget:
