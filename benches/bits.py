@@ -74,13 +74,15 @@ def encode(files: Sequence[Bytes]) -> list[bitarray]:
 
 
 def decode(messages: Sequence[bitarray], cache: Sequence[bitarray], user: int) -> Bytes:
-    bits, known = 2 * len(cache[0]), {}
+    bits = 2 * len(cache[0])
+    known = {}
     for file in set(range(USERS)) - {user}:
         holders = _holders(file, bits)
         held = holders.compress(holders & 1 << user > 0)
         known[file] = _by_holders(_unpacked(cache[file]), held)
     holders = _holders(user, bits)
-    order, out = np.argsort(holders, kind="stable"), np.empty(bits, np.uint8)
+    order = np.argsort(holders, kind="stable")
+    out = np.empty(bits, np.uint8)
     out[np.flatnonzero(holders & 1 << user > 0)] = _unpacked(cache[user])
     bounds = np.append(0, np.cumsum(np.bincount(holders, minlength=1 << USERS)))
     for others, (start, stop) in enumerate(pairwise(bounds)):
@@ -100,8 +102,10 @@ def measure(file_size: int, rounds: int) -> Table:
     user, name = next(iter(REQUESTS.items()))
     original = library.read(name)
     files = [np.frombuffer(library.read(name), np.uint8) for name in REQUESTS.values()]
-    cache, plain_cache = codec.place(manifest, library, user), place(files, 0)
-    wire, messages = bytes(codec.encode(manifest, library, REQUESTS, "subset")), encode(files)
+    cache = codec.place(manifest, library, user)
+    plain_cache = place(files, 0)
+    wire = bytes(codec.encode(manifest, library, REQUESTS, "subset"))
+    messages = encode(files)
     # The decodes prove these caches and broadcasts right, and the other steps must repeat them.
     steps = {
         "place": (

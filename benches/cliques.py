@@ -31,14 +31,16 @@ _LONG_FILES = [(8, 65536), (16, 65536), (24, 16384), (24, 65536), (32, 65536), (
 
 def time_plans(requests: str, users: int, symbols: int) -> None:
     """The fit to MovieLens with 1/29 of each file cached, or 100 files in turn with 16%."""
-    workload, rng = sim.Workload.movielens_fit(), np.random.default_rng(0)
+    workload = sim.Workload.movielens_fit()
+    rng = np.random.default_rng(0)
     if requests == "MovieLens":
         popular = np.array(workload.names)[sim.theory.popular_set(workload.popularity, 400, 100)]
         sizes = dict.fromkeys(workload.names, MIB)
         manifest = codec.Manifest.from_sizes(sizes, 100, MIB // symbols, popular.tolist())
     else:
         manifest = codec.Manifest.from_sizes({f"f{n}": MIB for n in range(100)}, 16, MIB // symbols)
-    seconds, rates = [], []
+    seconds = []
+    rates = []
     for _ in range(3 if users * symbols > 500_000 else 7):
         if requests == "MovieLens":
             wanted = rng.choice(workload.names, users, p=workload.popularity).tolist()

@@ -38,7 +38,8 @@ def _decoder_reads(manifest: codec.Manifest, wire: bytes, user: str) -> int:
 def _rows(library: codec.Library, symbol_size: str, rounds: int) -> Iterator[dict[str, Cell]]:
     manifest = codec.Manifest.create(library, USERS // 2, symbol_size)
     user, name = next(iter(REQUESTS.items()))
-    cache, original = codec.place(manifest, library, user), library.read(name)
+    cache = codec.place(manifest, library, user)
+    original = library.read(name)
 
     def encode() -> bytes:
         return bytes(codec.encode(manifest, library, REQUESTS, "subset"))

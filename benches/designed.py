@@ -30,7 +30,8 @@ def _rows(library: codec.Library, design: codec.Design, rounds: int) -> Iterator
     def row(step: str, entries: list[Contender], reads: int) -> dict[str, Cell]:
         baselines = {"copy": memcpy(max(reads, 1)), "checks": giving(checks(), checks)}
         seconds = race(baselines | {str(i): e for i, e in enumerate(entries)}, rounds)
-        copy, checking = seconds.pop("copy"), seconds.pop("checks")
+        copy = seconds.pop("copy")
+        checking = seconds.pop("checks")
         mean = statistics.mean(seconds.values())
         return {
             "design": design.name,

@@ -17,9 +17,12 @@ _STEPS = 2000
 @kernel
 def _largest_group(held: Any, lists: Any, user: int, holders: Any, best: Any) -> int:
     """lists[depth, k] is what user k could receive beside the first depth + 1 of `group`."""
-    group, cursor = np.full(len(holders) + 2, user), np.zeros(len(holders) + 2, np.int64)
+    group = np.full(len(holders) + 2, user)
+    cursor = np.zeros(len(holders) + 2, np.int64)
     alive = np.ones((len(holders) + 2, len(holders)), np.bool_)
-    size, depth, steps = 1, 0, 0
+    size = 1
+    depth = 0
+    steps = 0
     while depth >= 0 and steps < _STEPS:
         at = cursor[depth]
         if depth + 1 + alive[depth, at:].sum() <= size:
@@ -28,7 +31,9 @@ def _largest_group(held: Any, lists: Any, user: int, holders: Any, best: Any) ->
         cursor[depth] += 1
         if not alive[depth, at]:
             continue
-        joiner, fits, steps = holders[at], True, steps + 1
+        joiner = holders[at]
+        fits = True
+        steps = steps + 1
         lists[depth + 1, joiner] = lists[depth, joiner]
         for member in group[1 : depth + 1]:
             fits = fits and _filter(lists, held, depth, member, joiner)
@@ -39,7 +44,8 @@ def _largest_group(held: Any, lists: Any, user: int, holders: Any, best: Any) ->
                 lists, held, depth, holders[later], joiner
             )
         depth += 1
-        group[depth], cursor[depth] = joiner, at + 1
+        group[depth] = joiner
+        cursor[depth] = at + 1
         if depth + 1 > size:
             size = depth + 1
             for i in range(1, size):
@@ -61,16 +67,16 @@ def _filter(lists: Any, held: Any, depth: int, member: int, joiner: int) -> bool
 @kernel
 def _count_messages(held: Any, anchors: Any) -> int:
     users, _, words = held.shape
-    unsent, lists = (
-        np.empty((users, words), np.int64),
-        np.empty((users + 1, users, words), np.int64),
-    )
+    unsent = np.empty((users, words), np.int64)
+    lists = np.empty((users + 1, users, words), np.int64)
     for user in range(users):
         unsent[user] = ~held[user, user]
     np.random.seed(0)
-    best, messages = np.empty((users, 3), np.int64), 0
+    best = np.empty((users, 3), np.int64)
+    messages = 0
     for user, symbol in anchors:
-        word, bit = symbol >> 6, 1 << (symbol & 63)
+        word = symbol >> 6
+        bit = 1 << (symbol & 63)
         if unsent[user, word] & bit:
             unsent[user, word] ^= bit
             holders = np.flatnonzero(held[user, :, word] & bit)

@@ -77,7 +77,8 @@ def random_bytes(size: int, seed: int) -> Bytes:
 
 def memcpy(size: int) -> Contender:
     """One thread, between buffers whose pages are already there: the best case."""
-    source, target = random_bytes(size, 0), np.ones(size, np.uint8)
+    source = random_bytes(size, 0)
+    target = np.ones(size, np.uint8)
     return Contender(
         lambda: np.copyto(target, source),
         lambda _: np.array_equal(target, source),

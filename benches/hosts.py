@@ -80,7 +80,8 @@ def metric(text: str, name: str) -> float:
 
 def missed_by_lfu(manifest: codec.Manifest, requested: Sequence[str]) -> list[str]:
     """With caches of the same size that knew the requests beforehand. Each file is sent once."""
-    sizes, counts = manifest.sizes, dict.fromkeys(manifest.names, 0)
+    sizes = manifest.sizes
+    counts = dict.fromkeys(manifest.names, 0)
     for name in requested:
         counts[name] += 1
     designer = codec.Designer(list(sizes.values()), f"{manifest.budget_bytes}B", users=1)

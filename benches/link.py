@@ -35,10 +35,12 @@ from .hosts import (
     url_when_ready,
 )
 
-RECEIVERS, SEGMENTS = 12, 16
+RECEIVERS = 12
+SEGMENTS = 16
 LOSSES = (0, 5, 20)
 _KEY = b"a key for this benchmark"
-_LARGE_FILE, _SAMPLE_SECONDS = 20_000_000, 0.1
+_LARGE_FILE = 20_000_000
+_SAMPLE_SECONDS = 0.1
 _FFMPEG = "ffmpeg -nostdin -loglevel error"
 
 
@@ -106,7 +108,8 @@ def link_bytes(folder: Path) -> Rows:
         for loss in LOSSES:
             network.set_loss(RECEIVERS, loss)
             names = "broadcast_bytes_total", 'link_bytes_total{kind="http'
-            before, bytes_before = list(map(link.metric, names)), network.server_bytes()
+            before = list(map(link.metric, names))
+            bytes_before = network.server_bytes()
             delivered = fetch_and_compare(clients, folder / "library")
             sent = network.server_bytes() - bytes_before
             broadcast, by_http = (link.metric(n) - b for n, b in zip(names, before, strict=True))
@@ -168,7 +171,8 @@ def pace(folder: Path) -> Rows:
                 for host, url in enumerate(link.receivers)
             ]
             with ThreadPoolExecutor(1) as pool:
-                fetching, counts = pool.submit(fetch_and_compare, clients, large), []
+                fetching = pool.submit(fetch_and_compare, clients, large)
+                counts = []
                 while not wait([fetching], _SAMPLE_SECONDS).done:
                     counts.append((link.metric("link_bytes_total"), time.perf_counter()))
             sent = link.metric("link_bytes_total")

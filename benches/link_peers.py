@@ -53,10 +53,8 @@ def uftp(file: Path, receivers: int) -> int | None:
 
 
 def udpcast(file: Path, receivers: int, parity: str = "") -> int | None:
-    copies, common = (
-        _copies(file, receivers),
-        f"--interface eth0 --nokbd --mcast-rdv-address {GROUP}",
-    )
+    copies = _copies(file, receivers)
+    common = f"--interface eth0 --nokbd --mcast-rdv-address {GROUP}"
     listeners = [f"udp-receiver {common} --file {copy}" for copy in copies]
     sender = f"udp-sender {common} --full-duplex --max-bitrate 100m --min-receivers {receivers}"
     sender += " --rexmit-hello-interval 100 --min-wait 3"  # Its greetings get lost too.

@@ -18,7 +18,10 @@ from .hosts import (
     url_when_ready,
 )
 
-RECEIVERS, SEGMENTS, SEGMENT_BYTES, MEMORY = 8, 12, 400_000, "25%"
+RECEIVERS = 8
+SEGMENTS = 12
+SEGMENT_BYTES = 400_000
+MEMORY = "25%"
 
 
 def run(folder: Path) -> None:

@@ -24,7 +24,8 @@ class Usage(NamedTuple):
 def run_python(
     *arguments: object, cwd: Path | None = None, env: Mapping[str, str] | None = None
 ) -> Usage:
-    command, heap = [sys.executable, *map(str, arguments)], 0
+    command = [sys.executable, *map(str, arguments)]
+    heap = 0
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | dict(env or {})
     start = time.perf_counter()
     with subprocess.Popen(

@@ -56,7 +56,8 @@ def files(folder: Path) -> Rows:
 
 
 def trace(folder: Path) -> Rows:
-    rng, count = np.random.default_rng(0), 10**7
+    rng = np.random.default_rng(0)
+    count = 10**7
     ids = (rng.zipf(1.2, count) % 10**6).tolist()
     times = rng.integers(10**9, 2 * 10**9, count).tolist()
     moments = [f"{hour:02}:{minute:02}:{second:02}" for hour, minute, second in _CLOCK]
@@ -86,11 +87,13 @@ def trace(folder: Path) -> Rows:
 
 def _write_web_log(path: Path, lines: int) -> int:
     """Twelve requests a second, of Zipf popularity and lognormal size. Gives the distinct URLs."""
-    rng, library = np.random.default_rng(0), lines // 2
+    rng = np.random.default_rng(0)
+    library = lines // 2
     weights = np.arange(1.0, library + 1) ** -0.9
     urls = rng.choice(library, lines, p=weights / weights.sum())
     sizes = rng.lognormal(10, 1.2, library).astype(np.int64)[urls]
-    seconds, clients = np.sort(rng.integers(0, lines // 12, lines)), rng.integers(0, 50_000, lines)
+    seconds = np.sort(rng.integers(0, lines // 12, lines))
+    clients = rng.integers(0, 50_000, lines)
     line = 'h{} - - [01/Mar/2024:{:02}:{:02}:{:02} +0000] "GET /p/{} HTTP/1.1" 200 {}\n'
     columns = clients, seconds // 3600, seconds // 60 % 60, seconds % 60, urls, sizes
     with open(path, "w") as file:

@@ -23,7 +23,8 @@ def _calls(users: int, size: int, symbol: str, delivery: str) -> dict[str, Calla
     requests = {f"user{number}": name for number, name in enumerate(files)}
     if delivery == "leaders":
         requests[f"user{users - 1}"] = f"file{users - 2}"
-    user, library = f"user{users - 1}", codec.Library.from_bytes(files)
+    user = f"user{users - 1}"
+    library = codec.Library.from_bytes(files)
     manifest = codec.Manifest.create(library, "50%", symbol)
     cache = codec.place(manifest, library, user)
     wire = bytes(codec.encode(manifest, library, requests, delivery))

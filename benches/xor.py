@@ -16,7 +16,8 @@ from .harness import MIB, Bytes, Contender, memcpy, race, random_bytes
 SOURCE_COUNTS = (2, 3, 4, 5, 8, 16)
 LAYOUTS = ("fresh from NumPy", "page-aligned", "staggered")
 _PAGE = 4096
-_ONE, _ALL = "xor_into", "xor_into, all threads"
+_ONE = "xor_into"
+_ALL = "xor_into, all threads"
 
 
 def _aligned(size: int, seed: int, layout: str) -> Bytes:
@@ -88,6 +89,7 @@ def measure(size: int, rounds: int, layout: str = LAYOUTS[0]) -> tuple[Table, Ch
         Series.of(name, "measured", "points", colour, SOURCE_COUNTS, [s[name] for s in speeds])
         for colour, name in enumerate(speeds[0])
     ]
-    title, unit = f"XOR of {size // MIB} MiB sources, {layout}", "GB of source bytes a second"
+    title = f"XOR of {size // MIB} MiB sources, {layout}"
+    unit = "GB of source bytes a second"
     chart = Chart(f"xor-{size // MIB}mib", title, "sources", unit, series, log_x=True)
     return Table.of(f"{title}, in {unit}", rows), chart

@@ -21,8 +21,10 @@ class Samples:
 
     def __init__(self, golden, deliveries):
         folders = [golden.GOLDEN / placement for placement in golden.PLACEMENTS]
-        self.files, self.requests = golden.FILES, golden.CONTENTS["requests"]
-        self.library, self.deliveries = codec.Library.from_bytes(self.files), deliveries
+        self.files = golden.FILES
+        self.requests = golden.CONTENTS["requests"]
+        self.library = codec.Library.from_bytes(self.files)
+        self.deliveries = deliveries
         self.manifests = [(folder / "manifest").read_bytes() for folder in folders]
         self.caches = [codec.Cache.load(folder / "flo.cache") for folder in folders]
         self.wires = [(f / f"{d}.broadcast").read_bytes() for f in folders for d in deliveries]

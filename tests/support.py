@@ -154,10 +154,8 @@ class DesignedCase(Case):
 @st.composite
 def designed_cases(draw, most_users=20):
     """Idle and shared seats, repeated requests, all three tiers, and files of any size."""
-    rng, symbol_size = (
-        random.Random(draw(st.integers(0, 2**32))),
-        draw(st.sampled_from([1, "1bit"])),
-    )
+    rng = random.Random(draw(st.integers(0, 2**32)))
+    symbol_size = draw(st.sampled_from([1, "1bit"]))
     longest = 40 if symbol_size == "1bit" else draw(st.sampled_from([30, 300, 1500]))
     names = sorted(NAMES[: draw(st.integers(1, len(NAMES)))])
     files = {n: rng.randbytes(rng.choice([longest, rng.randint(0, longest), 0, 1])) for n in names}

@@ -18,7 +18,8 @@ COPIERS = [copy.copy, copy.deepcopy, lambda value: pickle.loads(pickle.dumps(val
 def test_copies_of_mapped_values_still_work(tmp_path, monkeypatch, again, designed):
     case = DesignedCase.seated("grid:2,2", 70_000) if designed else Case.distinct(3, 1, 70_000, 100)
     monkeypatch.chdir(write_folder(tmp_path / "lib", case.files))
-    library, user = codec.Library.open("."), next(iter(case.requests))
+    library = codec.Library.open(".")
+    user = next(iter(case.requests))
     cache = codec.place(case.manifest, library, user, out=tmp_path / "cache")
     codec.encode(case.manifest, library, case.requests, out=tmp_path / "cast")
     codec.decode(sent := codec.load(tmp_path / "cast"), cache)
@@ -31,7 +32,8 @@ def test_copies_of_mapped_values_still_work(tmp_path, monkeypatch, again, design
 
 
 def test_each_value_has_its_main_figures_on_one_line():
-    case, designed = Case.distinct(40, 10, 4096, 64), DesignedCase.seated("grid:2,2", 8)
+    case = Case.distinct(40, 10, 4096, 64)
+    designed = DesignedCase.seated("grid:2,2", 8)
     workload = sim.Workload.zipf(5000, 1)
     result = sim.simulate(workload, users=2, memory=0, slots=3, policies=["lfu"], measure="formula")
     for value, words in [

@@ -70,7 +70,8 @@ def test_more_than_the_limits_or_the_machine_allow_is_refused_with_a_remedy():
 
 def test_files_and_streams_hold_the_same_bytes_as_memory(tmp_path):
     case = Case.distinct(3, 1, 300_000, 100)
-    library, stream = codec.Library.open(write_folder(tmp_path / "in", case.files)), io.BytesIO()
+    library = codec.Library.open(write_folder(tmp_path / "in", case.files))
+    stream = io.BytesIO()
     codec.place(case.manifest, library, "u1", out=tmp_path / "cache")
     codec.encode(case.manifest, library, case.requests, "subset", out=stream)
     assert (tmp_path / "cache").read_bytes() == bytes(case.cache("u1"))
@@ -109,7 +110,8 @@ def test_many_threads_share_a_library_and_a_broadcast():
     shared = {delivery: codec.Broadcast.from_bytes(wire) for delivery, wire in wires.items()}
 
     def work(k):
-        delivery, user = codec.DELIVERIES[k % 5], f"u{k % 12}"
+        delivery = codec.DELIVERIES[k % 5]
+        user = f"u{k % 12}"
         decoded = codec.decode(shared[delivery], case.cache(user))
         return bytes(case.encode(delivery)) == wires[delivery] and decoded == case.wanted(user)
 
@@ -127,7 +129,8 @@ def test_small_inputs_start_no_thread(monkeypatch):
 
 @given(cases(most_users=1) | designed_cases(most_users=1))
 def test_a_cache_is_filled_and_updated_from_fetched_sections(case):
-    wanted, asked = case.cache("u1"), []
+    wanted = case.cache("u1")
+    asked = []
 
     def fetch(gaps):
         asked.append(b"".join(wanted.section(name)[skip:] for name, skip in gaps))

@@ -26,7 +26,8 @@ def test_a_plan_counts_every_byte_of_the_broadcast(case, delivery):
     sized = codec.Manifest.from_sizes(
         case.library.sizes, case.memory, case.symbol_size, case.popular, case.seed
     )
-    plan, sent = codec.plan(sized, case.requests, delivery), case.encode(delivery)
+    plan = codec.plan(sized, case.requests, delivery)
+    sent = case.encode(delivery)
     assert plan.wire_bytes == sent.wire_bytes == len(bytes(sent))
     assert (plan.delivery, plan.payload_bytes) == (sent.delivery, sent.payload_bytes)
     if mean := case.manifest.mean_file_size:
@@ -41,7 +42,8 @@ def test_auto_never_sends_more_than_uncoded(case):
 @given(cases())
 def test_no_cache_exceeds_its_budget(case):
     budget_bits = 8 * case.memory * sum(map(len, case.files.values())) / len(case.files)
-    cache, symbol_bits = case.cache("anyone"), case.manifest.symbol_bits
+    cache = case.cache("anyone")
+    symbol_bits = case.manifest.symbol_bits
     assert sum(cache.mask(name).count() for name in case.files) * symbol_bits <= budget_bits
     padding = 7 * len(case.files) * (symbol_bits == 1)
     assert 8 * cache.stored_bytes <= budget_bits + padding
@@ -50,7 +52,8 @@ def test_no_cache_exceeds_its_budget(case):
 @given(cases(), st.sampled_from(WIRE_DELIVERIES))
 def test_the_cache_of_someone_else_does_not_decode(case, delivery):
     user = next(iter(case.requests))
-    own, other = case.cache(user), case.cache("stranger")
+    own = case.cache(user)
+    other = case.cache("stranger")
     with pytest.raises(codec.MismatchError, match="stranger"):
         codec.decode(case.encode(delivery), other)
     position = case.manifest.names.index(case.requests[user])
@@ -78,7 +81,8 @@ def test_a_piece_is_that_of_the_literal_scheme(case, data):
     manifest = case.manifest
     users = [user for user, name in case.requests.items() if manifest.mask(user, name).any()]
     assume(users)
-    user, holders = data.draw(st.sampled_from(users)), data.draw(st.sets(st.sampled_from(users)))
+    user = data.draw(st.sampled_from(users))
+    holders = data.draw(st.sets(st.sampled_from(users)))
     masks = {other: manifest.mask(other, case.requests[user]) for other in users}
     symbols = scheme.symbols_of(case.wanted(user), manifest.symbol_bits)
     found = codec.piece(manifest, case.library, case.requests, user, holders - {user})
@@ -87,7 +91,8 @@ def test_a_piece_is_that_of_the_literal_scheme(case, data):
 
 @given(cases(most_users=6, most_symbols=48), st.sampled_from(WIRE_DELIVERIES))
 def test_the_decoder_written_from_the_specification_agrees(case, delivery):
-    wire, user = bytes(case.encode(delivery)), list(case.requests)[-1]
+    wire = bytes(case.encode(delivery))
+    user = list(case.requests)[-1]
     assert decoder.decode(wire, bytes(case.cache(user))) == case.wanted(user)
 
 
@@ -95,7 +100,8 @@ def test_the_decoder_written_from_the_specification_agrees(case, delivery):
 def test_an_updated_cache_is_a_fresh_one_and_fetches_the_difference(case, other):
     popular = other.popular and [name for name in other.popular if name in case.files]
     changed = replace(case, memory=other.memory, popular=popular)
-    old, fresh = case.cache("u"), changed.cache("u")
+    old = case.cache("u")
+    fresh = changed.cache("u")
     updated = codec.place(changed.manifest, case.library, "u", previous=old)
     assert bytes(updated) == bytes(fresh)
     growth = (changed.manifest.cached_bytes("u") - case.manifest.cached_bytes("u")).clip(0).sum()

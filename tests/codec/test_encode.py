@@ -76,7 +76,8 @@ def test_an_uncached_file_is_sent_once_except_by_subset():
 
 
 def test_a_delivery_that_cannot_gain_says_so():
-    crowd, few = Case.distinct(40, 10, 4096, 64), Case.distinct(4, 2, 4096, 1)
+    crowd = Case.distinct(40, 10, 4096, 64)
+    few = Case.distinct(4, 2, 4096, 1)
     assert "clique" in crowd.encode("subset").advice
     assert "larger symbols" in few.encode("clique").advice
     assert crowd.encode("clique").advice is few.encode("subset").advice is None

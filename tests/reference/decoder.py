@@ -95,7 +95,9 @@ class Manifest:
         self.digests = [body.take(32) for _ in range(files)]
         self.names = body.names(files)
         self.symbols = [8 * size // self.bits for size in self.sizes]
-        self.whole, self.counts, self.masks = [False] * files, [0] * files, None
+        self.whole = [False] * files
+        self.counts = [0] * files
+        self.masks = None
         self.held = cache(self._held)
         if explicit:
             width = -(-sum(self.symbols) // 8)
@@ -139,7 +141,8 @@ class Cache:
         body = Body(frame, b"CACH")
         manifest = self.manifest = Manifest(body)
         (self.user,) = body.names(1)
-        self.known, self.tails = {}, {}
+        self.known = {}
+        self.tails = {}
         for file in range(len(manifest.names)):
             held = manifest.held(self.user, file)
             for symbol, value in zip(held, manifest.take_symbols(body, len(held)), strict=True):
@@ -180,16 +183,19 @@ class Broadcast:
             (size, bits, files) == (sum(manifest.sizes), manifest.bits, len(manifest.names)),
             "header",
         )
-        self.manifest, self.requests = manifest, read_requests(body, users, 1)
+        self.manifest = manifest
+        self.requests = read_requests(body, users, 1)
         wanted = [file for _, file in self.requests]
         require(max(wanted) < files, "request")
-        schedule, start = body.take(schedule), body.tell()
+        schedule = body.take(schedule)
+        start = body.tell()
         rounds = [(self.requests, kind, coded, schedule)]
         if body.version == 3:
             rounds = self._rounds(Fields(schedule), kind)
         self.rounds = [Round(manifest, body, *fields) for fields in rounds]
         require(body.tell() - start == -(-coded * bits // 8), "coded payload's length")
-        self.plain, start = {}, body.tell()
+        self.plain = {}
+        start = body.tell()
         for file in wanted if kind == DELIVERIES.index("subset") else dict.fromkeys(wanted):
             length = manifest.tail_size(file) if manifest.cached[file] else manifest.sizes[file]
             self.plain[file] = body.take(0 if manifest.whole[file] else length)
@@ -216,7 +222,9 @@ class Round:
 
     def __init__(self, manifest, body, requests, kind, coded, schedule):
         require(kind < len(DELIVERIES), "delivery")
-        self.manifest, self.delivery, self.schedule = manifest, DELIVERIES[kind], bits_of(schedule)
+        self.manifest = manifest
+        self.delivery = DELIVERIES[kind]
+        self.schedule = bits_of(schedule)
         self.payload = manifest.take_symbols(body, coded)
         self.requests = [(user, file) for user, file in requests if manifest.cached[file]]
         self.members = dict(self.requests)
@@ -243,7 +251,10 @@ class Round:
         ]
 
     def clique_lists(self):
-        symbols, text, lists, first = self._all_symbols(), io.StringIO(self.schedule), [], 0
+        symbols = self._all_symbols()
+        text = io.StringIO(self.schedule)
+        lists = []
+        first = 0
 
         def take(width):
             digits = text.read(width)
@@ -266,7 +277,8 @@ class Round:
         return lists
 
     def _subset_equations(self):
-        pieces, leader_of = {}, {}
+        pieces = {}
+        leader_of = {}
         for user, file in self.members.items():
             leader_of.setdefault(file, user)
             for symbol in range(self.manifest.symbols[file]):
@@ -274,7 +286,8 @@ class Round:
                 if user not in holders:
                     by_user = pieces.setdefault(frozenset(holders | {user}), {})
                     by_user.setdefault(user, []).append((file, symbol))
-        sent, position = {}, 0
+        sent = {}
+        position = 0
         for subset, by_user in pieces.items():
             if self.delivery == "subset" or subset & set(leader_of.values()):
                 length = max(map(len, by_user.values()))
@@ -299,8 +312,10 @@ class Round:
 
 def decode(broadcast_frame, cache_frame, name=None):
     own = Cache(cache_frame)
-    manifest, broadcast = own.manifest, Broadcast(broadcast_frame, own.manifest)
-    file, found = chosen_file(broadcast.requests, own.user, manifest.names, name), dict(own.known)
+    manifest = own.manifest
+    broadcast = Broadcast(broadcast_frame, own.manifest)
+    file = chosen_file(broadcast.requests, own.user, manifest.names, name)
+    found = dict(own.known)
     for terms, value in (equation for one in broadcast.rounds for equation in one.equations()):
         unknown = [term for term in terms if term not in own.known]
         if len(unknown) == 1:

@@ -28,11 +28,13 @@ class Layer:
             require(arrays.is_valid(self.rows), "array")
         else:
             self.rows = arrays.subsets(a, b) if self.family == 1 else grid_rows(a, b)
-        self.pieces, self.seats = len(self.rows), len(self.rows[0])
+        self.pieces = len(self.rows)
+        self.seats = len(self.rows[0])
         self.planes = self.family == 2 and bits == 8 and a >= 16 and b >= 3
 
     def width(self, left, size):
-        width, lacking = left // self.pieces, self.pieces - left % self.pieces
+        width = left // self.pieces
+        lacking = self.pieces - left % self.pieces
         rounded = lacking <= self.slack and width < 32 and (size >= self.pieces or not self.planes)
         return width + rounded
 
@@ -46,7 +48,8 @@ class Layer:
 
     def ordered(self, loads):
         """Each message's (piece, seat) cells."""
-        cells, q = arrays.cells_by_label(self.rows), self.shape[0]
+        cells = arrays.cells_by_label(self.rows)
+        q = self.shape[0]
         if self.family == 1:
             places = sorted(range(self.seats), key=lambda seat: loads[seat])
             labels = map(frozenset, self._by_place(places))
@@ -69,7 +72,8 @@ class Manifest:
         require(self.bits in (1, 8) and kind == 2, "symbol size or placement")
         self.sizes = [body.number(8) for _ in range(files)]
         self.digests = [body.take(32) for _ in range(files)]
-        self.names, self.tiers = body.names(files), body.take(files)
+        self.names = body.names(files)
+        self.tiers = body.take(files)
         self.layers = [Layer(body, self.bits) for _ in range(body.number(1))]
         self.id = blake3(body.getvalue()[: body.tell()]).digest()[:16]
         self.cuts, self.plain_start = zip(*map(self._cut, range(files)), strict=True)
@@ -78,7 +82,9 @@ class Manifest:
 
     def _cut(self, file):
         """For each layer (start, width), and the first byte of the plain part."""
-        size, start, cuts = 8 * self.sizes[file] // self.bits, 0, []
+        size = 8 * self.sizes[file] // self.bits
+        start = 0
+        cuts = []
         for layer in self.layers:
             width = layer.width(size - start, size) if self.tiers[file] == CODED else 0
             cuts.append((start, width))
@@ -90,7 +96,8 @@ class Manifest:
         return int(digits[0]) - 1 if digits else xxh3_64_intdigest(user.encode(), self.seed)
 
     def symbol(self, file, level, piece, j):
-        layer, (start, width) = self.layers[level], self.cuts[file][level]
+        layer = self.layers[level]
+        start, width = self.cuts[file][level]
         size = 8 * self.sizes[file] // self.bits
         if layer.planes:
             return min(start + j * layer.pieces, size - layer.pieces) + piece
@@ -154,9 +161,11 @@ def designed_terms(manifest, requests):
 
 def uncoded_terms(manifest, requests):
     """The same, and the files that go into the plain payload instead."""
-    terms, plain = [], set()
+    terms = []
+    plain = set()
     for file in dict.fromkeys(file for _, file in requests):
-        numbers, symbols = [manifest.number(u) for u, f in requests if f == file], []
+        numbers = [manifest.number(u) for u, f in requests if f == file]
+        symbols = []
         for level, layer in enumerate(manifest.layers):
             seats = [layer.seats_of(number)[0] for number in numbers]
             lacked = [p for p, row in enumerate(layer.rows) if any(row[s] for s in seats)]
@@ -177,7 +186,8 @@ class Broadcast:
         wanted = [file for _, file in self.requests]
         require(kind in (0, 4) and not schedule and max(wanted) < len(manifest.names), "header")
         if kind == 4:
-            self.terms, all_plain = designed_terms(manifest, self.requests), set()
+            self.terms = designed_terms(manifest, self.requests)
+            all_plain = set()
         else:
             self.terms, all_plain = uncoded_terms(manifest, self.requests)
         require(coded == len(self.terms), "coded payload's length")
@@ -195,7 +205,8 @@ class Broadcast:
 def read_cache(frame):
     """The manifest, the user, and the value of each (file, symbol) that it holds."""
     body = Body(frame, b"CACH", 2)
-    manifest, known = Manifest(body), {}
+    manifest = Manifest(body)
+    known = {}
     (user,) = body.names(1)
     for file in range(len(manifest.names)):
         section = manifest.section(manifest.number(user), file)
@@ -209,7 +220,8 @@ def read_cache(frame):
 def decode(broadcast_frame, cache_frame, name=None):
     manifest, user, known = read_cache(cache_frame)
     broadcast = Broadcast(broadcast_frame, manifest)
-    file, found = chosen_file(broadcast.requests, user, manifest.names, name), dict(known)
+    file = chosen_file(broadcast.requests, user, manifest.names, name)
+    found = dict(known)
     for terms, value in zip(broadcast.terms, broadcast.payload, strict=True):
         if len(unknown := [term for term in terms if term not in known]) == 1:
             found.setdefault(unknown[0], reduce(xor, (known.get(t, 0) for t in terms), value))

@@ -47,7 +47,8 @@ def uncovered(lists, requests, held, symbol_counts):
         for symbol in range(symbol_counts[file])
         if symbol not in held(user, file)
     }
-    served, useless = set(), []
+    served = set()
+    useless = []
     for terms in lists:
         receivers = set()
         for user, file in requests.items():

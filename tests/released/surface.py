@@ -31,7 +31,8 @@ def python_names():
     found = {}
     for module in map(importlib.import_module, MODULES):
         for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            value = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             found[path] = parameters(value) if inspect.isfunction(value) else None
             if inspect.isclass(value):
                 found |= class_names(value, path)

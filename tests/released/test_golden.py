@@ -27,10 +27,8 @@ def test_both_decoders_read_the_valid_files(placement, delivery, cache_name):
 
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_a_stored_manifest_still_gives_the_same_bytes(placement):
-    manifest, library = (
-        codec.Manifest.load(GOLDEN / placement / "manifest"),
-        codec.Library.from_bytes(FILES),
-    )
+    manifest = codec.Manifest.load(GOLDEN / placement / "manifest")
+    library = codec.Library.from_bytes(FILES)
     made = {"manifest": manifest, "flo.cache": codec.place(manifest, library, "flo")}
     for delivery in ("uncoded", "subset", "leaders"):  # The clique search is free to improve.
         made[f"{delivery}.broadcast"] = codec.encode(
@@ -42,7 +40,8 @@ def test_a_stored_manifest_still_gives_the_same_bytes(placement):
 
 @pytest.mark.parametrize("name", CONTENTS["invalid"])
 def test_both_decoders_refuse_the_invalid_files(name):
-    path, expected = GOLDEN / "invalid" / name, CONTENTS["invalid"][name]
+    path = GOLDEN / "invalid" / name
+    expected = CONTENTS["invalid"][name]
     paths = {".broadcast": GOLDEN / "bytes/clique.broadcast", ".cache": GOLDEN / "bytes/flo.cache"}
     paths[path.suffix] = path
     with pytest.raises(getattr(codec, expected["error"]), match=expected["cause"]):

@@ -29,7 +29,8 @@ def test_both_decoders_read_the_valid_files(placement, delivery):
 
 @pytest.mark.parametrize("placement", PLACEMENTS)
 def test_a_stored_manifest_still_gives_the_same_bytes(placement):
-    manifest, library = codec.load(GOLDEN / placement / "manifest"), codec.Library.from_bytes(FILES)
+    manifest = codec.load(GOLDEN / placement / "manifest")
+    library = codec.Library.from_bytes(FILES)
     made = {"manifest": manifest, "flo.cache": codec.place(manifest, library, "flo")}
     for name in DELIVERIES:
         made[f"{name}.broadcast"] = codec.encode(manifest, library, CONTENTS["requests"], name)

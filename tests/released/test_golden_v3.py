@@ -19,11 +19,10 @@ EARLIER = {"v1": (v1, decoder), "v2": (v2, designed)}
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("*.broadcast")), ids=lambda path: path.stem)
 def test_both_decoders_read_the_valid_files_and_the_encoder_still_writes_them(path, monkeypatch):
     version, *placement, delivery = path.stem.split("-")
-    (golden, reference), requests = EARLIER[version], CONTENTS["requests"][version]
-    wire, stored = (
-        path.read_bytes(),
-        (golden.GOLDEN / "-".join(placement) / "flo.cache").read_bytes(),
-    )
+    golden, reference = EARLIER[version]
+    requests = CONTENTS["requests"][version]
+    wire = path.read_bytes()
+    stored = (golden.GOLDEN / "-".join(placement) / "flo.cache").read_bytes()
     cache = codec.Cache.from_bytes(stored)
     for name, data in golden.FILES.items():
         assert codec.decode(wire, cache, file=name) == data
@@ -37,8 +36,10 @@ def test_both_decoders_read_the_valid_files_and_the_encoder_still_writes_them(pa
 
 @pytest.mark.parametrize("name", CONTENTS["invalid"])
 def test_both_decoders_refuse_the_invalid_files(name):
-    expected, wire = CONTENTS["invalid"][name], (GOLDEN / "invalid" / name).read_bytes()
-    stored, wanted = (v1.GOLDEN / "bytes/flo.cache").read_bytes(), v1.CONTENTS["requests"]["flo"]
+    expected = CONTENTS["invalid"][name]
+    wire = (GOLDEN / "invalid" / name).read_bytes()
+    stored = (v1.GOLDEN / "bytes/flo.cache").read_bytes()
+    wanted = v1.CONTENTS["requests"]["flo"]
     with pytest.raises(getattr(codec, expected["error"]), match=expected["cause"]):
         codec.decode(wire, codec.Cache.from_bytes(stored), file=wanted)
     with pytest.raises(decoder.Refused):

@@ -31,7 +31,8 @@ def test_any_effort_gives_a_valid_cover(effort):
 
 
 def test_the_search_for_groups_of_four_gives_a_valid_cover(monkeypatch):
-    calls, run_quads = [], passes.Searcher.run_quads
+    calls = []
+    run_quads = passes.Searcher.run_quads
     monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
     monkeypatch.setattr(passes.Searcher, "run_quads", lambda *a: calls.append(run_quads(*a)))
     assert faults(Case.distinct(70, 10, 128, 1, files=60)) == (set(), [])
@@ -88,7 +89,8 @@ def test_more_effort_sends_less():
 @pytest.mark.parametrize("quads_from", [0, 10**9])
 def test_the_thread_count_does_not_change_the_broadcast(quads_from, monkeypatch):
     monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", quads_from)
-    case, wires = Case.distinct(140, 7, 4096, 8, files=100), set()
+    case = Case.distinct(140, 7, 4096, 8, files=100)
+    wires = set()
     for threads in (1, 2, 5):
         codec.set_threads(threads)
         wires.add(bytes(case.encode("clique")))

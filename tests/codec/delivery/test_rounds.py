@@ -16,7 +16,8 @@ FEWER = settings(max_examples=settings().max_examples // 2)
 
 def several(case, seed):
     """The case's users, who now want up to three files each, in a mixed order."""
-    rng, names = random.Random(seed), list(case.files)
+    rng = random.Random(seed)
+    names = list(case.files)
     pairs = [
         (user, name)
         for user in case.requests
@@ -38,7 +39,8 @@ def rounds_of(case, pairs):
 def assert_all_decode(case, pairs, delivery, reference):
     wire = bytes(codec.encode(case.manifest, case.library, pairs, delivery))
     assert len(wire) == codec.plan(case.manifest, pairs, delivery).wire_bytes
-    received, caches = codec.Broadcast.from_bytes(wire), {u: case.cache(u) for u in case.requests}
+    received = codec.Broadcast.from_bytes(wire)
+    caches = {u: case.cache(u) for u in case.requests}
     assert (received.describe()["version"] == 3) == (len(pairs) > len(caches))
     for user, name in pairs:
         assert codec.decode(received, caches[user], file=name) == case.files[name]
@@ -84,7 +86,8 @@ def test_the_order_of_a_users_requests_changes_no_byte(case, seed, delivery):
 
 def test_uncached_files_take_up_no_place_in_the_coded_round():
     case = Case(random_files(9, 40_000), {}, 2.5, 1)
-    case.popular, uncached = list(case.files)[:5], list(case.files)[5:]
+    case.popular = list(case.files)[:5]
+    uncached = list(case.files)[5:]
     wanted = {f"u{k}": [*uncached[:k], own, *uncached[k:]] for k, own in enumerate(case.popular)}
     one_round = codec.plan(case.manifest, dict(zip(wanted, case.popular, strict=True)))
     assert codec.plan(case.manifest, wanted).payload_bytes == one_round.payload_bytes + 4 * 40_000

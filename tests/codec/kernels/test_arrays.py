@@ -27,8 +27,10 @@ def test_every_length_and_alignment(count):
 @pytest.mark.parametrize(("threads", "mib"), [(1, 1), (1, 6), (3, 6)])
 def test_large_odd_buffers_with_streaming_stores(threads, mib):
     codec.set_threads(threads)
-    pool, length = noise(7 << 20), (mib << 20) + 13
-    sources, out = [pool[i:][:length] for i in (1, 77, 4098)], np.empty(length + 3, np.uint8)[3:]
+    pool = noise(7 << 20)
+    length = (mib << 20) + 13
+    sources = [pool[i:][:length] for i in (1, 77, 4098)]
+    out = np.empty(length + 3, np.uint8)[3:]
     codec.xor_into(out, sources)
     assert out.tobytes() == plain_xor(sources, length)
 

@@ -29,7 +29,8 @@ def one_step(rows, operands, listing):
     st.lists(st.lists(st.integers(0, 39), max_size=16), max_size=5),
 )
 def test_the_engine_gathers_and_pads(bits, lists):
-    data, out = noise(5 * bits), np.full(2 * bits, 0xAA, np.uint8)
+    data = noise(5 * bits)
+    out = np.full(2 * bits, 0xAA, np.uint8)
     starts = np.cumsum([0, *map(len, lists)])
     operands = [(start, len(numbers)) for start, numbers in zip(starts, lists, strict=False)]
     execute(
@@ -38,7 +39,8 @@ def test_the_engine_gathers_and_pads(bits, lists):
         bits,
         out,
     )
-    symbols, expected = symbols_of(data.tobytes(), bits), symbols_of(bytes(2 * bits), bits)
+    symbols = symbols_of(data.tobytes(), bits)
+    expected = symbols_of(bytes(2 * bits), bits)
     for numbers in lists:
         for row, number in enumerate(numbers):
             expected[row] ^= symbols[number]

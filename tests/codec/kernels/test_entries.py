@@ -42,7 +42,8 @@ def test_a_damaged_entry_is_compiled_again_and_a_sound_one_is_not(tmp_path):
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
 @pytest.mark.parametrize("damage", ["entry", "seal", "no seal", "another's"])
 def test_only_an_entry_that_matches_its_seal_stays(tmp_path, suffix, damage):
-    damaged, sound = tmp_path / f"one{suffix}", tmp_path / f"other{suffix}"
+    damaged = tmp_path / f"one{suffix}"
+    sound = tmp_path / f"other{suffix}"
     damaged.write_bytes(b"machine code")
     sound.write_bytes(b"other machine code")
     entries.Seals(tmp_path).seal_new()

@@ -20,7 +20,9 @@ def move(target, source, length, bits, replace):
 def test_every_length_and_alignment_touches_only_its_run(width, replace):
     source = noise(400, 1)
     for length in range(300):
-        target, to, of = noise(400), 3 + length % 11, length % 13
+        target = noise(400)
+        to = 3 + length % 11
+        of = length % 13
         expected = bitarray(buffer=target.copy())
         run = bitarray(buffer=source)[of * width : (of + length) * width]
         place = slice(to * width, (to + length) * width)

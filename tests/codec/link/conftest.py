@@ -42,7 +42,9 @@ class Link(logging.Handler):
 
     def __init__(self, folder, stack):
         super().__init__()
-        self.folder, self._stack, self._lines = folder, stack, queue.Queue()
+        self.folder = folder
+        self._stack = stack
+        self._lines = queue.Queue()
         self.library = write_folder(folder / "library", FILES)
         self.init()
 

@@ -64,7 +64,8 @@ def test_a_receiver_needs_the_key_and_never_sends_it(locked, monkeypatch):
     for key_file, cause in (None, "give --key-file"), (locked.folder / "wrong", "refuses this key"):
         with pytest.raises(codec.InputError, match=cause):
             locked.receive(key_file=key_file)
-    sent, send = [], socket.socket.send
+    sent = []
+    send = socket.socket.send
     monkeypatch.setattr(
         socket.socket, "send", lambda own, data: sent.append(bytes(data)) or send(own, data)
     )

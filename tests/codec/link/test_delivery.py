@@ -39,7 +39,8 @@ def test_four_receivers_share_one_broadcast(live, design, most):
 
 
 def test_many_clients_get_their_files_despite_loss(live, monkeypatch):
-    receive, heard = Listener.receive, iter(range(10**9))
+    receive = Listener.receive
+    heard = iter(range(10**9))
     monkeypatch.setattr(Listener, "receive", lambda *a: next(heard) % 13 < 3 or receive(*a))
     live.serve()
     pairs = [(receiver, name) for receiver in map(live.receive, ["u1", "u2"]) for name in FILES] * 5
@@ -53,7 +54,8 @@ def test_many_clients_get_their_files_despite_loss(live, monkeypatch):
 
 def test_it_is_an_ordinary_web_server(live):
     live.serve()
-    receiver, data = live.receive(), FILES["a.ts"]
+    receiver = live.receive()
+    data = FILES["a.ts"]
     head = get(receiver, "b.m3u8", method="HEAD")
     assert head.headers["Content-Type"] == "application/vnd.apple.mpegurl"
     assert (head.headers["Content-Length"], head.data) == ("60001", b"")
@@ -179,7 +181,8 @@ def test_a_server_that_restarts(live, monkeypatch):
 @pytest.mark.parametrize("content", [bytes(60_001), b"shorter", None], ids=["other", "cut", "gone"])
 def test_a_library_file_that_has_changed_spoils_only_itself(live, content):
     live.serve(window=50)
-    one, other = live.receive("u1"), live.receive("u2")
+    one = live.receive("u1")
+    other = live.receive("u2")
     path = live.library / "a.ts"
     path.write_bytes(content) if content else path.unlink()
     spoilt, sound = at_once([(one, "a.ts"), (other, "b.m3u8")])
@@ -194,7 +197,8 @@ def test_a_full_disk(live, monkeypatch):
     live.serve(access_log=live.folder / "log")
     (live.folder / "log").unlink()
     (live.folder / "log").symlink_to("/dev/full")
-    receiver, before = live.receive(), (live.folder / "u1").read_bytes()
+    receiver = live.receive()
+    before = (live.folder / "u1").read_bytes()
     (live.library / "a.ts").write_bytes(b"changed")
     live.init()
     monkeypatch.setattr(os, "posix_fallocate", full)
@@ -215,7 +219,8 @@ def test_a_second_server_on_the_same_group(live):
 
 def test_a_file_too_large_for_a_window_goes_by_http(live, monkeypatch):
     live.serve(window=50)
-    receiver, _ = live.receive("u1"), live.receive("u2")
+    receiver = live.receive("u1")
+    _ = live.receive("u2")
     monkeypatch.setattr(limits, "LARGEST_BROADCAST_FILE", 60_000)
     for name in ("a.ts", "a.ts", "whole.html"):
         assert get(receiver, name, Range="bytes=7-").data == FILES[name][7:]

@@ -18,16 +18,20 @@ from codec.link._protocol.messages import Channel, Fetch, Lack, Sent, Start, Wan
 from codec.link._protocol.packets import CHUNK_BYTES, Packet, Stream
 from codec.link._protocol.sender import Request, Sender
 
-KEY, NONCE = b"k" * 16, b"n" * 16
+KEY = b"k" * 16
+NONCE = b"n" * 16
 
 
 class Network:
     """`paths[receiver]` turns a datagram into those that arrive. None never answers."""
 
     def __init__(self, paths):
-        self.paths, self.stream, self.sender = paths, Stream(KEY, NONCE), Sender(window=1)
+        self.paths = paths
+        self.stream = Stream(KEY, NONCE)
+        self.sender = Sender(window=1)
         self.listeners = {receiver: Listener(Stream(KEY, NONCE)) for receiver in paths}
-        self.now, self.packets = 0.0, 0
+        self.now = 0.0
+        self.packets = 0
         for receiver in paths:
             self.sender.listen(receiver, True)
 
@@ -40,7 +44,8 @@ class Network:
         outcomes = {}
         for _ in range(10_000):
             self._send_packets()  # They overtake the messages.
-            deadline, had_messages = self.sender.advance(self.now), bool(self.sender.outbox)
+            deadline = self.sender.advance(self.now)
+            had_messages = bool(self.sender.outbox)
             self._pass_messages(outcomes)
             if not had_messages and not self._send_packets():
                 if deadline == math.inf:
@@ -51,7 +56,8 @@ class Network:
     def _send_packets(self):
         before = self.packets
         while taken := self.sender.next_packet():
-            self.packets, datagram = self.packets + 1, self.stream.pack(taken[0])
+            self.packets = self.packets + 1
+            datagram = self.stream.pack(taken[0])
             for receiver, path in self.paths.items():
                 for heard in path(datagram) if path else ():
                     self.listeners[receiver].receive(heard)
@@ -81,7 +87,9 @@ def losing(share, seed):
 
 
 def unruly(seed):
-    rng, held, burst = random.Random(seed), [], 0
+    rng = random.Random(seed)
+    held = []
+    burst = 0
     foreign = [Stream(b"other key", NONCE), Stream(KEY, NONCE[:4] + b"another run.")]
 
     def path(datagram):
@@ -103,7 +111,8 @@ def unruly(seed):
 @settings(max_examples=settings().max_examples // 2)
 @given(st.integers(0, 2**32), st.sampled_from([1, CHUNK_BYTES, CHUNK_BYTES + 1, 30_000, 300_000]))
 def test_packets_that_are_lost_repeated_reordered_cut_or_foreign(seed, size):
-    network, rng = Network({n: unruly(seed + n) for n in range(3)}), random.Random(seed)
+    network = Network({n: unruly(seed + n) for n in range(3)})
+    rng = random.Random(seed)
     for data in (rng.randbytes(size), rng.randbytes(size)):
         assert [got for got, _ in network.deliver(data).values()] == [data] * 3
 
@@ -121,7 +130,8 @@ def test_one_repair_packet_mends_every_receiver(loss, most):
     [(losing(1, 0), "no UDP", 300), (None, "too slow", 240), (losing(0.9, 0), "loses most", 240)],
 )
 def test_a_receiver_that_fails_is_sent_to_http_and_holds_up_nobody(path, reason, most_packets):
-    data, network = bytes(200 * CHUNK_BYTES), Network({"good": losing(0.05, 1), "bad": path})
+    data = bytes(200 * CHUNK_BYTES)
+    network = Network({"good": losing(0.05, 1), "bad": path})
     outcomes = network.deliver(data)
     assert outcomes["good"] == (data, 0) and reason in outcomes["bad"][0]
     assert network.packets <= most_packets and not network.sender._transfers
@@ -179,7 +189,8 @@ def test_a_message_cannot_be_forged_repeated_or_turned_round():
     def channel(is_server, key=KEY, nonce=NONCE):
         return Channel(key, nonce, b"receiver", is_server)
 
-    frame, server = channel(False).seal(Want("é\n")), channel(True)
+    frame = channel(False).seal(Want("é\n"))
+    server = channel(True)
     assert server.open(frame) == Want("é\n")
     for other in server, channel(False), channel(True, b"other"), channel(True, nonce=b"later"):
         with pytest.raises(codec.FormatError, match="wrong tag"):
@@ -212,7 +223,8 @@ def test_nonsense_is_no_message(kind, fields, noise):
 )
 def test_nonsense_with_a_true_tag_does_no_harm(chunks, lacking):
     network = Network({"a": losing(0, 0)})
-    listener, sender = network.listeners["a"], network.sender
+    listener = network.listeners["a"]
+    sender = network.sender
     listener.want("x")
     listener.start(Start(0, 3 * CHUNK_BYTES, "x"))
     for block, chunk in chunks:

@@ -62,7 +62,8 @@ def test_the_kernels_follow_the_specified_permutation(symbols, user, seed, data)
     first = data.draw(st.integers(0, symbols - 1))
     count = min(70, symbols - first)
     keys = placement.identify([user])[0], placement._file_keys, np.array([symbols])
-    run, bounds = np.empty(count, np.uint32), np.array([0, count])
+    run = np.empty(count, np.uint32)
+    bounds = np.array([0, count])
     list_symbols(*keys, np.array([first]), bounds, run)
     assert run.tolist() == permutation(seed, user, "f0", symbols, range(first, first + count))
     find_ranks(*keys, np.array([first + count - 1]), bounds, run)
@@ -74,7 +75,8 @@ def test_the_kernels_follow_the_specified_permutation(symbols, user, seed, data)
 @pytest.mark.parametrize("symbols", [7, 2048, 5001, 70_001])
 def test_holder_bits_match_the_masks(symbols, memory, users, monkeypatch):
     monkeypatch.setattr("codec._placement.random.holders._MANY_HELD", 0)
-    manifest, users = sized(1, symbols, memory), [f"u{k}" for k in range(users)]
+    manifest = sized(1, symbols, memory)
+    users = [f"u{k}" for k in range(users)]
     holders = np.zeros((symbols, -(-len(users) // 8)), np.uint8)
     manifest._placement.mark(manifest._placement.identify(users), 0, holders)
     expected = np.packbits([flags(manifest, user) for user in users], axis=0, bitorder="little")
@@ -117,7 +119,8 @@ def test_every_subset_of_a_small_file_is_equally_likely():
 
 @pytest.mark.parametrize("symbols", [256, 1000])
 def test_pairs_of_symbols_are_held_together_only_by_chance(symbols):
-    manifest, users = sized(1, symbols, 0.25), 2000
+    manifest = sized(1, symbols, 0.25)
+    users = 2000
     centred = np.array([flags(manifest, f"u{k}") for k in range(users)]) - 0.25
     scores = (centred.T @ centred / (0.25 * 0.75 * users**0.5))[np.triu_indices(symbols, 1)]
     assert scores.std() == pytest.approx(1, abs=0.02)
@@ -146,7 +149,8 @@ def test_a_partial_cache_refuses_to_read_what_it_was_not_given():
 def test_single_bits_are_cached_in_order_of_rank_also_by_an_update(size, monkeypatch):
     monkeypatch.setattr("codec._placement.random.placement._RUN_BITS", 4096)
     data = np.random.default_rng(size).bytes(size)
-    library, cache = codec.Library.from_bytes({"f0": data}), None
+    library = codec.Library.from_bytes({"f0": data})
+    cache = None
     bits = np.unpackbits(np.frombuffer(data, np.uint8))
     for memory in 0.3, 0.77, 1:
         manifest = codec.Manifest.create(library, memory, "1bit")

@@ -6,8 +6,10 @@ from tests.support import Case, write_folder
 
 
 def test_beyond_the_limit_on_mappings_files_are_read(tmp_path, monkeypatch):
-    case, live = Case.distinct(9, 3, 70_000, 1000), []
-    library, map_file = codec.Library.open(write_folder(tmp_path, case.files)), mapping.map_file
+    case = Case.distinct(9, 3, 70_000, 1000)
+    live = []
+    library = codec.Library.open(write_folder(tmp_path, case.files))
+    map_file = mapping.map_file
 
     def counted(*arguments):
         live.append(len(mapping._live))

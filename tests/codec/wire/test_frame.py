@@ -39,7 +39,8 @@ def frames(delivery="clique", symbol_size=4, explicit=False):
 def designed_frames(delivery="designed", symbol_size=1, design=3):
     requests = {f"u{k}": f"file{k % 4:04}" for k in range(5)}
     case = DesignedCase(random_files(4, 83), requests, 3, symbol_size, tiers=([0], [1, 2]))
-    case.requests["u4"], case.design = "file0001", (*OTHER_DESIGNS, "grid:2,3")[design]
+    case.requests["u4"] = "file0001"
+    case.design = (*OTHER_DESIGNS, "grid:2,3")[design]
     stored = case.manifest, case.cache("u4"), case.encode(delivery)
     return case, dict(zip(KINDS, map(bytes, stored), strict=True))
 

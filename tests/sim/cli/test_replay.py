@@ -13,7 +13,8 @@ REPLAY = "replay access.log --users 4 --memory 30%"
 @pytest.fixture
 def logged(cli):
     """Eight boxes, which ask for one of 20 films of 6,000 bytes, four times a second."""
-    rng, line = random.Random(0), 'box{} - - [04/Mar/2025:10:00:{:02} +0000] "GET /{}" 200 6000\n'
+    rng = random.Random(0)
+    line = 'box{} - - [04/Mar/2025:10:00:{:02} +0000] "GET /{}" 200 6000\n'
     names = [f"new%20films/{number}" for number in range(20)]
     lines = [line.format(rng.randrange(8), n // 4, rng.choice(names)) for n in range(160)]
     Path("access.log").write_text("".join(lines))

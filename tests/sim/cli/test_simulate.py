@@ -66,7 +66,8 @@ def test_stored_results_still_open(cli):
 
 
 def test_a_failed_decode_names_slot_and_user(cli, monkeypatch):
-    decode, calls = codec.decode, []
+    decode = codec.decode
+    calls = []
 
     def faulty(broadcast, cache, file):
         calls.append(cache.user)
@@ -79,7 +80,8 @@ def test_a_failed_decode_names_slot_and_user(cli, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
-    serve, calls = decoding.BytesMeter.serve, []
+    serve = decoding.BytesMeter.serve
+    calls = []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -135,7 +137,8 @@ def test_bounds(cli):
 
 def test_tradeoff_lies_between_the_bounds(cli):
     found = cli("tradeoff --users 4 --files 4 --file-size 32KiB --out out --json").json
-    rows, designs = found["rows"], found["designs"]
+    rows = found["rows"]
+    designs = found["designs"]
     assert len(designs) == len(table("out/tradeoff-designs.csv")) == 9
     for step, row in enumerate(designs):  # At a whole number of files, a design meets the floor.
         assert (

@@ -37,7 +37,8 @@ def random_log(rng, requests, seconds, files=40, exponent=0.5, size=3000, sigma=
 
 def in_windows(events, users, seconds):
     """Each window's (user, file) pairs, with the clients dealt in turn."""
-    user_of, windows = {}, {}
+    user_of = {}
+    windows = {}
     for time, client, name in events:
         user = user_of.setdefault(client, len(user_of) % users)
         tenths = round(10 * (time - events[0][0]))
@@ -46,7 +47,8 @@ def in_windows(events, users, seconds):
 
 
 def literal_lru(windows, sizes, memory):
-    caches, sent = {}, 0
+    caches = {}
+    sent = 0
     for requests in windows:
         sent += sum(sizes[n] for n in {n for user, n in requests if n not in caches.get(user, [])})
         for user, name in requests:
@@ -58,15 +60,15 @@ def literal_lru(windows, sizes, memory):
 
 
 def literal_lfu(windows, sizes, memory):
-    counts, held, sent = Counter(), set(), 0
+    counts = Counter()
+    held = set()
+    sent = 0
     for requests in windows:
         sent += sum(sizes[name] for name in {name for _, name in requests} - held)
         counts.update(name for _, name in requests)
-        ranked, held, room = (
-            sorted(counts, key=lambda n: (-counts[n], n not in held)),
-            set(),
-            memory,
-        )
+        ranked = sorted(counts, key=lambda n: (-counts[n], n not in held))
+        held = set()
+        room = memory
         for name in ranked:
             if sizes[name] <= room:
                 held.add(name)

@@ -70,7 +70,8 @@ def test_the_seed_decides_the_results_and_other_policies_do_not():
 
 def test_both_regrets_and_the_overhead_add_up():
     result = sim.simulate(ZIPF, measure="plan", runs=2, **SMALL)
-    threshold, oracle = result.policies["threshold"], result.policies["oracle"]
+    threshold = result.policies["threshold"]
+    oracle = result.policies["oracle"]
     assert threshold["regret"] == pytest.approx(
         8 * (threshold["mean_rate"] - result.oracle_rate_bound)
     )

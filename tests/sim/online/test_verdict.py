@@ -13,7 +13,8 @@ SLOTS = 20
 
 def columns(rate, placed=()):
     """`placed` is in files, by slot."""
-    rates, placement = np.full((1, SLOTS), float(rate)), np.zeros((1, SLOTS))
+    rates = np.full((1, SLOTS), float(rate))
+    placement = np.zeros((1, SLOTS))
     placement[0, : len(placed)] = placed
     return {"rate": rates, "wire_bytes": 1000 * rates, "placement_bytes": 1000 * placement}
 
@@ -64,7 +65,8 @@ def test_it_claims_repayment_only_if_it_came_or_placement_has_stopped(placed, dr
 
 @pytest.mark.parametrize("timed", [True, False])
 def test_on_a_trace_it_states_the_model_first_and_points_to_replay(timed):
-    requests, times = [f"f{n % 10}" for n in range(40)], 90 * np.arange(40)
+    requests = [f"f{n % 10}" for n in range(40)]
+    times = 90 * np.arange(40)
     trace = sim.Workload.from_requests(requests, times=times if timed else None)
     text = verdict({"designed": columns(2), "lfu": columns(8)}, trace)
     assert re.match("This is the paper's model.* 25% of the bytes.* 75% less.* replay", text)

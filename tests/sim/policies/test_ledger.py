@@ -6,7 +6,8 @@ from sim._policies.ledger import Ledger
 
 
 def sent_under_the_ledger(lfu, coded):
-    ledger, sent = Ledger(), []
+    ledger = Ledger()
+    sent = []
     for lfu_bytes, coded_bytes in zip(lfu, coded, strict=True):
         sent.append(coded_bytes if ledger.favours_coding else lfu_bytes)
         ledger.enter(lfu_bytes, coded_bytes)
@@ -16,7 +17,8 @@ def sent_under_the_ledger(lfu, coded):
 @given(st.integers(0, 2**32))
 def test_no_stretch_of_slots_loses_more_than_the_allowance(seed):
     """Coding wins, and then loses in slots so rare that no statistic would notice."""
-    rng, lfu = np.random.default_rng(seed), np.full(900, 100)
+    rng = np.random.default_rng(seed)
+    lfu = np.full(900, 100)
     bad = (np.arange(900) > rng.integers(600)) & (rng.random(900) < rng.uniform(0.05, 1))
     coded = np.where(bad, rng.integers(100, 700), rng.integers(10, 100))
     excess = np.append(0, np.cumsum(sent_under_the_ledger(lfu, coded) - 1.02 * lfu))

@@ -89,10 +89,8 @@ def test_bayes_is_no_worse_on_zipf(exponent, memory):
 
 
 def test_forgetting_pays_when_popularity_drifts():
-    workload, options = (
-        sim.Workload.zipf(200, 1).drifting(0.01),
-        {"users": 50, "memory": 5, "slots": 600},
-    )
+    workload = sim.Workload.zipf(200, 1).drifting(0.01)
+    options = {"users": 50, "memory": 5, "slots": 600}
     stale, fresh = (
         formula(workload, ["bayes"], half_life=h, **options).policies["bayes"] for h in (None, 10)
     )

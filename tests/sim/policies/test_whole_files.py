@@ -18,9 +18,13 @@ def literal_choice(sizes, budget, counts, held, existing):
 def test_it_holds_what_a_choice_from_scratch_would(seed, files, sigma):
     rng = np.random.default_rng(seed)
     sizes = (5 * rng.lognormal(0, sigma, files)).astype(np.int64)
-    budget, first = int(rng.random() ** 2 * 1.1 * sizes.sum()), rng.integers(files + 1)
-    whole, existing = WholeFiles(sizes, budget, first), set(range(first))
-    counts, held, followed = np.zeros(files, int), set(), set()
+    budget = int(rng.random() ** 2 * 1.1 * sizes.sum())
+    first = rng.integers(files + 1)
+    whole = WholeFiles(sizes, budget, first)
+    existing = set(range(first))
+    counts = np.zeros(files, int)
+    held = set()
+    followed = set()
     for slot in range(60):
         held = literal_choice(sizes, budget, counts, held, existing)
         assert (set(np.flatnonzero(whole)), whole.count) == (held, len(held))

@@ -22,7 +22,8 @@ def test_rotated_logs_are_one_trace_in_any_order(saved, replayed, tmp_path):
 
 
 def test_files_with_no_times_are_joined_as_given(saved, replayed):
-    one, two = saved("a\n" * 40_000 + "\xe9\n", "1"), saved(b"b\n" * 40_000 + b"\xe9\n", "2")
+    one = saved("a\n" * 40_000 + "\xe9\n", "1")
+    two = saved(b"b\n" * 40_000 + b"\xe9\n", "2")
     assert replayed([two, one])[39_999:40_002] == ["b", "é", "a"]
     for paths, cause in (
         ([one, one], "only once"),

@@ -70,14 +70,16 @@ def test_what_a_trace_does_not_say_is_none(saved):
 @pytest.mark.parametrize("kind", ["timestamp", "duration"])
 @pytest.mark.parametrize(("unit", "ticks"), [("us", 10**6), ("ns", 10**9)])
 def test_parquet_times_have_their_types_unit(saved, kind, unit, ticks):
-    pyarrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    pyarrow = pytest.importorskip("pyarrow")
+    parquet = pytest.importorskip("pyarrow.parquet")
     times = pyarrow.array([61 * ticks + 1, ticks + 1], getattr(pyarrow, kind)(unit))
     parquet.write_table(pyarrow.table({"time": times, "url": ["/b", "/a"]}), stored := io.BytesIO())
     assert Workload.read_trace(saved(stored.getvalue())).times == pytest.approx([1, 61], 1e-5)
 
 
 def test_a_parquet_time_of_day_needs_its_date(saved):
-    pyarrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    pyarrow = pytest.importorskip("pyarrow")
+    parquet = pytest.importorskip("pyarrow.parquet")
     columns = {"time": pyarrow.array([5, 10**9 + 5], pyarrow.time64("ns")), "url": ["/b", "/a"]}
     parquet.write_table(pyarrow.table(columns), stored := io.BytesIO())
     with pytest.raises(codec.InputError, match="times of day"):

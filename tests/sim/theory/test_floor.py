@@ -102,7 +102,8 @@ def test_grouping_and_thinning_only_lower_the_floor(monkeypatch, memory):
     ("users", "memory", "exponent"), [(2, 1, 0), (6, 1, 1.5), (6, 4, 0.5), (12, 2, 0)]
 )
 def test_no_policy_sends_less_than_the_floor(users, memory, exponent):
-    workload, slots = sim.Workload.zipf(8, exponent), 200
+    workload = sim.Workload.zipf(8, exponent)
+    slots = 200
     result = sim.simulate(
         workload, users=users, memory=memory, slots=slots, warmup=100, measure="plan",
         policies=["designed", "threshold", "bayes", "oracle", "uniform", "lfu", "lru"],

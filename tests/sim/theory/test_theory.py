@@ -115,7 +115,10 @@ def test_expected_regret_is_the_mean_of_simulations():
 
 
 def test_theorem_3():
-    files, users, memory, b = 4, 10, 1, 40
+    files = 4
+    users = 10
+    memory = 1
+    b = 40
     first, second = theory.two_instances(files, users, memory, b)
     assert [*first, *second] == pytest.approx([0.45, 0.45, 0.05, 0.05, 0.05, 0.05, 0.45, 0.45])
     bound = theory.regret_lower_bound(files, users, memory, b)
@@ -172,7 +175,8 @@ def test_the_expected_subset_rate_matches_real_schedules(exponent, memory):
 
 
 def test_stable_at_ten_thousand_users_and_a_million_files():
-    users, p = 10**4, 1 / np.arange(1, 10**6 + 1) ** 0.8
+    users = 10**4
+    p = 1 / np.arange(1, 10**6 + 1) ** 0.8
     instance = p, users, 100
     rates = [
         f(*instance)

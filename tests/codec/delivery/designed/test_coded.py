@@ -16,7 +16,8 @@ DELIVERIES = ("designed", "uncoded")
 
 def assert_follows_the_specification(case, delivery):
     """The payload is what a walk over the array gives, and both decoders agree."""
-    wire, user = bytes(case.encode(delivery)), list(case.requests)[-1]
+    wire = bytes(case.encode(delivery))
+    user = list(case.requests)[-1]
     manifest = designed.Manifest(decoder.Body(bytes(case.manifest), b"MANI", 2))
     symbols = [designed.symbols_in(case.files[name], manifest.bits) for name in manifest.names]
     walked = designed.Broadcast(wire, manifest)
@@ -59,7 +60,8 @@ def test_auto_is_the_shorter_of_the_two(case):
 
 
 def planes_case(design, users):
-    rng, pieces = random.Random(users), codec.Design(design).pieces
+    rng = random.Random(users)
+    pieces = codec.Design(design).pieces
     sizes = [pieces, 2 * pieces - 9, 3 * pieces + 700, pieces - 1, pieces, 0]
     files = {f"f{number}": rng.randbytes(size) for number, size in enumerate(sizes)}
     requests = {f"u{n}": rng.choice(list(files)) for n in rng.sample(range(2 * users + 9), users)}
@@ -77,7 +79,8 @@ def test_planes_follow_the_specification(design, users, delivery):
 @pytest.mark.parametrize("users", [1, 30, 200])
 @pytest.mark.parametrize("design", ["grid:16,3", "grid:35,3", "grid:17,4", "grid:19,3x2"])
 def test_planes_decode_on_every_axis_with_any_number_of_threads(design, users):
-    case, wires = planes_case(design, users), set()
+    case = planes_case(design, users)
+    wires = set()
     for threads in (1, 3):
         codec.set_threads(threads)
         wires.add(bytes(sent := case.encode("designed")))
@@ -86,7 +89,8 @@ def test_planes_decode_on_every_axis_with_any_number_of_threads(design, users):
 
 
 def tiles_case(design, users, widths):
-    rng, pieces = random.Random(users), codec.Design(design).pieces
+    rng = random.Random(users)
+    pieces = codec.Design(design).pieces
     sizes = [int(width * pieces) for width in widths]
     files = {f"f{number}": rng.randbytes(size) for number, size in enumerate(sizes)}
     requests = {f"u{n}": rng.choice(list(files)) for n in range(1, users + 1)}
@@ -99,7 +103,9 @@ def tiles_case(design, users, widths):
     [("subsets:40,2+", 40), ("subsets:19,2", 7), ("subsets:18,2x2", 30), ("subsets:24,3+", 29)],
 )
 def test_tiles_give_what_single_messages_do(design, users, widths, monkeypatch):
-    case, tiled, share_out = tiles_case(design, users, widths), [], tiles.Tiles._share_out
+    case = tiles_case(design, users, widths)
+    tiled = []
+    share_out = tiles.Tiles._share_out
     monkeypatch.setattr(tiles.Tiles, "_share_out", lambda *a: tiled.append(share_out(*a)))
     monkeypatch.setattr("codec._system.threads._BYTES_PER_THREAD", 1000)
     codec.set_threads(3)

@@ -23,7 +23,8 @@ def test_auto_on_distinct_requests(users, memory, size, most):
 
 @given(designed_cases())
 def test_rates_count_the_bytes_of_a_plan(case):
-    manifest, wanted = case.manifest, list(case.requests.values())[:6]
+    manifest = case.manifest
+    wanted = list(case.requests.values())[:6]
     symbol_size = "1bit" if manifest.symbol_bits == 1 else None
     designer = codec.Designer(list(manifest.sizes.values()), "100%", len(wanted), symbol_size)
     (rate,) = designer.rates(manifest.tiers, [[manifest.names.index(name) for name in wanted]])
@@ -36,7 +37,8 @@ def test_rates_count_the_bytes_of_a_plan(case):
     st.lists(st.tuples(st.integers(0, 3), st.integers(0, 11), st.integers(0, 99)), min_size=1),
 )
 def test_count_gives_the_bytes_of_a_plan_for_any_requests(case, drawn):
-    manifest, names = case.manifest, case.manifest.names
+    manifest = case.manifest
+    names = case.manifest.names
     symbol_size = "1bit" if manifest.symbol_bits == 1 else None
     designer = codec.Designer(list(manifest.sizes.values()), "100%", 12, symbol_size)
     rows = sorted(((s, u, f % len(names)) for s, u, f in drawn), key=lambda row: row[0])
@@ -51,8 +53,10 @@ def test_count_gives_the_bytes_of_a_plan_for_any_requests(case, drawn):
 
 @pytest.mark.parametrize("mean", [0.1, 0.75, 6])
 def test_it_forecasts_and_chooses_for_idle_and_busy_users(mean):
-    rng, p = np.random.default_rng(2), np.arange(1, 2001) ** -0.5
-    activity, designer = rng.poisson(mean, (1500, 24)), codec.Designer([60_000] * 2000, "20%", 24)
+    rng = np.random.default_rng(2)
+    p = np.arange(1, 2001) ** -0.5
+    activity = rng.poisson(mean, (1500, 24))
+    designer = codec.Designer([60_000] * 2000, "20%", 24)
     slots, users = (np.repeat(axis, activity[activity > 0]) for axis in np.nonzero(activity))
     rows = np.column_stack([slots, users, rng.choice(2000, len(slots), p=p / p.sum())])
 
@@ -70,7 +74,8 @@ def test_it_forecasts_and_chooses_for_idle_and_busy_users(mean):
 @pytest.mark.parametrize(("users", "sigma", "files"), [(8, 0, 50), (60, 0, 9000), (60, 1, 400)])
 def test_the_forecast_is_the_mean_of_slots(users, sigma, files):
     rng = np.random.default_rng(1)
-    sizes, p = rng.lognormal(11, sigma, files).astype(int), np.arange(1, files + 1) ** -0.6
+    sizes = rng.lognormal(11, sigma, files).astype(int)
+    p = np.arange(1, files + 1) ** -0.6
     designer = codec.Designer(sizes, "8%", users)
     tiers = designer.choose(p)
     slots = rng.choice(files, (60_000 // users, users), p=p / p.sum())
@@ -81,7 +86,8 @@ def test_the_forecast_is_the_mean_of_slots(users, sigma, files):
 
 
 def test_auto_is_as_good_as_any_named_design():
-    p, designer = np.arange(1, 301) ** -0.8, codec.Designer([50_000] * 300, 20, 40)
+    p = np.arange(1, 301) ** -0.8
+    designer = codec.Designer([50_000] * 300, 20, 40)
     names = [f"grid:{q},{m}" for q in range(6, 16) for m in (2, 3, 4)]
     names += [f"subsets:{seats},{t}" for seats in (20, 30, 40) for t in (2, 3, 4)]
     best = min(designer.expected_rate(designer.choose(p, name), p) for name in names)

@@ -51,7 +51,8 @@ def test_a_design_fits_a_memory_of_exactly_its_fraction(name, size):
 
 
 def test_a_design_that_does_not_fit_takes_the_most_popular_or_names_its_memory():
-    sizes, options = dict.fromkeys("abcd", 90), {"memory": 1, "design": "grid:3,2"}
+    sizes = dict.fromkeys("abcd", 90)
+    options = {"memory": 1, "design": "grid:3,2"}
     with pytest.raises(codec.InputError, match=r"120 bytes \(1.333 files\)"):
         codec.Manifest.from_sizes(sizes, **options)
     assert codec.Manifest.from_sizes(sizes, popular=[*"dbca"], **options).popular == (*"bcd",)
@@ -116,7 +117,8 @@ def test_a_file_whose_bytes_and_tier_are_unchanged_costs_nothing(design, sizes, 
 
 @pytest.mark.parametrize("design", ["grid:4,5", "grid:4,5+"])
 def test_removing_a_file_from_a_library_that_just_fits_fetches_nothing(design):
-    files, cache = random_files(100, 10_200), None
+    files = random_files(100, 10_200)
+    cache = None
     memory = f"{255_000 + 1000 * design.endswith('+')}B"
     for count in (100, 99):
         library = codec.Library.from_bytes(dict(list(files.items())[:count]))
@@ -172,7 +174,8 @@ def test_whole_files_stay_when_coding_starts_or_stops():
 
 @given(designed_cases(), designed_cases())
 def test_an_update_from_any_other_design_gives_a_fresh_cache(case, other):
-    other.files, other.tiers = case.files, case.tiers
+    other.files = case.files
+    other.tiers = case.tiers
     random = codec.Manifest.create(case.library, 1, 1)
     for old, new in (
         (other.manifest, case.manifest),

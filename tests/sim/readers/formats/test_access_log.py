@@ -14,7 +14,8 @@ EVENTS = [
     (3, 3, "GET", "/app.js?v=2", 200, 40),
     (4, 2, "GET", "/film.mp4", 200, 9000),
 ]
-LOCAL, ISO = "04/Mar/2025:10:00:0{t}", "2025-03-04T10:00:0{t}"
+LOCAL = "04/Mar/2025:10:00:0{t}"
+ISO = "2025-03-04T10:00:0{t}"
 AGENT = '"-" "Agent/1.0 (X11; Linux, x86_64)"'
 COMBINED = f'192.0.2.{{c}} - - [{LOCAL} +0000] "{{m}} {{u}} HTTP/1.1" {{s}} {{b}} {AGENT}'
 BALANCER = (

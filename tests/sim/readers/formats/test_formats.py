@@ -81,7 +81,8 @@ def test_a_log_gives_its_successful_gets_with_their_sizes(saved, name, end):
 
 
 def test_parquet(saved, monkeypatch):
-    pyarrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    pyarrow = pytest.importorskip("pyarrow")
+    parquet = pytest.importorskip("pyarrow.parquet")
     table = pyarrow.Table.from_pylist(list(map(json.loads, LOGS["nested"].splitlines())))
     table = table.set_column(
         0, "ts", pyarrow.array([e[0] * 10**9 for e in EVENTS], pyarrow.timestamp("ns"))

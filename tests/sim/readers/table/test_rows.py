@@ -133,7 +133,8 @@ def test_an_assumed_code_page_is_told_and_can_be_named(saved):
 
 @pytest.mark.parametrize("layout", ["{1} {0} 512\n", "1::{0}::5::{1}\n", '"{0}",{1}\n'])
 def test_a_long_trace_keeps_its_order_and_its_line_numbers(saved, layout):
-    ids, times = [n * n % 97 for n in range(3000)], [n * 7 % 1000 for n in range(3000)]
+    ids = [n * n % 97 for n in range(3000)]
+    times = [n * 7 % 1000 for n in range(3000)]
     lines = ["id,time\n" if '"' in layout else "\n", *map(layout.format, ids, times)]
     lines.insert(700, "\n")
     trace = Workload.read_trace(saved("".join(lines)))
