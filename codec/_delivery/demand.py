@@ -55,17 +55,17 @@ class Demand:
 
     @property
     def version(self) -> int:
-        """The oldest format version that can express it."""
+        """The oldest format version that can express these requests."""
         return SEVERAL_VERSION if self.has_several else self.placement.VERSION
 
     @cached_property
     def distinct_files(self) -> Ints:
-        """In order of first request."""
+        """The requested files, each once, in order of first request."""
         return np.array(list(dict.fromkeys(self.files.tolist())), np.int64)
 
     @cached_property
     def requests_by_user(self) -> dict[str, dict[int, int]]:
-        """By user and file, the request."""
+        """The number of each request, by its user and its file."""
         found: dict[str, dict[int, int]] = {user: {} for user in self.distinct_users}
         for request, (user, file) in enumerate(zip(self.users, self.files.tolist(), strict=True)):
             found[user][file] = request

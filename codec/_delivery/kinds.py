@@ -57,7 +57,11 @@ def candidates(demand: Demand, name: str, effort: float) -> list[Planned]:
 
 
 def _auto_in_rounds(demand: Demand, effort: float) -> list[Planned]:
-    """Each round as `auto` would send it alone; and no XOR, which may suit rounds that overlap."""
+    """The schedules that `auto` compares for rounds.
+
+    One sends each round as `auto` would send it alone. The other has no XOR, which may suit rounds
+    that overlap.
+    """
     symbol_bits = demand.placement.symbol_bits
 
     def length(planned: Planned) -> int:

@@ -30,7 +30,10 @@ class Outline(NamedTuple):
 
 
 class PlainParts(NamedTuple):
-    """Part i is files[i] from byte starts[i] on, at bounds[i] in the plain payload."""
+    """The bytes that go uncoded: the i-th run is files[i] from byte starts[i] on.
+
+    It begins at bounds[i] in the plain payload.
+    """
 
     files: Ints
     starts: Ints
@@ -72,11 +75,11 @@ class Schedule(ABC):
         return b""
 
     def sent_bytes(self, symbol_bits: int) -> int:
-        """The coded payload and the schedule."""
+        """The bytes of the coded payload and the schedule together."""
         return -(-self.payload_symbols * symbol_bits // 8) + len(self.packed())
 
     def advice(self, delivery: str) -> str | None:
-        """One line if the delivery can gain nothing here."""
+        """A line of advice if the delivery can gain nothing here, else None."""
         return None
 
 
@@ -107,6 +110,6 @@ class Delivery(ABC):
         return schedule
 
     def plain_parts(self, demand: Demand) -> PlainParts:
-        """What is sent as it is: an uncached file, or the tail of a coded one."""
+        """The bytes that are sent as they are: uncached files, and the tails of coded ones."""
         files = demand.distinct_files
         return PlainParts.of(demand, files, demand.placement.plain_start[files], False)

@@ -66,7 +66,7 @@ def rounds_of(demand: Demand) -> list[Ints]:
 
 
 def _merged(rounds: Sequence[Ints], codes: Sequence[int]) -> list[Ints]:
-    """The first uncoded round takes the requests of the others, which are left empty."""
+    """The rounds, with the requests of all uncoded ones moved into the first of those."""
     merged = list(rounds)
     if plain := [number for number, code in enumerate(codes) if code == Uncoded.CODE]:
         for number in plain:
@@ -84,7 +84,7 @@ class _Round(NamedTuple):
 
 
 class InRounds(Delivery):
-    """Every round by one delivery, or with `only=None` each by any of `kinds`."""
+    """A delivery in rounds. All use the delivery `only`, or if that is None, any of `kinds`."""
 
     SERVES = RankedPlacement
     SENDS_SCHEDULE = True
@@ -125,7 +125,7 @@ class InRounds(Delivery):
 
 
 def joined(demand: Demand, rounds: Sequence[Ints], planned: Mapping[int, Planned]) -> Schedule:
-    """`planned` has the rounds that XOR, by number. The others are uncoded."""
+    """One schedule for all rounds. Those in `planned`, by number, XOR; the others are uncoded."""
     codes = [planned[n][0].CODE if n in planned else Uncoded.CODE for n in range(len(rounds))]
 
     def round_of(number: int, requests: Ints) -> _Round:
@@ -141,7 +141,7 @@ def joined(demand: Demand, rounds: Sequence[Ints], planned: Mapping[int, Planned
 
 
 class _Rounds(Schedule):
-    """Each round's messages start at a whole byte."""
+    """The schedules of several rounds, end to end. Each round's messages start at a whole byte."""
 
     def __init__(self, demand: Demand, rounds: Sequence[_Round]) -> None:
         self._rounds = rounds

@@ -86,7 +86,10 @@ class ListedSchedule(Schedule):
         return np.arange(len(which)) + shifts[which], which
 
     def carriers(self, messages: Ints) -> tuple[Ints, Ints]:
-        """(bounds, sent): message messages[i] is the XOR of sent[bounds[i]:bounds[i + 1]]."""
+        """The sent messages that make up each of `messages`, as (bounds, sent).
+
+        Message messages[i] is the XOR of sent[bounds[i]:bounds[i + 1]].
+        """
         return np.arange(len(messages) + 1), messages
 
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
@@ -116,7 +119,10 @@ class ListedSchedule(Schedule):
         execute(program, spans, placement.symbol_bits, out[: placement.plain_start[file]])
 
     def _decoding_program(self, request: int, holding: Holding) -> Program:
-        """Step 0 puts the user's own symbols in place, and each other step recovers one piece."""
+        """The engine's program that decodes one request.
+
+        Step 0 puts the user's own symbols in place, and each other step recovers one piece.
+        """
         wants = self.wants
         placement = self.wants.placement
         own = placement.all_held(holding.user, int(wants.demand.files[request]))

@@ -10,7 +10,9 @@ from .demand import Demand
 
 
 class Wants:
-    """The *members* are the paper's U: the requests whose file is cached in part or whole.
+    """The members and the items of a demand.
+
+    The *members* are the paper's U: the requests whose file is cached in part or whole.
 
     The *items* are the distinct files of which members lack symbols, in order of first request.
     A member that lacks nothing has the item -1.

@@ -84,7 +84,11 @@ def hardest_first(graph: Graph, cover: Cover) -> Ints:
 
 @kernel
 def to_messages(graph: Graph, cover: Cover) -> tuple[Ints, Ints]:
-    """(sizes, numbers): the distinct symbol numbers of each group, rising. Empties the cover."""
+    """The cover's messages, as (sizes, numbers). This empties the cover.
+
+    `numbers` has the distinct symbol numbers of each group in rising order, and `sizes` their
+    counts.
+    """
     sizes = np.empty(len(cover.size), np.int64)
     numbers = np.empty(len(cover.size), np.int64)
     messages = 0

@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 def add_entry(
     graph: Graph, scratch: Scratch, member: int, partner: int, start: int, stop: int
 ) -> None:
-    """At depth 0."""
+    """Append an entry to those at depth 0."""
     entry = scratch.entries[0, scratch.levels[0, ENTRIES]]
     item = graph.member_item[member]
     entry[MEMBER] = member
@@ -91,7 +91,10 @@ def listed_block(scratch: Scratch, at: int) -> Any:
 
 @inlined
 def append(scratch: Scratch, top: int, index: int, block: Any) -> Any:
-    """Gives the new top, which is the old one if the block is empty."""
+    """Store a block at position `top` of the lists, and return the new top.
+
+    An empty block leaves the top where it was.
+    """
     scratch.indexes[np.uint64(top)] = index
     store_block(word_address(scratch.words, BLOCK_WORDS * top), block)
     return top + (nonzero_in_block(block) != 0)

@@ -22,7 +22,10 @@ ODD = 0x2545F4914F6CDD1D
 
 
 class Graph(NamedTuple):
-    """Bit sets are int64 words. A *position* is a symbol's place in its item's sorted order."""
+    """The wants and holdings of the members, as bit sets in int64 words.
+
+    A *position* is a symbol's place in its item's sorted order.
+    """
 
     member_item: Ints
     requesters: Ints  # Members by item...
@@ -68,7 +71,10 @@ def holds(graph: Graph, member: int, number: int) -> Any:
 
 @kernel
 def _company(graph: Graph, firsts: Ints) -> Ints:
-    """By symbol, roughly how many symbols `subset` would XOR with it. Collisions do no harm."""
+    """Estimate for each symbol how many symbols `subset` would XOR with it.
+
+    Hash collisions only blur the estimate.
+    """
     mask = (2 << bit_length(len(graph.numbers))) - 1
     counters = np.zeros(mask + 1, np.uint8)
     rows = np.empty(len(graph.numbers), np.int64)

@@ -38,7 +38,7 @@ class CliqueSchedule(ListedSchedule):
         )
 
     def pieces_for(self, member: int) -> Ints:
-        """The wire does not say whom a message serves: it is whoever lacks just one symbol."""
+        """The pieces that a member recovers: those that are the only one it lacks in a message."""
         wants = self.wants
         placement = self.wants.placement
         item = wants.member_item[member]
@@ -72,7 +72,7 @@ def _put(out: Bytes, position: int, value: int, width: int) -> int:
 
 @inlined
 def _get(data: Bytes, position: int, width: int) -> Any:
-    """Bits past the end read as zero; the caller checks its position afterwards."""
+    """Read `width` bits. Those past the end read as zero, so the caller checks its position."""
     value = 0
     while width:
         room = 8 - (position & 7)
@@ -103,7 +103,10 @@ def _pack(bounds: Ints, numbers: Ints, total: int) -> Bytes:
 
 @lean_kernel
 def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
-    """The count of numbers, or -1 if the data is malformed. Stores those that fit."""
+    """Parse a schedule, and return its count of numbers, or -1 if it is malformed.
+
+    `numbers` receives as many of them as it has room for.
+    """
     position = 0
     first = 0
     count = 0

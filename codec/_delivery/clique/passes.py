@@ -31,7 +31,7 @@ _NODES_PER_ANCHOR = 128  # A batch this thin spoils few of its own proposals.
 
 @inlined
 def _ask_ahead(graph: Graph, anchors: Ints, i: int) -> None:
-    """A search starts with a chain of cache misses, so those of the next two begin now."""
+    """Prefetch what the searches for the next two anchors will read first."""
     far = position_of(graph, anchors[min(i + 2, len(anchors) - 1)])
     prefetch(graph.numbers.ctypes.data + 8 * far)
     prefetch(graph.holder_counts.ctypes.data + 8 * far)
@@ -116,7 +116,7 @@ def _commit_whole(graph: Graph, cover: Cover, scratch: Scratch, groups: Ints) ->
 
 
 class Searcher:
-    """A cover in the making."""
+    """Builds a cover by passes of searches."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -132,7 +132,7 @@ class Searcher:
         return scratch
 
     def probe(self, anchor: int, aim: Aim) -> int:
-        """The size of the best group around `anchor`, which is not formed."""
+        """The size of the best group around `anchor`. The cover stays as it is."""
         anchors = np.array([anchor], np.int64)
         return _visit(self.graph, self.cover, self._scratch(), anchors, aim, self._proposals, False)
 

@@ -33,7 +33,11 @@ _NODE, _HOLDER_COUNT = range(2)
 
 
 class Table(NamedTuple):
-    """An *offer* of a member is a hard free node of its own, held by the anchors' user."""
+    """One thread's table of the offers to the user whose nodes are the anchors.
+
+    A member's *offer* is a free node of its own that is hard to serve, and whose symbol that user
+    holds.
+    """
 
     offers: Ints  # [member, offer]
     unused: Ints  # [member]: the set of its offers that no proposal has taken yet.
@@ -61,7 +65,10 @@ class Table(NamedTuple):
 
 @inlined
 def _list_bits(words: Ints, out: Ints) -> Any:
-    """Takes four bits at a time, present or not, since a branch for each would be mispredicted."""
+    """List the positions of the set bits in `out`, and return their count.
+
+    It takes four bits at a time, present or not, since a branch for each would be mispredicted.
+    """
     count = 0
     for word in range(len(words)):
         bits = words[word]
@@ -144,7 +151,7 @@ def _cell(word: int, owner: int, other: int) -> Any:
 
 @inlined
 def _copy_row(table: Table, words: int, owner: int, other: int) -> None:
-    """The unused offers of one holder that the other holds."""
+    """Copy to `rows` the unused offers of the holder `owner` that the holder `other` holds."""
     member = table.holders[owner]
     start = _row_start(table, words, member, table.holders[other])
     for word in range(words):
@@ -166,7 +173,7 @@ def _thirds(rows: Ints, words: int, owner: int, second: int, below: int) -> Any:
 
 @inlined
 def _first_common(rows: Ints, words: int, owner: int, left: int, right: int) -> Any:
-    """The first offer of `owner` that both hold, or -1."""
+    """The first offer of `owner` that the holders `left` and `right` both hold, or -1."""
     for word in range(words):
         common = rows[_cell(word, owner, left)] & rows[_cell(word, owner, right)]
         if common:

@@ -54,7 +54,7 @@ FREE, SHARING, STEALING = range(3)
 
 
 class Aim(NamedTuple):
-    """What a search looks for, and how long."""
+    """What a search looks for, and how long it may take."""
 
     opening: int
     least: int  # A smaller group is a failure.

@@ -59,7 +59,7 @@ def search(graph: Graph, effort: float) -> Cover:
 
 
 def _shared_nodes(graph: Graph, requesters: int) -> Ints:
-    """The nodes of the first requester of each file that at least so many want."""
+    """For each file that at least `requesters` members want, the nodes of the first of them."""
     several = np.flatnonzero(np.diff(graph.requester_bounds) >= requesters)
     members = graph.requesters[graph.requester_bounds[several]]
     words = np.flatnonzero(np.isin(graph.word_member, members))

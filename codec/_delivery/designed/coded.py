@@ -60,7 +60,7 @@ class _ArraySchedule(Schedule):
         return self._bounds[-1]
 
     def _coder(self, layer: int) -> Rows | Planes:
-        """Made on first use, since a plan needs only the lengths."""
+        """The coder of a layer. It is made on first use, since a plan needs only the lengths."""
         with self._lock:
             if layer not in self._coders:
                 loads = self._layers[layer]

@@ -27,7 +27,11 @@ class Loads:
     """
 
     def __init__(self, layer: Layer, cut: Cut, seats: tuple[Ints, ...], files: Ints) -> None:
-        """`seats` has each request's first seat, and then its second if there is one."""
+        """Work out the loads of some requests.
+
+        `seats` has an array of the requests' first seats, and one of their second seats if they
+        have two.
+        """
         self.layer = layer
         requests = np.flatnonzero(cut.width[files])
         claims = (seats[0] * layer.array.seats + seats[-1]) * len(cut.width) + files
@@ -63,7 +67,7 @@ class Loads:
 
     @classmethod
     def of(cls, demand: Demand, seats_used: int = 2) -> Iterator[Self]:
-        """Those of each layer in which anything is wanted."""
+        """The loads of each layer in which anything is wanted."""
         placement = placement_in(demand)
         # As Python's own integers, since a name may end in any number.
         numbers = np.array([placement.number_of(user) for user in demand.users], object)
@@ -80,7 +84,7 @@ class Loads:
         return entries
 
     def slices(self, positions: Ints) -> Slices:
-        """For a server that has each entry's file at these positions."""
+        """The slices that an encoder XORs, if entry e's file is at positions[e]."""
         strips = self.cut.in_files(self.layer, positions, self.skip)
         return Slices(self.bounds, self.at, self.length, strips)
 
@@ -91,7 +95,11 @@ class Loads:
         return np.flatnonzero(overlap & (self.seats != self.seats[entry]))
 
     def slices_beside(self, entry: int, others: Ints, sections: Ints) -> Slices:
-        """For the receiver of an entry: the part of the others that overlaps it, from its cache."""
+        """The slices that the receiver of `entry` cancels.
+
+        They are the stretches of the entries `others` that overlap it, read from its cache's
+        `sections`.
+        """
         at = self.at[others]
         start = self.at[entry]
         low = np.maximum(at, start)

@@ -183,7 +183,10 @@ def _encode(
     start: int,
     stop: int,
 ) -> None:
-    """The messages of some sets of upper seats, which are numbered without the seats 0 and 1."""
+    """Encode the messages of the sets of upper seats from `start` to `stop`.
+
+    Those sets are numbered without the seats 0 and 1.
+    """
     uppers, members, others, pieces, offsets, messages, zeros = work
     subsets.unrank(binomials, start, uppers)
     for _ in range(start, stop):
@@ -219,7 +222,11 @@ def _decode(
     start: int,
     stop: int,
 ) -> None:
-    """The receiver stands in for b. The other seats are numbered without it, as in its cache."""
+    """Decode a receiver's pieces for the sets of upper seats from `start` to `stop`.
+
+    The receiver takes the role of the seat b. The other seats are numbered without it, as in its
+    cache.
+    """
     uppers = work.uppers
     others = work.others
     offsets = work.offsets

@@ -68,7 +68,7 @@ class _Part(NamedTuple):
         return self.pieces * int(self.loads.cut.width[self.entries[0]])
 
     def lacked(self) -> Iterator[Ints]:
-        """The pieces, rising, in batches."""
+        """The pieces that some requester lacks, in rising order and in batches."""
         layer = self.loads.layer
         pieces = self.loads.layer.array.pieces
         require_memory(2 * pieces, "uncoded delivery", "use a design with fewer pieces")
@@ -98,7 +98,10 @@ class _Part(NamedTuple):
 
 
 class _LackedPieces(Schedule):
-    """A file is left to the plain payload if that is no longer."""
+    """A schedule that sends each lacked piece as it is.
+
+    A file goes into the plain payload instead if its pieces would be no shorter.
+    """
 
     def __init__(self, demand: Demand) -> None:
         self._demand = demand

@@ -91,7 +91,10 @@ def _push_section(
 
 @kernel
 def deal_bits(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
-    """As `deal`. Each holder set's bits wait in a word, behind a leading 1, until it is full."""
+    """`streaming.deal` for one-bit symbols.
+
+    Each holder set's bits wait in a word, behind a leading 1, until it is full.
+    """
     pending = np.ones(len(walk.cursors), np.uint64)
     narrow = walk.holders.shape[1] == 1
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
@@ -134,7 +137,7 @@ def _pull_file(walk: Pass, width: int, pending: Keys, source: int, file: int, wo
 
 @kernel
 def collect_bits(walk: Pass, source: int, file: int) -> None:
-    """The reverse, as `collect`."""
+    """`streaming.collect` for one-bit symbols."""
     pending = np.ones(len(walk.cursors), np.uint64)
     word = np.empty(1, np.int64)
     if walk.holders.shape[1] == 1:
@@ -145,20 +148,20 @@ def collect_bits(walk: Pass, source: int, file: int) -> None:
 
 @inlined
 def _reverse_bits(words: Ints, count: int) -> None:
-    """Between a file's order of bits and a word's."""
+    """Convert words between a file's order of bits and the CPU's, in place."""
     for i in range(count):
         words[i] = load_bits(address_in(words) + 8 * i)
 
 
 @inlined
 def _bytes_from(walk: Pass, word: int) -> int:
-    """Of a batch of words, which the file's end may cut short."""
+    """The bytes in the batch that starts at `word`. The file's end may cut it short."""
     return min(8 * _WORDS, (len(walk.holders) >> 3) - 8 * word)
 
 
 @kernel
 def deal_words(walk: Pass, file: int, target: int) -> None:
-    """As `deal` for the bits of a file, 64 at a time, where the holder sets are few."""
+    """`deal_bits` from a whole file, 64 bits at a time. It pays where holder sets are few."""
     all_words = -(-len(walk.holders) // 64)
     sets = np.flatnonzero(walk.cursors < walk.stops)
     words = np.empty(_WORDS, np.int64)

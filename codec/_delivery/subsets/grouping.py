@@ -45,7 +45,10 @@ def matching(holders: Bytes, first: int, care: int, want: Any) -> Any:
 
 @inlined
 def _count_each(address: int, width: int, symbols: int, tallies: Symbols) -> None:
-    """Into two tallies in turn, so that a count seldom waits for the one before it."""
+    """Count the symbols of each holder set.
+
+    Two tallies take turns, so that a count seldom waits for the one before it.
+    """
     for pair in range(symbols >> 1):
         tallies[np.uint64(2) * set_of(address, width, 2 * pair)] += np.uint32(1)
         tallies[np.uint64(2) * set_of(address, width, 2 * pair + 1) + np.uint64(1)] += np.uint32(1)
@@ -54,7 +57,7 @@ def _count_each(address: int, width: int, symbols: int, tallies: Symbols) -> Non
 
 
 def count_sets(holders: Bytes, members: int) -> tuple[Ints, Ints]:
-    """(sets, sizes), in order of first appearance."""
+    """The holder sets that occur, in order of first appearance, and the symbols that each has."""
     tallies = np.zeros(2 << members, np.uint32)
     _tally(holders, members, tallies)
     sizes = tallies[::2].astype(np.int64) + tallies[1::2]
@@ -139,7 +142,7 @@ def group_wide(holders: Ints, out: Symbols) -> tuple[Ints, Ints]:
 
 @kernel
 def list_narrow(holders: Bytes, sets: Ints, sizes: Ints, out: Symbols) -> None:
-    """The same for holder sets of one or two bytes, once they have been counted."""
+    """Sort symbols by holder set, for sets of one or two bytes that `count_sets` has counted."""
     address = address_in(holders)
     width = holders.shape[1]
     start = 0
@@ -159,7 +162,11 @@ def list_narrow(holders: Bytes, sets: Ints, sizes: Ints, out: Symbols) -> None:
 def match_pieces(
     sets: Ints, set_bounds: Ints, member_item: Ints, most: int
 ) -> tuple[Ints, Ints, Ints, Ints]:
-    """Gives (subsets, piece bounds, each piece's member, each piece's holder set)."""
+    """Group the members' pieces into one message for each subset.
+
+    Returns the subsets, the bounds of their pieces, each piece's member and each piece's holder
+    set.
+    """
     subsets = np.empty((most + 1, sets.shape[1]), np.int64)
     table = np.full(2 << bit_length(most), -1, np.int64)
     found = np.empty((most, 3), np.int64)

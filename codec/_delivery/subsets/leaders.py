@@ -58,7 +58,10 @@ def _holder_sets_recur(wants: Wants) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class LeaderSchedule(SubsetSchedule):
-    """An omitted message keeps its pieces, and has no length in the payload."""
+    """A subset schedule that omits the messages with no leader.
+
+    An omitted message keeps its pieces, and has no length in the payload.
+    """
 
     leaders: Ints
     member_leader: Ints
@@ -105,7 +108,10 @@ def _carriers(
     lows: Ints,
     highs: Ints,
 ) -> tuple[Ints, Ints]:
-    """Message i's bucket is sent[lows[i]:highs[i]]; a negative high means it was sent itself."""
+    """Find the sent messages whose XOR is each of `messages`, as `carriers` returns them.
+
+    Message i's bucket is sent[lows[i]:highs[i]]. A negative high means that it was sent itself.
+    """
     bounds = np.zeros(len(messages) + 1, np.int64)
     found = [np.int64(0) for _ in range(0)]
     stand_ins = np.empty(len(leaders), np.int64)

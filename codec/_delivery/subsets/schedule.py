@@ -33,7 +33,9 @@ _MOST_STREAMED_BITS = 8 * 16
 
 @dataclass(frozen=True, eq=False)
 class SubsetSchedule(ListedSchedule):
-    """Piece p is meant for member piece_member[p]; subsets[m] is message m's s as a bit set.
+    """A schedule with one message for each subset.
+
+    Piece p is meant for the member piece_member[p]. subsets[m] is message m's subset, as a bit set.
 
     A schedule that is streamed has each item's `holders`, and lists no symbols.
     """
@@ -84,7 +86,7 @@ class SubsetSchedule(ListedSchedule):
     def _pass(
         self, member: int, pieces: Ints, starts: Ints, lengths: Ints, holder: int | None = None
     ) -> Pass:
-        """Over a member's file, taking the first lengths[i] symbols of pieces[i] to starts[i].
+        """A pass over a member's file: the first lengths[i] symbols of pieces[i] go to starts[i].
 
         `holder` is a member that is known to hold them all.
         """
@@ -182,7 +184,7 @@ class SubsetSchedule(ListedSchedule):
         collect(own, address_of(received), address_of(out))
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
-        """As much of each piece's message as the piece is long, from starts[i] on."""
+        """Copy the message of pieces[i] to starts[i] of a new buffer, cut to the piece's length."""
         symbol_bits = self.wants.placement.symbol_bits
         lengths = self.piece_count[pieces]
         size = -(-int(lengths.sum()) * symbol_bits // 8)

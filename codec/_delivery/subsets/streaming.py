@@ -48,7 +48,7 @@ class Pass(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A file as a cache has it: in order of rank under the permutation with these keys."""
+    """Where a cache has its share of a file, and the keys of the permutation that orders it."""
 
     address: int
     user_key: np.uint64
@@ -124,7 +124,10 @@ def _move_each(
 
 @inlined
 def _move(target: int, places: Any, source: int, numbers: Any, size: int, replace: bool) -> None:
-    """Symbol numbers[i] of the source onto symbol places[i]. A bit replaces only a zero."""
+    """XOR or copy symbol numbers[i] of the source onto symbol places[i] of the target.
+
+    Single bits are always XORed, so a copy of them needs a target of zeros.
+    """
     if size == 0:
         for i in range(len(places)):
             number = np.int64(numbers[i])
@@ -153,7 +156,7 @@ def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
 
 @kernel
 def collect(walk: Pass, source: int, file: int) -> None:
-    """The reverse: fill in a file's symbols from their places."""
+    """Fill in a file's symbols from their places in `source`. This undoes `deal`."""
     symbols = np.empty(BATCH, np.uint32)
     places = np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):

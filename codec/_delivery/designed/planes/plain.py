@@ -23,7 +23,10 @@ def _cells(grid: Grid) -> Iterator[tuple[Ints, Ints]]:
 
 
 def messages(grid: Grid, loads: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
-    """With each, where its bytes lie. Byte r is the XOR of byte r of each seat's piece."""
+    """The seats, the pieces and the payload positions of each message.
+
+    Byte r of a message is the XOR of byte r of each seat's piece.
+    """
     plane_sizes = np.zeros(loads.max(), np.int64)
     for seats, _ in _cells(grid):
         plane_sizes[: loads[seats].max()] += 1

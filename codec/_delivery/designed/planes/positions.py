@@ -14,7 +14,11 @@ from ...._types import Ints, bounds_of
 
 
 class Positions(NamedTuple):
-    """The planes from one distinct load up to the next are laid out alike, and share a row here."""
+    """Where each plane and each step starts in the payload.
+
+    The planes from one distinct load up to the next are laid out alike, and share a row of these
+    arrays.
+    """
 
     loads: Ints  # [axis, value]
     first_planes: Ints  # By row.
@@ -34,7 +38,7 @@ class Positions(NamedTuple):
 
     @property
     def steps(self) -> int:
-        """In each plane."""
+        """The number of steps in each plane."""
         return int(self.step_starts.shape[1]) - 1
 
 
@@ -48,7 +52,7 @@ def is_sent(loads: Ints, plane: int, total: int, shift: int, last: int) -> Any:
 
 @inlined
 def survey(loads: Ints, plane: int, digits: Ints) -> tuple[bool, int]:
-    """Whether any of the seats of some leading coordinates is busy, and their sum."""
+    """Whether a seat at the leading coordinates `digits` is busy in a plane, and their sum."""
     busy = False
     total = 0
     for axis in range(len(digits)):

@@ -89,13 +89,16 @@ def _pitch(side: int) -> int:
 
 @inlined
 def _lane_start(first: int, side: int) -> int:
-    """A row of `work.rows` is whole lanes. Its last overlaps the one before, and is kept apart."""
+    """Where the lane that is stored at `first` in `work.rows` starts in a square's row.
+
+    The last lane of a row overlaps the one before it.
+    """
     return min(first, side - LANE)
 
 
 @inlined
 def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
-    """The address of a row for each shift, from the last two axes alone."""
+    """XOR what the last two axes put into a square. Returns the address of its first row."""
     planes = work.planes
     side = work.planes.shape[1]
     pitch = _pitch(side)
@@ -163,7 +166,10 @@ def _xor_square(
 
 @lean_kernel
 def _solve_row(work: Work, total: int, axis: int, value: int, payload: int, target: int) -> None:
-    """For a receiver on one of the last two axes, which has one byte in each row of a square."""
+    """Decode one row of a file, for a receiver on one of the last two axes.
+
+    Such a receiver has one byte in each row of a square.
+    """
     planes = work.planes
     digits = work.digits
     side = planes.shape[1]
@@ -216,7 +222,10 @@ def code(
     start: int,
     stop: int,
 ) -> None:
-    """Encode some steps, or decode them for one seat. They count on from plane to plane."""
+    """Encode the steps from `start` to `stop`, or decode them for one seat.
+
+    The steps are numbered through all planes.
+    """
     loads = positions.loads
     steps = positions.step_starts.shape[1] - 1
     digits = work.digits
