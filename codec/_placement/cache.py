@@ -58,7 +58,10 @@ class Cache(Stored):
         return self._holding.section(self._holding.placement.catalog.position(file)).tobytes()
 
     def read(self, file: str, *, out: Location | None = None, force: bool = False) -> memoryview:
-        """A file that this cache holds whole, checked against its digest. It is also put `out`."""
+        """The bytes of a file that this cache holds whole, checked against its digest.
+
+        With `out`, they are also written to that path or stream.
+        """
         holding = self._holding
         placement = self._holding.placement
         position = placement.catalog.position(file)

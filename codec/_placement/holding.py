@@ -9,7 +9,10 @@ from .protocol import Placement
 
 
 class Holding:
-    """`present` is false for the files whose sections a simulation left out."""
+    """The sections of one user's cache, end to end.
+
+    `present` is false for the files whose sections were left out.
+    """
 
     def __init__(self, placement: Placement, user: str, data: Bytes, present: Flags) -> None:
         self.placement = placement

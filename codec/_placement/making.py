@@ -23,7 +23,10 @@ from .ranked import symbol_counts
 
 
 class Basis(NamedTuple):
-    """What a change of the cached files starts from. A placement may use less, or code nothing."""
+    """The terms and the design from which `with_popular` and `with_tiers` start.
+
+    The placement itself may use less memory, or code nothing.
+    """
 
     terms: Terms
     design: Design | None
@@ -76,7 +79,7 @@ class Recipe:
         _room(self._terms).checked_layout(self._tiers)
 
     def placement(self, catalog: Catalog) -> tuple[Placement, Basis]:
-        """On the same files, whose digests may be known by now."""
+        """The placement and its basis, on a catalog of the same files that may now have digests."""
         terms = self._terms._replace(catalog=catalog)
         if self._tiers is None:
             return RandomPlacement(terms, self._popular), Basis(terms, None)
@@ -96,7 +99,10 @@ def _symbol_bits(catalog: Catalog, symbol_size: int | str | None, users: int | N
 def _weights(
     catalog: Catalog, popular: Iterable[str] | None, popularity: Mapping[str, float] | None
 ) -> Floats | None:
-    """Listed files count as equally likely, but for a trace that keeps their order."""
+    """A weight for each file, or None if neither list nor popularity is given.
+
+    Listed files count as equally likely, with a tiny difference that keeps their order.
+    """
     if popular is None and popularity is None:
         return None
     weights = np.zeros(len(catalog.names))
@@ -123,14 +129,17 @@ def _room(terms: Terms) -> Room:
 
 
 def named_tiers(terms: Terms, design: Design, order: Ints | None) -> Tiers:
-    """All files coded; or, where their order is known, the first of them that fit."""
+    """The tiers for a named design: all files coded, or the first in `order` that fit."""
     if order is None:
         return Tiers(design, coded=np.arange(len(terms.catalog.names)))
     return Tiers(design, coded=_room(terms).first_that_fit(array_of(design), order))
 
 
 def tiered_placement(terms: Terms, tiers: Tiers, whole_symbol_bits: int) -> Placement:
-    """With nothing coded it is a random placement of whole files, which version 1 can store."""
+    """The placement for `tiers`.
+
+    With nothing coded it is a random placement of whole files, which version 1 can store.
+    """
     room = _room(terms)
     whole, coded = flags_of(tiers, len(room.sizes))
     if (layout := room.checked_layout(tiers)) is not None:

@@ -169,7 +169,7 @@ class Manifest(Stored):
 
     @property
     def seed(self) -> int | None:
-        """None for an explicit placement."""
+        """The seed of the placement, or None for an explicit placement."""
         return None if isinstance(self._placement, ExplicitPlacement) else self._placement.seed
 
     @property

@@ -26,7 +26,10 @@ class Terms(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """Sections to complete: that of files[i] is cache[starts[i]:stops[i]], less kept[i] bytes."""
+    """Sections to complete. That of files[i] is cache[starts[i]:stops[i]].
+
+    Its first kept[i] bytes are there already.
+    """
 
     files: Ints
     starts: Ints
@@ -60,7 +63,7 @@ class Placement(ABC):
 
     @abstractmethod
     def pack(self) -> bytes:
-        """Its own fields in a manifest."""
+        """The fields that this kind of placement adds to a manifest."""
 
     @abstractmethod
     def cached_bytes(self, user: str) -> Ints:
@@ -72,7 +75,7 @@ class Placement(ABC):
 
     @abstractmethod
     def reusable_bytes(self, user: str, files: Ints, old: "Placement", old_files: Ints) -> Ints:
-        """How much of each file's section starts as that of the same file under `old`."""
+        """How many bytes at the start of each file's section are the same under `old`."""
 
     @abstractmethod
     def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
@@ -94,7 +97,7 @@ class Placement(ABC):
         return user == other
 
     def advice(self, users: Sequence[str]) -> str | None:
-        """One line if these users' names cost them the placement's gain."""
+        """A line of advice if these users' names cost them the placement's gain, else None."""
         return None
 
     def describe(self) -> dict[str, object]:
@@ -103,7 +106,7 @@ class Placement(ABC):
 
     @cached_property
     def body(self) -> bytes:
-        """The manifest's body."""
+        """The manifest's bytes without their frame."""
         files = len(self.catalog.names)
         head = HEAD.pack(self.symbol_bits, self.budget_bits, self.seed, files, self.CODE)
         return head + self.catalog.packed + self.pack()

@@ -27,7 +27,10 @@ def symbol_counts(terms: Terms) -> Ints:
 
 
 class RankedPlacement(Placement):
-    """A section is the user's symbols in order of rank, and then the tail of a whole file."""
+    """A placement in which each user holds a list of each file's symbols.
+
+    A section is those symbols in order of rank, and then the tail of a whole file.
+    """
 
     VERSION = 1
 
@@ -41,11 +44,11 @@ class RankedPlacement(Placement):
 
     @abstractmethod
     def most_held(self, files: Ints) -> Ints:
-        """The largest count of any user."""
+        """The most symbols that any user holds of each of `files`."""
 
     @abstractmethod
     def identify(self, users: Sequence[str]) -> Keys:
-        """The users as `mark` takes them."""
+        """A key for each user, which stands for it in `mark`."""
 
     @abstractmethod
     def held(self, user: str, files: Ints, firsts: Ints) -> Symbols:

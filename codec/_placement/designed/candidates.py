@@ -15,7 +15,7 @@ _MOST_ROUNDS = 16
 
 
 def family_arrays(users: int, share: float, most_pieces: int, uneven: bool) -> list[Array]:
-    """Seat counts that users fill are all in.
+    """The `subsets` and `grid` arrays to consider, with every seat count that the users fill.
 
     `share` is the fraction of the library that fits. Where loads are `uneven`, two seats may pay.
     """
@@ -41,7 +41,7 @@ def family_arrays(users: int, share: float, most_pieces: int, uneven: bool) -> l
 
 
 def neighbours(array: Array, step: int) -> list[Array]:
-    """The same family and gain, with more and with fewer seats."""
+    """The arrays of the same family and gain whose L or q is `step` larger or smaller."""
     found: list[Array] = []
     for change in (-step, step):
         if isinstance(array, Subsets) and array.copies < array.seats + change <= MAX_SEATS // 2:

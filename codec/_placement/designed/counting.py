@@ -21,7 +21,11 @@ class Counts(NamedTuple):
 
 
 class Counter:
-    """By file, `plain` has the bytes that go out as they are, and `coded_sizes` 0 or its size."""
+    """Counts the bytes of broadcasts under one choice of tiers.
+
+    By file, `plain` has the bytes that go out as they are. `coded_sizes` has the size of a coded
+    file, and else 0.
+    """
 
     def __init__(self, room: Room, tiers: Tiers) -> None:
         self.tiers = tiers

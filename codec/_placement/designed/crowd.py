@@ -13,12 +13,12 @@ _CLASSES = 4
 
 @lru_cache(maxsize=4)
 def name_lengths(users: int) -> Ints:
-    """Of u1 to uK."""
+    """The lengths of the names u1 to uK."""
     return np.array([len(f"u{number}") for number in range(1, users + 1)], np.int64)
 
 
 class Crowd:
-    """From activity[slot, user], the requests in some typical slots."""
+    """The load that the users make. activity[slot, user] counts their requests in typical slots."""
 
     def __init__(self, activity: Ints) -> None:
         self.activity = activity
@@ -31,14 +31,14 @@ class Crowd:
 
     @property
     def overhead_bytes(self) -> float:
-        """In the mean slot. One with no request has no broadcast."""
+        """The mean bytes in a slot besides the payload. A slot with no request has no broadcast."""
         asks = self.activity > 0
         names = asks @ name_lengths(self.users)
         overhead = broadcast_overhead(asks.sum(axis=1), self._totals, names)
         return float((overhead * (self._totals > 0)).mean())
 
     def chance_asked(self, popularity: Floats) -> Floats:
-        """That a file is requested at least once in a slot: 1 - (1 - p)^requests."""
+        """Each file's chance of being requested in a slot: 1 - (1 - p)^requests."""
         busy = np.sort(self._totals[self._totals > 0])
         with np.errstate(divide="ignore"):
             log_missed = np.log1p(-popularity)

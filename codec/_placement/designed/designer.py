@@ -96,7 +96,7 @@ class Designer:
         *,
         activity: ArrayLike | None = None,
     ) -> float:
-        """For independent requests. It is a forecast, not a measurement."""
+        """The mean rate of `tiers` on independent requests. It is a forecast, not a measurement."""
         return self._expected_rate(tiers, self._checked(popularity), self._crowd(activity))
 
     def _expected_rate(self, tiers: Tiers, weights: Floats, crowd: Crowd) -> float:
@@ -141,7 +141,10 @@ class Designer:
         return f"<Designer for {files:,} files, {self._users:,} users and caches of {budget}>"
 
     def _counter(self, tiers: Tiers) -> Counter:
-        """Refuses tiers that do not fit. The last few are kept, since each costs N to make."""
+        """The counter for `tiers`. It raises `InputError` if they do not fit.
+
+        The last few are kept, since making one takes time for every file.
+        """
         for counter in self._counters:
             if counter.tiers is tiers:
                 return counter

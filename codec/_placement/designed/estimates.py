@@ -21,7 +21,7 @@ _TINY = 1e-9
 
 
 class _Designs(NamedTuple):
-    """Columns, with a row for each design."""
+    """The figures of many designs, as arrays with a row for each design."""
 
     seats: Floats
     seats_per_user: Floats
@@ -49,7 +49,10 @@ class _CodedFiles(NamedTuple):
 def first_estimates(
     arrays: Sequence[Array], whole_rooms: Ints, ranking: Ranking, budget: int, symbol_bits: int
 ) -> Floats:
-    """Payload bytes: the uncached files, and S / F times the longest load in a message."""
+    """Estimate the payload bytes in a slot, for each array and each room for whole files.
+
+    They are the uncached files, and S / F times the longest load in a message.
+    """
     designs = _Designs.of(arrays)
     first_coded, first_uncached = _tier_starts(designs, whole_rooms, ranking, budget)
 
@@ -84,7 +87,7 @@ def _tier_starts(
 
 
 def _longest_load(designs: _Designs, coded: _CodedFiles, crowd: Crowd) -> Floats:
-    """Among the seats of a message, in bytes of files: mean + lead * deviation, within limits."""
+    """Estimate the longest load among the seats of a message, in bytes of files."""
     users_in_seat = crowd.users / designs.seats
     # Some seats have one user more than the others.
     seat_variance = users_in_seat % 1 * (1 - users_in_seat % 1)
@@ -108,12 +111,12 @@ def _longest_load(designs: _Designs, coded: _CodedFiles, crowd: Crowd) -> Floats
 
 
 def _expected_largest(count: Floats) -> Floats:
-    """Of so many standard normal values, nearly."""
+    """Approximate the mean of the largest of `count` standard normal values."""
     return np.asarray(0.56 + 0.45 * np.log(np.maximum(count - 1, 1)))
 
 
 def _remainder_cost(designs: _Designs, ranking: Ranking, symbol_bits: int) -> Floats:
-    """A factor for what does not divide into the pieces.
+    """The factor by which a design's rate grows, because sizes do not divide into its pieces.
 
     That is coded with one piece less in a message, or rounded up, which costs rate and memory.
     """

@@ -37,7 +37,10 @@ class Sample(NamedTuple):
         return cls(bounds, users, files, (slots << 32 | files).argsort(kind="stable"), user_count)
 
     def message_symbols(self, layout: Layout, widths: Sequence[Ints], exact: bool) -> Ints:
-        """By slot, the length of all messages. widths[layer] has one for each file."""
+        """The total length of the messages in each slot.
+
+        widths[layer] has the length of a piece of each file.
+        """
         symbols = np.zeros(len(self.bounds) - 1, np.int64)
         for (array, *_), by_file in zip(layout.layers, widths, strict=True):
             if np.count_nonzero(width := by_file[self.files]):
@@ -50,7 +53,10 @@ class Draw:
     """Requests for a forecast. `files` are the distinct ones among them."""
 
     def __init__(self, popularity: Floats, crowd: Crowd, requests: int) -> None:
-        """Always the same draw, evenly spread over the files, so that comparisons are steady."""
+        """Draw about `requests` requests.
+
+        The draw is seeded and spread evenly over the files, so that comparisons are steady.
+        """
         per_slot = max(crowd.requests, _LEAST_REQUESTS, _LEAST_SHARE_OF_USERS * crowd.users)
         slot_count = max(_FEWEST_SLOTS, int(requests // per_slot))
         busy = crowd.activity[crowd.activity.any(axis=1)]
@@ -67,7 +73,7 @@ class Draw:
         self._sample = Sample.of(slots, users, rng.permutation(which), crowd.users)
 
     def expected_coded_bytes(self, layout: Layout, sizes: Ints, wanted_bytes: float) -> float:
-        """The mean, scaled from the coded bytes that the draw requests to the expected ones.
+        """Estimate the coded payload of a slot that requests `wanted_bytes` of coded files.
 
         `sizes` has that of each of `files`, or 0 if it is not coded.
         """
@@ -80,7 +86,7 @@ class Draw:
 
 @lru_cache(maxsize=16)
 def _seats(array: Array, users: int) -> Ints:
-    """At [first or second, user]."""
+    """The seats of each user, indexed [first or second, user]."""
     return np.array(seats_of(np.arange(users), array), np.int64)
 
 
@@ -118,7 +124,7 @@ def _claimed_widths(sample: Sample, widths: Ints, seats: Ints, seat_count: int) 
 
 @kernel
 def _loads(sample: Sample, widths: Ints, seats: Ints, seat_count: int) -> Ints:
-    """At [slot, seat]."""
+    """The load of each seat in each slot, indexed [slot, seat]."""
     bounds = sample.bounds
     users = sample.users
     claimed = _claimed_widths(sample, widths, seats, seat_count)

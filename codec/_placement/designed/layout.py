@@ -65,7 +65,7 @@ class Layer(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """Some files in one layer. All are in symbols."""
+    """How some files are cut in one layer. All fields count symbols."""
 
     size: Ints
     start: Ints  # Where the layer starts in the file.
@@ -76,7 +76,10 @@ class Cut(NamedTuple):
         return Cut(*(field[which] for field in self))
 
     def in_files(self, layer: Layer, positions: Ints, skip: Ints | int = 0) -> Strips:
-        """The pieces, or the planes, of files at these positions, from a piece's symbol `skip`."""
+        """Where the pieces, or the planes, lie in files at these positions.
+
+        Each piece is taken from its symbol `skip` on.
+        """
         first = positions + self.start
         end = positions + self.size
         if layer.in_planes:
@@ -87,7 +90,7 @@ class Cut(NamedTuple):
     def in_sections(
         self, layer: Layer, positions: Ints, second: bool, skip: Ints | int = 0
     ) -> Strips:
-        """The same in a cache, for the user's first seat or its second."""
+        """Where the pieces, or planes, of a user's first or second seat lie in its sections."""
         first = positions + self.cached_start + second * layer.array.stars * self.width
         if layer.in_planes:
             plane = np.full_like(self.width, layer.array.stars)
@@ -142,13 +145,16 @@ class Layout(NamedTuple):
         return bool(np.any(cut.width * self.layers[0].array.pieces > cut.size))
 
     def as_stored(self, sizes: Ints) -> Self:
-        """With a slack wherever it rounds no file, which keeps the manifest's id as released."""
+        """The layout to store for files of these sizes.
+
+        It has a slack wherever that rounds no file, which keeps a manifest's id as it was released.
+        """
         array = self.layers[0].array
         with_slack = self._with_first(array, _slack(array))
         return self if with_slack.rounds_any(sizes) else with_slack
 
     def as_named(self, sizes: Ints) -> Self:
-        """A stored layout, whose design rounds up only if its slack has any effect."""
+        """A stored layout, with its design named as rounding up only if it rounds a file."""
         array, slack, _ = self.layers[0]
         return self._with_first(array.rounded(), slack) if self.rounds_any(sizes) else self
 
@@ -159,7 +165,7 @@ class Layout(NamedTuple):
         return b"".join(fields)
 
     def cut(self, sizes: Ints) -> Cuts:
-        """Of coded files with these sizes in bytes."""
+        """Cut coded files, of these sizes in bytes, into the layers."""
         symbol_bits = self.layers[0].symbol_bits
         size = sizes * (8 // symbol_bits)
         cuts = []
@@ -178,13 +184,20 @@ class Layout(NamedTuple):
 
 
 def _slack(array: Array) -> int:
-    """Rounding up costs rate and memory; a smaller design costs one piece in each message."""
+    """The most symbols that a file may lack and still be rounded up.
+
+    Beyond that, rounding costs more than a smaller design for the remainder does.
+    """
     return int(2 * array.pieces / (3 * max(2, array.gain) - 1))
 
 
 @lru_cache(maxsize=4096)
 def _smaller_arrays(seats: int, pieces: int, fraction: Fraction) -> Sequence[Array]:
-    """Each has the lowest rate, for a user in each of `seats`, of those with far fewer pieces."""
+    """The arrays that code a design's remainder in turn.
+
+    Each has the lowest rate, for a user in each of `seats`, among the arrays with far fewer pieces
+    than the one before.
+    """
 
     def rate(array: Array) -> tuple[float, int]:
         rounds, rest = divmod(seats, array.seats)
@@ -200,7 +213,10 @@ def _smaller_arrays(seats: int, pieces: int, fraction: Fraction) -> Sequence[Arr
 
 
 def _arrays_within(users: int, pieces: int, fraction: Fraction) -> Iterator[Array]:
-    """For each gain, the fewest seats that the fraction allows, and those that the users fill."""
+    """Arrays of at most `pieces` pieces that cache at most `fraction`.
+
+    For each gain they have the fewest seats possible, or a number that the users fill.
+    """
 
     def seat_counts(least: int) -> set[int]:
         filled = math.ceil(users / max(1, users // least))

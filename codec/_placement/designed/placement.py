@@ -21,7 +21,10 @@ _PIECES_AT_A_TIME = 1 << 18
 
 
 class DesignedPlacement(Placement):
-    """A coded file's section is the seat's pieces, layer by layer. A whole file's is the file."""
+    """A placement that follows a design.
+
+    A coded file's section is the seat's pieces, layer by layer. A whole file's section is the file.
+    """
 
     NAME = "designed"
     CODE = 2
@@ -72,7 +75,7 @@ class DesignedPlacement(Placement):
         }
 
     def number_of(self, user: str) -> int:
-        """Modulo a layer's seats, this is the user's seat."""
+        """The user's number, which modulo a layer's seats is its first seat."""
         digits = _NUMBER.search(user)
         return int(digits[0]) - 1 if digits else name_key(user, self.seed)
 
@@ -80,7 +83,10 @@ class DesignedPlacement(Placement):
         return seats_of(self.number_of(user), layer.array)
 
     def advice(self, users: Sequence[str]) -> str | None:
-        """Users numbered from 1 share seats too, but seldom while most seats are idle."""
+        """A line of advice if the users' names crowd them into few seats, else None.
+
+        Users numbered from 1 share seats too, but seldom while most seats are idle.
+        """
         array = self.layout.layers[0].array
         by_seat = dict[int, list[str]]()
         numbers = [self.number_of(user) for user in users]
@@ -126,7 +132,10 @@ class DesignedPlacement(Placement):
         )
 
     def _seating(self, user: str) -> object:
-        """Rounding is left out, since it shows in each file's widths."""
+        """A value that is equal under two placements that give the user the same arrays and seats.
+
+        Rounding is left out, since it shows in each file's widths.
+        """
         return self.symbol_bits, [
             (layer.array.CODE, layer.array.pack(), self.seats_of(user, layer))
             for layer in self.layout.layers

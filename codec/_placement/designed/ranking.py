@@ -10,7 +10,10 @@ _ALONE = 2048
 
 
 class Ranking:
-    """`files` are those that are not empty, most popular first. The other arrays are by group."""
+    """The files that are not empty, most popular first, and sums over groups of them.
+
+    `files`, `sizes` and `popularity` are by file. The other arrays are by group.
+    """
 
     def __init__(self, sizes: Ints, popularity: Floats, crowd: Crowd) -> None:
         order = np.argsort(-popularity, kind="stable")

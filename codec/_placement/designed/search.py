@@ -32,7 +32,10 @@ _WHOLE_SHARES = np.array([0, 1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 60]) / 64
 
 
 def large_draw(popularity: Floats, crowd: Crowd) -> Draw:
-    """Observed activity is only a sample itself, so a far larger draw would add nothing."""
+    """The draw of requests that decides between the last few designs.
+
+    It is smaller for observed activity, which is only a sample itself.
+    """
     observed = int(crowd.activity.sum())
     requests = (
         min(_LARGE_DRAW, max(_SMALL_DRAW, 2 * observed)) if crowd.user_variance else _LARGE_DRAW
@@ -47,7 +50,7 @@ class _Trial(NamedTuple):
 
 class Search:
     def __init__(self, room: Room, popularity: Floats, crowd: Crowd, may_change: bool) -> None:
-        """With `may_change`, it tries arrays near those that it is given, and rounding up."""
+        """Prepare a search. With `may_change`, it also tries nearby arrays, and rounding up."""
         self._room = room
         self._popularity = popularity
         self._may_change = may_change
@@ -99,7 +102,7 @@ class Search:
         return self._costs[trial]
 
     def _layout(self, array: Array) -> tuple[Layout, Cuts]:
-        """With the cuts of each group's typical file."""
+        """An array's layout, and the cuts of each group's typical file under it."""
         if array not in self._layouts:
             room = self._room
             ranking = self._ranking

@@ -18,7 +18,10 @@ Number = TypeVar("Number", int, Ints)
 
 
 def seats_of(number: Number, array: Array) -> tuple[Number, ...]:
-    """`number` is one less than that in the user's name, or an array of such."""
+    """A user's one or two seats.
+
+    `number` is one less than the number in its name, or an array of such numbers.
+    """
     lap = number // array.seats
     first = number % array.seats
     if array.seats_per_user == 1:

@@ -64,7 +64,7 @@ class Tiers:
 
 
 def as_array(values: ArrayLike) -> NDArray[Any]:
-    """Ragged lists give an array of no numbers, which the caller refuses in its own words."""
+    """`values` as an array. Ragged lists give one of no numbers, for the caller to refuse."""
     try:
         return np.asarray(values)
     except ValueError:
@@ -86,7 +86,7 @@ def _numbers(files: ArrayLike, tier: str) -> Ints:
 
 
 def flags_of(tiers: Tiers, files: int) -> tuple[Flags, Flags]:
-    """Which of so many files are whole, and which coded."""
+    """Two masks over the library's `files` files: the whole ones, and the coded ones."""
     if not isinstance(tiers, Tiers):
         raise InputError(f"tiers must be a Tiers, not {type(tiers).__name__}")
     if (highest := max(tiers.whole.max(initial=0), tiers.coded.max(initial=0))) >= files:
@@ -110,7 +110,7 @@ class Room:
         return Layout.of(array, self.symbol_bits)
 
     def checked_layout(self, tiers: Tiers) -> Layout | None:
-        """That of tiers which fit, or None if they code nothing."""
+        """The layout of `tiers`, or None if they code nothing. It raises unless they fit."""
         whole, coded = flags_of(tiers, len(self.sizes))
         needed = in_whole = int(self.sizes[whole].sum())
         if tiers.design is not None:

@@ -41,7 +41,10 @@ def _scatter(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -
 
 @kernel
 def _merge_masks(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
-    """Wide rows are filled a byte at a time, through a column of their own."""
+    """`mark_holders` by way of each user's whole mask.
+
+    Rows of more than two bytes are filled a byte at a time, through a column of their own.
+    """
     symbols, width = holders.shape
     flat = holders.reshape(-1)
     _, low_bits, radix, _ = network_of(file_key, file_key, symbols)

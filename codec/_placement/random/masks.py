@@ -90,7 +90,10 @@ def _toggle(matrix: Keys, bit: int) -> None:
 
 @lean_kernel
 def _first_round(work: Matrices, count: int, low_bits: int) -> None:
-    """Each column is one run of ones, so its two ends are marked and the rows summed up."""
+    """Set the mask to the result of the network's first round.
+
+    Each column is one run of ones, so its two ends are marked and the rows summed up.
+    """
     mask = work.mask
     radix = len(work.flips)
     words = 1 << (low_bits - 6)
@@ -141,7 +144,10 @@ def _blend(target: int, kept: int, moved: int, size: int, chosen: Any) -> None:
 
 @lean_kernel
 def _rotate_strip(work: Matrices, first: int, width: int) -> Any:
-    """By each power of two in turn, for the columns whose turn has it. Gives the result."""
+    """Rotate each column of a strip by its turn, and return the result's address.
+
+    It rotates by each power of two, in the columns whose turn has that bit.
+    """
     strip = work.strip
     other = work.spare_strip
     size = 8 * width * len(work.flips)

@@ -34,7 +34,10 @@ def _mix(value: Any) -> Any:
 
 @inlined
 def network_of(user_key: Any, file_key: Any, symbols: int) -> Any:
-    """(symbols, low bits, radix, round keys). Tiny domains mix badly, hence 256 at least."""
+    """The network for a user and a file, as (symbols, low bits, radix, round keys).
+
+    Its domain has at least 256 values, since tiny ones mix badly.
+    """
     low_bits = max(4, bit_length(symbols - 1) // 2)
     radix = max(16, (symbols + (1 << low_bits) - 1) >> low_bits)
     state = _mix(user_key) + file_key
@@ -45,7 +48,7 @@ def network_of(user_key: Any, file_key: Any, symbols: int) -> Any:
 
 @lean_kernel
 def _pass(network: Any, forward: np.bool_, values: Symbols, count: int, radixes: Symbols) -> None:
-    """One pass over values[:count], rounded up to whole blocks."""
+    """Run the network once over values[:count], rounded up to whole blocks."""
     _, low_bits, rows, keys = network
     for i in range(LANES // 2):
         radixes[i] = rows << 16 | rows

@@ -79,7 +79,10 @@ class RandomPlacement(RankedPlacement):
     def gather(
         self, user: str, gaps: Gaps, contents: Sequence[Bytes], offsets: Ints, out: Bytes
     ) -> None:
-        """Single bits are fetched as they are ranked, since a list would be 32 times their size."""
+        """Copy the missing symbols, as `RankedPlacement.gather` does.
+
+        Single bits are fetched as they are ranked, since a list would be 32 times their size.
+        """
         if self.symbol_bits > 1:
             super().gather(user, gaps, contents, offsets, out)
             return

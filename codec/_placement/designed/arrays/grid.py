@@ -50,7 +50,7 @@ class Grid(Array):
         return _FIELDS.pack(self.side, self.dimensions)
 
     def star_run(self, seat: int) -> int:
-        """A seat's stars come in runs of so many consecutive pieces."""
+        """The length of the runs of consecutive pieces in which a seat's stars come."""
         return int(self.side ** max(0, self.dimensions - 1 - seat % self.axes))
 
     def stars_of(self, seat: int, start: int, stop: int) -> Ints:
@@ -66,7 +66,7 @@ class Grid(Array):
         return int(self.side ** (self.dimensions - len(values)))
 
     def by_axis(self, loads: Ints) -> Ints:
-        """The loads at [axis, value]."""
+        """The seats' loads, rearranged as [axis, value]."""
         return np.ascontiguousarray(loads.reshape(self.side, self.axes).T)
 
     def message_symbols(self, loads: Ints) -> Ints:
@@ -81,7 +81,10 @@ class Grid(Array):
 
 
 class _Loads(NamedTuple):
-    """By [axis, value]. The tables hold where that seat has the longest load of axes below m."""
+    """The seats' loads, and sums of the lengths of messages, by [axis, value].
+
+    A seat's sums hold for a point at which it has the longest load of the axes below m.
+    """
 
     own: Ints
     all_sums: Ints  # The length of a message for every value of axis m, together.
@@ -89,7 +92,10 @@ class _Loads(NamedTuple):
 
 
 class _ByPoint(Arrangement):
-    """A point has a message for each value of axis m but its own, in rising order of value."""
+    """A grid's messages, point by point.
+
+    A point has a message for each value of axis m but its own, in rising order of value.
+    """
 
     def __init__(self, grid: Grid, loads: Ints) -> None:
         self._grid = grid
@@ -142,7 +148,7 @@ def _count_up(digits: Ints, side: int) -> None:
 
 @inlined
 def wrapped(value: int, side: int) -> int:
-    """value modulo side, for a value below twice that."""
+    """`value` modulo `side`, for a value below twice `side`."""
     return value - side if value >= side else value
 
 
@@ -271,7 +277,7 @@ def _cells(
 
 @inlined
 def _matching(idle: Ints, sums: Ints, scratch: Ints) -> Any:
-    """How many choices of an idle seat on each axis have the sum of the others on the last."""
+    """The number of points at which the seats of all axes are idle."""
     axes, side = idle.shape
     for total in range(side):
         sums[total] = idle[0, total]
@@ -293,7 +299,9 @@ def _matching(idle: Ints, sums: Ints, scratch: Ints) -> Any:
 
 @kernel
 def _message_symbols(loads: Ints, orders: Ints, side: int, exact: bool) -> Ints:
-    """From one load up to the next, every message grows but those whose seats are all idle.
+    """The total length of a grid's messages, for each row of loads.
+
+    From one load up to the next, every message grows but those whose seats are all idle.
 
     A message is a choice of one seat on each axis, other than the seats of one point.
     """

@@ -56,14 +56,14 @@ class Array(ABC):
 
     @abstractmethod
     def common_stars(self, seats: set[int]) -> int:
-        """How many pieces all of some seats cache."""
+        """The number of pieces that every one of `seats` caches."""
 
     @abstractmethod
     def message_symbols(self, loads: Ints) -> Ints:
         """The length of all messages together, for each row of loads."""
 
     def rough_message_symbols(self, loads: Ints) -> Ints:
-        """The same to about 1%, where that is much quicker."""
+        """`message_symbols` to about 1%, for arrays where that is much quicker."""
         return self.message_symbols(loads)
 
     @abstractmethod
@@ -87,7 +87,7 @@ class Array(ABC):
 
     @property
     def fraction(self) -> Fraction:
-        """What a user caches of a coded file."""
+        """The share of a coded file that a user caches."""
         return Fraction(self.seats_per_user * self.stars, self.pieces)
 
     @property

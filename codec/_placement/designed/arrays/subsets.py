@@ -47,7 +47,7 @@ class Subsets(Array):
 
     @cached_property
     def binomials(self) -> Ints:
-        """C(n, k) at [k, n - k + 1], for those that can occur. Column 0 is C(k - 1, k) = 0."""
+        """A table with C(n, k) at [k, n - k + 1], for those that can occur. Column 0 has zeros."""
         table = np.ones((self.copies + 2, self.seats - self.copies + 2), np.int64)
         for k in range(1, len(table)):
             table[k, 0] = 0
@@ -127,7 +127,7 @@ def unrank(binomials: Ints, number: int, members: Ints) -> None:
 
 @inlined
 def advance(members: Ints) -> None:
-    """To the next set in colexicographic order."""
+    """Turn `members` into the next set in colexicographic order."""
     for i in range(len(members)):
         if i + 1 == len(members) or members[i] + 1 < members[i + 1]:
             members[i] += 1
@@ -158,14 +158,14 @@ def insert(rising: Ints, count: int, value: int) -> None:
 
 @inlined
 def translate(members: Ints, mapping: Ints, out: Ints) -> None:
-    """out = sorted(mapping[members])"""
+    """Set `out` to sorted(mapping[members])."""
     for i in range(len(members)):
         insert(out, i, mapping[members[i]])
 
 
 @inlined
 def number_each_without(binomials: Ints, members: Ints, out: Ints) -> None:
-    """out[i] = the number of the set without its i-th member."""
+    """Set out[i] to the number of the set `members` without its i-th member."""
     number = 0
     for i in range(1, len(members)):
         number += choose(binomials, members[i], i)
@@ -208,7 +208,10 @@ def _cells(
     start: int,
     stop: int,
 ) -> tuple[Ints, Ints, Ints]:
-    """A step is a message, or for a receiver a set of t other seats."""
+    """The starts, seats and pieces of the messages in some steps.
+
+    A step is a message, or for a receiver a set of t other seats.
+    """
     count = stop - start
     starts = np.empty(count, np.int64)
     seats = np.empty(count * size, np.int64)

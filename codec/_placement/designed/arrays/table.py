@@ -33,7 +33,10 @@ def _cell_name(piece: int, seat: int) -> str:
 
 
 class Table(Array):
-    """labels[piece, seat] is STAR, or a message's number from 1, in order of first appearance."""
+    """An array that is stored as a table of labels.
+
+    labels[piece, seat] is STAR, or a message's number from 1, in order of first appearance.
+    """
 
     CODE = 3
 
@@ -58,7 +61,7 @@ class Table(Array):
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[str | None]]) -> Self:
-        """From equally long rows of labels, with None for a star."""
+        """The table with these equally long rows of labels, in which None is a star."""
         require_shape(len(rows), len(rows[0]) if rows else 0)
         numbers: dict[str | None, int] = {None: STAR}
         labels = [[numbers.setdefault(cell, len(numbers)) for cell in row] for row in rows]
@@ -152,7 +155,7 @@ class _ByLabel(Arrangement):
 
 @lean_kernel
 def _clash(is_star: Flags, bounds: Ints, pieces: Ints, seats: Ints) -> tuple[int, int]:
-    """Two cells of one message whose other corners are not both stars, or one cell twice."""
+    """Find two cells of one message whose other corners are not both stars. Else (0, 0)."""
     for message in range(len(bounds) - 1):
         for one in range(bounds[message], bounds[message + 1]):
             for other in range(one + 1, bounds[message + 1]):

@@ -78,7 +78,7 @@ def _decoded(data: bytes) -> str:
 
 
 def _tidy(cell: str) -> str:
-    """A label is the same in any type or colour."""
+    """A cell's label, without white space, quotes, or LaTeX's emphasis and colours."""
     before = None
     text = "".join(_EMPHASIS.sub("", cell).split())
     while text != before:
@@ -88,7 +88,7 @@ def _tidy(cell: str) -> str:
 
 
 def _latex_rows(lines: list[str]) -> Iterator[_Row]:
-    """A row may run over several lines, if rows are ended at all."""
+    """The rows of a LaTeX table. If it marks the ends of rows, one may run over several lines."""
     text = "\n".join(_LATEX_NOISE.sub("", line) for line in lines)
     parts = _LATEX_ROW_END.split(text) if _LATEX_ROW_END.search(text) else text.splitlines(True)
     line = 1
@@ -110,7 +110,7 @@ def _plain_rows(lines: list[str]) -> Iterator[_Row]:
 
 
 def _without_frame(rows: list[_Row]) -> list[_Row]:
-    """Without empty margins, and the headings of a table whose corner is empty."""
+    """The rows without empty margins, and without the headings of a table whose corner is empty."""
     if not rows:
         raise InputError("it is empty")
     for row in rows:
@@ -126,7 +126,10 @@ def _without_frame(rows: list[_Row]) -> list[_Row]:
 
 
 def _refuse_header(rows: list[_Row], starred: set[str]) -> None:
-    """Headings would pass for a valid row: a piece that nobody caches."""
+    """Raise `InputError` if the first row looks like headings.
+
+    They would otherwise pass for a piece that nobody caches.
+    """
     first = rows[0]
     uses = Counter(cell for row in rows for cell in row.cells)
     if all(cell not in starred and uses[cell] == 1 for cell in first.cells):
