@@ -43,7 +43,7 @@ def decode_to(
 
 
 class Receiver:
-    """One user's decoding. Whatever can be refused is refused before there is an output."""
+    """One user's decoding of one file. Making one raises every error that needs no output."""
 
     def __init__(
         self, broadcast: Broadcast | BytesLike, cache: Cache, name: str | None = None

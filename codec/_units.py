@@ -69,7 +69,7 @@ def parse_memory(memory: Memory, files: int, total_bytes: int) -> Fraction:
 
 
 def budget_bits(memory: Memory, files: int, total_bytes: int) -> int:
-    """What one cache may hold: never more than the library."""
+    """The bits that one cache may hold, which are never more than the library has."""
     return int(8 * total_bytes * min(Fraction(1), parse_memory(memory, files, total_bytes) / files))
 
 

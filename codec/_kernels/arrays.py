@@ -23,7 +23,10 @@ _PADDING = {count: min(s for s in _ARITIES if s >= count) - count for count in r
 
 @kernel
 def _xor_small(out: Bytes, sources: tuple[Bytes, ...], count: int) -> bool:
-    """The usual case in one call: checks in Python would add a tenth to a 1 MiB XOR."""
+    """Check and XOR a few arrays in one call. Returns False if they need the general case.
+
+    Checks in Python would add a tenth to the time of a 1 MiB XOR.
+    """
     target = np.int64(out.ctypes.data)
     table = np.empty(count, np.int64)
     for i in range(count):
@@ -35,7 +38,7 @@ def _xor_small(out: Bytes, sources: tuple[Bytes, ...], count: int) -> bool:
 
 
 def _fix_signatures(dispatcher: Any) -> None:
-    """Any other types then raise, and nothing is compiled for each number of sources."""
+    """Compile `dispatcher` for a few numbers of sources, and make it raise for any other types."""
     source = types.Array(types.uint8, 1, "C", readonly=True)
     for arity in _ARITIES:
         dispatcher.compile((types.uint8[::1], types.UniTuple(source, arity), types.int64))

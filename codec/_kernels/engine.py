@@ -96,7 +96,7 @@ def _fits(listing: Symbols, runs: Runs, run: int, count: int, capacity: int) -> 
 
 @lean_kernel
 def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: int) -> bool:
-    """The kernels use raw addresses, so every access is proved to be inside its span first."""
+    """Whether every access of a program lies inside its span. The kernels check none."""
     for step in range(len(program.target_offset)):
         rows = program.row_bounds[step + 1] - program.row_bounds[step]
         offset = program.target_offset[step]
@@ -115,7 +115,7 @@ def _in_bounds(program: Program, capacities: Ints, out_size: int, symbol_bits: i
 
 @lean_kernel
 def _xor_rows(table: Ints, row_ends: Ints, rows: int, size: int) -> None:
-    """Row r is table[row_ends[r]:row_ends[r + 1]]: a target address, then its sources."""
+    """XOR some rows. Row r is table[row_ends[r]:row_ends[r + 1]]: a target, then its sources."""
     reach = min(size, _PREFETCH_BYTES)
     for row in range(rows):
         if row + _ROWS_AHEAD < rows:
@@ -177,7 +177,7 @@ def _gather(target: int, source: int, numbers: Symbols, size: int) -> None:
 def _run_rows(
     program: Program, spans: Ints, out: int, size: int, step: int, row: int, sums: Bytes
 ) -> None:
-    """As many rows of a step as fill `sums`, operand by operand."""
+    """Compute as many rows of a step as fill `sums`, operand by operand, and store them."""
     rows = len(sums) // size
     total = address_in(sums)
     for i in range(len(sums)):
@@ -214,7 +214,7 @@ def _run_rows(
 def _run_short(
     program: Program, spans: Ints, out: int, size: int, step: int, start: int, stop: int
 ) -> None:
-    """For small symbols in long steps."""
+    """Run the rows from `start` to `stop`, in the way that suits small symbols in long steps."""
     batch = np.empty(_SHORT_BATCH_BYTES // size * size, np.uint8)
     while start < stop:
         while start >= program.row_bounds[step + 1]:
@@ -226,7 +226,10 @@ def _run_short(
 
 @kernel
 def _run_bits(program: Program, spans: Ints, out: Bytes, step: int, start: int, stop: int) -> None:
-    """`out` has a byte for each bit, so that threads never write to the same byte."""
+    """Run the rows from `start` to `stop`, for one-bit symbols.
+
+    `out` has a byte for each bit, so that threads never write to the same byte.
+    """
     batch = np.empty(16 * _BATCH_ROWS, np.uint8)
     while start < stop:
         while start >= program.row_bounds[step + 1]:

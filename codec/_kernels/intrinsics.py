@@ -84,7 +84,7 @@ def _emit_poke(builder: Any, address: Any, value: Any) -> None:
 
 
 def _word_tester(chunk: _Chunk) -> Any:
-    """Bit i of the result says whether word i of the chunk has a bit set."""
+    """An operation whose result has bit i set if word i of a chunk is not zero."""
 
     def emit(builder: Any, words: Any) -> Any:
         nonzero = builder.icmp_unsigned("!=", words, chunk.llvm(None))
@@ -96,7 +96,7 @@ def _word_tester(chunk: _Chunk) -> Any:
 def _emit_transpose(
     builder: Any, target: Any, target_pitch: Any, source: Any, source_pitch: Any
 ) -> None:
-    """Of a square of LANE x LANE bytes. Interleaving row i with row i + 8, four times, does it."""
+    """Transpose a square of LANE x LANE bytes, by interleaving row i with row i + 8 four times."""
     lane = ir.VectorType(_I8, LANE)
     half = LANE // 2
 
@@ -124,7 +124,10 @@ def _spread(builder: Any, value: Any, vector: Any) -> Any:
 
 
 def _matcher(element: Any) -> Any:
-    """Bit i of the result says whether number i of the 64 at an address has `care` as in `want`."""
+    """An operation that compares the 64 numbers at an address with `want`, in the bits `care`.
+
+    Bit i of its result says whether number i matches.
+    """
     vector = ir.VectorType(element, 64)
 
     def emit(builder: Any, address: Any, care: Any, want: Any) -> Any:
@@ -137,7 +140,7 @@ def _matcher(element: Any) -> Any:
 
 
 def _marker(element: Any) -> Any:
-    """The reverse: OR `mark` into number i of the 64 at an address, for each bit i of `which`."""
+    """An operation that ORs `mark` into number i of 64 at an address, for each bit i of `which`."""
     vector = ir.VectorType(element, 64)
 
     def emit(builder: Any, address: Any, which: Any, mark: Any) -> None:
@@ -162,7 +165,7 @@ def _emit_extract(builder: Any, word: Any, mask: Any) -> Any:
 
 @cache
 def has_quick_extract() -> bool:
-    """Whether kernels are compiled for a CPU with BMI2. AMD's before Zen 3 only imitate it."""
+    """Whether kernels are compiled for a CPU with a quick BMI2. AMD's before Zen 3 emulate it."""
     if config.CPU_NAME or config.CPU_FEATURES is not None:
         return False
     imitates = binding.get_host_cpu_name().startswith(("bdver", "znver1", "znver2"))
@@ -170,7 +173,7 @@ def has_quick_extract() -> bool:
 
 
 def _emit_load_bits(builder: Any, address: Any) -> Any:
-    """The 64 bits at an address, with the first of them, as a file counts, as bit 0."""
+    """Load the 64 bits at an address, so that the first in a file's order becomes bit 0."""
     word = builder.load(builder.inttoptr(address, _I64.as_pointer()), align=1, typ=_I64)
     return builder.bitreverse(builder.bswap(word))
 

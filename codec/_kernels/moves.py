@@ -51,7 +51,10 @@ def copy_bytes(target: int, source: int, length: int) -> None:
 
 @inlined
 def xor_bytes(target: int, source: int, length: int) -> None:
-    """The last chunk is worked out first, since the chunks before it may overlap it."""
+    """XOR `length` bytes at `source` onto those at `target`.
+
+    The last chunk is worked out first, since the chunks before it may overlap it.
+    """
     if length >= LANE:
         end = length - LANE
         last_lane = xor(load_lane(target + end), load_lane(source + end))
@@ -85,7 +88,7 @@ def xor_bytes(target: int, source: int, length: int) -> None:
 
 @inlined
 def _bits_at(position: int, count: int) -> Any:
-    """Up to 8 bits, the first of them the most significant."""
+    """The `count` bits from a bit position, at most 8, with the first as the most significant."""
     pair = peek(position >> 3) << 8 | peek((position + count - 1) >> 3)
     return pair >> (16 - (position & 7) - count) & ((1 << count) - 1)
 
@@ -122,5 +125,5 @@ def xor_symbols(target: int, source: int, length: int, bits: bool) -> None:
 
 @inlined
 def bit_at(address: int, number: Any) -> Any:
-    """The first bit of a byte is its most significant."""
+    """Bit `number` from an address. The first bit of a byte is its most significant."""
     return np.uint8(peek(address + (number >> 3)) >> (7 - (number & 7)) & 1)

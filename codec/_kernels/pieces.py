@@ -19,7 +19,11 @@ PIECE_COST = 32
 
 
 class Strips(NamedTuple):
-    """In strip s, piece r starts at the position first[s] + r * stride[s], or last[s] if lower."""
+    """Rows of pieces in memory.
+
+    In strip s, piece r starts at the position first[s] + r * stride[s], or at last[s] if that is
+    lower.
+    """
 
     first: Ints
     stride: Ints
@@ -27,7 +31,7 @@ class Strips(NamedTuple):
 
     @classmethod
     def packed(cls, first: Ints, stride: Ints) -> "Strips":
-        """Pieces that never meet the end of their strip."""
+        """Strips in which every piece starts a whole stride after the one before."""
         return cls(first, stride, np.full(len(first), np.iinfo(np.int64).max))
 
 

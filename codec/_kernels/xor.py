@@ -70,5 +70,5 @@ def address_in(array: NDArray[Any]) -> Any:
 
 @brief_kernel
 def address_of(array: Bytes) -> int:
-    """Several times quicker than `array.ctypes.data` from Python."""
+    """An array's address. From Python, this is several times quicker than `array.ctypes.data`."""
     return np.int64(array.ctypes.data)  # type: ignore[return-value]

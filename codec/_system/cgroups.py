@@ -27,7 +27,7 @@ def number_in(path: Path, field: str = "") -> int | None:
 
 
 def _folders(controller: str, root: Path) -> Iterator[Path]:
-    """Those of this process's group and of the groups above it, as far as they are mounted."""
+    """The folders of this process's cgroup and of those above it, as far as they are mounted."""
     lines = (line.split(":", 2) for line in _text(root / "proc/self/cgroup").splitlines())
     groups = {name: path for _, names, path in lines for name in names.split(",")}
     for line in _text(root / "proc/self/mountinfo").splitlines():
@@ -49,7 +49,10 @@ def _folders(controller: str, root: Path) -> Iterator[Path]:
 
 
 def memory_left(root: Path = _ROOT) -> int | None:
-    """Cached files do not count as used, since the system drops them when memory is short."""
+    """The bytes that the cgroups' limits leave, or None if they set none.
+
+    Cached files do not count as used, since the system drops them when memory is short.
+    """
     room = []
     for folder in _folders("memory", root):
         stat = folder / "memory.stat"
@@ -65,7 +68,7 @@ def memory_left(root: Path = _ROOT) -> int | None:
 
 
 def cpu_quota(root: Path = _ROOT) -> int | None:
-    """In cores, rounded up."""
+    """The cgroups' CPU quota in cores, rounded up, or None if they set none."""
     quotas = []
     for folder in _folders("cpu", root):
         version_1 = _text(folder / "cpu.cfs_quota_us") + " " + _text(folder / "cpu.cfs_period_us")

@@ -29,7 +29,10 @@ def _libc() -> Any:
 
 @cache
 def _most_mappings() -> int:
-    """Half of the system's limit. The rest is for threads, libraries and large arrays."""
+    """How many files may be mapped at once.
+
+    It is half of the system's limit, which leaves room for threads, libraries and large arrays.
+    """
     with suppress(OSError, ValueError):
         return int(Path("/proc/sys/vm/max_map_count").read_text()) // 2
     return _USUAL_MOST_MAPPINGS // 2
@@ -40,7 +43,7 @@ def may_map() -> bool:
 
 
 def map_file(file: BinaryIO, size: int, writable: bool = False) -> memoryview:
-    """The mapping lasts as long as the view, or anything made from it."""
+    """Map a file into memory, for as long as the view or anything made from it lasts."""
     if sys.platform == "win32":
         access = mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
         return memoryview(mmap.mmap(file.fileno(), size, access=access))

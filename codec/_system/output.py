@@ -61,7 +61,10 @@ def is_stream(out: Location) -> bool:
 
 
 def _descriptor(path: StrPath) -> re.Match[str] | None:
-    """Links are followed one at a time, since the last leads on to the file behind a descriptor."""
+    """Match `path` if it leads to an open descriptor, as /dev/stdout does.
+
+    Links are followed one at a time, since the last leads on to the file behind the descriptor.
+    """
     current = os.fspath(path)
     for _ in range(_MOST_LINKS):
         folder, name = os.path.split(current)
@@ -109,7 +112,10 @@ def _staged(target: Path, name: str, force: bool) -> Iterator[BinaryIO]:
 
 
 def _open_nameless(folder: Path) -> int | None:
-    """A file with no name yet, so that even a killed process leaves nothing behind."""
+    """Open a file that has no name yet, so that even a killed process leaves nothing behind.
+
+    Returns None if the system cannot.
+    """
     if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
         with suppress(OSError):
             return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)

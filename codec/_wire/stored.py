@@ -53,5 +53,5 @@ class Stored(ABC):
 
 
 def parse_as(kind: type[S], frame: Frame) -> S:
-    """As `from_bytes`, for a frame that may be mapped."""
+    """Parse a frame as `kind`, without the copy that `from_bytes` makes of a mapped one."""
     return kind._parse(frame)  # noqa: SLF001

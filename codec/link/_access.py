@@ -17,7 +17,7 @@ _FIELD = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
 
 
 def read_key(path: Path | None) -> bytes:
-    """Without a file, the empty key."""
+    """The key in a key file. With no file, the key is empty."""
     if path is None:
         return b""
     try:
@@ -64,7 +64,10 @@ def answer(key: bytes, challenge: str, method: str, uri: str) -> str:
 
 
 class Gate:
-    """A nonce proves its own age, so a stranger costs no memory. Each admits one request."""
+    """Checks that requests prove the key. Each of its nonces admits one request.
+
+    A nonce carries its own age and signature, so a challenge to a stranger costs no memory.
+    """
 
     def __init__(self, key: bytes) -> None:
         self._key = key
@@ -95,5 +98,5 @@ class Gate:
         return True
 
     def admits_scraper(self, header: str) -> bool:
-        """Prometheus knows no Digest, so it shows a token that opens the metrics alone."""
+        """Whether `header` has the metrics' token. It is for Prometheus, which knows no Digest."""
         return _are_equal(header, f"Bearer {hmac.digest(self._key, b'metrics', 'sha256').hex()}")

@@ -57,7 +57,7 @@ class Edition:
         raise codec.MismatchError(f"library file {name!r} has changed since the manifest was made")
 
     def encode(self, requests: Sequence[tuple[str, str]]) -> tuple[bytes | None, set[str]]:
-        """A broadcast of all that can be served, and the files that cannot.
+        """Encode what can be served. Returns the broadcast, and the files that have changed.
 
         Files are copied and hashed for each window. One that changes then spoils nobody else's.
         """

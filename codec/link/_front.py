@@ -92,7 +92,10 @@ class _Front:
 
     @asynccontextmanager
     async def _admitted(self, name: str, size: int) -> AsyncIterator[None]:
-        """Clients of one file share its bytes. A large file's are on disk."""
+        """Count a client against the limits for as long as the block runs, or answer 503.
+
+        Clients of one file share its bytes in memory. A large file's bytes are on disk.
+        """
         file = (name, size)
         in_memory = size * (size <= limits.LARGEST_BROADCAST_FILE)
         more = 0 if file in self._clients else in_memory
@@ -164,7 +167,7 @@ class _Front:
 def _response(
     request: web.Request, listing: Listing, name: str
 ) -> tuple[web.StreamResponse, range]:
-    """Its headers, and the bytes of the file that it is to carry."""
+    """The response to a request, with no body yet, and the range of the file to send in it."""
     size = listing.sizes[name]
     tag = f'"{listing.manifest.digest(name)[:16].hex()}"'
     kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")

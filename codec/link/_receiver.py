@@ -29,7 +29,7 @@ _DECODED_AT_ONCE = 4 * limits.MIB
 
 
 class Listing:
-    """A manifest's files."""
+    """What a receiver looks up in a manifest, worked out once."""
 
     def __init__(self, manifest: codec.Manifest) -> None:
         self.manifest = manifest
@@ -40,7 +40,10 @@ class Listing:
 
 
 class Receiver:
-    """`listing` is of the server's latest manifest. The cache may still be of an earlier one."""
+    """Keeps one user's cache in step with the server, and gets files.
+
+    `listing` is of the server's latest manifest. The cache may still be of an earlier one.
+    """
 
     listing: Listing
 
@@ -103,7 +106,10 @@ class Receiver:
         self._has_news.set()
 
     async def follow_manifest(self) -> None:
-        """Clients are served all the while: by HTTP, until the cache has caught up."""
+        """Update the cache whenever the server announces another manifest.
+
+        Until it has caught up, clients get their files by HTTP.
+        """
         pause: float | None = None
         while True:
             with suppress(TimeoutError):
@@ -166,12 +172,12 @@ class Receiver:
         return self._held[1].manifest.digest(name) == listing.manifest.digest(name)
 
     def report_hit(self, name: str, size: int) -> None:
-        """So that the server's log has the most popular files too."""
+        """Tell the server of a file that the cache served, so that its log is complete."""
         if self._tuner is not None:
             self._tuner.tell_later(Hit(name, size))
 
     async def get(self, name: str) -> tuple[Listing, memoryview] | None:
-        """A file's bytes, and the manifest that vouches for them. None if that no longer has it."""
+        """A file's bytes with the listing that vouches for them, or None if the file is gone."""
         for tries_left in reversed(range(_MOST_TRIES)):
             listing = self.listing
             if name not in listing.sizes:
@@ -186,7 +192,10 @@ class Receiver:
         raise AssertionError
 
     async def _wait_for_server(self, error: Unavailable) -> None:
-        """An answer may overtake the news that explains it, so there is a pause in any case."""
+        """Wait until the server is back, or raise `error`.
+
+        It pauses in any case, since a refusal may overtake the news that explains it.
+        """
         await asyncio.sleep(_FIRST_RETRY_SECONDS * (1 if isinstance(error, Replaced) else 4))
         try:
             await asyncio.wait_for(self._is_in_step.wait(), _ABSENCE_SECONDS)
@@ -226,7 +235,7 @@ class Receiver:
             spool.unlink(missing_ok=True)
 
     def _decode(self, wire: bytes, cache: codec.Cache, name: str) -> bytes:
-        """Several files of one broadcast share its checksum and its schedule."""
+        """Decode a file. The latest broadcast is kept parsed, since it may carry several."""
         if (latest := self._latest_broadcast) is None or latest[0] is not wire:
             latest = self._latest_broadcast = wire, codec.Broadcast.from_bytes(wire)
         return codec.decode(latest[1], cache, file=name)

@@ -47,7 +47,7 @@ class Records:
     def delivered(
         self, way: str, user: str, name: str, size: int, *, age: float = 0, is_part: bool = False
     ) -> None:
-        """`age` is the seconds since it was requested."""
+        """Count and log a file that was delivered `age` seconds after its request."""
         self._delivered.labels(way).inc(size)
         self._requests.labels(way).inc()
         moment = time.gmtime(time.time() - age)
@@ -65,7 +65,10 @@ class Records:
             self._is_failing = True
 
     def _append(self, line: bytes) -> None:
-        """Opened each time, so that the log can be rotated. A line is whole or absent."""
+        """Append a line to the access log, whole or not at all.
+
+        The log is opened each time, so that it can be rotated.
+        """
         if self._path is not None:
             with open(self._path, "ab", buffering=0) as file:
                 if (written := file.write(line)) < len(line):

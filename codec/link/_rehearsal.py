@@ -1,4 +1,4 @@
-"""Coding made-up files as a manifest's will be, so that no real request waits for a compiler."""
+"""Warming up the kernels on made-up files, so that no real request waits for the compiler."""
 
 from collections.abc import Iterator, Sequence
 
@@ -54,7 +54,7 @@ def _trials(
 
 
 def _holds_parts(manifest: codec.Manifest) -> bool:
-    """Whether there is memory beyond the whole files."""
+    """Whether the caches have memory beyond the whole files."""
     sizes = list(manifest.sizes.values())
     return manifest.budget_bytes > sum(sizes[file] for file in manifest.tiers.whole.tolist())
 

@@ -54,7 +54,7 @@ class Service:
                 (self._ended if self._ready.done() else self._ready).set_exception(error)
 
     def wait(self) -> None:
-        """Until another thread closes it. If it fails, this raises the cause."""
+        """Block until another thread closes the service. If the service fails, raise the cause."""
         self._ended.result()
 
     def close(self) -> None:
@@ -74,7 +74,7 @@ class Service:
 
 @asynccontextmanager
 async def in_background(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    """If one of them fails, so does the body."""
+    """Run `jobs` for as long as the block does. If one of them fails, so does the block."""
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(job) for job in jobs]
         yield

@@ -74,7 +74,7 @@ def sending_socket(group: Address, interface: str | None) -> socket.socket:
 
 
 def group_socket(group: Address, interface: str) -> socket.socket:
-    """One that hears the group. Several receivers on a machine each get every packet."""
+    """A socket that hears the group. Several receivers on a machine each get every packet."""
     listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         listener.setblocking(False)

@@ -138,7 +138,7 @@ class Station:
             cast(Peer, peer).tell(message)
 
     def _send_burst(self, now: float) -> bool:
-        """Whether there was anything to send."""
+        """Send the packets that are due, and return whether there were any."""
         burst = max(1, min(_MOST_BURST_PACKETS, int(_BURST_SECONDS / self._packet_seconds)))
         counts = [0, 0]
         while sum(counts) < burst and (taken := self._sender.next_packet()):

@@ -64,7 +64,7 @@ class Tuner:
         self._outbox.put_nowait(message)
 
     def tell_later(self, message: Hit) -> None:
-        """So that it never delays a request, and many go at once."""
+        """Send a message after a short while, so that it delays no request and many go at once."""
         if len(self._later) < limits.MESSAGES_QUEUED:
             self._later.append(message)
         if len(self._later) == 1:
@@ -76,12 +76,12 @@ class Tuner:
         self._later = []
 
     def listen_under(self, manifest: str) -> None:
-        """With "" while the cache is not of the server's manifest."""
+        """Take broadcasts under this manifest id, or none if it is ""."""
         self._manifest = manifest
         self._update_listening()
 
     def _update_listening(self) -> None:
-        """The server must not hold a window open for a receiver that will not ask."""
+        """Tell the server if this receiver has become able, or unable, to take broadcasts."""
         if self._udp is not None and self._listener is not None:
             recovered = self._listener.has_heard or time.monotonic() > self._deaf_until
             self._deafness = "" if recovered else self._deafness
@@ -106,7 +106,7 @@ class Tuner:
             self._listener.forget(name)
 
     async def run(self, on_hello: Callable[[Hello], None]) -> None:
-        """Until the session ends."""
+        """Handle the server's messages and packets until the session ends."""
         try:
             async with in_background(self._write()):
                 await self._read(on_hello)
@@ -181,7 +181,7 @@ class Tuner:
             await asyncio.sleep(0 if self._hear(_PACKETS_AT_A_TIME) else pause)
 
     def _hear(self, most: int) -> bool:
-        """Whether there may be more."""
+        """Read up to `most` waiting datagrams, and return whether there may be more."""
         if self._udp is None or self._listener is None:
             return False
         try:

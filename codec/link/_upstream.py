@@ -113,7 +113,7 @@ class Upstream:
             yield session, Channel(self._key, first.data, nonce.encode(), is_server=False)
 
     async def manifest(self, identity: str) -> codec.Manifest:
-        """The session vouches for the id, and the id for all of the manifest."""
+        """Fetch the manifest with this id, and check that it has that id."""
         async with self._asking("GET", self._route("manifest", manifest=identity)) as response:
             manifest = await asyncio.to_thread(codec.Manifest.from_bytes, await response.read())
         if manifest.describe()["manifest_id"] != identity:
@@ -129,7 +129,7 @@ class Upstream:
     async def file(
         self, identity: str, name: str, size: int, digest: bytes, folder: Path
     ) -> memoryview:
-        """Checked before any of it is served. A large one waits in a nameless file in `folder`."""
+        """Fetch a file, and check its digest. A large one goes to a nameless file in `folder`."""
         hasher = blake3()
         parts = []
         length = 0

@@ -13,7 +13,10 @@ _EARLY_PACKETS = 2048
 
 
 class Listener:
-    """Whoever drives it sends what is in `outbox`, and decodes what is in `arrived`."""
+    """Collects packets into the broadcasts that carry the wanted files.
+
+    Its caller sends the messages in `outbox`, and decodes the broadcasts in `arrived`.
+    """
 
     def __init__(self, stream: Stream) -> None:
         self.outbox: deque[Lack] = deque()
@@ -55,7 +58,10 @@ class Listener:
                     self._add(packet)
 
     def sent(self, number: int) -> None:
-        """It also answers for a broadcast that it no longer needs, so that the server lets go."""
+        """Report what is lacking of a broadcast.
+
+        One that is no longer needed is reported as complete, so that the server lets it go.
+        """
         incoming = self._incoming.get(number)
         if incoming is not None or number != self._reported:
             self.outbox.append(Lack(number, incoming.lacking() if incoming else []))

@@ -22,7 +22,7 @@ LARGEST_BROADCAST = _MOST_BLOCKS * _BLOCK_CHUNKS * CHUNK_BYTES
 
 
 class Packet(NamedTuple):
-    """The chunks of a block, from 0, are first its own bytes and then repair."""
+    """One chunk of a broadcast. A block's own chunks are numbered from 0, and repair follows."""
 
     broadcast: int
     block: int
@@ -44,7 +44,7 @@ def derived_key(key: bytes, purpose: str, *nonces: bytes) -> bytes:
 
 
 class Stream:
-    """The packets of one run of one server, which has drawn `nonce` for it."""
+    """Packs and checks the packets of one run of a server, which has drawn `nonce` for it."""
 
     def __init__(self, key: bytes, nonce: bytes) -> None:
         self._prefix = bytes([VERSION]) + nonce[:4]
@@ -55,7 +55,7 @@ class Stream:
         return covered + blake3(covered, key=self._key).digest(_TAG_BYTES)
 
     def parse(self, datagram: bytes) -> Packet | None:
-        """None for whatever is cut, changed or another's."""
+        """The packet in a datagram, or None if it is cut, changed or from another stream."""
         if len(datagram) != PACKET_BYTES or not datagram.startswith(self._prefix):
             return None
         _, broadcast, block, chunk, data, tag = _PACKET.unpack(datagram)

@@ -13,7 +13,7 @@ _FIRST_REPAIRS = 64
 
 
 class Outgoing:
-    """Repair is computed only if someone needs it."""
+    """A broadcast to send, as chunks. Repair chunks are computed only when they are asked for."""
 
     def __init__(self, data: bytes) -> None:
         self.size = len(data)
@@ -41,7 +41,10 @@ class Outgoing:
 
 
 class Incoming:
-    """It must be given only packets with a true tag: RaptorQ aborts on malformed ones."""
+    """A broadcast that is being received.
+
+    Give it only packets with a true tag, since RaptorQ aborts on malformed ones.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -50,7 +53,7 @@ class Incoming:
         self._finished: dict[int, list[bytes]] = {}
 
     def add(self, packet: Packet) -> bytes | None:
-        """The whole broadcast, if this packet completes it."""
+        """Take in a packet. Returns the whole broadcast if that completes it, else None."""
         _, block, number, data = packet
         if block >= len(self._chunks) or block in self._finished:
             return None
@@ -78,7 +81,7 @@ class Incoming:
 
 
 def _decode(received: dict[int, bytes], own: int) -> list[bytes] | None:
-    """The block, in parts."""
+    """A block's bytes, as a list to join, or None if the received chunks do not suffice."""
     with suppress(KeyError):
         return [received[number] for number in range(own)]
     decoder = raptorq.Decoder.with_defaults(own * CHUNK_BYTES, CHUNK_BYTES)

@@ -21,7 +21,10 @@ class Request(NamedTuple):
 
 
 class Sender:
-    """Whoever drives it takes the messages from `outbox`, and the packets from `next_packet`."""
+    """Gathers requests into windows, and sees each broadcast through to its receivers.
+
+    Its caller sends the messages in `outbox`, and the packets from `next_packet`.
+    """
 
     def __init__(self, window: float) -> None:
         self.outbox: deque[tuple[Hashable, FromServer]] = deque()
@@ -37,7 +40,7 @@ class Sender:
         self._served: dict[tuple[int, Hashable], list[Request]] = {}
 
     def listen(self, receiver: Hashable, is_listening: bool) -> None:
-        """A window closes early once every receiver that listens is waiting."""
+        """Note whether a receiver can take broadcasts."""
         self._open.setdefault(receiver, set())
         (self._listening.add if is_listening else self._listening.discard)(receiver)
 
@@ -70,7 +73,10 @@ class Sender:
                 self.outbox.append((request.receiver, Fetch(request.name, reason)))
 
     def start_over(self, reason: str) -> None:
-        """For another manifest. Broadcasts that are on their way still decode under the old one."""
+        """Refuse all waiting requests, because the manifest has been replaced.
+
+        Broadcasts that are on their way still decode under the old manifest.
+        """
         self.refuse(self._waiting, reason)
         self._keep_waiting([])
         self._listening.clear()
@@ -118,7 +124,7 @@ class Sender:
         self._transfers[number] = Transfer(number, broadcast, [r.receiver for r in requests])
 
     def report(self, receiver: Hashable, lack: Lack, now: float) -> list[Request]:
-        """Gives the requests that have now been delivered."""
+        """Take in a receiver's report, and return the requests that it shows to be delivered."""
         transfer = self._transfers.get(lack.broadcast)
         if transfer is None or receiver not in transfer.receivers:
             return []
@@ -146,7 +152,7 @@ class Sender:
         return min((transfer.deadline() for transfer in self._transfers.values()), default=math.inf)
 
     def next_packet(self) -> tuple[Packet, bool] | None:
-        """And whether it is repair. Older broadcasts come first."""
+        """The next packet and whether it is repair, or None. Older broadcasts come first."""
         for transfer in self._transfers.values():
             if transfer.has_unsent:
                 is_repair = not transfer.is_first_pass

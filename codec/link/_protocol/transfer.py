@@ -24,7 +24,7 @@ _TOO_SLOW = "this receiver was too slow to report"
 
 @dataclass
 class _Progress:
-    """Of one receiver."""
+    """How far one receiver has got with one broadcast."""
 
     lacking: int
     sent_when_asked: list[int] = field(default_factory=list)
@@ -35,7 +35,7 @@ class _Progress:
 
 
 class Transfer:
-    """Receivers report on their own time, so none waits for another."""
+    """One broadcast on its way. Receivers report in their own time, so none waits for another."""
 
     def __init__(self, number: int, data: bytes, receivers: list[Hashable]) -> None:
         self.number = number
@@ -62,14 +62,14 @@ class Transfer:
         return sum(self._sent) >= _MOSTLY * sum(self._own)
 
     def next_packet(self) -> Packet:
-        """Only if it `has_unsent`."""
+        """The next packet to send. Call it only while `has_unsent` is true."""
         block = self._block
         chunk = self._sent[self._block]
         self._sent[block] += 1
         return Packet(self.number, block, chunk, self._outgoing.chunk(block, chunk))
 
     def report(self, receiver: Hashable, lacking: list[int], now: float) -> str | None:
-        """Gives the reason, if the receiver is to be given up."""
+        """Take in what a receiver lacks. Returns a reason if it is to be given up, else None."""
         progress = self.receivers[receiver]
         if progress.asked_at is None or len(lacking) != len(self._own):
             return None
