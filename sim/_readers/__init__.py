@@ -37,7 +37,7 @@ _NO_ORDER = "it is a table of counts, which has no order in time; use --populari
 
 
 def expand(paths: Sequence[str | os.PathLike[str]]) -> list[str]:
-    """With each pattern that the shell left alone replaced by its matches."""
+    """`paths`, with each pattern that the shell left alone replaced by its matches."""
     given = [os.fspath(path) for path in paths]
     found = [[p] if os.path.exists(p) else sorted(glob.glob(p)) or [p] for p in given]
     return [path for matches in found for path in matches]
@@ -46,7 +46,7 @@ def expand(paths: Sequence[str | os.PathLike[str]]) -> list[str]:
 def read(
     paths: Sequence[str], options: Options, want_trace: bool, progress: Progress | None = None
 ) -> tuple[str, Content]:
-    """Some files of one format as one trace or table, and what to call them."""
+    """Read files of one format as one trace or table. Returns a name for them, and the content."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {options.decimal!r}")
     if not paths or len({os.path.realpath(path) for path in paths}) < len(paths):
@@ -95,7 +95,11 @@ def _sources(
 def _collect(
     sources: list[tuple[str, Source]], options: Options, want_trace: bool, not_utf8: set[Source]
 ) -> Collector | None:
-    """None if a file turned out not to be UTF-8, which is then noted for another try."""
+    """Read all sources into one collector.
+
+    If one turns out not to be UTF-8, it is added to `not_utf8` for another try, and the result is
+    None.
+    """
     into = Collector(options)
     formats = set()
     for path, source in sources:
@@ -178,7 +182,7 @@ def _lines(path: str, named: str | None) -> tuple[list[str], tuple[str, ...]]:
 
 @contextmanager
 def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Any failure to read becomes an `InputError` that names the file."""
+    """Turn any failure to read in the block into an `InputError` that names the file."""
     try:
         yield
     except InputError as error:

@@ -38,7 +38,7 @@ class _Part:
 
 
 class Collector:
-    """An id's *code* is its number in order of first appearance."""
+    """Gathers the rows of one or more files. An id's *code* numbers it by first appearance."""
 
     def __init__(self, options: Options) -> None:
         self.code_of: dict[str, int] = defaultdict(count().__next__)
@@ -77,7 +77,7 @@ class Collector:
         clients: Sequence[str] | None = None,
         ranges: Ranges | None = None,
     ) -> None:
-        """Rows of a trace, or with `counts` of a table. A size of 0 is unknown.
+        """Add rows of a trace, or with `counts` those of a table. A size of 0 is unknown.
 
         The sizes of `ranges` wait until those have been joined.
         """
@@ -113,7 +113,7 @@ class Collector:
         self._sizes.settle(ids)
 
     def finish(self) -> Content:
-        """Requests with equal times, or with none, keep the order of the files."""
+        """The content of all files. Requests with equal times, or none, keep the files' order."""
         self._settle()
         if lines := sum(self.left_out.values()):
             reasons = ", ".join(f"{n:,} {why}" for why, n in self.left_out.most_common() if n)
@@ -142,7 +142,10 @@ class Collector:
         )
 
     def _names_in_use(self, codes: Ints) -> tuple[list[str], Ints | None]:
-        """And each code's place among them, unless that is the code itself."""
+        """The names of the files that `codes` use, and each code's position among them.
+
+        The second is None if every code is its own position.
+        """
         ids = list(self.code_of)
         used = np.zeros(len(self.code_of), np.bool_)
         self.code_of = {}
@@ -203,7 +206,7 @@ class Collector:
     def _join(
         self, ranges: Ranges, codes: Ints, clients: Ints | None, seconds: Floats | None
     ) -> Ints:
-        """Gives the rows that remain."""
+        """Join the responses of status 206 into requests, and return the rows that remain."""
         rows = ranges.rows
         if clients is None or seconds is None:
             self.notes.append(

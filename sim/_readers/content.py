@@ -29,7 +29,7 @@ class Options:
 
     @property
     def columns(self) -> dict[str, str]:
-        """Those that are given, by the option's name."""
+        """The columns that the user named, by the name of the option."""
         return {key: name for key, name in vars(self).items() if name and key.endswith("_column")}
 
     @property

@@ -66,7 +66,10 @@ class Calendar:
         return (other, one) if order == MONTH_FIRST else (one, other)
 
     def must_reread(self) -> bool:
-        """Once all is read: whether it was wrong to take the day first."""
+        """Whether the dates turned out to have their month first, so that all must be read again.
+
+        Call it after the last row. It raises `InputError` if the order is mixed or unknown.
+        """
         if len(self._told) > 1:
             day_first = self._told[DAY_FIRST]
             month_first = self._told[MONTH_FIRST]

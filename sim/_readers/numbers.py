@@ -110,7 +110,7 @@ def _decimal_mark(
 
 
 def plain_integers(texts: Sequence[str]) -> Ints | None:
-    """Quickly, if each text is just a few digits."""
+    """The texts as integers, if each is only a few digits. Else None. This is the quick way."""
     joined = " ".join(texts)
     if not joined.isascii() or joined.encode().translate(None, b"0123456789 "):
         return None
@@ -121,13 +121,13 @@ def plain_integers(texts: Sequence[str]) -> Ints | None:
 
 
 def parse_number(text: str, decimal: str | None) -> float | None:
-    """None if it is no number, or if it has two readings."""
+    """The number in a text, or None if it is no number or has two readings."""
     readings = {_parse(_tidy(text), mark) for mark in decimal or ".,"} - {None}
     return readings.pop() if len(readings) == 1 else None
 
 
 def parse_sizes(texts: Sequence[str], unit: int, decimal: str | None) -> Ints:
-    """In bytes. What is no size counts as 0, which stands for unknown."""
+    """The bytes that each text states. One that is no size gives 0, which stands for unknown."""
     if unit == 1 and (plain := plain_integers(texts)) is not None:
         return plain
     by_text = {text: _parse_size(text.strip(), unit, decimal) for text in set(texts)}

@@ -28,7 +28,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _columns(header: list[str]) -> tuple[int, int]:
-    """Of the user and of the file."""
+    """The positions of the user's column and of the file's."""
     plain = [words.word(name) for name in header]
     users = [at for at, word in enumerate(plain) if _USER_WORD.fullmatch(word)]
     others = [at for at, word in enumerate(plain) if at not in users and not words.is_index(word)]
@@ -39,7 +39,10 @@ def _columns(header: list[str]) -> tuple[int, int]:
 
 
 def match(lines: list[str], known: Sequence[str]) -> tuple[list[tuple[str, str]], tuple[str, ...]]:
-    """The separator is the one that finds the most of the `known` files."""
+    """The (user, file) pair on each line, and notes on what was assumed.
+
+    The separator is the one that finds the most of the `known` files.
+    """
     find = finder(known)
     numbered = [
         (number, line.rstrip("\n\x1a"))
@@ -89,7 +92,7 @@ def match(lines: list[str], known: Sequence[str]) -> tuple[list[tuple[str, str]]
 
 
 def _is_header(row: list[str], find: Callable[[str], str | None]) -> bool:
-    """Unless it is a user called "user" who wants a file that is there."""
+    """Whether a row is a header, and not a request by a user who is called "user"."""
     plain = [words.word(field) for field in row]
     names_file = bool(set(plain) & set(" ".join(_FILE_WORDS).split()))
     is_request = len(row) == 2 and find(row[1].strip()) and not names_file

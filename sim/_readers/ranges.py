@@ -10,7 +10,7 @@ LONGEST_GAP_SECONDS = 300
 
 
 class Ranges(NamedTuple):
-    """Such responses: their rows, their bytes, and the whole file's bytes or 0."""
+    """Responses of status 206: their rows, their bytes, and the whole file's bytes or 0."""
 
     rows: Ints
     sent: Ints

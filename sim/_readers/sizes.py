@@ -11,7 +11,7 @@ _UNKNOWN = np.iinfo(np.int64).max
 
 
 class Sizes:
-    """By code. A size of 0 is unknown."""
+    """The largest, smallest and total size of each id, by its code. A size of 0 is unknown."""
 
     def __init__(self) -> None:
         self._unsettled: list[tuple[NDArray[Any], Ints]] = []
@@ -34,7 +34,7 @@ class Sizes:
             self._unsettled = []
 
     def regroup(self, new_codes: Ints, ids: int) -> None:
-        """Several codes may become one, and -1 drops a code."""
+        """Renumber the ids by `new_codes`. Several codes may become one, and -1 drops a code."""
         if len(self._largest):
             used = new_codes >= 0
             before = self._largest[used], self._smallest[used], self._total[used]
@@ -54,7 +54,7 @@ class Sizes:
         np.add.at(self._total, codes, total)
 
     def largest(self, requests: Floats | None = None) -> tuple[Ints | None, tuple[str, ...]]:
-        """And what is assumed in taking those for the files' sizes."""
+        """Each id's largest size, or None if none is known, and notes on what that assumes."""
         if not self._largest.any():
             return None, ()
         files = len(self._largest)
@@ -75,7 +75,7 @@ class Sizes:
         return self._largest, tuple(notes)
 
     def means(self, requests: Floats) -> Ints | None:
-        """Over each id's requests, to the nearest byte."""
+        """Each id's mean size over its requests, to the nearest byte, or None if none is known."""
         if not self._largest.any():
             return None
         return np.minimum(np.round(self._total / requests), 2.0**62).astype(np.int64)

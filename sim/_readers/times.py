@@ -38,7 +38,7 @@ def is_clock(text: str) -> bool:
 
 
 def is_moment(text: str) -> bool:
-    """A date, or seconds since 1970 from 1998 to 2036, perhaps in thousandths or less."""
+    """Whether a text is a date, or a Unix time from 1998 to 2036, perhaps in smaller units."""
     if epoch := re.fullmatch(r"(\d{9,10})((\d{3}){1,3}|\.\d+)?", text):
         return 9e8 < int(epoch[1]) < 2.1e9
     return is_date(text) or is_written_date(text) or bool(_LOG_TIME.fullmatch(text))
@@ -73,7 +73,7 @@ def parse_clock(text: str) -> float | None:
 
 
 def each_time(texts: Sequence[str], parse: Callable[[str], float | None]) -> Times:
-    """NaN for what is no time. Neighbours are often equal, so each text is parsed once."""
+    """Parse each text as a time, with NaN for what is none. Equal texts are parsed once."""
     if texts and texts[0] == texts[-1] and texts.count(texts[0]) == len(texts):
         return np.full(len(texts), parse(texts[0].strip()), np.float64)
     distinct: dict[str, int] = defaultdict(count().__next__)
@@ -99,7 +99,10 @@ def lenient_times(texts: Sequence[str], decimal: str | None, calendar: Calendar)
 
 
 def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calendar) -> Times:
-    """For a date and a time of day that stand apart. See `ticks_of` for a clock with no colon."""
+    """Times from a column of dates and one of times of day, with NaN for what is none.
+
+    See `ticks_of` for a time of day with no colon.
+    """
 
     def midnight(text: str) -> float | None:
         if text.isdecimal() and len(text) != len("YYYYMMDD"):
@@ -117,7 +120,7 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
 
 
 def ticks_of(name: str, first_values: Sequence[str], has_date: bool) -> int | None:
-    """What a time column's name or values say of its unit. None leaves it to their magnitude."""
+    """The ticks in a second, if a time column's name or values tell. Else None."""
     if has_date:  # 13000 could be seconds, or half past one.
         return None if all(":" in text for text in first_values) else ORDER_ONLY
     unit = re.search(r"((?<=[\W_])[mun]s|[MUN]s)\W*$", name)
@@ -138,7 +141,7 @@ def in_seconds(times: Times, ticks_per_second: int | None) -> Floats | None:
 
 
 def _from_compact(stamps: Times) -> Floats | None:
-    """YYYYMMDDHHMMSS."""
+    """Seconds from numbers of the form YYYYMMDDHHMMSS, or None if one is no such time."""
     days, clocks = np.divmod(stamps, _CLOCK_SPAN)
     distinct, which = np.unique(days, return_inverse=True)
     dates = [str(day) for day in distinct.tolist()]

@@ -41,7 +41,10 @@ def _with_host_apart(name: str) -> str:
 
 
 def _with_hosts(ids: list[str]) -> tuple[list[str], list[str]]:
-    """A lone host is left out, so that the names are those of a log that has none."""
+    """Name each file by its host and URL. Returns the names, and notes.
+
+    A lone host is left out, so that the names are those of a log that has none.
+    """
     pairs = [name.rpartition(AFTER_HOST) for name in ids]
     tidy = {host: _USUAL_PORT.sub("", host.lower()).strip("-") for host in {p[0] for p in pairs}}
     if (hosts := len(set(tidy.values()) - {""})) <= 1:

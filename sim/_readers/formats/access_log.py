@@ -24,7 +24,11 @@ _ANY_WORDS = r"(?:[^ \n]*+ )*?"
 
 
 class Row(NamedTuple):
-    """`layout` is in nginx's terms, where $words is any text. `evidence` starts a typical line."""
+    """A known line format.
+
+    `layout` is in nginx's terms, where $words is any text. `evidence` is a pattern for the start of
+    a typical line.
+    """
 
     name: str
     note: str
@@ -82,7 +86,7 @@ ROWS = (
 
 
 class AccessLog(Format):
-    """With `name=None`, the log that the option `log_format` describes."""
+    """A named format of access log. With `name=None`, the one that `log_format` describes."""
 
     HAS_VARIABLES = True
 
@@ -91,7 +95,7 @@ class AccessLog(Format):
         self._rows = [row for row in ROWS if row.name == name]
 
     def _readings(self, sample: Sample, as_told: bool) -> list[tuple[Row, Patterns, bool]]:
-        """Each row behind a syslog prefix and without, and whether the sample fits it."""
+        """The ways to read this format, with and without a syslog prefix, and whether each fits."""
         options = sample.options
         readings = []
         columns = {key.removesuffix("_column"): name for key, name in options.columns.items()}

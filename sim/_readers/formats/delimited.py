@@ -16,7 +16,7 @@ class Delimited(Format):
     PRESET: ClassVar[Preset | None] = None
 
     def recognizes(self, sample: Sample) -> bool:
-        """It comes last, and `check` refuses what it cannot tell."""
+        """Accept any text. This format is tried last, and `check` refuses what it cannot tell."""
         return True
 
     def preset(self, sample: Sample) -> Preset | None:

@@ -43,7 +43,11 @@ _LIST = r"[^ \n]++(?:(?:(?<=,)| :) [^ \n]++)*+"
 
 
 class Patterns(NamedTuple):
-    """`wanted` matches a successful GET, with a group for each role; `sound` any line."""
+    """The patterns for a log's lines.
+
+    `wanted` matches a successful GET, with a group for each role. `sound` matches any well-formed
+    line.
+    """
 
     wanted: str
     sound: str
@@ -57,7 +61,10 @@ class _Field(NamedTuple):
 
 
 def patterns_of(layout: str, chosen: Mapping[str, str | None]) -> Patterns:
-    """`chosen` names the variable for a role, or with None leaves the role out."""
+    """The patterns for a format string.
+
+    `chosen` names the variable for a role, or with None leaves the role out.
+    """
     start, fields = _fields(_in_nginx_terms(_without_directive(layout)))
     role_at = _roles([field.name for field in fields], chosen)
     # What follows the last field in use is of no concern, which lets a log have more fields.
@@ -80,7 +87,7 @@ def patterns_of(layout: str, chosen: Mapping[str, str | None]) -> Patterns:
 
 
 def _without_directive(layout: str) -> str:
-    """People paste the whole line of their configuration, too."""
+    """The bare format string, also if the user pasted the whole line of a configuration."""
     if not re.match(r"\s*(log_format|LogFormat)\s|\s*'", layout):
         return layout.replace('\\"', '"').replace("\\t", "\t")
     try:
@@ -125,7 +132,7 @@ def _fields(layout: str) -> tuple[str, list[_Field]]:
 
 
 def _roles(names: list[str], chosen: Mapping[str, str | None]) -> dict[int, str]:
-    """By position."""
+    """The role of each field that is used, by the field's position."""
     at_of: dict[str, int] = {}
     for role, usual in _VARIABLES.items():
         given = chosen.get(role)
@@ -150,7 +157,7 @@ def _roles(names: list[str], chosen: Mapping[str, str | None]) -> dict[int, str]
 
 
 def _field_patterns(field: _Field, role: str | None) -> tuple[str, str]:
-    """For a wanted line, and for any."""
+    """Two patterns for a field: as it is in a wanted line, and as it is in any sound line."""
     name = field.name
     end = re.escape(field.then[:1])
     text = _QUOTED if end == '"' else rf"[^{end}\n]*+"

@@ -41,7 +41,10 @@ def refuse_known(sample: Sample) -> None:
 
 
 def refuse_unknown_log(sample: Sample) -> None:
-    """Lines with two of a method, a path and a time of day, that are no table with known names."""
+    """Raise `InputError` if the sample looks like a log, and is no table with known names.
+
+    A line of a log has two of these: a method, a path and a time of day.
+    """
     signs = [sum(bool(sign.search(line)) for sign in _LOG_SIGNS) for line in sample.records]
     if not values.mostly([count >= 2 for count in signs]):
         return

@@ -27,7 +27,10 @@ def _parsed(line: str) -> Record | None:
 
 
 def _records(lines: list[str], tally: Tally) -> list[Record]:
-    """As one array, which is several times quicker, unless a line is malformed."""
+    """The object on each line. Malformed lines go to `tally`.
+
+    The lines are first parsed as one array, which is several times quicker.
+    """
     try:
         records: list[Record] = json.loads(f"[{','.join(lines)}]")
         if len(records) == len(lines) and set(map(type, records)) == {dict}:

@@ -38,7 +38,7 @@ class Arc(LineLog):
     WANTED = r" *(?P<first>\d{1,18}) +(?P<blocks>[1-9]\d{0,8}) +\d+ +\d+ *"
 
     def recognizes(self, sample: Sample) -> bool:
-        """Read as time, id and size, it would have no size, or times that go back and forth."""
+        """Whether the rows fit ARC, and make no sense as a time, an id and a size."""
         rows = [line.split() for line in sample.records if re.fullmatch(self.WANTED, line)]
         if not rows or len(rows) < 0.9 * len(sample.records):
             return False
@@ -65,7 +65,7 @@ class PageViews(LineLog):
     WANTED = r'(?P<id>(?:[a-z][a-zA-Z.-]*|"") [^ \n]+) (?P<count>\d{1,18}) \d+'
 
     def recognizes(self, sample: Sample) -> bool:
-        """A wiki's code starts with that of a language, and a page is listed once."""
+        """Whether the lines start with a wiki's code, and list each page once."""
         pages = [line.rsplit(" ", 2)[0] for line in sample.records]
         coded = any(_WIKI.match(page) for page in pages)
         return super().recognizes(sample) and coded and len(set(pages)) == len(pages)
@@ -87,7 +87,10 @@ class Uniq(LineLog):
     WANTED = r" *(?P<count>\d{1,18}) (?P<id>.*\S)[ \t]*"
 
     def recognizes(self, sample: Sample) -> bool:
-        """Other programs pad numbers too, but they list an id twice, or pad the next as well."""
+        """Whether the counts are padded as `uniq -c` pads them.
+
+        Other programs pad numbers too, but they list an id twice, or pad the next field as well.
+        """
         lines = [re.fullmatch(r"( *[1-9]\d*) (\S.*)?", line) for line in sample.records]
         counts, ids = ([line[group] or "" for line in lines if line] for group in (1, 2))
         if len(counts) < len(lines) or (

@@ -30,7 +30,10 @@ _PARTIAL = "206"
 
 
 def why_not_wanted(method: str | None, status: str | None) -> str | None:
-    """Only a successful GET sends an object. None stands for a field that is not logged."""
+    """The reason to leave a request out, or None for a successful GET.
+
+    An argument is None if the log does not have that field.
+    """
     if method is not None and method.upper() != "GET":
         return NOT_GET
     if status is not None and not (len(status) == 3 and status[0] == "2"):
@@ -68,7 +71,10 @@ class Tally:
 
 
 def batches_of(source: Source, sample: Sample, characters: int = 1 << 18) -> Iterator[str]:
-    """A log has whatever bytes some client sent, and after a rotation a hole of zeros."""
+    """A log's text in batches of whole lines.
+
+    Stray bytes from clients are escaped, and the zeros that a rotation leaves are dropped.
+    """
     with source.text(sample.encoding, "backslashreplace") as text:
         for batch in line_batches(text, characters):
             yield batch.replace("\0", "") if "\0" in batch else batch
@@ -141,7 +147,7 @@ def add_lines(
 
 
 def _sizes(texts: Sequence[str]) -> Ints:
-    """Of a Content-Range, the whole file's."""
+    """The bytes that each text states. For a Content-Range, they are the whole file's."""
     if (plain := plain_integers(texts)) is not None:
         return plain
     numbers = ["0" if text == "-" else text.rpartition("/")[2] for text in texts]
@@ -155,7 +161,7 @@ def add_requests(
     tally: Tally,
     sizes: Ints | None = None,
 ) -> None:
-    """The columns are by role. A request whose time is none is malformed.
+    """Add requests from columns that are named by role. One with no valid time is malformed.
 
     A size is the file's "total" where that is logged, or else "size", or else what was "sent".
     """

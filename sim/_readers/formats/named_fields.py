@@ -52,7 +52,7 @@ def _integers(column: Sequence[Any]) -> Ints | None:
 
 
 def _short(name: str) -> str:
-    """A nested field's own name, if it is part of the request or the response."""
+    """A field's name without its parents, if those are the request or the response."""
     *parents, own = name.split(".")
     is_near = all(words.word(parent) in _NEAR for parent in parents)
     return own if is_near and words.word(name) not in words.KNOWN else name

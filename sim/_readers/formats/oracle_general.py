@@ -17,7 +17,10 @@ class OracleGeneral(Format):
     IS_TEXT = False
 
     def recognizes(self, sample: Sample) -> bool:
-        """It has no magic number. But objects have sizes, and a next access is never, or ahead."""
+        """Whether the bytes make sense as records, since the format has no magic number.
+
+        Objects must have sizes, and each next access must be never or ahead.
+        """
         records = np.frombuffer(sample.head, _RECORD, len(sample.head) // _RECORD.itemsize)
         never = np.isin(records["next"], (-1, np.iinfo(np.int64).max))
         following = records["next"][~never]

@@ -46,7 +46,7 @@ class Sample:
 
     @property
     def headless_shape(self) -> Shape | None:
-        """Of a table with no header, in which no option names a count."""
+        """The shape, if the sample has no header and no option names a count. Else None."""
         try:
             shape = self.shape
         except InputError:
@@ -64,7 +64,7 @@ class Format(ABC):
 
     @abstractmethod
     def recognizes(self, sample: Sample) -> bool:
-        """Only on evidence that no other format would give."""
+        """Whether the sample is in this format, on evidence that no other format would give."""
 
     def check(self, sample: Sample) -> None:  # noqa: B027
         """Raise `InputError` if the sample shows that reading would have to guess."""

@@ -126,7 +126,10 @@ class _Section:
         add_requests(columns, times, self._into, self.tally)
 
     def _dated(self, clocks: Times) -> Times:
-        """A clock that goes back by hours has passed midnight. A line may be a little late."""
+        """Give times of day their dates.
+
+        A clock that goes back by hours has passed midnight. A line may be a little late.
+        """
         day, clock = divmod(self._latest, DAY)
         if len(sound := np.flatnonzero(np.isfinite(clocks))):
             steps = np.diff(clocks[sound], prepend=clock)

@@ -18,7 +18,7 @@ class Weights(Format):
     HAS_COUNTS = True
 
     def recognizes(self, sample: Sample) -> bool:
-        """Fractions that add up to one are no ids."""
+        """Whether the lines are fractions that add up to one, which ids would not."""
         texts = [line.strip() for line in sample.records]
         if not (values.are_fractions(texts) and all(map(_PLAIN.fullmatch, texts))):
             return False

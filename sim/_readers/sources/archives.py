@@ -85,7 +85,10 @@ def extract(
     is_trace: Callable[[bytes], bool],
     scratch: ExitStack,
 ) -> list[Source]:
-    """Those that match `pattern`, or else the only trace. A member's name never becomes a path."""
+    """Unpack the members that match `pattern`, or else the only trace, to temporary files.
+
+    A member's name never becomes a path.
+    """
     only = _choose(archive, head, is_trace) if pattern is None else None
     names = []
     found = []

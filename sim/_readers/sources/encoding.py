@@ -17,7 +17,7 @@ NOT_UTF8 = _ASSUMED, ("not UTF-8, so read as Windows-1252 (--encoding changes th
 
 
 def _keep_byte(error: UnicodeError) -> tuple[str, int]:
-    """Five bytes mean nothing in Windows-1252, but other code pages use them."""
+    """Decode as Latin-1 the five bytes that Windows-1252 lacks and other code pages use."""
     if not isinstance(error, UnicodeDecodeError):
         raise error
     return error.object[error.start : error.end].decode("latin-1"), error.end

@@ -33,7 +33,7 @@ class Source:
 
     @classmethod
     def of(cls, path: str, scratch: ExitStack, progress: Progress | None = None) -> "Source":
-        """A pipe is copied to a temporary file, which lasts as long as `scratch`."""
+        """The source at a path. A pipe is copied to a file, which lasts as long as `scratch`."""
         if path == STDIN:
             return cls(spooled(sys.stdin.buffer, scratch), "stdin", progress)
         if os.path.isdir(path):
@@ -64,7 +64,7 @@ class Source:
 
     @contextmanager
     def text(self, encoding: str, errors: str | None = None) -> Iterator[IO[str]]:
-        """`errors` is for formats in which a stray byte is no fault."""
+        """Open the source as text. `errors` names a handler, if a stray byte is no fault."""
         try:
             with self.binary() as stream:
                 yield _as_text(stream, encoding, errors or error_handler(encoding))

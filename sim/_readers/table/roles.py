@@ -33,7 +33,7 @@ class Preset(NamedTuple):
 
 @dataclass
 class Roles:
-    """Columns count from 0. A table has a count, and a trace has none."""
+    """The column of each role, counted from 0. A table has a count, and a trace has none."""
 
     id: int | None = None
     time: int | None = None
@@ -49,7 +49,7 @@ class Roles:
 
 
 def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace: bool) -> Roles:
-    """From the options, and from the names of the columns if they have any."""
+    """The roles that the options give, or else the names of the columns."""
 
     def given(name: str | None, flag: str) -> int | None:
         return None if name is None or is_none(name) else words.named(name, names, width, flag)
@@ -85,7 +85,7 @@ def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace
 
 
 def with_date(roles: Roles, names: Sequence[str], first_times: list[str]) -> Roles:
-    """A time of day is in order only together with its date."""
+    """`roles` with a date column added, if the times are only times of day."""
     dates = [i for i, name in enumerate(names) if words.word(name) in words.DATES.split()]
     dates = [column for column in dates if column not in roles.taken]
     if roles.date is None and dates and first_times and all(map(is_clock, first_times)):
@@ -94,7 +94,7 @@ def with_date(roles: Roles, names: Sequence[str], first_times: list[str]) -> Rol
 
 
 def with_client_and_host(roles: Roles, names: Sequence[str], options: Options) -> Roles:
-    """They come last, so that they take no column from another role."""
+    """`roles` with the client and the host added, from columns that no other role has taken."""
     free = {words.word(name): at for at, name in enumerate(names) if at not in roles.taken}
 
     def first_of(known: str) -> int | None:
@@ -134,7 +134,10 @@ def find_roles(shape: Shape, options: Options, want_trace: bool, preset: Preset 
 
 
 def _catalog_roles(shape: Shape) -> Roles:
-    """By their names, or of two columns of which one alone has numbers."""
+    """The columns of a catalog's names and sizes.
+
+    They are told by the header, or else from two columns of which only one has numbers.
+    """
     no_others = Options(count_column=NOT_GIVEN, time_column=NOT_GIVEN)
     roles = roles_by_name(shape.header, shape.width, no_others, want_trace=False)
     numeric = [at for at in range(shape.width) if values.are_numbers(shape.column(at))]
@@ -170,7 +173,7 @@ def _check_lone_column(shape: Shape, options: Options) -> None:
 
 
 def _settle_pair(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
-    """Of two columns, one says what the other is."""
+    """Fill in the roles of a table of two columns, where one's role leaves the other's."""
     unexplained = roles.count is None and roles.time is None
     if unexplained and options.count_column is None and options.time_column is None:
         for column in (1, 0):

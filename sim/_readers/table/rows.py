@@ -93,7 +93,7 @@ def _batches(text: IO[str], layout: Layout) -> Iterator[_Batch]:
 
 
 def _without_comments(lines: Iterable[str], layout: Layout) -> Iterator[str]:
-    """A comment becomes a blank line, so that the others keep their numbers."""
+    """The lines with each comment made blank, so that the others keep their numbers."""
     for line in lines:
         if line[0] == "#" and is_comment(line):
             layout.left_out["of comment"] += 1
@@ -102,7 +102,10 @@ def _without_comments(lines: Iterable[str], layout: Layout) -> Iterator[str]:
 
 
 def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
-    """The fields of regular rows, with a mark after each row. It saves a list for each."""
+    """Split rows into one flat list, with a mark after each row. None if a row is irregular.
+
+    This saves making a list for each row.
+    """
     gap = layout.shape.delimiter
     stride = layout.shape.width + 1
     if _ROW_END in text or (gap == SPACE and '"' in text):
@@ -200,7 +203,7 @@ def _sizes(batch: _Batch, layout: Layout) -> Ints | None:
 
 
 def _read_counts(batches: Iterator[_Batch], layout: Layout, column: int, into: Collector) -> None:
-    """The whole column at once, since any of its values may settle the decimal mark."""
+    """Read a table of counts whole, since any of its values may settle the decimal mark."""
     all_codes = [np.empty(0, np.int32)]
     all_sizes = []
     texts = []
@@ -223,7 +226,11 @@ def _read_counts(batches: Iterator[_Batch], layout: Layout, column: int, into: C
 
 
 def _totals(codes: NDArray[np.int32], counts: Floats, into: Collector) -> NDArray[np.bool_]:
-    """Rows named like a total that come to the rest, or to more where only the top is listed."""
+    """Mark the rows that are totals.
+
+    Such a row is named like a total. It comes to the sum of the rest, or to more where only the top
+    is listed.
+    """
     named = {code: name for name, code in into.code_of.items() if TOTAL.fullmatch(name)}
     suspects = np.isin(codes, list(named))
     rest = counts[~suspects].sum()

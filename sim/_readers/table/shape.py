@@ -54,12 +54,12 @@ class Shape:
 
 
 def is_comment(line: str) -> bool:
-    """A lone mark, since "#1" and "#tag" are ids."""
+    """Whether a line starts with # and then a space or nothing. "#1" and "#tag" are ids."""
     return line.startswith("#") and not line.lstrip("#")[:1].strip()
 
 
 def _between_spaces(line: str) -> Row:
-    """R quotes its text. A log's quotes span several fields, and are kept."""
+    """Split a line at white space. Quotes go if they enclose one field, as R writes them."""
     fields = line.split()
     if '"' not in line:
         return fields
@@ -75,7 +75,7 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def trimmed(row: Row) -> Row:
-    """Without white space around the fields, or the empty cells that spreadsheets add."""
+    """A row without white space around its fields, or the empty cells that spreadsheets add."""
     fields = [field.strip() for field in row]
     while fields and not fields[-1]:
         fields.pop()
@@ -116,7 +116,7 @@ def _find_delimiter(lines: list[str], options: Options, want_trace: bool) -> str
 
 
 def _is_spaced_table(rows: list[Row], options: Options, want_trace: bool) -> bool:
-    """Tells `17 4711 512` or `intro.mp4 3` from a list of titles that contain spaces."""
+    """Whether rows are a table such as `17 4711 512`, and not titles that contain spaces."""
     body = rows[-max(1, len(rows) * 2 // 3) :]
     if options.id_column or sum(is_number(row[0]) for row in body) >= 0.9 * len(body):
         return True
@@ -155,7 +155,7 @@ def _find_header(rows: list[Row], width: int, options: Options, delimiter: str) 
 
 
 def _is_value(field: str) -> bool:
-    """A number, or what programs write in place of one. Either way, not a column's name."""
+    """Whether a field is a number, or what programs write in place of one."""
     return is_number(field) or bool(_MISSING.fullmatch(field))
 
 
@@ -168,7 +168,7 @@ def _is_title(row: Row, width: int, delimiter: str) -> bool:
 
 
 def _leading_comments(lines: list[str]) -> int:
-    """The lines to pass over. The last comment may be a header, so it is not among them."""
+    """How many lines to pass over at the top. The last comment stays, since it may be a header."""
     leading = list(takewhile(lambda line: is_comment(line) or not line.strip(), lines))
     comments = [number for number, line in enumerate(leading) if line.strip()]
     return comments[-1] if len(comments) > 1 and len(leading) < len(lines) else 0
@@ -180,7 +180,7 @@ def _outside_brackets(line: str, delimiter: str) -> Row:
 
 
 def with_row_numbers(header: Row, rows: list[Row]) -> Row:
-    """R numbers the rows, and leaves that column out of the header."""
+    """`header` with an unnamed first column, if the rows are numbered as R numbers them."""
     numbered = all(
         len(row) == len(header) + 1 and row[0].strip('" ') == str(number)
         for number, row in enumerate(rows, 1)

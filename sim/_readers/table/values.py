@@ -23,7 +23,7 @@ def are_moments(values: list[str]) -> bool:
 
 
 def are_fractions(values: list[str]) -> bool:
-    """Numbers with a decimal mark, but for a few that are 0 or 1."""
+    """Whether the values are numbers with a decimal mark, but for a few that are 0 or 1."""
     marked = [bool(re.fullmatch(r"\d*[.,]\d+(e-?\d+)?%?|\d+(e-\d+|%)", v, re.I)) for v in values]
     return any(marked) and all(m or v in ("0", "1") for m, v in zip(marked, values, strict=True))
 
@@ -56,7 +56,10 @@ def repeat(values: list[str]) -> bool:
 
 
 def look_like_requests(values: list[str]) -> bool:
-    """Counts repeat too, but then they are sorted, or the smallest are 0 and 1."""
+    """Whether numbers repeat as the ids in a trace do.
+
+    Counts repeat too, but then they are sorted, or the smallest are 0 and 1.
+    """
     numbers = _integers(values)
     repeats = len(values) - len(set(values))
     return 4 * repeats >= len(numbers) > 0 and min(numbers) > 1 and not are_falling(values)

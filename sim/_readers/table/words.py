@@ -61,7 +61,7 @@ def word(name: str) -> str:
 
 
 def is_measure(name: str) -> bool:
-    """A size, status, time or user: neither an id nor a count."""
+    """Whether a column's name is of a size, status, time or user, and so of no id or count."""
     parts = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).casefold())
     listed = word(name) in f"{OBJECT_SIZES} {SENT_SIZES} {STATUSES} {' '.join(TIMES)}".split()
     return listed or any(map(_MEASURES.fullmatch, parts))
