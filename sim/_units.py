@@ -24,7 +24,7 @@ def parse_duration(value: float | str) -> float:
 
 
 def format_duration(seconds: float) -> str:
-    """In the largest unit of which there is at least one."""
+    """A time for people to read, in the largest unit of which there is at least one."""
     for unit, length in _SECONDS_IN.items():
         if seconds >= length:
             return f"{shown(float(f'{seconds / length:.3g}'))} {unit}"

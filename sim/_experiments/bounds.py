@@ -12,7 +12,7 @@ from .._online.config import Config
 
 
 def evaluate(config: Config, symbols: int, b: float | None) -> Iterator[tuple[str, float, str]]:
-    """(JSON key, value, meaning). NaN is a formula that does not apply."""
+    """Each formula as (JSON key, value, meaning). The value is NaN if it does not apply."""
     p = config.workload.popularity
     users = config.users
     slots = config.slots
@@ -56,7 +56,7 @@ def evaluate(config: Config, symbols: int, b: float | None) -> Iterator[tuple[st
 
 
 def _theorem_3(files: int, users: int, memory: float, b: float | None) -> tuple[float, ...]:
-    """With no b given, the one that makes the bound largest."""
+    """Theorem 3's bound as (b, as printed, as proved). With no b given, the best is searched."""
     if b is not None:
         return (b, *theory.regret_lower_bound(files, users, memory, b)[:2])
     choices = (2 * users * memory * (1 + np.geomspace(1e-2, 1e3, 60))).tolist()

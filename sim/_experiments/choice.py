@@ -13,7 +13,10 @@ _DESIGN_KEYS = ("design", "seats", "pieces", "stars", "messages", "cached_fracti
 
 
 def figures_of(design: "codec.Design | None") -> dict[str, Any]:
-    """The rates are for a different request in each seat, from a user who may hold two seats."""
+    """A design's figures, as `codedcache design` prints them.
+
+    The rates are for a different request in each seat.
+    """
     if design is None:
         return dict.fromkeys((*_DESIGN_KEYS, "uncoded_rate", "floor"))
     seats = design.seats
@@ -25,7 +28,10 @@ def figures_of(design: "codec.Design | None") -> dict[str, Any]:
 
 
 def best_tiers(config: Config) -> tuple["codec.Tiers", dict[str, Any]]:
-    """For a popularity that is known in advance. A trace is counted on its own slots."""
+    """The best tiers for a popularity that is known in advance, with their forecast.
+
+    The forecast for a trace is counted on its own slots.
+    """
     popularity = config.workload.popularity
     trace = config.workload.trace
     designer = codec.Designer(config.sizes, config.memory, config.users, config.piece_symbol_size)

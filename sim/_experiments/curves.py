@@ -35,7 +35,7 @@ Formulas = dict[str, tuple[str, Callable[[float], float]]]
 
 
 def distinct_requests(names: Sequence[str], users: int, slots: int) -> Workload:
-    """The worst case, in which the users' requests differ as far as the files allow."""
+    """A trace of the worst case, in which the users' requests differ as far as the files allow."""
     trace = np.arange(users * slots) % len(names)
     uniform = Workload.zipf(names, 0)
     return replace(uniform, trace=trace, description=f"distinct requests for {len(names):,} files")
@@ -172,7 +172,7 @@ def tradeoff(config: Config, results: Sequence[Figures]) -> Outcome:
 
 
 def symbols(config: Config, results: Sequence[Figures]) -> Outcome:
-    """`config` has the default symbol size."""
+    """The findings of `symbols`. `config` is the configuration with the default symbol size."""
     formulas = {
         key: value for key, value in _formulas(config).items() if key in ("lfu", "infinite_size")
     }

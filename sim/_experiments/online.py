@@ -36,7 +36,11 @@ _AXES = {
 
 
 def outcome(swept: Collection[str], results: Sequence[Figures]) -> Outcome:
-    """`swept` are the settings given as lists. A default symbol size varies along with them."""
+    """The findings of a simulation or a sweep.
+
+    `swept` names the settings that were given as lists. A default symbol size may vary too, and
+    gets no chart.
+    """
     axes = [key for key in _AXES if len({r.config[key] for r in results}) > 1]
     points = [
         {

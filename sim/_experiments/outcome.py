@@ -17,7 +17,7 @@ _POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots",
 
 @dataclass(frozen=True)
 class Outcome:
-    """`summary` is the command's JSON. `sheets` has the rows of each CSV file."""
+    """What a command found: its JSON `summary`, its `report`, and the rows of each CSV file."""
 
     summary: dict[str, Any]
     report: Report
@@ -63,7 +63,7 @@ def across(
     policy: str,
     style: str = "points",
 ) -> Series:
-    """A policy's mean rate, from each of some results."""
+    """A series of one policy's mean rate, with a point for each of `results`."""
     mean, spread = (
         [r.policies[policy][k] for r in results] for k in ("mean_rate", "mean_rate_ci95")
     )

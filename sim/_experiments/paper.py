@@ -30,7 +30,11 @@ def configs(
     sizes: dict[str, Any],
     **common: Any,
 ) -> list[Config]:
-    """For each M the formula's curves; then real bytes, in the slots that follow those."""
+    """The configurations of the paper's experiment.
+
+    For each memory, one draws the formula's curves. Others measure real bytes in the slots that
+    follow.
+    """
     common |= {"policies": _POLICIES, "versus_oracle": False}
     chosen = [
         Config.create(

@@ -31,7 +31,7 @@ _KEY = (
 
 
 def outcome(log: Log, configs: Sequence[Config], results: Sequence[Figures]) -> Outcome:
-    """After an interruption, there are results for only some of the configurations."""
+    """The findings of a replay. After an interruption, only some of `configs` have results."""
     config_of = {_identity(config.describe()): config for config in configs}
     windows = [Window(config_of[_identity(result.config)], result) for result in results]
     by_point = groupby(windows, lambda window: (window.config.users, window.config.memory))

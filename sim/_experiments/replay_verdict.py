@@ -25,7 +25,7 @@ _BASELINES = {
 
 
 class Window:
-    """One length of window. `figures` is its row of the JSON and the CSV file."""
+    """The results for one length of window. `figures` is its row of the JSON and the CSV file."""
 
     def __init__(self, config: Config, result: Figures) -> None:
         assert config.windows is not None and config.workload.trace is not None
@@ -96,7 +96,7 @@ class Window:
 
 
 def verdict_on_windows(windows: Sequence[Window]) -> str:
-    """Of one number of users and one memory, shortest window first."""
+    """The verdict for one number of users and one memory. `windows` has the shortest first."""
     paying = [window for window in windows if window.saving >= _LEAST_SAVING]
     sentences = _yes(paying) if paying else _no(windows)
     own = [window.wait for window in windows if window.sent["lru"] <= min(window.sent.values())]

@@ -143,7 +143,7 @@ class Config:
 
     @staticmethod
     def distinct(configs: Iterable["Config"]) -> list["Config"]:
-        """Without repeats, such as 4096 and 4KiB, or two deliveries under the formula."""
+        """`configs` without those that repeat another, as a symbol size of 4096 repeats 4KiB."""
         return list({repr(config.describe()): config for config in configs}.values())
 
     @cached_property
@@ -195,7 +195,10 @@ class Config:
         }
 
     def _later_settings(self) -> dict[str, object]:
-        """Only those that are set, so that folders from before they existed still resume."""
+        """The settings that later releases added, where they are set.
+
+        Those that are not set are left out, so that folders from earlier releases still resume.
+        """
         settings: dict[str, object] = {}
         if not isinstance(self.design, str):
             settings["design"] = self.design.name
@@ -226,7 +229,7 @@ class Config:
 
     @cached_property
     def _fingerprint(self) -> str:
-        """Of what a description cannot show: the requests, the sizes and custom policies' code."""
+        """A digest of what a description cannot show: requests, sizes and custom policies' code."""
         digest = hashlib.sha256(fingerprint(self.workload).encode() + self.sizes.tobytes())
         if self.windows is not None:
             digest.update(self.windows.identity())
@@ -249,7 +252,7 @@ class Config:
         ]
 
     def remarks(self) -> list[str]:
-        """What happens to the part of a trace that is not replayed."""
+        """A note on the requests at the end of a trace that are not replayed."""
         if self.workload.trace is None or self.windows is not None:
             return []
         used = (self.warmup + self.slots) * self.users

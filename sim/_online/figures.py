@@ -24,7 +24,10 @@ WITH_INTERVALS = (
 
 
 def half_width(samples: Floats) -> Floats:
-    """Of the 95% Student interval for the mean over the first axis. NaN for a single run."""
+    """Half the width of the 95% Student interval for the mean over the first axis.
+
+    It is NaN for a single run.
+    """
     runs = len(samples)
     if runs < 2:
         return np.full(samples.shape[1:], math.nan)
@@ -70,7 +73,10 @@ class Figures:
 
 
 def _floor(config: Config) -> float | None:
-    """Where it holds. The paper's formulas take unequal files for equal, so they may be lower."""
+    """`theory.popularity_floor`, or None where it does not bound this run.
+
+    The paper's formulas take unequal files for equal, so they may be lower than the floor.
+    """
     workload = config.workload
     sizes = config.sizes
     if workload.trace is not None or workload.drift:

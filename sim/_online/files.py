@@ -1,4 +1,4 @@
-"""The file contents of a simulation, of which only one slot's need be in memory."""
+"""The file contents of a simulation. Only one slot's files need be in memory."""
 
 from __future__ import annotations
 

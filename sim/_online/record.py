@@ -28,7 +28,7 @@ REPLAY_COLUMN = "uncoded_bytes"
 
 
 class Designs(NamedTuple):
-    """Of a policy that chooses tiers: its last ones, and how often it changed the design."""
+    """A policy's last tiers, and how often it changed its design."""
 
     design: str | None
     whole_files: int

@@ -67,7 +67,7 @@ def configs_of(
     exclude: Sequence[str],
     **design: Any,
 ) -> list[Config]:
-    """One for each window, shortest first."""
+    """The configuration for each length of window, shortest first."""
     require_whole(users, "users")
     if measure not in MEASURES_IN_BYTES:
         raise InputError(f"unknown measure {measure!r}; choose from {', '.join(MEASURES_IN_BYTES)}")

@@ -25,7 +25,7 @@ Columns = Mapping[str, Floats]
 
 
 def verdict_on(config: Config, slots: Mapping[str, Columns], floor: float | None) -> str | None:
-    """The oracle is left out, since nobody can run it."""
+    """The verdict on a simulation. It leaves out the oracle, since nobody can run it."""
     rivals = {name: columns for name, columns in slots.items() if name != ORACLE}
     if not rivals:
         return None
@@ -41,7 +41,7 @@ def verdict_on(config: Config, slots: Mapping[str, Columns], floor: float | None
 
 
 def _model(config: Config, slots: int) -> list[str]:
-    """Where the paper's model departs from the part of a trace that was measured."""
+    """Sentences on where the paper's model departs from the measured stretch of a trace."""
     trace = config.workload.trace
     times = config.workload.times
     users = config.users
@@ -76,7 +76,7 @@ def _left_to_gain(floor: float, best: float) -> str:
 
 
 class _Comparison:
-    """The best policy that may code, against the best that does not."""
+    """Compares the best policy that may code with the best that does not."""
 
     def __init__(self, config: Config, rivals: Mapping[str, Columns]) -> None:
         self._config = config

@@ -119,7 +119,11 @@ class Designed(Counting):
             self._coded = tiers if outlook.rate(tiers) <= enough else self._coded
 
     def _outlook(self) -> Outlook | None:
-        """Small counts are smoothed, so that a file is not dropped for not having been seen yet."""
+        """The forecast for the coming slots.
+
+        Small counts are smoothed, so that a file is not dropped only because it has not been seen
+        yet.
+        """
         if not self.slots:
             return Outlook(self._designer, np.ones(len(self.counts)))
         return Outlook(self._designer, smoothed(self.counts * self.slots / self.squares))
@@ -137,7 +141,7 @@ class Outlook(NamedTuple):
 
 
 def smoothed(counts: Floats) -> Floats:
-    """Of counts that vary as Poisson counts do, as in `Bayes`."""
+    """Estimates of the Poisson means behind `counts`, which are above 0 for unseen files too."""
     means = posterior_means(counts, 0)
     unseen = counts == 0
     # Good and Turing: the unseen files together weigh about as much as those seen once.

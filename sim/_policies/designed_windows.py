@@ -21,7 +21,7 @@ _MOST_ACTIVITY_CELLS = 1 << 20
 
 
 class DesignedInWindows(Designed):
-    """It chooses among the files that exist so far, for what each user asked in recent windows."""
+    """`Designed` for a replay: it chooses among the files that exist, for the recent load."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -54,7 +54,10 @@ class DesignedInWindows(Designed):
         return Outlook(designer, self._popularity(), activity)
 
     def _activity(self) -> Ints:
-        """The distinct files that each user wanted, but for new ones, which no cache could hold."""
+        """How many distinct files each user wanted in recent windows, indexed [window, user].
+
+        Files that were new in their window are left out, since no cache could hold them.
+        """
         recent = list(self._recent)[-max(1, self._time // 2) :]
         activity = np.zeros((len(recent), self.setting.users), np.int64)
         for row, (users, files, existing) in zip(activity, recent, strict=True):
@@ -63,7 +66,11 @@ class DesignedInWindows(Designed):
         return activity
 
     def _popularity(self) -> Floats:
-        """A file's first request only shows that it exists, unless the catalog already had it."""
+        """A weight for each file that exists.
+
+        A file's first request only shows that it exists, and so counts only if the catalog had the
+        file.
+        """
         counts = self.counts[: self._existing].copy()
         counts[self._catalog :] -= 1
         return smoothed(counts)

@@ -9,7 +9,10 @@ from .protocol import Setting
 
 
 class BestThatFit:
-    """The highest scores that fit the memory. Other ties fall to the files' random numbering."""
+    """Picks the files with the highest scores that fit the memory.
+
+    A tie goes to a file that is already chosen, and then to the lower file number.
+    """
 
     def __init__(self, setting: Setting) -> None:
         self._sizes = setting.sizes

@@ -15,7 +15,7 @@ _FILES_PER_USER = 64
 
 
 class KnownDesign:
-    """The same choice for a popularity that is known, as the oracle's is."""
+    """A policy that is told the true popularity, as the oracle is, and picks the best tiers."""
 
     def __init__(self, setting: Setting) -> None:
         self._designer = designer_for(setting)
@@ -29,11 +29,11 @@ class KnownDesign:
         return self._tiers
 
     def observe(self, requests: Ints) -> None:
-        """It has nothing to learn."""
+        """Do nothing, since the popularity is known."""
 
 
 class DesignForDistinct(KnownDesign):
-    """For requests that differ as far as the files allow, which independent ones do not."""
+    """A policy that picks the best tiers for requests that differ as far as the files allow."""
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)

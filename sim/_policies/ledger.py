@@ -39,7 +39,7 @@ class Ledger:
         self._lfu_mean = 0.0
 
     def enter(self, lfu_bytes: int, coded_bytes: int | None) -> None:
-        """A slot that has been served. `coded_bytes` is None if there was no design to try."""
+        """Record a slot that was served. `coded_bytes` is None if there was no design to try."""
         sent = lfu_bytes if coded_bytes is None or not self.favours_coding else coded_bytes
         self._slots += 1
         self._lost = max(0.0, self._lost + sent - (1 + _TOLERANCE) * lfu_bytes)
@@ -80,5 +80,5 @@ class _Savings:
 
     @property
     def score(self) -> float:
-        """The sum in standard deviations of what it would be if coding saved nothing."""
+        """The summed savings, in standard deviations of that sum if coding saved nothing."""
         return self._sum / math.sqrt(self._squares) if self._squares else 0.0

@@ -12,7 +12,7 @@ from .whole_files import WholeFiles
 
 
 class Lfu:
-    """The most requested files, whole. A tie goes to a file that is already cached."""
+    """Caches the most requested files whole. A tie goes to a file that is already cached."""
 
     coded = False
 

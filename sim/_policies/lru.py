@@ -8,7 +8,7 @@ from .protocol import Setting
 
 
 class Lru:
-    """The most recently requested files, whole. Every user caches the same ones."""
+    """Caches the most recently requested files whole. Every user caches the same ones."""
 
     coded = False
 

@@ -41,7 +41,9 @@ class Setting:
 
 @dataclass(frozen=True)
 class WindowSetting(Setting):
-    """For `replay`. Files are numbered as they come to exist, and at first `existing` of them do.
+    """The `Setting` of a replay.
+
+    Files are numbered in the order in which they come to exist, and at first `existing` of them do.
 
     A policy may not use the number or the sizes of later files. Its `observe` is also given the
     user of each request.
@@ -55,7 +57,7 @@ def existing_files(setting: Setting) -> int:
 
 
 def budget_bytes(memory: Fraction, size_bytes: ArrayLike | None) -> int:
-    """`memory` files of mean size, or all of them if that is less."""
+    """The bytes in `memory` files of mean size, or in all files if that is less."""
     sizes = np.asarray(size_bytes)
     total = int(sizes.sum())
     return min(total, int(memory * total / len(sizes)))

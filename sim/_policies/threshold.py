@@ -9,7 +9,7 @@ from .counts import Counting
 
 
 class Threshold(Counting):
-    """All files at first; then those whose empirical popularity is at least 1 / (K M)."""
+    """Caches all files at first; then those whose empirical popularity is at least 1 / (K M)."""
 
     def choose(self) -> Flags:
         memory = self.setting.memory

@@ -7,7 +7,7 @@ from .protocol import Setting
 
 
 class Uniform:
-    """Every file, always."""
+    """Caches an equal share of every file."""
 
     def __init__(self, setting: Setting) -> None:
         self._all = np.ones(setting.files, np.bool_)
@@ -16,4 +16,4 @@ class Uniform:
         return self._all
 
     def observe(self, requests: Ints) -> None:
-        """It learns nothing."""
+        """Do nothing, since this policy does not learn."""

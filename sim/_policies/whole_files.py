@@ -28,7 +28,10 @@ class WholeFiles:
     """
 
     def __init__(self, sizes: Ints | Floats, budget: float, existing: int) -> None:
-        """Only the files below `existing`, and those that have been requested, are ever held."""
+        """Start with the first files that fit.
+
+        Only the files numbered below `existing`, and those that have been requested, are ever held.
+        """
         self.held: Flags = np.zeros(len(sizes), np.bool_)
         self.count = 0
         self._sizes = sizes
@@ -154,5 +157,5 @@ class _Waiting:
 
 
 def _largest(ranks: Ints) -> int:
-    """On short arrays `argmax` takes a third of the time of `max`."""
+    """The largest rank, or _NO_RANK. On short arrays `argmax` takes a third of `max`'s time."""
     return int(ranks.item(ranks.argmax())) if len(ranks) else _NO_RANK

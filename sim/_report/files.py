@@ -43,7 +43,7 @@ def _field(value: Cell) -> Cell:
 
 
 def write_csv(path: Path, rows: Iterable[Mapping[str, Cell]]) -> None:
-    """The rows share their keys. What was not measured is an empty field."""
+    """Write rows that share their keys as CSV. What was not measured is an empty field."""
     remaining = iter(rows)
     first = next(remaining)
     with codec.atomic_output(path, force=True) as file:

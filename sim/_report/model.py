@@ -21,7 +21,10 @@ _MOST_POINTS = 2000
 
 @dataclass(frozen=True)
 class Series:
-    """`spread` is the half-width of the 95% interval. `style` is line, points, dashed or bars."""
+    """One curve of a chart.
+
+    `spread` is the half-width of the 95% interval. `style` is line, points, dashed or bars.
+    """
 
     label: str
     source: str
@@ -42,7 +45,7 @@ class Series:
         y: ArrayLike,
         spread: ArrayLike = math.nan,
     ) -> Self:
-        """Long series are thinned, densely at the start, where curves over time bend."""
+        """A series from arrays. A long one is thinned, least at the start, where curves bend."""
         arrays = np.broadcast_arrays(*(np.asarray(a, np.float64) for a in (x, y, spread)))
         kept = np.arange(length := len(arrays[0]))
         if length > _MOST_POINTS:
@@ -54,7 +57,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
-    """`name` is the stem of its files. With `categories`, x is a position among them."""
+    """One plot. `name` is the stem of its files. With `categories`, x is a position among them."""
 
     name: str
     title: str
@@ -82,7 +85,7 @@ class Table:
 
     @classmethod
     def of(cls, title: str, rows: Sequence[dict[str, Cell]]) -> Self:
-        """Without the columns in which nothing was measured."""
+        """A table of `rows`, without the columns in which nothing was measured."""
         columns = [key for key in rows[0] if any(row[key] is not None for row in rows)]
         return cls(title, columns, [[row[key] for key in columns] for row in rows])
 

@@ -26,7 +26,7 @@ _HATCHES = ("", "//", "..", "xx", "\\\\")
 
 
 def _import_matplotlib() -> None:
-    """Plots are only saved, so a backend that is named but not installed must do no harm."""
+    """Import matplotlib, even if MPLBACKEND names a backend that is not installed."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     if "matplotlib" in sys.modules or not (backend := os.environ.pop("MPLBACKEND", None)):
         return

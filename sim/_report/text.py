@@ -7,7 +7,7 @@ _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 
 
 def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot drive a terminal."""
+    """`text` with control characters spelled out, so that a name cannot drive a terminal."""
     if text.isprintable():
         return text
     return "".join(ascii(c)[1:-1] if unicodedata.category(c) in _HIDDEN else c for c in text)

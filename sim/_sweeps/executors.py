@@ -37,7 +37,10 @@ def _start_worker(threads: int) -> None:
 
 
 def in_processes(tasks: Sequence[Task], jobs: int) -> Iterator[tuple[int, Record]]:
-    """(position, record) as tasks finish. If a worker dies, the unfinished ones start again."""
+    """Run tasks in local processes, and yield (position, record) as each finishes.
+
+    If a worker dies, the unfinished tasks start again.
+    """
     waiting = set(range(len(tasks)))
     restarts = 0
     threads = max(1, codec.get_threads() // jobs)
@@ -66,7 +69,7 @@ def in_processes(tasks: Sequence[Task], jobs: int) -> Iterator[tuple[int, Record
 
 
 def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[tuple[int, Record]]:
-    """The same on Dask, which gives a lost worker's tasks to another."""
+    """Run tasks on a Dask cluster, and yield (position, record) as each finishes."""
     try:
         import distributed
     except ImportError:

@@ -104,7 +104,10 @@ def _check_inputs(folder: Path, outputs: Sequence[Path], inputs: Sequence[Path])
 
 
 def _essentials(claim: dict[str, Any]) -> object:
-    """Without the words for the workload, which a release may change. It has a fingerprint."""
+    """What must be equal in two claims for one to resume the other.
+
+    The workload's description is left out, since a release may reword it. Its fingerprint stays.
+    """
     try:
         return claim["command"], [
             {**one, "workload": type(one["workload"])} for one in claim["simulations"]
@@ -159,7 +162,7 @@ class Store:
         return self._folder / "runs" / f"{key[:16]}-{number + 1}.npz"
 
     def load(self, config: Config, number: int) -> Record | None:
-        """A finished run. One that is missing or damaged is simply run again."""
+        """A finished run, or None if it is missing or damaged and so must run again."""
         if not self._resumes:
             return None
         try:

@@ -25,7 +25,10 @@ class Sweep:
         return sum(map(self._slots_of, range(len(self._tasks))))
 
     def share_done(self) -> float:
-        """With each run weighing the same, since a few long windows cost what many short do."""
+        """The share of the work that is done.
+
+        Each run weighs the same, since a few long windows cost what many short ones do.
+        """
         shares = [self._slots_of(at) / config.slots for at, (config, _) in enumerate(self._tasks)]
         return sum(shares) / len(shares)
 
@@ -39,7 +42,7 @@ class Sweep:
         scheduler: str | None = None,
         advance: Callable[[int], None] = lambda _: None,
     ) -> None:
-        """`advance` is told of each further number of finished slots."""
+        """Carry out the unfinished runs, and call `advance` with each number of slots done."""
         require_whole(jobs, "jobs")
         waiting = [position for position, record in enumerate(self._records) if not record.rows]
         if scheduler is None and jobs == 1:
@@ -60,7 +63,10 @@ class Sweep:
             self._store.save(*self._tasks[position], self._records[position])
 
     def results(self) -> list[Figures]:
-        """One for each configuration that has any. After an interruption, its longest runs."""
+        """The figures of each configuration that has any.
+
+        After an interruption, they cover only its longest runs.
+        """
         results = []
         start = 0
         for config in self._configs:

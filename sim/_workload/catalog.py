@@ -16,7 +16,7 @@ from .workload import Workload, first_requests
 
 
 class Log(NamedTuple):
-    """The first `existing` files of `workload` are the catalog's. It has every file's size."""
+    """A workload with every file's size, whose first `existing` files are the catalog's."""
 
     workload: Workload
     existing: int
@@ -24,7 +24,10 @@ class Log(NamedTuple):
 
 
 def with_catalog(log: Workload, catalog: Mapping[str, int], file_size: int | str | None) -> Log:
-    """So a file's number says nothing of any request that is still to come."""
+    """Renumber a log's files: the catalog's first, then the others by first request.
+
+    A file's number then says nothing of any request that is still to come.
+    """
     assert log.trace is not None
     # The catalog's own order may be that of popularity.
     in_name_order = sorted(catalog)

@@ -16,7 +16,7 @@ from .workload import Workload
 
 
 class Slot(NamedTuple):
-    """Without `users`, request k is from user k."""
+    """The requests of one slot, and the true popularity. Without `users`, request k is user k's."""
 
     requests: Ints
     popularity: Floats
@@ -24,7 +24,7 @@ class Slot(NamedTuple):
 
 
 def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:
-    """With the library's other files added, which are never requested."""
+    """`workload` with the library's other files added, which are never requested."""
     found = list(map(_readers.names.finder(library_names), workload.names))
     if missing := [name for name, file in zip(workload.names, found, strict=True) if not file]:
         raise _not_in_library(missing, workload, library_names)
@@ -41,7 +41,10 @@ def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:
 def counts_in_library(
     workload: Workload, library_names: Sequence[str]
 ) -> tuple[dict[str, float], list[str]]:
-    """By file, and the URLs that name none. A log outlives files; a table must name only them."""
+    """The popularity of the library's files, and the URLs that name none of them.
+
+    A log may name files that are gone. Any other unknown name raises `InputError`.
+    """
     find = _readers.names.finder(library_names)
     counts = dict[str, float]()
     unknown = []
@@ -63,7 +66,7 @@ def _not_in_library(ids: list[str], workload: Workload, library_names: Sequence[
 
 
 def with_short_names(workload: Workload) -> Workload:
-    """A URL can be longer than a file's name may be, so its end gives way to a digest."""
+    """`workload` with the end of each name that is too long for the codec replaced by a digest."""
     longest = limits.MAX_NAME_BYTES // 4  # In characters, each of four bytes at most.
 
     def short(name: str) -> str:

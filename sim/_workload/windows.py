@@ -24,7 +24,9 @@ _LONGEST_SHARE = 1 / 20
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Those that have a request: window w has the requests from bounds[w] up to bounds[w + 1].
+    """The windows of a log that have a request.
+
+    Window w has the requests from bounds[w] up to bounds[w + 1].
 
     `users` has each request's user. The first `existing` files are there before the log begins.
     """
@@ -56,7 +58,7 @@ class Windows:
 
 
 def _since_start(times: Floats) -> Ints:
-    """In whole microseconds, so that a request on a window's edge is not at the mercy of floats."""
+    """Whole microseconds since the first time, so that rounding moves no request over an edge."""
     return np.asarray(np.round((times - times[0]) * _MICROSECONDS), np.int64)
 
 
@@ -67,7 +69,7 @@ def grain_of(times: Floats) -> float:
 
 
 def usual_windows(times: Floats, users: int) -> list[float]:
-    """A handful of round lengths around the log's own pace."""
+    """A handful of round lengths of window, around the log's own pace."""
     span = times[-1] - times[0]
     shortest = max(grain_of(times), _ROUND_WINDOWS[0])
     step = min(users, len(times) - 1)

@@ -149,7 +149,7 @@ def first_requests(numbers: Ints) -> Ints:
 
 
 def renumbered(numbers: Ints) -> Ints:
-    """From 0, in order of first occurrence."""
+    """`numbers` renumbered from 0, in order of first occurrence."""
     ranks = np.empty(len(numbers), np.int64)
     ordered = np.sort(numbers)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
@@ -181,7 +181,10 @@ def _checked_times(times: ArrayLike, requests: int) -> Floats:
 def _ranked(
     names: list[str], counts: Floats, trace: Ints | None, **by_name: Ints | None
 ) -> dict[str, Any]:
-    """Most popular first and ties by name, so that the order of a file's rows has no effect."""
+    """A workload's fields, with the most popular file first.
+
+    Ties go by name, so that the order of an input's rows has no effect.
+    """
     order = np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
     order = order[np.argsort(-counts[order], kind="stable")]
     return {

@@ -48,7 +48,7 @@ class Output:
     json: Json = False
 
     def target(self, *inputs: str | Path | None) -> str | BinaryIO:
-        """Where to write. Whatever can be refused now is refused before the work is done."""
+        """The path or stream to write to. One that clashes with an input or stdout is refused."""
         if inputs.count(_PIPE) > 1:
             raise UsageError("only one input can come from stdin")
         if self._is_stdout and (self.json or sys.stdout.isatty()):

@@ -46,7 +46,11 @@ Slots = Annotated[
 def _point_maker(
     requests: Requests, users: int, slots: int | None, **options: Any
 ) -> "partial[Config]":
-    """With a popularity, the oracle's set is cached. Without, all files, and requests differ."""
+    """A function that makes the configuration for one point of a curve.
+
+    With a popularity, the oracle's set is cached. Without one, all files are, and the requests are
+    distinct.
+    """
     from .._experiments.curves import distinct_requests
     from .._online.config import Config
 

@@ -54,7 +54,7 @@ def _check_file_size(text: str) -> None:
 
 @dataclass
 class Parsing:
-    """The fields are those of the readers' `Options`."""
+    """The options for reading logs and tables. The fields are those of the readers' `Options`."""
 
     format: Annotated[
         str | None,
@@ -104,7 +104,7 @@ class Reading(Parsing):
 
 
 def open_library(folder: Path, exclude: list[str] | None) -> "codec.Library":
-    """For the commands that take every file of a folder for a file of the library."""
+    """Open a folder as a library, with a note if it has hidden files."""
     library = codec.Library.open(folder, exclude=exclude or ())
     if hidden := [name for name in library.names if "/." in f"/{name}"]:
         say(

@@ -79,7 +79,7 @@ def receive(
 
 
 def _run(start: Callable[[], "Service"]) -> None:
-    """Until Ctrl-C, or until it is told to end, which is no failure."""
+    """Run a service until Ctrl-C or SIGTERM. The latter ends it with status 0."""
 
     def end(*_: object) -> None:
         raise typer.Exit

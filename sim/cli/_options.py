@@ -18,7 +18,7 @@ UsageError: Any = typer.BadParameter.__base__
 
 @contextmanager
 def as_usage() -> Iterator[None]:
-    """For checks of the command line alone, whose failure is bad usage and not bad data."""
+    """Turn an `InputError` in the block into bad usage, for checks of the command line alone."""
     try:
         yield
     except codec.InputError as error:
@@ -53,7 +53,7 @@ def check_symbol_size(text: str) -> None:
 
 
 def check_design(text: str) -> None:
-    """A wrong name is bad usage. What is wrong inside a file is bad data, and is found later."""
+    """Refuse a design that is neither a valid name nor a path. A file is checked later."""
     if text != "auto" and not os.path.exists(text):
         codec.Design(text)
 

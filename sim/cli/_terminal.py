@@ -27,7 +27,7 @@ _NAMING_COLUMNS = {"memory", "users", "symbol size", "delivery", "size"}
 
 
 def prepare_streams() -> None:
-    """Streams that were closed, or that cannot spell a name, must not stop a command."""
+    """Make stdin, stdout and stderr safe to use, even if they are closed or cannot spell a name."""
     for name, mode in ("stdin", "r"), ("stdout", "w"), ("stderr", "w"):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
@@ -40,7 +40,7 @@ def prepare_streams() -> None:
 
 
 class _Notices(logging.Handler):
-    """News of the process, such as compiling. It bypasses a caller that captures stderr."""
+    """Prints the codec's log, such as that it is compiling, past a caller that captures stderr."""
 
     def emit(self, record: logging.LogRecord) -> None:
         stream = sys.stderr if sys.stderr.isatty() else sys.__stderr__
@@ -84,7 +84,10 @@ def print_json(content: Mapping[str, object]) -> None:
 
 
 def print_table(rows: Sequence[Sequence[object]], alignment: str = "<>") -> None:
-    """`alignment` has a sign for each column; the last one repeats. Text in the last may wrap."""
+    """Print aligned rows. Text in the last column may wrap.
+
+    `alignment` has a < or a > for each column, and its last sign repeats.
+    """
     texts = [[shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     signs = alignment.ljust(len(widths), alignment[-1])
@@ -101,7 +104,7 @@ def print_table(rows: Sequence[Sequence[object]], alignment: str = "<>") -> None
 
 
 def print_folded(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """In as many blocks as the terminal's width takes. Each has the columns that name a row."""
+    """Print a table in blocks that fit the terminal. Each repeats the columns that name a row."""
     table = [columns, *rows]
     widths = [len(_GAP) + max(len(shown(row[at])) for row in table) for at in range(len(columns))]
     naming = [0, *takewhile(lambda at: columns[at] in _NAMING_COLUMNS, range(1, len(columns)))]
@@ -158,7 +161,10 @@ def _lines(
     last_share = share_done()
 
     def advance(slots: int) -> None:
-        """The time left is at the latest pace, since a policy thinks most in its first slots."""
+        """Count finished slots, and now and then print a line.
+
+        The time left is at the latest pace, since a policy thinks most in its first slots.
+        """
         nonlocal done, last, last_share
         done = done + slots
         now = time.monotonic()
@@ -174,7 +180,7 @@ def _lines(
 
 @contextmanager
 def reading_progress() -> Iterator[Callable[[str, int, int], None]]:
-    """For a file that takes over a second: a bar, or lines if stderr is a log."""
+    """Show progress on a file that takes over a second: a bar, or lines if stderr is a log."""
     start = last = time.monotonic()
     bar: Any = None
 

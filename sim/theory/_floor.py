@@ -34,7 +34,7 @@ def popularity_floor(
 
 
 class Floor:
-    """The floor at every memory: memory goes first to where one more holder saves the most."""
+    """The floor as a function of memory, which goes first to where one more holder saves most."""
 
     def __init__(self, popularity: ArrayLike, users: int, sizes: ArrayLike | None = None) -> None:
         require_whole(users, "users")
@@ -93,7 +93,7 @@ def _levels(p: Floats, sizes: Floats) -> tuple[Floats, Floats]:
 
 
 def _holder_ranges(users: int) -> Ints:
-    """The first count of each range."""
+    """The first count of each range into which the numbers of holders are grouped."""
     starts = [0]
     while starts[-1] < users:
         starts.append(min(users, starts[-1] + max(1, starts[-1] // _FINE_HOLDERS)))
@@ -101,7 +101,7 @@ def _holder_ranges(users: int) -> Ints:
 
 
 def _earlier_users(users: int) -> Iterator[Ints]:
-    """k - 1 for each k, in parts that bound the memory."""
+    """The numbers k - 1 for each user k, in batches that bound the memory."""
     for start in range(0, users, _USERS_AT_A_TIME):
         yield np.arange(start, min(users, start + _USERS_AT_A_TIME))
 
@@ -137,7 +137,10 @@ def _bit_costs(levels: Floats, places: Floats, holders: Ints) -> Floats:
 
 
 def _held_by_none(users: int, holders: Ints, chosen: Ints) -> Floats:
-    """g(l, j) = C(K - j, l) / C(K, l): that none of j random users is among a bit's l holders."""
+    """The chance that none of j random users is among a bit's l holders.
+
+    That is g(l, j) = C(K - j, l) / C(K, l).
+    """
     log_factorial = gammaln(np.arange(users + 1) + 1)
     others = np.maximum(users - chosen, 0)
     spare = users - chosen - holders

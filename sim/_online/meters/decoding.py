@@ -1,4 +1,4 @@
-"""`--measure bytes`."""
+"""`--measure bytes`, which makes each broadcast and decodes it at every user."""
 
 from __future__ import annotations  # So that the formula does not wait for numba to load.
 
@@ -110,7 +110,7 @@ class BytesMeter(PlanMeter):
 
 
 def _copied(cache: codec.Cache | None, user: str) -> codec.Cache | None:
-    """Users who share a seat mostly hold the same bytes, which are then gathered once."""
+    """`cache` as that of `user`, if both hold the same bytes. Else None."""
     try:
         return cache and cache.for_user(user)
     except codec.MismatchError:

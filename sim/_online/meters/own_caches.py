@@ -29,7 +29,7 @@ class OwnCaches:
         return self._nothing
 
     def observe(self, requests: Ints, users: Ints | None = None) -> None:
-        """The caches have changed as they served."""
+        """Do nothing, since `serve` has already updated the caches."""
 
     def switch(self, chosen: Choice) -> float:
         return 0.0
@@ -38,7 +38,10 @@ class OwnCaches:
         return 0.0
 
     def serve(self, slot: Slot) -> Reading:
-        """Hits are decided at the start, and a file that several miss is sent once."""
+        """Count the files that some user misses, each once, and update the caches.
+
+        Hits are decided at the start of the slot.
+        """
         assert slot.users is not None
         requests = list(zip(slot.users.tolist(), slot.requests.tolist(), strict=True))
         missed = {file for user, file in requests if file not in self._held[user]}

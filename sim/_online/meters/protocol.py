@@ -12,7 +12,7 @@ from ..choices.protocol import Choice
 
 @dataclass
 class Reading:
-    """One slot under one policy. NaN is what was not measured."""
+    """What a meter found in one slot under one policy. NaN is what was not measured."""
 
     rate: float
     payload_rate: float = math.nan
@@ -27,9 +27,9 @@ class Reading:
 
 class Meter(Protocol):
     def switch(self, chosen: Choice) -> float:
-        """Cache anew. Gives what all users fetch for it, in files of mean size."""
+        """Fill the caches for a new choice. Returns what all users fetch, in files of mean size."""
 
     def adjust(self, added: list[int], dropped: list[int]) -> float:
-        """The same for a change among the `WholeFiles` that were chosen last."""
+        """Add and drop whole files of the current choice. Returns what `switch` does."""
 
     def serve(self, slot: Slot) -> Reading: ...
