@@ -19,7 +19,7 @@ from .harness import Bytes, giving, race
 
 
 def _mask(user: int, file: int, bits: int) -> NDArray[np.bool_]:
-    """The half with the smallest random keys: several times faster than a shuffle."""
+    """A random half of the bits: those with the smallest random keys, which beats a shuffle."""
     keys = np.asarray(np.random.SFC64([user, file]).random_raw(bits // 2)).view(np.uint32)
     cut = np.partition(keys, bits // 2)[bits // 2]
     mask: NDArray[np.bool_] = keys < cut

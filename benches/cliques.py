@@ -30,7 +30,11 @@ _LONG_FILES = [(8, 65536), (16, 65536), (24, 16384), (24, 65536), (32, 65536), (
 
 
 def time_plans(requests: str, users: int, symbols: int) -> None:
-    """The fit to MovieLens with 1/29 of each file cached, or 100 files in turn with 16%."""
+    """Time one clique plan for each crowd.
+
+    The requests follow the fit to MovieLens with 1/29 of each file cached, or go through 100 files
+    in turn with 16% cached.
+    """
     workload = sim.Workload.movielens_fit()
     rng = np.random.default_rng(0)
     if requests == "MovieLens":
@@ -61,7 +65,7 @@ def crowds(_: Path) -> Rows:
 
 
 def beside_greedy(users: int, memory: float, symbols: int) -> dict[str, Cell]:
-    """Both searches on one placement."""
+    """Compare the rates of the clique search and of plain greedy on one placement."""
     names = [f"f{k:03}" for k in range(users)]
     manifest = codec.Manifest.from_sizes(dict.fromkeys(names, symbols * 16), memory, 16)
     requests = {f"u{k:03}": name for k, name in enumerate(names)}

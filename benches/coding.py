@@ -26,7 +26,7 @@ def _decode_without_digest(wire: bytes, cache: codec.Cache) -> bytes:
 
 
 def _decoder_reads(manifest: codec.Manifest, wire: bytes, user: str) -> int:
-    """The user's own symbols, and what it needs of its messages and of their other pieces."""
+    """The bytes that a decoder must read: its own symbols, its messages and their other pieces."""
     symbols = manifest.mask(user, REQUESTS[user]).count()
     for message in codec.Broadcast.from_bytes(wire).messages(manifest):
         lengths = {name: len(numbers) for name, numbers in message.pieces}

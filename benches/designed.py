@@ -24,7 +24,7 @@ def _rows(library: codec.Library, design: codec.Design, rounds: int) -> Iterator
         return bytes(codec.encode(manifest, library, REQUESTS))
 
     def checks() -> tuple[bytes, bytes]:
-        """What no receiver can avoid."""
+        """Compute the checksum and the digest, which no receiver can avoid."""
         return xxhash.xxh3_64_digest(wire), blake3(library.read("file1")).digest()
 
     def row(step: str, entries: list[Contender], reads: int) -> dict[str, Cell]:

@@ -16,7 +16,10 @@ _STEPS = 2000
 
 @kernel
 def _largest_group(held: Any, lists: Any, user: int, holders: Any, best: Any) -> int:
-    """lists[depth, k] is what user k could receive beside the first depth + 1 of `group`."""
+    """Search for the largest group that extends `group`.
+
+    lists[depth, k] is what user k could receive beside the first depth + 1 members of the group.
+    """
     group = np.full(len(holders) + 2, user)
     cursor = np.zeros(len(holders) + 2, np.int64)
     alive = np.ones((len(holders) + 2, len(holders)), np.bool_)
@@ -90,7 +93,11 @@ def _count_messages(held: Any, anchors: Any) -> int:
 
 
 def payload_rate(holds: NDArray[np.bool_]) -> float:
-    """holds[k, j, s] says that user j holds symbol s of user k's file. 64 divides their count."""
+    """The payload rate of the greedy search.
+
+    holds[k, j, s] says that user j holds symbol s of user k's file. The number of symbols is a
+    multiple of 64.
+    """
     holds = np.stack([file[:, np.argsort(file.sum(axis=0), kind="stable")] for file in holds])
     users = np.arange(len(holds))
     lacked = np.argwhere(~holds[users, users].T)[:, ::-1]

@@ -27,7 +27,10 @@ MIB = 1 << 20
 
 
 class Contender(NamedTuple):
-    """`check` is given what `run` returned. `prepare` runs before each timing, untimed."""
+    """A call to time.
+
+    `check` is given what `run` returned. `prepare` runs before each timing, untimed.
+    """
 
     run: Callable[[], object]
     check: Callable[[object], bool]
@@ -49,7 +52,10 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 def race(contenders: Mapping[str, Contender], rounds: int, repeats: int = 1) -> dict[str, float]:
-    """Median seconds a call. Turns come in random order, so that noise hits all alike."""
+    """The median seconds a call of each contender.
+
+    Turns come in random order, so that noise hits all alike.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     shuffled = random.Random(0).sample
     for _ in range(1 + rounds):  # The first round warms up.
@@ -76,7 +82,7 @@ def random_bytes(size: int, seed: int) -> Bytes:
 
 
 def memcpy(size: int) -> Contender:
-    """One thread, between buffers whose pages are already there: the best case."""
+    """A copy of `size` bytes at its best: on one thread, between buffers that are paged in."""
     source = random_bytes(size, 0)
     target = np.ones(size, np.uint8)
     return Contender(

@@ -20,7 +20,7 @@ _SECONDS = 120
 def process(
     command: Sequence[str], cwd: Path, quiet: bool = False
 ) -> Iterator[subprocess.Popen[str]]:
-    """It is stopped on the way out."""
+    """Start a command, and stop it when the block ends."""
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
     errors = subprocess.DEVNULL if quiet else None
     with subprocess.Popen(
@@ -48,7 +48,7 @@ def url_when_ready(started: subprocess.Popen[str]) -> str:
 
 
 def fetch(url: str, names: Sequence[str], **headers: str) -> Iterator[bytes]:
-    """One after another, on one connection."""
+    """The body of each named file, fetched one after another on one connection."""
     connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=_SECONDS)
     try:
         for name in names:
@@ -59,7 +59,10 @@ def fetch(url: str, names: Sequence[str], **headers: str) -> Iterator[bytes]:
 
 
 def fetch_and_compare(clients: Sequence[tuple[str, Sequence[str]]], library: Path) -> int:
-    """All clients at once, each with a receiver's URL and its files. Gives the bytes delivered."""
+    """Fetch files as several clients at once, check them, and return the bytes delivered.
+
+    Each client is a receiver's URL with the names to fetch from it.
+    """
 
     def one(client: tuple[str, Sequence[str]]) -> int:
         size = 0
@@ -74,12 +77,15 @@ def fetch_and_compare(clients: Sequence[tuple[str, Sequence[str]]], library: Pat
 
 
 def metric(text: str, name: str) -> float:
-    """The sum of the lines that start so."""
+    """The sum of the series in a metrics page whose names start with `name`."""
     return sum(map(float, re.findall(rf"^codedcache_{name}.* (\S+)$", text, re.MULTILINE)))
 
 
 def missed_by_lfu(manifest: codec.Manifest, requested: Sequence[str]) -> list[str]:
-    """With caches of the same size that knew the requests beforehand. Each file is sent once."""
+    """The requested files that LFU caches of the same size would lack, each named once.
+
+    The caches know the requests beforehand.
+    """
     sizes = manifest.sizes
     counts = dict.fromkeys(manifest.names, 0)
     for name in requested:

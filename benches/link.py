@@ -45,7 +45,7 @@ _FFMPEG = "ffmpeg -nostdin -loglevel error"
 
 
 def make_films(folder: Path) -> None:
-    """Segments of 2 s and about 390 kB."""
+    """Write a library of HLS films, in segments of 2 s and about 390 kB, with its manifest."""
     for film in range(RECEIVERS):
         (place := folder / "library" / f"film{film}").mkdir(parents=True)
         picture = f"testsrc2=size=320x180:rate=25,noise=alls=30:allf=t:all_seed={film}"
@@ -82,7 +82,7 @@ class Link(NamedTuple):
 
 @contextmanager
 def running(folder: Path, receivers: int, options: str = "", apart: bool = True) -> Iterator[Link]:
-    """Each on a host of its own, or all on this one's loopback."""
+    """Run a server and receivers: each on a host of its own if `apart`, else on loopback."""
     with ExitStack() as stack:
 
         def start(host: int, line: str) -> subprocess.Popen[str]:
@@ -157,7 +157,10 @@ def peers(folder: Path) -> Rows:
 
 
 def pace(folder: Path) -> Rows:
-    """The link's rate from a tenth of its bytes to nine tenths, as all fetch large files."""
+    """Measure the link's rate while all receivers fetch large files.
+
+    The first and the last tenth of the bytes are left out.
+    """
     (large := folder / "large" / "library").mkdir(parents=True)
     for number in range(RECEIVERS):
         (large / str(number)).write_bytes(random_bytes(_LARGE_FILE, number).data)

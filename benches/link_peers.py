@@ -23,7 +23,7 @@ for name in sys.argv[2:]:
 
 
 def _send(sender: str, listeners: Sequence[str], copies: Sequence[Path], file: Path) -> int | None:
-    """None if some receiver did not get the file."""
+    """Run a peer's sender and listeners. Returns the bytes sent, or None if a copy is wrong."""
     with ExitStack() as running:
         for host, (line, copy) in enumerate(zip(listeners, copies, strict=True), 1):
             copy.parent.mkdir(exist_ok=True)

@@ -36,7 +36,10 @@ def _run(line: str, host: int | None = None) -> str:
 
 
 def build(receivers: int) -> None:
-    """Host 0 is the server's. This process sits on the bridge, as the receivers' clients would."""
+    """Make the hosts and their bridge. Host 0 is the server's.
+
+    This process sits on the bridge, as the receivers' clients would.
+    """
     if os.environ.get(_INSIDE) != str(os.getpid()):
         raise RuntimeError("this must not change the machine's own network")
     no_ipv6 = "sysctl -qew net.ipv6.conf.default.disable_ipv6=1"
@@ -67,7 +70,7 @@ def build(receivers: int) -> None:
 
 
 def set_loss(receivers: int, percent: int) -> None:
-    """Each receiver drops so many of the server's packets, on its own, of TCP as of UDP."""
+    """Make each receiver drop a share of the server's TCP and UDP packets, independently."""
     for host in range(1, receivers + 1):
         _run("nft flush chain ip loss input", host)
         if percent:
@@ -76,6 +79,6 @@ def set_loss(receivers: int, percent: int) -> None:
 
 
 def server_bytes() -> int:
-    """The kernel's count on the server's interface, in both directions."""
+    """The kernel's count of bytes on the server's interface, in both directions."""
     counters = " ".join(f"/sys/class/net/eth0/statistics/{way}_bytes" for way in ("tx", "rx"))
     return sum(map(int, _run(f"cat {counters}", SERVER).split()))

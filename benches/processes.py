@@ -14,7 +14,10 @@ _POLL_SECONDS = 0.02
 
 
 class Usage(NamedTuple):
-    """`heap` leaves out mapped files, which the system can drop at will. It needs Linux."""
+    """A process's time, peak heap and output.
+
+    The heap leaves out mapped files, which the system can drop at will. It is None except on Linux.
+    """
 
     seconds: float
     heap_mib: float | None

@@ -86,7 +86,10 @@ def trace(folder: Path) -> Rows:
 
 
 def _write_web_log(path: Path, lines: int) -> int:
-    """Twelve requests a second, of Zipf popularity and lognormal size. Gives the distinct URLs."""
+    """Write a synthetic web log, and return its number of distinct URLs.
+
+    It has twelve requests a second, of Zipf popularity and lognormal size.
+    """
     rng = np.random.default_rng(0)
     library = lines // 2
     weights = np.arange(1.0, library + 1) ** -0.9

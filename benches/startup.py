@@ -51,7 +51,10 @@ def measure(rounds: int) -> Table:
 
 
 def xor_instructions() -> str:
-    """The vector XORs in the kernel's machine code. Cached code cannot be read, so compile anew."""
+    """Name the vector XOR instructions in the kernel's machine code.
+
+    Cached code cannot be inspected, so the kernel is compiled anew.
+    """
     kernel: Any = xor_range
     fresh = WAY.kernel(kernel.py_func, allocates=False, nogil=True, cache=False)
     fresh(0, np.zeros(1, np.int64), 0, 0, False)

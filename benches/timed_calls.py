@@ -17,7 +17,10 @@ import codec
 
 @lru_cache(maxsize=1)
 def _calls(users: int, size: int, symbol: str, delivery: str) -> dict[str, Callable[[], bytes]]:
-    """Each user holds half of every file. Under `leaders`, the last two want the same one."""
+    """The three calls to time, where each user holds half of every file.
+
+    Under `leaders`, the last two users want the same file.
+    """
     rng = np.random.default_rng(0)
     files = {f"file{number}": rng.bytes(size) for number in range(users)}
     requests = {f"user{number}": name for number, name in enumerate(files)}

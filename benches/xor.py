@@ -21,7 +21,7 @@ _ALL = "xor_into, all threads"
 
 
 def _aligned(size: int, seed: int, layout: str) -> Bytes:
-    """ISA-L needs 32-byte alignment. Everyone gets the same buffers."""
+    """A buffer that is aligned to 32 bytes, as ISA-L needs. Every contender gets the same."""
     spare = random_bytes(size + 2 * _PAGE, seed)
     if layout == "fresh from NumPy":
         return spare[-spare.ctypes.data % 32 :][:size]
