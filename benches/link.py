@@ -92,7 +92,8 @@ def running(folder: Path, receivers: int, options: str = "", apart: bool = True)
 
         network.set_loss(RECEIVERS, 0)
         line = f"serve manifest --library library {options}"
-        line += f" --group {network.GROUP}:8750" * apart
+        if apart:
+            line += f" --group {network.GROUP}:8750"
         url = url_when_ready(server := start(network.SERVER, line))
         started = [
             start(host, f"receive {url} --user u{host} --cache u{host}.cache")

@@ -75,7 +75,8 @@ def trace(folder: Path) -> Rows:
     }
     for name, layout in layouts.items():
         with open(folder / "trace", "w") as file:
-            file.write(_W3C_FIELDS * (name == "W3C"))
+            if name == "W3C":
+                file.write(_W3C_FIELDS)
             file.writelines(map(layout.format, ids, times, clock))
         usage = run_python(
             "-c", "import sim; print(len(sim.Workload.read_trace('trace').trace))", cwd=folder

@@ -99,7 +99,8 @@ def _request_of(demand: Demand, user: str, name: str | None) -> int:
     if name is not None and (file := catalog.position(name)) in own:
         return own[file]
     named = ", ".join(repr(catalog.names[file]) for file in islice(own, _MOST_FILES_NAMED))
-    named += ", ..." * (len(own) > _MOST_FILES_NAMED)
+    if len(own) > _MOST_FILES_NAMED:
+        named += ", ..."
     if name is None:
         raise InputError(
             f"user {user!r} has {len(own):,} files in this broadcast ({named}); "

@@ -25,7 +25,7 @@ class FolderContents(Contents):
         except OSError as error:
             raise InputError(f"cannot read library {error.filename!r}: {error.strerror}") from error
         if not sizes:
-            rest = " that is not excluded" * bool(exclude)
+            rest = " that is not excluded" if exclude else ""
             raise InputError(f"the library is empty: {str(folder)!r} holds no file{rest}")
         super().__init__(sizes, self._copy)
 

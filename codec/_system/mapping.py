@@ -47,7 +47,7 @@ def map_file(file: BinaryIO, size: int, writable: bool = False) -> memoryview:
     if sys.platform == "win32":
         access = mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
         return memoryview(mmap.mmap(file.fileno(), size, access=access))
-    protection = mmap.PROT_READ | mmap.PROT_WRITE * writable
+    protection = mmap.PROT_READ | mmap.PROT_WRITE if writable else mmap.PROT_READ
     address = _libc().mmap(None, size, protection, mmap.MAP_SHARED, file.fileno(), 0)
     if address == _FAILED:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

@@ -97,7 +97,7 @@ class _Front:
         Clients of one file share its bytes in memory. A large file's bytes are on disk.
         """
         file = (name, size)
-        in_memory = size * (size <= limits.LARGEST_BROADCAST_FILE)
+        in_memory = size if size <= limits.LARGEST_BROADCAST_FILE else 0
         more = 0 if file in self._clients else in_memory
         if (
             self._clients.total() >= limits.CLIENTS

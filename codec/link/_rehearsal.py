@@ -48,7 +48,11 @@ def _trials(
     trial = codec.Manifest.create(library, "40%", symbol_size, ["whole"])
     is_coded = _holds_parts(manifest)
     may_search = manifest.symbol_bits >= _SEARCHED_FROM_BITS
-    deliveries = ["uncoded", *["leaders"] * is_coded, *["clique"] * (is_coded and may_search)]
+    deliveries = ["uncoded"]
+    if is_coded:
+        deliveries.append("leaders")
+    if is_coded and may_search:
+        deliveries.append("clique")
     codec.place(trial, library, "u1").read("whole")
     yield trial, library, _CROWDS, deliveries
 

@@ -156,7 +156,8 @@ class Station:
             return False
         for kind, count in zip(("broadcast", "repair"), counts, strict=True):
             self._records.link_bytes.labels(kind).inc(count * _WIRE_BYTES)
-        start = max(self._link_free_at, now - _CATCH_UP_SECONDS * was_sending)
+        catch_up = _CATCH_UP_SECONDS if was_sending else 0
+        start = max(self._link_free_at, now - catch_up)
         self._link_free_at = start + sum(counts) * self._packet_seconds
         return True
 

@@ -37,7 +37,7 @@ def outcome(log: Log, configs: Sequence[Config], results: Sequence[Figures]) -> 
     by_point = groupby(windows, lambda window: (window.config.users, window.config.memory))
     groups = [list(group) for _, group in by_point]
     swept = len({(config.users, config.memory) for config in configs}) > 1
-    places = [f", {_point(group[0].config)}" * swept for group in groups]
+    places = [f", {_point(group[0].config)}" if swept else "" for group in groups]
     verdicts = [verdict_on_windows(group) for group in groups]
     notes = [f"{VERDICT}{at}. {text}" for at, text in zip(places, verdicts, strict=True)]
     workload = log.workload

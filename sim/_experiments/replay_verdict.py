@@ -133,7 +133,7 @@ def _yes(paying: Sequence[Window]) -> list[str]:
 def _no(windows: Sequence[Window]) -> list[str]:
     longest = windows[-1]
     best = max(windows, key=lambda window: window.saving)
-    at_best = f" (at best {best.saving:.1%}, at {best.wait})" * (best.saving >= 0.001)
+    at_best = f" (at best {best.saving:.1%}, at {best.wait})" if best.saving >= 0.001 else ""
     return [
         f"Coding does not pay on this log: no window tried, up to {longest.wait}, saves "
         f"{_LEAST_SAVING:.0%}{at_best}.",

@@ -89,7 +89,9 @@ class _Comparison:
 
     def sentences(self) -> list[str]:
         best = min(self.rate, key=self.rate.__getitem__)
-        sends = f"{'In the model, ' * self._on_trace}{best} sends {self._traffic(best)}."
+        sends = f"{best} sends {self._traffic(best)}."
+        if self._on_trace:
+            sends = f"In the model, {sends}"
         if LFU not in self.rate:
             return [sends, "Add the policy lfu to see if coding pays."]
         if not self._coding:
@@ -108,7 +110,8 @@ class _Comparison:
         )
         repaid, placement = self._repayment(coder, plain)
         if self._on_trace:
-            return [f"In the model, {gain}.", *[placement] * (not repaid), *self._to_try()]
+            caveats = [] if repaid else [placement]
+            return [f"In the model, {gain}.", *caveats, *self._to_try()]
         opening = "Coding pays here" if repaid else "Coding saves on the broadcasts"
         return [f"{opening}: {gain}.", placement, *self._to_try()]
 

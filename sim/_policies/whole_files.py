@@ -87,7 +87,8 @@ class WholeFiles:
             self._take(file)
         for file in moved:
             before = self._ranks.item(file)
-            self._ranks[file] = rank = before & ~_HELD | _HELD * bool(self.held[file])
+            rank = before | _HELD if self.held[file] else before & ~_HELD
+            self._ranks[file] = rank
             if rank < before:
                 self._waiting.set(file, rank)
 

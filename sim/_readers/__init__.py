@@ -69,7 +69,7 @@ def read(
         content = into.finish()
         if want_trace and content.requests is None:
             raise InputError(_NO_ORDER)
-    more = f" and {len(sources) - 1:,} more" * (len(sources) > 1)
+    more = f" and {len(sources) - 1:,} more" if len(sources) > 1 else ""
     return sources[0][1].name + more, content
 
 
@@ -119,7 +119,8 @@ def _collect(
                 raise InputError(
                     f"the files are in different formats: {', '.join(sorted(formats))}"
                 )
-            into.notes += notes * found.IS_TEXT
+            if found.IS_TEXT:
+                into.notes += notes
             into.start_file()
             try:
                 found.read(source, sample, into)

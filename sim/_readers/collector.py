@@ -194,7 +194,8 @@ class Collector:
             kept = self._join(all_ranges, codes, clients, seconds)
             self._sizes.settle(ids)
         if times is None:
-            self.notes += ["joined in the order given"] * (len(parts) > 1)
+            if len(parts) > 1:
+                self.notes.append("joined in the order given")
         elif np.any(times[1:] < times[:-1]):
             self.notes.append("sorted by time")
             order = _stable_order(times[kept])

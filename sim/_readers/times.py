@@ -67,7 +67,9 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
 
 def parse_clock(text: str) -> float | None:
     if clock := _CLOCK.fullmatch(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
+        hour = int(clock[1])
+        if clock[4]:
+            hour = hour % 12 + (12 if clock[4].lower() == "pm" else 0)
         return 3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
     return float(text) if is_clock(text) else None
 

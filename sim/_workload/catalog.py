@@ -82,4 +82,4 @@ def _logged_sizes(
         return np.full(len(files), size), [f"{note}; see --size-column, --catalog and --file-size"]
     sizes = log.mean_sizes[files]
     empty = int((sizes == 0).sum())
-    return sizes, [f"the log gives no size above 0 for {counted(empty, 'file')}"] * bool(empty)
+    return sizes, [f"the log gives no size above 0 for {counted(empty, 'file')}"] if empty else []

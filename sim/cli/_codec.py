@@ -146,8 +146,8 @@ def init(
     rate = _expected_rate(manifest, memory, users, weights)
     out.finish(
         manifest.describe() | {"expected_rate": rate},
-        f"{len(files):,} files, {tiers}, {caches}; expected rate {shown(rate)} for {users:,} "
-        f"user{'s' * (users > 1)}",
+        f"{len(files):,} files, {tiers}, {caches}; expected rate {shown(rate)} for "
+        f"{counted(users, 'user')}",
     )
     if tiers.design and tiers.design.pieces * manifest.symbol_bits > 8 * max(files.sizes.values()):
         say(f"note: {tiers.design.name} has too many pieces for any of these files")
@@ -257,7 +257,7 @@ def encode(
     )
     if sent.advice:
         say(f"note: {sent.advice}")
-    of_several = f" of {len(pairs):,} requests" * (len(pairs) > len(sent.users))
+    of_several = f" of {len(pairs):,} requests" if len(pairs) > len(sent.users) else ""
     out.finish(
         sent.describe(),
         f"{sent.delivery} delivery{of_several} to {counted(len(sent.users), 'user')}: "

@@ -78,7 +78,8 @@ def positive(value: float | None) -> float | None:
 
 
 def text_option(metavar: str, help: str, check: Callable[[str], object], many: bool = False) -> Any:
-    metavar += ",..." * many
+    if many:
+        metavar += ",..."
     return typer.Option(metavar=metavar, help=help, callback=checked(check, many))
 
 

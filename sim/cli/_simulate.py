@@ -92,7 +92,9 @@ def simulate(
         )
         for count, size, symbol, way in points
     )  # fmt: skip
-    swept = ["users", "memory", "delivery", *["symbol_size"] * (len(symbol_sizes) > 1)]
+    swept = ["users", "memory", "delivery"]
+    if len(symbol_sizes) > 1:
+        swept.append("symbol_size")
     conclude = partial(online.outcome, swept)
     running.carry_out("simulate", configs, online.OUTPUTS, requests.inputs, conclude)
 

@@ -170,7 +170,7 @@ def _lines(
         now = time.monotonic()
         if done == total or now - last > _SECONDS_PER_LINE:
             share = share_done()
-            left = _left(now - last, share - last_share, 1 - share) * (done < total)
+            left = _left(now - last, share - last_share, 1 - share) if done < total else ""
             say(f"slots {done:,}/{total:,}{left}")
             last = now
             last_share = share

@@ -32,9 +32,10 @@ class CliqueSchedule(ListedSchedule):
         bits = self.wants.placement.symbol_bits
         if 8 * len(self.wire) <= self.payload_symbols * bits // 2:
             return None
+        symbol = "1 bit" if bits == 1 else f"{bits:,} bits"
         return (
             f"the {delivery} schedule outweighs half its payload, since a symbol has only "
-            f"{bits:,} bit{'s' * (bits > 1)}; use larger symbols, or the delivery auto"
+            f"{symbol}; use larger symbols, or the delivery auto"
         )
 
     def pieces_for(self, member: int) -> Ints:

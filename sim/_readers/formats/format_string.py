@@ -181,5 +181,5 @@ def _field_patterns(field: _Field, role: str | None) -> tuple[str, str]:
         text = _LIST
     elif field.then[:1] == " " and name in ("remote_user", "words"):
         text = r"[^\n]*?"
-    evidence = r"(?=\d\d/.../\d{4}:)" * (name == "time_local")
+    evidence = r"(?=\d\d/.../\d{4}:)" if name == "time_local" else ""
     return (f"(?P<{role}>{text})" if role else text), evidence + text

@@ -57,7 +57,8 @@ def _members(archive: Source, head: bytes) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
+    shown = ", ".join(map(repr, names[:_MOST_LISTED]))
+    return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
 
 
 def _choose(archive: Source, head: bytes, is_trace: Callable[[bytes], bool]) -> str:
@@ -67,7 +68,8 @@ def _choose(archive: Source, head: bytes, is_trace: Callable[[bytes], bool]) -> 
         if not _NOT_DATA.search(name):
             names.append(name)
             with suppress(InputError, *DAMAGE):
-                traces += [name] * is_trace(unpacked(stream).read(HEAD_BYTES))
+                if is_trace(unpacked(stream).read(HEAD_BYTES)):
+                    traces.append(name)
     ratings = [name for name in traces if PurePosixPath(name).name in _RATINGS]
     for candidates in (names, traces, ratings):
         if len(candidates) == 1:

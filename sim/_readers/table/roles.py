@@ -79,7 +79,9 @@ def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace
         roles.count = known([words.OTHER_COUNTS], "--count-column")
     if options.size_column is None:
         bare = [words.without_unit(name)[0] for name in names]
-        groups = words.OBJECT_SIZES.split() + words.SENT_SIZES.split() * (roles.count is None)
+        groups = words.OBJECT_SIZES.split()
+        if roles.count is None:
+            groups += words.SENT_SIZES.split()
         roles.size = next((bare.index(group) for group in groups if group in bare), None)
     return roles
 
@@ -103,7 +105,8 @@ def with_client_and_host(roles: Roles, names: Sequence[str], options: Options) -
     if options.client_column is None and roles.count is None and roles.client is None:
         roles = replace(roles, client=first_of(words.CLIENTS))
     if options.host_column is None:  # With no other column for it, "host" may well be the client.
-        roles = replace(roles, host=first_of(words.HOSTS + " host" * (roles.client is not None)))
+        hosts = words.HOSTS if roles.client is None else f"{words.HOSTS} host"
+        roles = replace(roles, host=first_of(hosts))
     return roles
 
 

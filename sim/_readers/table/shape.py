@@ -9,6 +9,7 @@ from itertools import repeat, takewhile
 
 from codec import InputError
 
+from ..._report.text import counted
 from ..content import Options
 from ..numbers import is_number
 from .words import KNOWN, word
@@ -133,7 +134,8 @@ def _find_header(rows: list[Row], width: int, options: Options, delimiter: str) 
             break
         known = sum(word(field) in words for field in row)
         repeats = width == 1 and row in rows[position + 1 :]
-        known *= not is_comment(row[0]) or len(row) >= width > 1 or len(row[0].split()) == 2
+        if is_comment(row[0]) and not (len(row) >= width > 1 or len(row[0].split()) == 2):
+            known = 0
         wide_enough = len(row) >= max(width - 1, min(width, 2))
         plausible = position == 0 or width > 1 or is_number(rows[-1][0])
         if known and wide_enough and plausible and not repeats:
@@ -214,7 +216,7 @@ def find_shape(lines: list[str], options: Options, want_trace: bool) -> Shape:
     if start + has_header == len(sample):
         raise InputError(f"line {line}: there is a header but no data")
     body = [row for _, row in sample[start + has_header :] if len(row) == width] or [sample[-1][1]]
-    notes = [f"skipped {comments:,} comment line{'s' * (comments > 1)}"] * bool(comments)
+    notes = [f"skipped {counted(comments, 'comment line')}"] if comments else []
     header = with_row_numbers(header, body)
     if 0 < len(header) < width:
         notes.append(f"the header is taken to name the first {len(header)} of {width} columns")
