@@ -10,7 +10,8 @@ import typer
 from codec import CodecError
 
 from . import _codec, _curves, _design, _link, _replay, _simulate
-from ._options import UsageError, expand_groups, spread_lists
+from ._help import command_class
+from ._options import UsageError, expand_groups, headings_of, spread_lists
 from ._terminal import INTERRUPTED, prepare_streams, say, show
 
 __all__ = ["main"]
@@ -27,7 +28,7 @@ for _command in (
     *(_simulate.simulate, _simulate.bounds, _curves.tradeoff, _curves.symbols, _curves.paper),
     _simulate.report,
 ):
-    _app.command()(expand_groups(_command))
+    _app.command(cls=command_class(headings_of(_command)))(expand_groups(_command))
 
 
 @_app.callback(invoke_without_command=True)
@@ -35,7 +36,11 @@ def _start(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Coded caching on real bytes. Exit status: 1 for bad data, 2 for bad usage."""
+    """Coded caching on real bytes: one XOR-coded broadcast serves many users.
+
+    Give --help after a command to see its options. The exit status is 1 for bad data, and 2 for
+    bad usage.
+    """
     if version:
         from importlib import metadata
 

@@ -32,10 +32,14 @@ from ._terminal import print_json, print_table, say, show
 _PIPE = "-"
 _MOST_USERS_SHOWN = 12
 _DELIVERIES = (*codec.DELIVERIES, "designed")
-_DELIVERY = f"{', '.join(_DELIVERIES)}."
+_DELIVERY = f"How the requests become a broadcast: {', '.join(_DELIVERIES)}."
 
-ManifestPath = Annotated[str, typer.Argument(metavar="MANIFEST", help="From init; - is stdin.")]
-LibraryPath = Annotated[Path, typer.Option(metavar="DIR", help="The folder of files.")]
+ManifestPath = Annotated[
+    str, typer.Argument(metavar="MANIFEST", help="The manifest that init wrote; - is stdin.")
+]
+LibraryPath = Annotated[
+    Path, typer.Option(metavar="DIR", help="The folder with the library's files.")
+]
 
 
 @dataclass
@@ -94,7 +98,9 @@ def _source(path: str) -> str | BinaryIO:
 
 
 def init(
-    library: Annotated[Path, typer.Argument(metavar="LIBRARY", help="The folder of files.")],
+    library: Annotated[
+        Path, typer.Argument(metavar="LIBRARY", help="The folder with the library's files.")
+    ],
     memory: Memory,
     out: Output,
     reading: Reading,
@@ -102,16 +108,26 @@ def init(
     symbol_size: SymbolSize = None,
     users: Annotated[
         int | None,
-        typer.Option(metavar="K", min=1, help="Expected users; guides the design or symbol size."),
+        typer.Option(
+            metavar="K",
+            min=1,
+            help="How many users you expect. It guides the design or the symbol size.",
+        ),
     ] = None,
     popular: Annotated[
         Path | None,
-        typer.Option(metavar="NAMES.txt", help="The files that share the memory, one a line."),
+        typer.Option(
+            metavar="NAMES.txt",
+            help="A list of the files to spend the memory on, one on each line.",
+        ),
     ] = None,
     seed: Seed = 0,
     exclude: Exclude = None,
 ) -> None:
-    """Describe a library and its placement in a manifest. Without --design it is random."""
+    """Write a manifest: a library's files, and what each user caches.
+
+    Without --design, each user caches a random share of each file.
+    """
     if reading.popularity and (popular or design is None):
         raise UsageError("--popularity goes with --design, and in place of --popular")
     if design == "auto" and users is None:
@@ -186,7 +202,13 @@ def _popular_names(path: Path, encoding: str | None, library: "codec.Library") -
 def place(
     manifest: ManifestPath,
     library: LibraryPath,
-    user: Annotated[str, typer.Option(metavar="NAME", help="Whose cache this is.")],
+    user: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="The user whose cache to fill. Under a design, name them u1, u2 and so on.",
+        ),
+    ],
     out: Output,
     exclude: Exclude = None,
 ) -> None:
@@ -226,7 +248,10 @@ def encode(
         typer.Option(metavar="USER=FILE ...", help="What each user wants: one file or several."),
     ] = None,
     requests: Annotated[
-        str | None, typer.Option(metavar="FILE", help="The same, a user and a file on each row.")
+        str | None,
+        typer.Option(
+            metavar="FILE", help="A table of requests, with a user and a file on each row."
+        ),
     ] = None,
     encoding: Encoding = None,
     delivery: Annotated[str, text_option("D", _DELIVERY, one_of(_DELIVERIES))] = "auto",
@@ -266,11 +291,17 @@ def encode(
 
 
 def decode(
-    broadcast: Annotated[str, typer.Argument(metavar="BROADCAST", help="From encode; - is stdin.")],
-    cache: Annotated[str, typer.Option(metavar="PATH", help="The user's cache, from place.")],
+    broadcast: Annotated[
+        str,
+        typer.Argument(metavar="BROADCAST", help="The broadcast that encode wrote; - is stdin."),
+    ],
+    cache: Annotated[
+        str, typer.Option(metavar="PATH", help="The user's cache, which place wrote.")
+    ],
     out: Output,
     file: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which, if the user requested several.")
+        str | None,
+        typer.Option(metavar="NAME", help="The file to recover, if the user requested several."),
     ] = None,
 ) -> None:
     """Recover a file from a broadcast and one user's cache."""
@@ -286,7 +317,9 @@ def decode(
 
 
 def inspect(
-    path: Annotated[str, typer.Argument(metavar="PATH", help="Any of the three; - is stdin.")],
+    path: Annotated[
+        str, typer.Argument(metavar="PATH", help="A manifest, a cache or a broadcast; - is stdin.")
+    ],
     json: Json = False,
 ) -> None:
     """Check and describe a manifest, a cache or a broadcast."""

@@ -21,6 +21,7 @@ from ._options import (
     Users,
     check_count,
     check_memory,
+    check_symbol_size,
     items,
     one_of,
     text_option,
@@ -31,15 +32,23 @@ if TYPE_CHECKING:
 
 _EACH_DELIVERY = "subset,leaders,clique,uncoded"
 _MEMORY_STEPS = 8
+_SYMBOL = "The unit in which files are cached: bytes, a size such as 4KiB, or 1bit."
 
 Measure = Annotated[
     str,
     text_option(
-        "HOW", "bytes decodes every file; plan counts the same sizes.", one_of(("bytes", "plan"))
+        "HOW",
+        "bytes encodes and decodes every file; plan counts the same bytes without making them.",
+        one_of(("bytes", "plan")),
     ),
 ]
 Slots = Annotated[
-    int | None, typer.Option(metavar="T", min=1, help="Slots to average; 3, or 1 if all alike.")
+    int | None,
+    typer.Option(
+        metavar="T",
+        min=1,
+        help="How many slots to average. Left out, 3 with a popularity and else 1.",
+    ),
 ]
 
 
@@ -69,7 +78,13 @@ def tradeoff(
     requests: Requests,
     running: Running,
     memory: Annotated[
-        str | None, text_option("M", "Nine steps from 0 to N if left out.", check_memory, True)
+        str | None,
+        text_option(
+            "M",
+            "The cache sizes to try. Left out, nine from nothing to the whole library.",
+            check_memory,
+            True,
+        ),
     ] = None,
     delivery: Deliveries = _EACH_DELIVERY,
     symbol_size: SymbolSize = None,
@@ -79,10 +94,11 @@ def tradeoff(
     runs: Runs = 1,
     seed: Seed = 0,
 ) -> None:
-    """Measure each delivery's rate, and the best design's, against memory beside the bounds.
+    """Measure the bytes sent against the size of the caches.
 
-    With --files or --library alone, the requests are distinct and all files are cached alike.
-    With a popularity or a trace, the oracle's set is cached.
+    It compares each delivery and the best design with the known bounds. With --files or --library
+    alone, the requests are distinct and all files are cached alike. With a popularity or a trace,
+    the files are cached that the paper's oracle, which knows the popularity, would choose.
     """
     from .._experiments import curves
     from .._online.config import Config
@@ -119,7 +135,10 @@ def symbols(
     requests: Requests,
     running: Running,
     counts: Annotated[
-        str, text_option("F", "Symbols in a file of mean size.", check_count, True)
+        str,
+        text_option(
+            "F", "The numbers of symbols in a file of mean size to try.", check_count, True
+        ),
     ] = "16,64,256,1024,4096",
     delivery: Deliveries = _EACH_DELIVERY,
     measure: Measure = "plan",
@@ -128,9 +147,9 @@ def symbols(
     runs: Runs = 1,
     seed: Seed = 0,
 ) -> None:
-    """Measure each delivery's wire rate against symbols per file.
+    """Measure the bytes sent against the number of symbols in a file.
 
-    It takes the workloads of tradeoff, and helps to choose --symbol-size.
+    This helps to choose a symbol size. Requests and caches are as for the command tradeoff.
     """
     from .._experiments import curves
     from .._online.config import Config
@@ -152,13 +171,18 @@ def paper(
     running: Running,
     users: Users = 400,
     memory: Memories = "10,100",
-    slots: Annotated[int, typer.Option(metavar="T", min=1, help="Of the regret curves.")] = 5000,
+    slots: Annotated[
+        int, typer.Option(metavar="T", min=1, help="The slots in each regret curve.")
+    ] = 5000,
     runs: Runs = 10,
     measured_slots: Annotated[
-        int, typer.Option(metavar="T", min=0, help="Further slots, in real bytes.")
+        int,
+        typer.Option(metavar="T", min=0, help="How many further slots to measure in real bytes."),
     ] = 3,
-    file_size: Annotated[str, text_option("SIZE", "Of each file.", codec.parse_size)] = "1MiB",
-    symbol_size: SymbolSize = "1KiB",
+    file_size: Annotated[
+        str, text_option("SIZE", "The size of each file.", codec.parse_size)
+    ] = "1MiB",
+    symbol_size: Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size)] = "1KiB",
     seed: Seed = 0,
 ) -> None:
     """Reproduce the paper's regret curves, beside real bytes.

@@ -9,6 +9,7 @@ import codec
 from ._codec import Output
 from ._groups import Requests
 from ._options import (
+    DESIGN_HELP,
     Force,
     Json,
     SymbolSize,
@@ -38,21 +39,33 @@ def design(
         str,
         typer.Argument(
             metavar="D",
-            help="auto, subsets:L,t, grid:q,m, or the path of an array.",
+            help=DESIGN_HELP,
             callback=checked(check_design),
         ),
     ],
     requests: Requests,
-    users: Annotated[int | None, typer.Option(metavar="K", min=1, help="With a workload.")] = None,
-    memory: Annotated[str | None, text_option("M", "With a workload.", check_memory)] = None,
+    users: Annotated[
+        int | None, typer.Option(metavar="K", min=1, help="The number of users to forecast for.")
+    ] = None,
+    memory: Annotated[
+        str | None,
+        text_option("M", "The size of each user's cache, for the forecast.", check_memory),
+    ] = None,
     symbol_size: SymbolSize = None,
     output: Annotated[
-        str | None, typer.Option("--output", "-o", metavar="PATH", help="Write the array as CSV.")
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="PATH", help="Write the design's array here, as CSV."
+        ),
     ] = None,
     force: Force = False,
     json: Json = False,
 ) -> None:
-    """Check a design and print its figures, or choose one for a workload. These are formulas."""
+    """Check a design, or choose one for a workload.
+
+    It prints formulas and forecasts, and measures nothing. A forecast needs --users, --memory and
+    the files.
+    """
     from .._experiments.choice import best_tiers, figures_of
     from .._online.config import Config
 

@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from .._workload.workload import Workload
 
 _MOST_FAILURES_SHOWN = 10
+_FORMAT = f"The file's format, if it is not recognized: {', '.join(FORMATS)}."
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -56,29 +57,44 @@ def _check_file_size(text: str) -> None:
 class Parsing:
     """The options for reading logs and tables. The fields are those of the readers' `Options`."""
 
+    HEADING = "Reading logs and tables (a COLUMN is a header's name, or a number from 1)"
+
     format: Annotated[
         str | None,
-        text_option("NAME", f"If not recognized: {', '.join(FORMATS)}.", one_of(FORMATS)),
+        text_option("NAME", _FORMAT, one_of(FORMATS)),
     ] = None
     log_format: Annotated[
-        str | None, _text("STRING", "The log_format of nginx, or the LogFormat of Apache.")
+        str | None,
+        _text("STRING", "The log_format of nginx, or LogFormat of Apache, that wrote the log."),
     ] = None
     drop_query: Annotated[
-        bool, typer.Option("--drop-query", help="URLs that differ only after ? are one file.")
+        bool,
+        typer.Option("--drop-query", help="Count URLs that differ only after the ? as one file."),
     ] = False
-    member: Annotated[str | None, _text("NAME", "In a zip or tar archive; may be a pattern.")] = (
-        None
-    )
-    id_column: Annotated[str | None, _text("COLUMN", "By header name, or number from 1.")] = None
-    time_column: Annotated[str | None, _text("COLUMN", "The same; none keeps file order.")] = None
-    count_column: Annotated[str | None, _text("COLUMN", "The same; none counts rows.")] = None
-    size_column: Annotated[str | None, _text("COLUMN", "The same, for --file-size trace.")] = None
-    client_column: Annotated[str | None, _text("COLUMN", "The same, for who asked.")] = None
-    host_column: Annotated[str | None, _text("COLUMN", "The same; none merges hosts.")] = None
-    date_order: Annotated[
-        str | None, text_option("ORDER", "For 3/4/2026: dmy or mdy.", one_of(("dmy", "mdy")))
+    member: Annotated[
+        str | None, _text("NAME", "The file to read in a zip or tar archive; it may be a pattern.")
     ] = None
-    delimiter: Annotated[str | None, _text("TEXT", "Such as ';', tab, space or none.")] = None
+    id_column: Annotated[str | None, _text("COLUMN", "The column that names the file.")] = None
+    time_column: Annotated[
+        str | None, _text("COLUMN", "The column of times, or none to keep the order of the rows.")
+    ] = None
+    count_column: Annotated[
+        str | None, _text("COLUMN", "The column of counts, or none to count each row once.")
+    ] = None
+    size_column: Annotated[str | None, _text("COLUMN", "The column with each file's size.")] = None
+    client_column: Annotated[str | None, _text("COLUMN", "The column that names who asked.")] = None
+    host_column: Annotated[
+        str | None, _text("COLUMN", "The column with each URL's host, or none to merge all hosts.")
+    ] = None
+    date_order: Annotated[
+        str | None,
+        text_option(
+            "ORDER", "How to read a date such as 3/4/2026: dmy or mdy.", one_of(("dmy", "mdy"))
+        ),
+    ] = None
+    delimiter: Annotated[
+        str | None, _text("TEXT", "What separates the columns, such as ';', tab, space or none.")
+    ] = None
     decimal: Annotated[str | None, _text("MARK", "The decimal mark: '.' or ','.")] = None
     encoding: Encoding = None
 
@@ -92,11 +108,13 @@ class Parsing:
         return workload
 
 
+_POPULARITY = "How often each file is requested: a table of counts, or a log to count."
+Popularity = Annotated[list[Path] | None, _text("FILE ...", _POPULARITY)]
+
+
 @dataclass
 class Reading(Parsing):
-    popularity: Annotated[
-        list[Path] | None, _text("FILE ...", "Independent requests, from counts or a trace.")
-    ] = None
+    popularity: Popularity = None
 
     @property
     def inputs(self) -> list[Path]:
@@ -121,32 +139,39 @@ def existing_paths(paths: list[Path]) -> list[Path]:
 
 
 @dataclass
-class Requests(Reading):
+class Requests(Parsing):
+    HEADING = "Requests and files"
+
+    popularity: Popularity = None
     trace: Annotated[
-        list[Path] | None, _text("FILE ...", "Requests to replay in time order; - is stdin.")
+        list[Path] | None,
+        _text("FILE ...", "A log whose requests are made in their order; - is stdin."),
     ] = None
-    files: Annotated[int | None, typer.Option(metavar="N", min=1, help="Synthetic files.")] = None
-    zipf: Annotated[float | None, _text("A", "Zipf popularity over the files; 0 is uniform.")] = (
-        None
-    )
-    library: Annotated[Path | None, _text("DIR", "Use the files in this folder.")] = None
+    files: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="The number of made-up files.")
+    ] = None
+    zipf: Annotated[
+        float | None,
+        _text("A", "The exponent of a Zipf popularity; 0 makes all files equally popular."),
+    ] = None
+    library: Annotated[
+        Path | None, _text("DIR", "Use the files in this folder, in place of made-up ones.")
+    ] = None
     exclude: Exclude = None
     file_size: Annotated[
         str | None,
         text_option(
             "SIZE",
-            f"Of synthetic files, or trace for the input's own.  [default: {DEFAULT_FILE_SIZE}]",
+            "The size of each made-up file, or the word trace for the sizes in the log or table."
+            f"  [default: {DEFAULT_FILE_SIZE}]",
             _check_file_size,
         ),
     ] = None
 
     @property
     def inputs(self) -> list[Path]:
-        return (
-            super().inputs
-            + existing_paths(self.trace or [])
-            + ([self.library] if self.library else [])
-        )
+        paths = existing_paths([*(self.popularity or []), *(self.trace or [])])
+        return [*paths, self.library] if self.library else paths
 
     @property
     def has_popularity(self) -> bool:
@@ -187,12 +212,21 @@ class Requests(Reading):
 
 @dataclass
 class Running:
+    HEADING = "Running, and results"
+
     out: Annotated[
-        Path | None, _text("DIR", "Write CSV, plots and a report here; resume from here.")
+        Path | None,
+        _text(
+            "DIR", "Write CSV files, plots and a report here. An interrupted run resumes from it."
+        ),
     ] = None
     force: Force = False
-    jobs: Annotated[int, typer.Option(metavar="N", min=1, help="Local processes.")] = 1
-    scheduler: Annotated[str | None, _text("ADDRESS", "Run on this Dask cluster.")] = None
+    jobs: Annotated[
+        int, typer.Option(metavar="N", min=1, help="How many processes to run on this machine.")
+    ] = 1
+    scheduler: Annotated[
+        str | None, _text("ADDRESS", "Run on the Dask cluster with this scheduler.")
+    ] = None
     threads: Threads = None
     json: Json = False
 

@@ -16,34 +16,63 @@ if TYPE_CHECKING:
     from codec.link import Service
 
 Listen = Annotated[
-    str, typer.Option(metavar="HOST:PORT", help="For HTTP. Port 0 picks a free one.")
+    str,
+    typer.Option(
+        metavar="HOST:PORT", help="Where to answer HTTP requests. Port 0 picks a free port."
+    ),
 ]
 Interface = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="This machine's address on the group's link.")
+    str | None,
+    typer.Option(
+        metavar="ADDRESS", help="This machine's address on the network that carries the broadcasts."
+    ),
 ]
 KeyFile = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="A shared secret; required off loopback.")
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="A file with the secret that server and receivers share. It is required unless "
+        "all run on one machine.",
+    ),
 ]
 
 
 def serve(
     manifest: Annotated[
-        Path, typer.Argument(metavar="MANIFEST", help="From init. Replace it to update the caches.")
+        Path,
+        typer.Argument(
+            metavar="MANIFEST",
+            help="The manifest that init wrote. Replace it, and the caches follow.",
+        ),
     ],
     library: LibraryPath,
     listen: Listen = "127.0.0.1:8750",
     group: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS:PORT", help="For UDP. Left out, it stays on this machine."),
+        typer.Option(
+            metavar="ADDRESS:PORT",
+            help="The multicast or broadcast address to send to. Left out, the broadcasts stay "
+            "on this machine.",
+        ),
     ] = None,
     interface: Interface = None,
-    rate: Annotated[str, text_option("BITS", "Of UDP, in a second.", parse_rate)] = "100Mbit",
+    rate: Annotated[
+        str, text_option("BITS", "How fast to send broadcasts, in bits a second.", parse_rate)
+    ] = "100Mbit",
     window: Annotated[
-        str, text_option("TIME", "The longest that a request waits for others.", parse_duration)
+        str,
+        text_option(
+            "TIME",
+            "The longest that a request waits for others to share a broadcast.",
+            parse_duration,
+        ),
     ] = "1s",
     key_file: KeyFile = None,
     access_log: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="For replay and init --popularity.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Log each delivered file here, for replay and init --popularity."
+        ),
     ] = None,
     threads: Threads = None,
 ) -> None:
@@ -60,15 +89,25 @@ def serve(
 
 
 def receive(
-    url: Annotated[str, typer.Argument(metavar="URL", help="The server's, as it printed it.")],
-    user: Annotated[str, typer.Option(metavar="NAME", help="Whose cache this is, such as u1.")],
-    cache: Annotated[Path, typer.Option(metavar="FILE", help="Kept across restarts.")],
+    url: Annotated[str, typer.Argument(metavar="URL", help="The URL that serve printed.")],
+    user: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="This receiver's user. Under a design, name them u1, u2 and so on."
+        ),
+    ],
+    cache: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="The file that holds the cache. It is kept across restarts."
+        ),
+    ],
     listen: Listen = "127.0.0.1:8751",
     interface: Interface = None,
     key_file: KeyFile = None,
     threads: Threads = None,
 ) -> None:
-    """Keep one user's cache, and serve the server's library to any HTTP client."""
+    """Keep one user's cache, and offer the library to HTTP clients."""
     import codec.link
 
     _run(

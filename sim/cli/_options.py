@@ -83,9 +83,15 @@ def text_option(metavar: str, help: str, check: Callable[[str], object], many: b
     return typer.Option(metavar=metavar, help=help, callback=checked(check, many))
 
 
-_MEMORY = "Each user's cache: a number of files, a size such as 2GiB, or a share such as 25%."
-_SYMBOL = "Bytes, a size such as 4KiB, or 1bit. Left out, it is chosen from the file sizes."
-_DELIVERY = f"{', '.join(codec.DELIVERIES)}."
+_MEMORY = (
+    "The size of each user's cache: a number of files, a size such as 2GiB, or a "
+    "share of the library such as 25%."
+)
+_SYMBOL = (
+    "The unit in which files are cached: bytes, a size such as 4KiB, or 1bit. Left "
+    "out, it is chosen from the file sizes."
+)
+_DELIVERY = f"How requests become a broadcast: {', '.join(codec.DELIVERIES)}."
 
 Memory = Annotated[str, text_option("M", _MEMORY, check_memory)]
 Memories = Annotated[str, text_option("M", _MEMORY, check_memory, True)]
@@ -93,22 +99,40 @@ SymbolSize = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_siz
 SymbolSizes = Annotated[str | None, text_option("SIZE", _SYMBOL, check_symbol_size, True)]
 Deliveries = Annotated[str, text_option("D", _DELIVERY, one_of(codec.DELIVERIES), True)]
 Users = Annotated[int, typer.Option(metavar="K", min=1, help="The number of users.")]
-Runs = Annotated[int, typer.Option(metavar="R", min=1, help="Runs to average, each seeded apart.")]
-Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same result.")]
+Runs = Annotated[
+    int, typer.Option(metavar="R", min=1, help="How many runs to average, each with its own seed.")
+]
+Seed = Annotated[
+    int,
+    typer.Option(
+        metavar="N", min=0, help="For all random choices; the same seed gives the same result."
+    ),
+]
 Effort = Annotated[
-    float, typer.Option(metavar="X", callback=positive, help="Scales the clique search's steps.")
+    float,
+    typer.Option(
+        metavar="X",
+        callback=positive,
+        help="Multiplies the time that the clique delivery spends searching.",
+    ),
 ]
 Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The text file's encoding, such as cp1250.")
+    str | None,
+    typer.Option(
+        metavar="NAME", help="The encoding of a text input, such as cp1250, if it is not UTF-8."
+    ),
 ]
-_DESIGN = "auto, subsets:L,t, grid:q,m, or the path of an array."
-Design = Annotated[str | None, text_option("D", _DESIGN, check_design)]
+DESIGN_HELP = (
+    "The design that lays out the caches: auto for the best one, subsets:L,t, "
+    "grid:q,m, or a file with your own array."
+)
+Design = Annotated[str | None, text_option("D", DESIGN_HELP, check_design)]
 Exclude = Annotated[
     list[str] | None,
     typer.Option(metavar="GLOB", help="Leave out the library's files and folders that match."),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace an existing output.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Threads = Annotated[
     int | None,
     typer.Option(
@@ -142,6 +166,20 @@ def expand_groups(command: Callable[..., Any]) -> Callable[..., Any]:
     expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return expanded
+
+
+def headings_of(command: Callable[..., Any]) -> dict[str, str]:
+    """The heading in `--help` of each option that is a field of a dataclass with a `HEADING`.
+
+    The fields that a dataclass inherits keep the heading of their own class.
+    """
+    headings: dict[str, str] = {}
+    for parameter in inspect.signature(command).parameters.values():
+        group: Any = parameter.annotation
+        for owner in group.__mro__ if is_dataclass(parameter.annotation) else ():
+            if "HEADING" in vars(owner):
+                headings |= dict.fromkeys(inspect.get_annotations(owner), owner.HEADING)
+    return headings
 
 
 _LISTS: dict[str, Callable[[str], bool]] = {

@@ -24,35 +24,61 @@ from ._options import (
 )
 
 _WINDOW = "The longest that a request waits, such as 1s or 10m. Left out, the log's pace decides."
-_MEASURE = "plan counts the bytes; bytes also decodes every request."
+_MEASURE = "plan counts the bytes; bytes also encodes them, and decodes every request."
 
 
 def replay(
-    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="With times; - is stdin.")],
-    users: Annotated[str, text_option("K", "The caches on the link.", check_count, True)],
+    logs: Annotated[
+        list[Path],
+        typer.Argument(metavar="LOG...", help="Access logs or traces, with times; - is stdin."),
+    ],
+    users: Annotated[
+        str,
+        text_option(
+            "K",
+            "The number of caches on the link. The log's clients are dealt to them.",
+            check_count,
+            True,
+        ),
+    ],
     memory: Memories,
     running: Running,
     parsing: Parsing,
     window: Annotated[str | None, text_option("TIME", _WINDOW, parse_duration, True)] = None,
     catalog: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Names and sizes of files known beforehand.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A table with the names and sizes of the files that exist before the log begins.",
+        ),
     ] = None,
     library: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The same, from the files in a folder.")
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="A folder with the files that exist before the log begins."
+        ),
     ] = None,
     exclude: Exclude = None,
     file_size: Annotated[
-        str | None, text_option("SIZE", "In place of the logged sizes.", codec.parse_size)
+        str | None,
+        text_option(
+            "SIZE", "One size for all files, in place of the logged sizes.", codec.parse_size
+        ),
     ] = None,
     measure: Annotated[str, text_option("HOW", _MEASURE, one_of(MEASURES_IN_BYTES))] = "plan",
     design: Design = "auto",
     symbol_size: Annotated[
-        str | None, text_option("1bit", "Lets a design's pieces be bits.", one_of(["1", "1bit"]))
+        str | None,
+        text_option(
+            "1bit",
+            "Let a design cut files into bits, and not only into bytes.",
+            one_of(["1", "1bit"]),
+        ),
     ] = None,
 ) -> None:
     """Would coding pay on this log, with its own clients and times?
 
-    Comma-separated users and memories make a sweep.
+    Give several users, memories or windows, separated by commas, to try each combination.
     """
     from .._experiments import replay as findings
     from .._online.config import Config

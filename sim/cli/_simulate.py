@@ -34,7 +34,11 @@ from ._options import (
 )
 from ._terminal import print_json, print_table, say, show
 
-_MEASURE = "bytes decodes every file; plan counts the same sizes; formula measures nothing."
+_POLICY = f"The policies to compare: {', '.join(POLICIES)}, or your own as module:Class."
+_MEASURE = (
+    "bytes encodes and decodes every file; plan counts the same bytes without "
+    "making them; formula only evaluates the expected rate."
+)
 
 
 def simulate(
@@ -43,32 +47,47 @@ def simulate(
     requests: Requests,
     running: Running,
     slots: Annotated[
-        int | None, typer.Option(metavar="T", min=1, help="Slots; all of a trace if left out.")
+        int | None,
+        typer.Option(metavar="T", min=1, help="How many slots to run. Left out, all of a trace."),
     ] = None,
-    policy: Annotated[
-        str, typer.Option(metavar="P,...", help=f"{', '.join(POLICIES)}, or module:Class.")
-    ] = ",".join(DEFAULT_POLICIES),
+    policy: Annotated[str, typer.Option(metavar="P,...", help=_POLICY)] = ",".join(
+        DEFAULT_POLICIES
+    ),
     measure: Annotated[str, text_option("HOW", _MEASURE, one_of(MEASURES))] = "bytes",
     delivery: Deliveries = "auto",
     symbol_size: SymbolSizes = None,
     effort: Effort = 1.0,
     design: Design = "auto",
     drift: Annotated[
-        float, typer.Option(metavar="X", help="A file's chance, each slot, to trade popularity.")
+        float,
+        typer.Option(
+            metavar="X",
+            help="A file's chance, in each slot, of trading its popularity with another.",
+        ),
     ] = 0.0,
     half_life: Annotated[
         float | None,
-        typer.Option(metavar="SLOTS", callback=positive, help="Learners forget at this pace."),
+        typer.Option(
+            metavar="SLOTS",
+            callback=positive,
+            help="After this many slots, a policy counts a request half.",
+        ),
     ] = None,
     warmup: Annotated[
-        int, typer.Option(metavar="SLOTS", min=0, help="Learn from so many before measuring.")
+        int,
+        typer.Option(
+            metavar="SLOTS",
+            min=0,
+            help="Let the policies learn for this many slots before measuring.",
+        ),
     ] = 0,
     runs: Runs = 1,
     seed: Seed = 0,
 ) -> None:
     """Run caching policies over time slots, and measure what is sent.
 
-    Comma-separated users, memories, symbol sizes and deliveries make a sweep.
+    In a slot, each user requests one file, and one broadcast serves them all. Give several users,
+    memories, symbol sizes or deliveries, separated by commas, to try each combination.
     """
     from .._experiments import online
     from .._online.config import Config
@@ -103,12 +122,23 @@ def bounds(
     users: Users,
     memory: Memory,
     requests: Requests,
-    slots: Annotated[int, typer.Option(metavar="T", min=1, help="For the expected regret.")] = 1000,
+    slots: Annotated[
+        int,
+        typer.Option(
+            metavar="T", min=1, help="The slots over which the expected regret is summed."
+        ),
+    ] = 1000,
     symbols: Annotated[
-        int, typer.Option(metavar="F", min=1, help="For the finite-size subset rate.")
+        int,
+        typer.Option(
+            metavar="F", min=1, help="The symbols in a file, for the subset rate on finite files."
+        ),
     ] = 1024,
     theorem3_b: Annotated[
-        float | None, typer.Option(metavar="B", help="Theorem 3's b; the best if left out.")
+        float | None,
+        typer.Option(
+            metavar="B", help="The parameter b of Theorem 3. Left out, the best is searched."
+        ),
     ] = None,
     json: Json = False,
 ) -> None:
@@ -143,7 +173,9 @@ def _precise(value: float) -> str | None:
 
 
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An --out folder.")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A folder that a command wrote with --out.")
+    ],
     json: Json = False,
 ) -> None:
     """Redraw the plots and the page from saved results."""

@@ -1,13 +1,16 @@
 """Commands in ordinary surroundings: shells, limits, notebooks and small terminals."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import typer.main
 
+from sim.cli import _app
 from tests.support import COMMAND, ENVIRONMENT, random_files, write_folder
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX shell")
@@ -125,3 +128,23 @@ def test_hidden_files_count_but_are_mentioned_and_can_be_excluded(cli):
     )
     done = cli(f"{simulate} --exclude '.*'")
     assert done.json["points"][0]["config"]["files"] == 3 and "hidden" not in done.err
+
+
+def test_no_summary_is_cut_off(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    commands = cli("--help").out.partition("Commands:")[2]
+    assert "tradeoff" in commands and "..." not in commands
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(_app).commands)
+def test_help_names_only_flags_that_the_command_has(cli, name):
+    command = typer.main.get_command(_app).commands[name]
+    flags = {"--help"} | {flag for option in command.params for flag in option.opts}
+    text = " ".join(cli(f"{name} --help").out.split()).replace("- ", "-")
+    of_other_commands = r"init --popularity|wrote with --out"
+    assert set(re.findall(r"(?<!-)--[a-z0-9-]+", re.sub(of_other_commands, "", text))) <= flags
+
+
+def test_the_flags_for_reading_logs_come_last_under_their_own_heading(cli):
+    own, heading, reading = cli("init --help").out.partition("Reading logs and tables")
+    assert heading and "--design" in own and "--popularity" in own and "--id-column" in reading
