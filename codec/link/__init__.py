@@ -47,7 +47,7 @@ def serve(
         access_log: a file to append each request to, in the Common Log Format.
     """
     _require_extra()
-    from . import _server
+    from ._server import routes
 
     address = Address.parse(listen, "the address to listen on")
     to = None if group is None else Address.parse(group, "the group")
@@ -67,7 +67,7 @@ def serve(
     paths = (Path(manifest), Path(library))
     key = read_key(_path(key_file))
     return Service(
-        partial(_server.running, *paths, address, to, interface, rate, window, key, log_path)
+        partial(routes.running, *paths, address, to, interface, rate, window, key, log_path)
     )
 
 
@@ -90,7 +90,7 @@ def receive(
     _require_extra()
     from yarl import URL
 
-    from . import _front
+    from ._receiver import front
 
     try:
         server = URL(url)
@@ -101,7 +101,7 @@ def receive(
     address = Address.parse(listen, "the address to listen on")
     key = read_key(_path(key_file))
     interface = interface and checked_ipv4(interface, "the interface")
-    return Service(partial(_front.running, server, user, Path(cache), address, interface, key))
+    return Service(partial(front.running, server, user, Path(cache), address, interface, key))
 
 
 def _path(path: _StrPath | None) -> Path | None:

@@ -14,8 +14,9 @@ import pytest
 import codec
 import sim
 from codec.link import _limits as limits
-from codec.link import _receiver, _tuner
 from codec.link._protocol.listener import Listener
+from codec.link._receiver import receiver as receiver_module
+from codec.link._receiver import tuner
 from tests.codec.link.conftest import FILES, NAMES, ask, at_once, get
 from tests.support import COMMAND, ENVIRONMENT
 
@@ -138,7 +139,7 @@ def test_a_receiver_that_hears_no_udp_uses_http_and_says_why(live, monkeypatch):
     live.serve(window=50)
     hearing = live.receive("u1")
     with monkeypatch.context() as patch:
-        patch.setattr(_tuner, "group_socket", lambda *_: elsewhere)
+        patch.setattr(tuner, "group_socket", lambda *_: elsewhere)
         (elsewhere := socket.socket(type=socket.SOCK_DGRAM)).setblocking(False)
         deaf = live.receive("u2")
     assert at_once([(hearing, "a.ts"), (deaf, "b.m3u8")]) == [FILES["a.ts"], FILES["b.m3u8"]]
@@ -171,7 +172,7 @@ def test_a_server_that_restarts(live, monkeypatch):
     receiver = live.receive()
     live.server.close()
     with monkeypatch.context() as patch:
-        patch.setattr(_receiver, "_ABSENCE_SECONDS", 0.01)
+        patch.setattr(receiver_module, "_ABSENCE_SECONDS", 0.01)
         assert get(receiver, "a.ts").status == 503
     assert get(receiver, "whole.html").data == FILES["whole.html"]
     live.serve(listen=address)

@@ -13,14 +13,14 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 import codec
 
-from . import _limits as limits
-from ._access import Gate
-from ._edition import Edition
-from ._protocol.messages import NONCE_BYTES, Channel
-from ._records import Records
-from ._service import in_background, log, serving
-from ._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket, sending_socket
-from ._station import Peer, Station
+from .. import _limits as limits
+from .._access import Gate
+from .._protocol.messages import NONCE_BYTES, Channel
+from .._service import in_background, log, serving
+from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket, sending_socket
+from .edition import Edition
+from .records import Records
+from .station import Peer, Station
 
 _HEARTBEAT_SECONDS = 20
 _SECTION_REQUEST_BYTES = 16 * limits.MIB

@@ -10,13 +10,13 @@ import aiohttp
 
 import codec
 
-from . import _limits as limits
-from ._protocol.listener import Listener
-from ._protocol.messages import Channel, Fetch, FromReceiver, Hello, Hit, Listen, Sent, Start, Want
-from ._protocol.packets import PACKET_BYTES, Stream
-from ._protocol.transfer import NO_UDP
-from ._service import in_background
-from ._sockets import Address, group_socket
+from .. import _limits as limits
+from .._protocol.listener import Listener
+from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Hit, Listen, Sent, Start, Want
+from .._protocol.packets import PACKET_BYTES, Stream
+from .._protocol.transfer import NO_UDP
+from .._service import in_background
+from .._sockets import Address, group_socket
 
 # So many are read at a time, before the HTTP clients get a turn.
 _PACKETS_AT_A_TIME = 512

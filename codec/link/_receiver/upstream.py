@@ -17,9 +17,9 @@ from yarl import URL
 
 import codec
 
-from . import _limits as limits
-from ._access import answer
-from ._protocol.messages import NONCE_BYTES, Channel
+from .. import _limits as limits
+from .._access import answer
+from .._protocol.messages import NONCE_BYTES, Channel
 
 _HEARTBEAT_SECONDS = 10
 TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)

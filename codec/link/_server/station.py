@@ -11,13 +11,13 @@ from typing import cast
 
 import codec
 
-from . import _limits as limits
-from ._edition import Edition, version_of
-from ._protocol.messages import Fetch, FromServer, Hello, Hit, Lack, Listen, Message, Want
-from ._protocol.packets import PACKET_BYTES, STREAM_BYTES, Stream
-from ._protocol.sender import Request, Sender
-from ._records import Records
-from ._service import log
+from .. import _limits as limits
+from .._protocol.messages import Fetch, FromServer, Hello, Hit, Lack, Listen, Message, Want
+from .._protocol.packets import PACKET_BYTES, STREAM_BYTES, Stream
+from .._protocol.sender import Request, Sender
+from .._service import log
+from .edition import Edition, version_of
+from .records import Records
 
 # With the headers of Ethernet, IP and UDP.
 _WIRE_BYTES = PACKET_BYTES + 42

@@ -10,8 +10,8 @@ from blake3 import blake3
 
 import codec
 
-from ._rehearsal import rehearse
-from ._service import log
+from .._rehearsal import rehearse
+from .._service import log
 
 
 def version_of(path: Path) -> object:

@@ -18,11 +18,11 @@ from yarl import URL
 
 import codec
 
-from . import _limits as limits
-from ._receiver import Listing, Receiver
-from ._service import in_background, log, serving
-from ._sockets import Address, listening_socket
-from ._upstream import TIMEOUT, Unavailable, Upstream
+from .. import _limits as limits
+from .._service import in_background, log, serving
+from .._sockets import Address, listening_socket
+from .receiver import Listing, Receiver
+from .upstream import TIMEOUT, Unavailable, Upstream
 
 _RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII)
 _TYPES = mimetypes.MimeTypes().types_map[True] | {

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import codec
 
-from . import _limits as limits
-from ._protocol.messages import Hello, Hit
-from ._rehearsal import rehearse
-from ._service import log
-from ._tuner import NotByBroadcast, Tuner
-from ._upstream import Replaced, Unavailable, Upstream
+from .. import _limits as limits
+from .._protocol.messages import Hello, Hit
+from .._rehearsal import rehearse
+from .._service import log
+from .tuner import NotByBroadcast, Tuner
+from .upstream import Replaced, Unavailable, Upstream
 
 # How long the server may be away: at the start, and while a client waits.
 _FIRST_CONTACT_SECONDS = 10

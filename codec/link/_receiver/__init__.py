@@ -1,0 +1,1 @@
+"""What runs on a receiver: the web server for its clients, its cache, and its session."""

@@ -1,0 +1,1 @@
+"""What runs on the server: its routes, its windows and pacing, its manifest, and its records."""
