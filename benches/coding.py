@@ -19,7 +19,7 @@ def library_of(file_size: int) -> codec.Library:
 
 
 def _decode_without_digest(wire: bytes, cache: codec.Cache) -> bytes:
-    receiver = Receiver(wire, cache)
+    receiver = Receiver(codec.Broadcast.from_bytes(wire), cache)
     result, view = new_bytes(receiver.size, "the file")
     receiver.fill(view)
     return result

@@ -19,10 +19,10 @@ def decode(broadcast: Broadcast | BytesLike, cache: Cache, *, file: str | None =
     """The file that the cache's user requested, checked against the manifest's digest.
 
     It uses the broadcast and this cache, and nothing else. `file` says which, if the user
-    requested several.
+    requested several. A file in parts is returned whole, unless `file` names one part.
     """
-    receiver = Receiver(broadcast, cache, file)
-    return bytes(produce(receiver.size, receiver.fill_and_check, "the file", None, False))
+    _, receivers = _receivers_for(broadcast, cache, file)
+    return bytes(_join(receivers, None, False))
 
 
 def decode_to(
@@ -37,23 +37,56 @@ def decode_to(
 
     Returns the file's name in the library.
     """
-    receiver = Receiver(broadcast, cache, file)
-    produce(receiver.size, receiver.fill_and_check, "the file", out, force)
-    return receiver.name
+    name, receivers = _receivers_for(broadcast, cache, file)
+    _join(receivers, out, force)
+    return name
+
+
+def _receivers_for(
+    broadcast: Broadcast | BytesLike, cache: Cache, name: str | None
+) -> tuple[str, list["Receiver"]]:
+    """The name of the file to decode, and a receiver for it or for each of its parts."""
+    if not isinstance(cache, Cache):
+        raise InputError(f"cache must be a Cache, not {type(cache).__name__}; see Cache.from_bytes")
+    if not isinstance(broadcast, Broadcast):
+        broadcast = Broadcast.from_bytes(broadcast)
+    placement = holding_of(cache).placement
+    if name is None:
+        demand, _ = transmission_of(broadcast).under(placement)
+        whole = _only_file_in_parts(demand, cache.user)
+    else:
+        whole = placement.catalog.file_in_parts(name)
+    if whole is None:
+        receiver = Receiver(broadcast, cache, name)
+        return receiver.name, [receiver]
+    return whole, [Receiver(broadcast, cache, part) for part in placement.catalog.parts[whole]]
+
+
+def _only_file_in_parts(demand: Demand, user: str) -> str | None:
+    """The file in parts that the user requested, if it requested all of that and nothing else."""
+    catalog = demand.placement.catalog
+    names = {catalog.names[file] for file in demand.requests_by_user.get(user, ())}
+    if len(names) < 2 or (span := catalog.part_spans.get(min(names))) is None:
+        return None
+    return span.name if names == set(catalog.parts[span.name]) else None
+
+
+def _join(receivers: list["Receiver"], out: Location | None, force: bool) -> bytes | memoryview:
+    """Decode and check each receiver's file, end to end."""
+
+    def fill(data: Bytes) -> None:
+        start = 0
+        for receiver in receivers:
+            receiver.fill_and_check(data[start : start + receiver.size])
+            start += receiver.size
+
+    return produce(sum(receiver.size for receiver in receivers), fill, "the file", out, force)
 
 
 class Receiver:
     """One user's decoding of one file. Making one raises every error that needs no output."""
 
-    def __init__(
-        self, broadcast: Broadcast | BytesLike, cache: Cache, name: str | None = None
-    ) -> None:
-        if not isinstance(cache, Cache):
-            raise InputError(
-                f"cache must be a Cache, not {type(cache).__name__}; see Cache.from_bytes"
-            )
-        if not isinstance(broadcast, Broadcast):
-            broadcast = Broadcast.from_bytes(broadcast)
+    def __init__(self, broadcast: Broadcast, cache: Cache, name: str | None = None) -> None:
         self._sent = transmission_of(broadcast)
         self._holding = holding_of(cache)
         placement = self._holding.placement

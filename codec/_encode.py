@@ -39,6 +39,7 @@ def encode(
 
     Args:
         requests: a mapping from each user to a file or a list of files, or (user, file) pairs.
+            A file in parts stands for all of its parts.
         delivery: "subset", "leaders", "clique", "uncoded", or "auto" for the fewest bytes
             among those worth trying, never more than "uncoded". A designed manifest takes "auto",
             "designed" or "uncoded".

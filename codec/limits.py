@@ -9,6 +9,7 @@ __all__ = [
     "MAX_FILE_BYTES",
     "MAX_LAYERS",
     "MAX_LIBRARY_BYTES",
+    "MAX_LINK_FILE_BYTES",
     "MAX_MESSAGES",
     "MAX_NAME_BYTES",
     "MAX_PIECES",
@@ -34,6 +35,8 @@ MAX_PIECES = 2**32
 MAX_MESSAGES = 2**36
 MAX_ARRAY_CELLS = 2**24
 MAX_LAYERS = 8
+# A larger file would hold up the rest of its broadcast, so the link sends it by HTTP.
+MAX_LINK_FILE_BYTES = 2**26
 
 
 def require_at_most(value: int, limit: int, what: str, remedy: str = "") -> None:

@@ -33,9 +33,10 @@ class Demand:
         wanted: dict[tuple[str, int], None] = {}
         for user, name in _pairs(requests):
             encode_name(user, "user")
-            if (request := (user, placement.catalog.position(name))) in wanted:
-                raise InputError(f"user {user!r} is named twice for the file {name!r}")
-            wanted[request] = None
+            for file in placement.catalog.file_or_parts(name):
+                if (user, file) in wanted:
+                    raise InputError(f"user {user!r} is named twice for the file {name!r}")
+                wanted[user, file] = None
         if not wanted:
             raise InputError("there is no request to serve")
         require_at_most(len(wanted), MAX_REQUESTS, "requests", _SPLIT)

@@ -1,11 +1,12 @@
 """The names, sizes and digests of a library's files."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xxhash
@@ -13,12 +14,22 @@ from blake3 import blake3
 
 from .._errors import InputError
 from .._system.threads import threads_for
-from .._types import Bytes, Flags, Ints, Keys
+from .._types import Bytes, Flags, Ints, Keys, bounds_of
 from .._units import whole_number
 from .._wire.frame import Reader, encode_name, pack_names
 from ..limits import MAX_FILE_BYTES, MAX_FILES, MAX_LIBRARY_BYTES, require_at_most
+from .parts import find_parts
 
 DIGEST_BYTES = 32
+
+
+class Span(NamedTuple):
+    """Where the bytes of a catalog's file lie: in the library's file `name`, of `size` bytes."""
+
+    name: str
+    size: int
+    start: int
+    stop: int
 
 
 def digest_of(data: Bytes) -> bytes:
@@ -78,21 +89,63 @@ class Catalog:
     def sizes_by_name(self) -> dict[str, int]:
         return dict(zip(self.names, self.sizes.tolist(), strict=True))
 
+    @cached_property
+    def parts(self) -> dict[str, tuple[str, ...]]:
+        """For each file in parts, the names of its parts in order."""
+        return find_parts(self.names)
+
+    @cached_property
+    def part_spans(self) -> dict[str, Span]:
+        """For each part, where it lies in its file."""
+        spans = {}
+        for whole, names in self.parts.items():
+            bounds = bounds_of(self.sizes[[self.positions[name] for name in names]]).tolist()
+            for name, (start, stop) in zip(names, pairwise(bounds), strict=True):
+                spans[name] = Span(whole, bounds[-1], start, stop)
+        return spans
+
     def position(self, name: str) -> int:
-        if isinstance(name, str):
-            if name in self.positions:
-                return self.positions[name]
-            # Keyboards and file systems differ in how they spell an accent.
-            for form in ("NFC", "NFD"):
-                if (spelling := unicodedata.normalize(form, name)) in self.positions:
-                    return self.positions[spelling]
+        for spelling in _spellings(name):
+            if spelling in self.positions:
+                return self.positions[spelling]
+        if (whole := self.file_in_parts(name)) is not None:
+            raise InputError(f"{name!r} is in parts; name one, such as {self.parts[whole][0]!r}")
         raise InputError(f"unknown file {name!r}: it is not among the {len(self.names):,} files")
 
+    def file_in_parts(self, name: str) -> str | None:
+        """The catalog's spelling of `name` if that is a file in parts, else None."""
+        for spelling in _spellings(name):
+            if spelling in self.positions:
+                return None
+            if spelling in self.parts:
+                return spelling
+        return None
+
+    def file_or_parts(self, name: str) -> list[int]:
+        """The position of the file `name`, or those of its parts in order."""
+        if (whole := self.file_in_parts(name)) is None:
+            return [self.position(name)]
+        return [self.positions[part] for part in self.parts[whole]]
+
+    def under(self, name: str) -> list[int]:
+        """The positions of all that `name` covers: a file, its parts, or a folder's files."""
+        for spelling in _spellings(name):
+            if spelling in self.positions or spelling in self.parts:
+                return self.file_or_parts(spelling)
+            # Names are sorted, and "0" is the character after the slash.
+            folder = spelling.removesuffix("/")
+            start = bisect_left(self.names, f"{folder}/")
+            stop = bisect_left(self.names, f"{folder}0")
+            if folder and start < stop:
+                return list(range(start, stop))
+        return [self.position(name)]
+
     def positions_of(self, names: Iterable[str], what: str) -> Ints:
-        """The distinct files that a list names, in its order."""
+        """The distinct files that a list of names covers, in its order."""
         if isinstance(names, str):
             raise InputError(f"{what} must be a list of file names, not one string")
-        return np.array(list(dict.fromkeys(map(self.position, names))), np.int64)
+        files = dict.fromkeys(file for name in names for file in self.under(name))
+        return np.array(list(files), np.int64)
 
     def flags_of(self, names: Iterable[str] | None, what: str) -> Flags:
         """Which files a list names. None stands for all."""
@@ -113,3 +166,14 @@ class Catalog:
         if self.digests is None:
             raise InputError("a manifest made from sizes can only plan; create it from a library")
         return self.digests
+
+
+def _spellings(name: object) -> Iterator[str]:
+    """`name` as given, and then with its accents composed and decomposed.
+
+    Keyboards and file systems differ in how they spell an accent.
+    """
+    if isinstance(name, str):
+        yield name
+        yield unicodedata.normalize("NFC", name)
+        yield unicodedata.normalize("NFD", name)

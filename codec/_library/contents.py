@@ -1,6 +1,7 @@
 """A library's bytes, and the proof that they are those which a manifest describes."""
 
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,7 +9,11 @@ from .._errors import MismatchError
 from .._system.buffers import frozen
 from .._system.threads import run_each
 from .._types import Bytes, Ints, Location
-from .catalog import Catalog, digest_of
+from .catalog import Catalog, Span, digest_of
+
+Viewer = Callable[[str], Bytes]
+# The parts of a file come one after another, so a few open files serve all threads.
+_FILES_KEPT_OPEN = 4
 
 
 class Contents:
@@ -17,7 +22,7 @@ class Contents:
     def __init__(self, sizes: Mapping[str, int], read: Callable[[str], bytes]) -> None:
         self.catalog = Catalog.from_sizes(sizes)
         self.read = read
-        self._digests: dict[str, tuple[object, bytes]] = {}
+        self._digests: dict[Span, tuple[object, bytes]] = {}
 
     def view(self, name: str) -> Bytes:
         return np.frombuffer(frozen(self.read(name), f"file {name!r}"), np.uint8)
@@ -29,44 +34,62 @@ class Contents:
     def check_output(self, out: Location | None) -> None:
         """Raise `OutputError` if writing to `out` would replace one of the files."""
 
-    def current_catalog(self) -> Catalog:
-        """The catalog with digests, for which every file is read."""
-        names = self.catalog.names
-        sizes = self.catalog.sizes
+    def with_digests(self, catalog: Catalog) -> Catalog:
+        """A catalog of these files or their parts, with its digests. Every file is read."""
+        view = lru_cache(_FILES_KEPT_OPEN)(self.view)
         digests = run_each(
-            lambda file: self._digest(names[file], int(sizes[file])),
-            range(len(names)),
-            self.catalog.total_bytes,
+            lambda file: self._digest(self._span(catalog, file), view),
+            range(len(catalog.names)),
+            catalog.total_bytes,
         )
-        return Catalog(names, sizes, b"".join(digests))
+        return Catalog(catalog.names, catalog.sizes, b"".join(digests))
 
     def verified_views(self, catalog: Catalog, files: Ints) -> list[Bytes]:
         """The bytes of some of a manifest's files, provided that they still match its digests."""
-        numbers = files.tolist()
-        unhashed = [file for file in numbers if catalog.names[file] not in self._digests]
-        work = int(catalog.sizes[unhashed].sum())
-        return run_each(lambda file: self._verified_view(catalog, file), numbers, work)
+        view = lru_cache(_FILES_KEPT_OPEN)(self.view)
+        spans = {file: self._span(catalog, file) for file in files.tolist()}
+        work = sum(span.stop - span.start for span in spans.values() if span not in self._digests)
+        return run_each(
+            lambda file: self._verified_view(spans[file], catalog.digest(file), view),
+            files.tolist(),
+            work,
+        )
 
-    def _verified_view(self, catalog: Catalog, file: int) -> Bytes:
+    def _span(self, catalog: Catalog, file: int) -> Span:
         name = catalog.names[file]
-        if name not in self.catalog.positions:
-            raise MismatchError(f"file {name!r} is in the manifest but not in the library")
-        data = self.view(name)
-        if self._digest(name, int(catalog.sizes[file]), data) != catalog.digest(file):
-            raise MismatchError(f"library file {name!r} has changed since the manifest was made")
+        if name in self.catalog.positions:
+            size = int(catalog.sizes[file])
+            return Span(name, size, 0, size)
+        span = catalog.part_spans.get(name)
+        if span is None or span.name not in self.catalog.positions:
+            missing = name if span is None else span.name
+            raise MismatchError(f"file {missing!r} is in the manifest but not in the library")
+        return span
+
+    def _verified_view(self, span: Span, digest: bytes, view: Viewer) -> Bytes:
+        data = _cut(view(span.name), span)
+        if self._digest(span, view, data) != digest:
+            raise MismatchError(
+                f"library file {span.name!r} has changed since the manifest was made"
+            )
         return data
 
-    def _digest(self, name: str, size: int, data: Bytes | None = None) -> bytes:
-        version = self.version(name)
-        known = self._digests.get(name)
+    def _digest(self, span: Span, view: Viewer, data: Bytes | None = None) -> bytes:
+        version = self.version(span.name)
+        known = self._digests.get(span)
         if known is None or known[0] != version:
-            data = self.view(name) if data is None else data
-            known = self._digests[name] = version, digest_of(data)
-        if data is not None and len(data) != size:
-            raise MismatchError(
-                f"library file {name!r} has changed: it has {len(data):,} bytes, not {size:,}"
-            )
+            data = _cut(view(span.name), span) if data is None else data
+            known = version, digest_of(data)
+            self._digests[span] = known
         return known[1]
+
+
+def _cut(file: Bytes, span: Span) -> Bytes:
+    if len(file) != span.size:
+        raise MismatchError(
+            f"library file {span.name!r} has changed: it has {len(file):,} bytes, not {span.size:,}"
+        )
+    return file[span.start : span.stop]
 
 
 class MemoryContents(Contents):
@@ -74,13 +97,12 @@ class MemoryContents(Contents):
 
     def __init__(self, files: dict[str, bytes]) -> None:
         super().__init__({name: len(data) for name, data in files.items()}, files.__getitem__)
-        self._verified: dict[tuple[str, int, bytes], Bytes] = {}
+        self._verified: dict[tuple[Span, bytes], Bytes] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_verified": {}}  # A pickled view would be a second copy.
 
-    def _verified_view(self, catalog: Catalog, file: int) -> Bytes:
-        key = catalog.names[file], int(catalog.sizes[file]), catalog.digest(file)
-        if (data := self._verified.get(key)) is None:
-            data = self._verified[key] = super()._verified_view(catalog, file)
-        return data
+    def _verified_view(self, span: Span, digest: bytes, view: Viewer) -> Bytes:
+        if (span, digest) not in self._verified:
+            self._verified[span, digest] = super()._verified_view(span, digest, view)
+        return self._verified[span, digest]

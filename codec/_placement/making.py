@@ -8,8 +8,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._library.catalog import Catalog
+from .._library.parts import cut_into_parts
 from .._types import Floats, Ints
-from .._units import Memory, budget_bits, parse_symbol_size, whole_number
+from .._units import Memory, budget_bits, parse_memory, parse_symbol_size, whole_number
 from ..limits import MAX_USERS
 from .designed.design import Design, array_of, design_of
 from .designed.designer import AUTO, Designer, piece_symbol_bits
@@ -90,6 +91,17 @@ class Recipe:
         return placement, Basis(terms, design)
 
 
+def in_parts(
+    catalog: Catalog, memory: Memory, part_size: int | str | None
+) -> tuple[Catalog, Memory]:
+    """The catalog with its large files in parts, and the same memory in its new mean size."""
+    if part_size is None:
+        return catalog, memory
+    cut = Catalog.from_sizes(cut_into_parts(catalog.sizes_by_name(), part_size))
+    files = parse_memory(memory, len(catalog.names), catalog.total_bytes)
+    return cut, files * len(cut.names) / len(catalog.names)
+
+
 def _symbol_bits(catalog: Catalog, symbol_size: int | str | None, users: int | None) -> int:
     if symbol_size is None:
         return default_symbol_bits(catalog.sizes, users)
@@ -113,7 +125,7 @@ def _weights(
         for name, weight in popularity.items():
             if not (isinstance(weight, Real) and 0 <= float(weight) < np.inf):
                 raise InputError(f"the popularity of {name!r} is {weight!r}, not a finite count")
-            weights[catalog.position(name)] += weight
+            weights[catalog.under(name)] += weight
     else:
         raise InputError("popularity must map file names to counts")
     return weights

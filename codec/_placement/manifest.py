@@ -13,12 +13,13 @@ from .._types import Ints
 from .._units import Memory, format_size, parse_symbol_size
 from .._wire.frame import Frame, Reader, encode_name, write_frame
 from .._wire.stored import Stored
+from ..limits import MAX_LINK_FILE_BYTES
 from .designed.design import Design
 from .designed.placement import DesignedPlacement
 from .designed.tiers import DesignName, Tiers
 from .explicit import ExplicitPlacement
 from .kinds import checked_symbol_bits, read_placement
-from .making import Basis, Recipe, named_tiers, tiered_placement
+from .making import Basis, Recipe, in_parts, named_tiers, tiered_placement
 from .protocol import Placement
 from .random.placement import RandomPlacement
 from .random.symbol_size import default_symbol_bits
@@ -52,6 +53,7 @@ class Manifest(Stored):
         users: int | None = None,
         design: DesignName | None = None,
         popularity: Mapping[str, float] | None = None,
+        part_size: int | str | None = None,
     ) -> Self:
         """The placement of a library: decentralized and random, unless it is given a design.
 
@@ -66,13 +68,15 @@ class Manifest(Stored):
             design: "auto", or what `Design` takes. "auto" picks the design and the tiers; a named
                 one codes all files, or the first of `popular` or by `popularity` that fit.
                 A piece is whole bytes, or whole bits if the symbol size is "1bit".
-            popularity: for a design, how often each file is requested.
+            popularity: for a design, how often each file is requested. Here and in `popular`,
+                the name of a folder or of a file in parts stands for all that is under it.
+            part_size: cut each larger file into parts of this size, such as "1MiB". Each part is
+                then a file of the manifest; see `parts`. `memory` still counts uncut files.
         """
         contents = contents_of(library)
-        recipe = Recipe(
-            contents.catalog, memory, symbol_size, popular, seed, users, design, popularity
-        )
-        return cls(*recipe.placement(contents.current_catalog()))
+        catalog, memory = in_parts(contents.catalog, memory, part_size)
+        recipe = Recipe(catalog, memory, symbol_size, popular, seed, users, design, popularity)
+        return cls(*recipe.placement(contents.with_digests(catalog)))
 
     @classmethod
     def from_sizes(
@@ -86,9 +90,10 @@ class Manifest(Stored):
         users: int | None = None,
         design: DesignName | None = None,
         popularity: Mapping[str, float] | None = None,
+        part_size: int | str | None = None,
     ) -> Self:
         """As `create`, for files known only by size. It serves `plan` and `mask`, nothing else."""
-        catalog = Catalog.from_sizes(sizes)
+        catalog, memory = in_parts(Catalog.from_sizes(sizes), memory, part_size)
         recipe = Recipe(catalog, memory, symbol_size, popular, seed, users, design, popularity)
         return cls(*recipe.placement(catalog))
 
@@ -98,7 +103,8 @@ class Manifest(Stored):
     ) -> Self:
         """A placement of your own: `masks[user][file]` has a 1 for each symbol held."""
         symbol_bits = checked_symbol_bits(parse_symbol_size(symbol_size))
-        catalog = contents_of(library).current_catalog()
+        contents = contents_of(library)
+        catalog = contents.with_digests(contents.catalog)
         return cls(ExplicitPlacement.from_masks(catalog, symbol_bits, masks))
 
     def with_popular(self, popular: Iterable[str] | None, *, spread: bool = True) -> Self:
@@ -151,6 +157,30 @@ class Manifest(Stored):
     def sizes(self) -> dict[str, int]:
         """Each file's size in bytes."""
         return self._catalog.sizes_by_name()
+
+    @property
+    def parts(self) -> dict[str, tuple[str, ...]]:
+        """For each file that `part_size` cut, the names of its parts in order.
+
+        `names` has those parts in place of the file.
+        """
+        return dict(self._catalog.parts)
+
+    def names_under(self, name: str) -> list[str]:
+        """All of `names` that `name` covers: a file, its parts, or everything in a folder."""
+        return [self.names[file] for file in self._catalog.under(name)]
+
+    @property
+    def advice(self) -> str | None:
+        """One line if cached files are too large for `codec.link` to broadcast, else None."""
+        large = np.flatnonzero(self._placement.cached & (self._catalog.sizes > MAX_LINK_FILE_BYTES))
+        if not len(large):
+            return None
+        return (
+            f"the link broadcasts no file over {format_size(MAX_LINK_FILE_BYTES)}, and "
+            f"{len(large):,} of the cached files {'is' if len(large) == 1 else 'are'} larger, such "
+            f"as {self.names[large[0]]!r}; for serve, give init --part-size 1MiB"
+        )
 
     @property
     def popular(self) -> tuple[str, ...]:
@@ -211,11 +241,21 @@ class Manifest(Stored):
             "version": self._placement.VERSION,
             "manifest_id": self._placement.id.hex(),
             "files": len(self.names),
+            **self._describe_parts(),
             "library_bytes": self._catalog.total_bytes,
             "popular_files": int(self._placement.popular.sum()),
             "budget_bytes": self.budget_bytes,
             "symbol_bits": self.symbol_bits,
             **self._placement.describe(),
+        }
+
+    def _describe_parts(self) -> dict[str, object]:
+        if not (spans := self._catalog.part_spans):
+            return {}
+        return {
+            "files_in_parts": len(self._catalog.parts),
+            "parts": len(spans),
+            "part_bytes": max(span.stop - span.start for span in spans.values()),
         }
 
     def __repr__(self) -> str:

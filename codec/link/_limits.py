@@ -1,9 +1,10 @@
 """The link's limits. docs/link.md states them."""
 
+from codec.limits import MAX_LINK_FILE_BYTES
+
 MIB = 1 << 20
 
-# A larger file would hold up the rest of its window, and goes by HTTP.
-LARGEST_BROADCAST_FILE = 64 * MIB
+LARGEST_BROADCAST_FILE = MAX_LINK_FILE_BYTES
 WINDOW_BYTES = 256 * MIB
 WINDOW_REQUESTS = 4096
 # Broadcasts that are kept for repair.

@@ -37,6 +37,15 @@ def finder(known: Sequence[str]) -> Callable[[str], str | None]:
     return find
 
 
+def with_folders(files: Sequence[str]) -> list[str]:
+    """The names of some files, and of each folder above them, with and without a final slash."""
+    folders = set()
+    for name in files:
+        while (name := name.rpartition("/")[0]) and name not in folders:
+            folders.add(name)
+    return [*files, *sorted(folders), *(f"{folder}/" for folder in sorted(folders))]
+
+
 def match(lines: Iterable[str], known: Sequence[str]) -> list[str]:
     find = finder(known)
     found = []

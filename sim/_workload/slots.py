@@ -41,11 +41,11 @@ def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:
 def counts_in_library(
     workload: Workload, library_names: Sequence[str]
 ) -> tuple[dict[str, float], list[str]]:
-    """The popularity of the library's files, and the URLs that name none of them.
+    """The popularity of the library's files and folders, and the URLs that name none of them.
 
     A log may name files that are gone. Any other unknown name raises `InputError`.
     """
-    find = _readers.names.finder(library_names)
+    find = _readers.names.finder(_readers.names.with_folders(library_names))
     counts = dict[str, float]()
     unknown = []
     for name, share in zip(workload.names, workload.popularity.tolist(), strict=True):

@@ -33,6 +33,10 @@ _PIPE = "-"
 _MOST_USERS_SHOWN = 12
 _DELIVERIES = (*codec.DELIVERIES, "designed")
 _DELIVERY = f"How the requests become a broadcast: {', '.join(_DELIVERIES)}."
+_PART_SIZE = (
+    "Cut each larger file into parts of this size, such as 1MiB, so that serve can code and "
+    "stream it."
+)
 
 ManifestPath = Annotated[
     str, typer.Argument(metavar="MANIFEST", help="The manifest that init wrote; - is stdin.")
@@ -97,6 +101,11 @@ def _source(path: str) -> str | BinaryIO:
     return sys.stdin.buffer if path == _PIPE else path
 
 
+def _check_part_size(text: str) -> None:
+    if not codec.parse_size(text):
+        raise codec.InputError("the part size must be at least one byte")
+
+
 def init(
     library: Annotated[
         Path, typer.Argument(metavar="LIBRARY", help="The folder with the library's files.")
@@ -121,6 +130,7 @@ def init(
             help="A list of the files to spend the memory on, one on each line.",
         ),
     ] = None,
+    part_size: Annotated[str | None, text_option("SIZE", _PART_SIZE, _check_part_size)] = None,
     seed: Seed = 0,
     exclude: Exclude = None,
 ) -> None:
@@ -147,36 +157,47 @@ def init(
             users=users,
             design=design,
             popularity=popularity,
+            part_size=part_size,
         )
         file.write(bytes(manifest))
+    if manifest.advice:
+        say(f"note: {manifest.advice}")
+    contents = f"{len(files):,} files"
+    if parts := manifest.parts:
+        contents += f" ({len(parts):,} of them in {sum(map(len, parts.values())):,} parts)"
     caches = f"caches of up to {codec.format_size(manifest.budget_bytes)}"
     if design is None:
         bits = manifest.symbol_bits
         symbol = "1 bit" if bits == 1 else codec.format_size(bits // 8)
         summary = f"{len(manifest.popular):,} popular, symbols of {symbol}, {caches}"
-        out.finish(manifest.describe(), f"{len(files):,} files, {summary}")
+        out.finish(manifest.describe(), f"{contents}, {summary}")
         return
     tiers = manifest.tiers
     users = users or (tiers.design.seats if tiers.design else 1)
     weights = popularity or dict.fromkeys(names or files.names, 1.0)
-    rate = _expected_rate(manifest, memory, users, weights)
+    rate = _expected_rate(manifest, users, weights)
     out.finish(
         manifest.describe() | {"expected_rate": rate},
-        f"{len(files):,} files, {tiers}, {caches}; expected rate {shown(rate)} for "
-        f"{counted(users, 'user')}",
+        f"{contents}, {tiers}, {caches}; expected rate {shown(rate)} for {counted(users, 'user')}",
     )
-    if tiers.design and tiers.design.pieces * manifest.symbol_bits > 8 * max(files.sizes.values()):
+    largest_bits = 8 * max(manifest.sizes.values())
+    if tiers.design and tiers.design.pieces * manifest.symbol_bits > largest_bits:
         say(f"note: {tiers.design.name} has too many pieces for any of these files")
 
 
 def _expected_rate(
-    manifest: "codec.Manifest", memory: str, users: int, weights: dict[str, float]
+    manifest: "codec.Manifest", users: int, weights: dict[str, float]
 ) -> float | None:
     if not manifest.mean_file_size:
         return None
     symbol_size = "1bit" if manifest.symbol_bits == 1 else None
+    memory = f"{manifest.budget_bytes}B"
     designer = codec.Designer(list(manifest.sizes.values()), memory, users, symbol_size)
-    return designer.expected_rate(manifest.tiers, [weights.get(n, 0) for n in manifest.names])
+    by_file = dict.fromkeys(manifest.names, 0.0)
+    for name, weight in weights.items():
+        for file in manifest.names_under(name):
+            by_file[file] += weight
+    return designer.expected_rate(manifest.tiers, list(by_file.values()))
 
 
 def _popularity(reading: Reading, library: "codec.Library") -> dict[str, float]:
@@ -187,13 +208,19 @@ def _popularity(reading: Reading, library: "codec.Library") -> dict[str, float]:
     if unknown:
         urls = counted(len(unknown), "URL")
         say(f"note: left out {urls} not in the library, such as {unknown[0]!r}")
+    if folders := sorted(counts.keys() - set(library.names)):
+        say(
+            f"note: the count of a folder goes to each file under it; this applies to "
+            f"{counted(len(folders), 'name')}, such as {folders[0]!r}"
+        )
     return counts
 
 
 def _popular_names(path: Path, encoding: str | None, library: "codec.Library") -> list[str]:
     from .._readers import read_names
+    from .._readers.names import with_folders
 
-    names, notes = read_names(path, library.names, encoding)
+    names, notes = read_names(path, with_folders(library.names), encoding)
     for note in notes:
         say(f"{path.name}: {note}")
     return names
@@ -272,7 +299,7 @@ def encode(
     if requests is not None:
         from .._readers import read_requests
 
-        listed, notes = read_requests(requests, placement.names, encoding)
+        listed, notes = read_requests(requests, [*placement.names, *placement.parts], encoding)
         pairs += listed
         for note in notes:
             say(f"{Path(requests).name}: {note}")
@@ -309,7 +336,8 @@ def decode(
     held = codec.Cache.load(_source(cache))
     sent = codec.Broadcast.load(_source(broadcast))
     name = codec.decode_to(sent, held, target, force=out.force, file=file)
-    size = held.manifest.sizes[name]
+    sizes = held.manifest.sizes
+    size = sum(sizes[part] for part in held.manifest.names_under(name))
     out.finish(
         {"user": held.user, "file": name, "bytes": size},
         f"{name} for {held.user}, {size:,} bytes, digest matches",
