@@ -9,6 +9,7 @@ from ._delivery.demand import Demand
 from ._errors import DigestError, InputError, MismatchError
 from ._library.catalog import digest_of
 from ._placement.cache import Cache, holding_of
+from ._system.mapping import release_pages
 from ._system.output import produce
 from ._types import Bytes, BytesLike, Location
 
@@ -103,6 +104,7 @@ class Receiver:
 
     def fill_and_check(self, out: Bytes) -> None:
         self.fill(out)
+        release_pages(self._holding.data)
         if digest_of(out) != self._holding.placement.catalog.digest(self._file):
             raise DigestError(
                 f"decoding {self.name!r} for {self._holding.user!r} does not give the manifest's "

@@ -11,6 +11,7 @@ from ._placement.cache import Cache, cache_head, holding_of
 from ._placement.holding import Holding
 from ._placement.manifest import Manifest, placement_of
 from ._placement.protocol import Gaps, Placement
+from ._system.mapping import RELEASED_FROM, release_pages
 from ._types import Bytes, Ints, Location, bounds_of
 from ._wire.frame import data_of, write_frame
 from .limits import require_memory
@@ -63,12 +64,26 @@ def place(
     fetched = (lengths - kept) * ~earlier.whole
 
     def fill(data: Bytes) -> None:
+        unreleased = 0
+
+        def release_if_due(written: int) -> None:
+            """Keep a cache that is written to a file from piling up in memory."""
+            nonlocal unreleased
+            unreleased += written
+            if unreleased >= RELEASED_FROM:
+                unreleased = 0
+                release_pages(data)
+                if previous is not None:
+                    release_pages(holding_of(previous).data)
+
         def complete(files: Ints, sources: list[Bytes]) -> None:
             gaps = Gaps(files, bounds[files], kept[files], bounds[files + 1])
             placement.fetch(user, gaps, sources, data)
+            release_if_due(int(lengths[files].sum()))
 
         for file, section in earlier.sections.items():
             data[bounds[file] : bounds[file] + len(section)] = section
+            release_if_due(len(section))
         for file in np.flatnonzero((kept < lengths) & earlier.whole).tolist():
             complete(np.array([file]), [earlier.read(file)])
         lacking = np.flatnonzero(fetched)
@@ -79,6 +94,7 @@ def place(
             for files in _batches(lacking, fetched[lacking]):
                 gaps = Gaps(files, bounds[files], kept[files], bounds[files + 1])
                 _fetch_into(data, gaps, library, placement.catalog.names)
+                release_if_due(int(fetched[files].sum()))
 
     if out is None:
         require_memory(size, "holding the cache", "write it to a file, or lower the memory M")

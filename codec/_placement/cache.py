@@ -7,6 +7,7 @@ from bitarray import bitarray
 
 from .._errors import DigestError, InputError, MismatchError
 from .._library.catalog import digest_of
+from .._system.mapping import release_pages
 from .._system.output import produce
 from .._types import Bytes, Flags, Location
 from .._units import format_size
@@ -70,6 +71,7 @@ class Cache(Stored):
 
         def fill(data: Bytes) -> None:
             placement.read_whole(self.user, position, holding.section(position), data)
+            release_pages(holding.data)
             if digest_of(data) != placement.catalog.digest(position):
                 raise DigestError(f"the cache holds the wrong bytes for {file!r}")
 

@@ -10,6 +10,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from .._errors import FormatError, InputError, VersionError
+from .._system.mapping import RELEASED_FROM, release_pages
 from .._system.output import produce
 from .._types import Bytes, Ints, Location, bounds_of
 from ..limits import MAX_NAME_BYTES, require_at_most
@@ -37,6 +38,17 @@ def broadcast_overhead(users: Ints, requests: Ints, name_bytes: Ints) -> Ints:
     return FRAME_BYTES + BROADCAST_HEADER.size + names + files + several
 
 
+def _checksum(covered: Bytes, kind: str) -> int:
+    if kind != "cache":
+        return xxhash.xxh3_64_intdigest(covered.data)
+    # A cache may be far larger than what its user needs at a time, so it does not stay in memory.
+    digest = xxhash.xxh3_64()
+    for start in range(0, len(covered), RELEASED_FROM):
+        digest.update(covered[start : start + RELEASED_FROM].data)
+        release_pages(covered)
+    return digest.intdigest()
+
+
 def write_frame(
     kind: str,
     version: int,
@@ -54,7 +66,7 @@ def write_frame(
         covered = frame[: -_CHECKSUM.size]
         covered[: len(start)] = np.frombuffer(start, np.uint8)
         fill(covered[len(start) :])
-        _CHECKSUM.pack_into(frame.data, len(covered), xxhash.xxh3_64_intdigest(covered.data))
+        _CHECKSUM.pack_into(frame.data, len(covered), _checksum(covered, kind))
 
     return produce(size, fill_frame, f"the {kind}", out, force)
 
@@ -96,7 +108,7 @@ class Reader:
             raise FormatError(f"the {kind} {cause}: {len(frame):,} bytes, {size:,} declared")
         covered = np.frombuffer(frame, np.uint8)[: -_CHECKSUM.size]
         (checksum,) = _CHECKSUM.unpack_from(frame, len(covered))
-        if not just_written and xxhash.xxh3_64_intdigest(covered.data) != checksum:
+        if not just_written and _checksum(covered, kind) != checksum:
             raise FormatError(f"the {kind} is damaged: its checksum does not match")
         self._rest = covered[_HEADER.size :]
 
