@@ -37,7 +37,9 @@ def stamp(package: Path = _PACKAGE) -> str:
     """
     digest = xxh3_64(f"{llvmlite.__version__} {bool(numba.config.BOUNDSCHECK)}".encode())
     numba_sources = sorted(Path(numba.__file__).parent.glob("core/*.py"))
-    for path in [*sorted(package.rglob("*.py")), *numba_sources]:
+    # The link has no kernel, and no kernel imports it.
+    own = [path for path in package.rglob("*.py") if not path.is_relative_to(package / "link")]
+    for path in [*sorted(own), *numba_sources]:
         digest.update(path.name.encode())
         digest.update(path.read_bytes())
     return digest.hexdigest()
