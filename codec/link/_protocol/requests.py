@@ -1,0 +1,22 @@
+"""A receiver's request for a file, and how urgent it is."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Urgency(IntEnum):
+    """The numbers are those of docs/formats.md."""
+
+    LATER = 0  # It is read ahead, and goes only with a broadcast that others cause.
+    NEXT = 1  # It is read ahead, and a client will take it next.
+    NOW = 2  # A client is waiting for it.
+
+
+@dataclass(eq=False)
+class Request:
+    receiver: Hashable
+    name: str
+    size: int
+    made_at: float  # When it was made, or ceased to be for `LATER`.
+    urgency: Urgency = Urgency.NOW

@@ -1,0 +1,148 @@
+"""Guessing which files the clients will take next, from those that they have taken.
+
+A *run* is some files of a series that were taken one after another. The longer a run, the surer the
+guess that it goes on. How long is long enough depends on how earlier guesses turned out, so clients
+that jump about at random soon cause no guesses at all.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from .._protocol.requests import Urgency
+from .series import Series, Stretch
+
+# The length from which a run's next file is urgent: at first, after a long run, and at the most.
+# One file earlier, it is already wanted, but only if it can share a broadcast.
+_USUAL_EVIDENCE = 3
+_LEAST_EVIDENCE = 1
+_MOST_EVIDENCE = 5
+_LONG_RUN = 6
+# A player starts with up to three streams: video, audio and subtitles.
+_MOST_UNTESTED = 3
+_MOST_RUNS = 256
+_RUN_SECONDS = 60
+_PLAYLIST_TYPES = (".m3u8", ".mpd")
+# A player takes its first segments within so long of its playlist.
+_STARTING_SECONDS = 10
+
+
+@dataclass(eq=False)
+class _Run:
+    series: Series
+    position: int  # Of the file that was taken last.
+    length: int
+    used_at: float
+    has_guessed: bool = False
+    is_sure: bool = False  # Whether its next file is urgent.
+    was_right: bool = False  # Whether a client has taken a file that it guessed.
+
+
+@dataclass(frozen=True)
+class Guess:
+    """Files that a client will probably take, in order. Unless it `is_sure`, none is urgent."""
+
+    names: Sequence[str]
+    is_sure: bool
+
+
+class Guesser:
+    """Follows the runs of all of a receiver's clients. It guesses up to `depth` files of each."""
+
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+        self._runs: list[_Run] = []  # The least recently used comes first.
+        self._evidence = _USUAL_EVIDENCE
+        self._counter: int | None = None  # That of the latest long run's series.
+        self._playlist_at = -math.inf
+
+    def took(self, name: str, stretches: Sequence[Stretch], now: float) -> None:
+        """Note a request. `stretches` has its place in each of its series, the longest first."""
+        if name.lower().endswith(_PLAYLIST_TYPES):
+            self._playlist_at = now
+            return
+        for stretch in stretches:
+            if (run := self._run_before(stretch)) is not None:
+                self._extend(run, stretch.last, now)
+                return
+        for stretch in stretches:
+            self._begin(stretch, stretch is stretches[0], now)
+
+    def guesses(self) -> Iterator[Guess]:
+        for run in self._runs:
+            if run.has_guessed:
+                depth = self._depth if run.was_right else min(1, self._depth)
+                start = run.position + 1
+                yield Guess(run.series.names[start : start + depth], run.is_sure)
+
+    def expire(self, now: float) -> None:
+        """End the runs that no client has gone on with for a while."""
+        while self._runs and now - self._runs[0].used_at > _RUN_SECONDS:
+            self._end(self._runs[0])
+
+    def _run_before(self, stretch: Stretch) -> _Run | None:
+        """The run that `stretch` goes on with, or else the one whose last file it asks again."""
+        own = [run for run in self._runs if run.series is stretch.series]
+        for position in stretch.first - 1, stretch.first:
+            for run in own:
+                if run.position == position:
+                    return run
+        return None
+
+    def _extend(self, run: _Run, position: int, now: float) -> None:
+        self._runs.remove(run)
+        run.used_at = now
+        if position > run.position:
+            run.position = position
+            run.length += 1
+            run.was_right = run.has_guessed
+            if run.length == _LONG_RUN and run.series.counter is not None:
+                self._evidence = _LEAST_EVIDENCE
+                self._counter = run.series.counter
+        self._add(run)
+
+    def _begin(self, stretch: Stretch, is_likeliest: bool, now: float) -> None:
+        for run in [run for run in self._runs if run.series is stretch.series]:
+            if not run.was_right:
+                self._end(run)
+        length = 1
+        # A player starts at a film's first segment, which a random client seldom hits.
+        if is_likeliest and stretch.first == 0 and stretch.series.counter is not None:
+            follows_playlist = now - self._playlist_at <= _STARTING_SECONDS
+            length = _USUAL_EVIDENCE if follows_playlist else _USUAL_EVIDENCE - 1
+        self._add(_Run(stretch.series, stretch.last, length, now))
+
+    def _add(self, run: _Run) -> None:
+        evidence = self._evidence
+        if run.series.counter is None:  # A range says what it needs, so parts take more evidence.
+            evidence = max(evidence, _USUAL_EVIDENCE + 1)
+        elif run.series.counter != self._counter:
+            evidence = max(evidence, _USUAL_EVIDENCE)
+        is_at_end = run.position + 1 == len(run.series.names)
+        run.has_guessed = not is_at_end and (run.was_right or run.length >= evidence - 1)
+        run.is_sure = run.is_sure or run.length >= evidence
+        self._runs.append(run)
+
+        untested = [run for run in self._runs if run.has_guessed and not run.was_right]
+        if len(untested) > _MOST_UNTESTED:
+            self._end(untested[0])
+        if len(self._runs) > _MOST_RUNS:
+            self._end(self._runs[0])
+
+    def _end(self, run: _Run) -> None:
+        self._runs.remove(run)
+        if run.has_guessed and not run.was_right:
+            self._evidence = min(_MOST_EVIDENCE, max(_USUAL_EVIDENCE, self._evidence + 1))
+
+
+def wants_of(guesses: Iterable[Guess]) -> dict[str, Urgency]:
+    """The files to read ahead and how urgent each is, the soonest of every guess first."""
+    ranked = []
+    for guess in guesses:
+        for distance, name in enumerate(guess.names):
+            urgency = Urgency.NEXT if guess.is_sure and distance == 0 else Urgency.LATER
+            ranked.append((distance, -urgency, name, urgency))
+    wants: dict[str, Urgency] = {}
+    for _, _, name, urgency in sorted(ranked):
+        wants.setdefault(name, urgency)
+    return wants
