@@ -5,6 +5,8 @@ from codec.limits import MAX_LINK_FILE_BYTES
 MIB = 1 << 20
 
 LARGEST_BROADCAST_FILE = MAX_LINK_FILE_BYTES
+# A client never waits for others to share a file of at most this size.
+SMALL_FILE = 16 << 10
 WINDOW_BYTES = 256 * MIB
 WINDOW_REQUESTS = 4096
 # Broadcasts that are kept for repair.
@@ -22,6 +24,9 @@ CLIENTS = 1024
 SERVED_BYTES = 1024 * MIB
 KEPT_BYTES = 128 * MIB
 KEPT_LARGE_FILES = 4
+# In a receiver: the files that are read ahead, whether they have come or not.
+AHEAD_BYTES = 128 * MIB
+AHEAD_FILES = 128
 
 # For a peer that takes no more bytes.
 WRITE_SECONDS = 60
