@@ -9,9 +9,17 @@ from blake3 import blake3
 from codec import FormatError
 
 from .packets import derived_key
+from .requests import Urgency
 
+# The versions of the session that this release speaks, the newest first.
+VERSIONS = (2, 1)
 NONCE_BYTES = 16
 _TAG_BYTES = 12
+# How a file reaches a client. The receiver's memory counts as its cache.
+BY_BROADCAST = "broadcast"
+FROM_CACHE = "cache"
+BY_HTTP = "http"
+WAYS = (BY_BROADCAST, FROM_CACHE, BY_HTTP)
 
 
 class Hello(NamedTuple):
@@ -53,6 +61,28 @@ class Listen(NamedTuple):
 
 
 class Want(NamedTuple):
+    """From a receiver: a client is waiting for this file."""
+
+    name: str
+
+
+class Ahead(NamedTuple):
+    """From a receiver: no client is waiting for this file yet, but one probably will."""
+
+    name: str
+    urgency: int
+
+
+class Urge(NamedTuple):
+    """From a receiver: its open request for this file has become more urgent."""
+
+    name: str
+    urgency: int
+
+
+class Forget(NamedTuple):
+    """From a receiver: it no longer needs this file. One that is already on its way still comes."""
+
     name: str
 
 
@@ -70,11 +100,41 @@ class Hit(NamedTuple):
     size: int
 
 
+class Took(NamedTuple):
+    """From a receiver, for the metrics and the log: a client took `size` bytes of a file.
+
+    Attributes:
+        way: how those bytes reached the receiver, which is one of `WAYS`.
+        total: the bytes of the whole answer if it has ended, or 0 if more of it is to come.
+        age: the milliseconds since the client asked.
+    """
+
+    name: str
+    way: str
+    size: int
+    total: int
+    age: int
+
+
 FromServer: TypeAlias = Hello | Start | Sent | Fetch
-FromReceiver: TypeAlias = Listen | Want | Lack | Hit
+FromReceiver: TypeAlias = Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took
 Message: TypeAlias = FromServer | FromReceiver
 
 _KINDS = {kind.__name__.lower(): (kind, get_type_hints(kind)) for kind in Message.__args__}
+
+
+def is_in_version(message: Message, version: int) -> bool:
+    """Whether a session of this version may carry `message`."""
+    match message:
+        case Ahead(urgency=urgency) | Urge(urgency=urgency):
+            return version >= 2 and urgency <= Urgency.NOW
+        case Took(way=way):
+            return version >= 2 and way in WAYS
+        case Forget():
+            return version >= 2
+        case Hit():
+            return version == 1
+    return True
 
 
 def parse(text: bytes) -> Message:

@@ -36,25 +36,50 @@ class Edition:
         self.sizes = self.manifest.sizes
         self._folder = folder
         self._library = codec.Library.open(folder)
+        # The sizes by name as in the folder, where a file in parts is one file.
+        self._file_sizes = dict(self.sizes)
+        # For each part, its file and where in that it starts.
+        self._starts: dict[str, tuple[str, int]] = {}
+        for file, parts in self.manifest.parts.items():
+            self._file_sizes[file] = 0
+            for part in parts:
+                self._starts[part] = file, self._file_sizes[file]
+                self._file_sizes[file] += self._file_sizes.pop(part)
         # A name in a manifest can be anything, so only those that the folder listed become paths.
         self._listed = self._library.sizes
-        if odd := [name for name, size in self.sizes.items() if self._listed.get(name) != size]:
-            problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
-            if len(odd) == len(self.sizes):
-                raise codec.MismatchError(f"all {problem} from {str(folder)!r} or differ")
-            log.warning("%s from the library or have changed; run init again", problem)
+        self._compare_with_folder()
+        if self.manifest.advice is not None:
+            log.warning("%s", self.manifest.advice)
         rehearse(self.manifest)
 
+    def _compare_with_folder(self) -> None:
+        odd = [name for name, size in self._file_sizes.items() if self._listed.get(name) != size]
+        if not odd:
+            return
+        problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
+        if len(odd) == len(self._file_sizes):
+            raise codec.MismatchError(f"all {problem} from {str(self._folder)!r} or differ")
+        log.warning("%s from the library or have changed; run init again", problem)
+
+    def size_of(self, name: str) -> int | None:
+        """The size of a file, a part or a whole file in parts, or None if there is none."""
+        return self.sizes.get(name, self._file_sizes.get(name))
+
     def open(self, name: str) -> BinaryIO:
+        """The library's file that holds the file or part `name`, positioned at its start."""
+        file_name, start = self._starts.get(name, (name, 0))
         try:
-            if name in self._listed:
-                file = open(self._folder / name, "rb")  # noqa: SIM115
-                if os.fstat(file.fileno()).st_size == self.sizes[name]:
+            if file_name in self._listed:
+                file = open(self._folder / file_name, "rb")  # noqa: SIM115
+                if os.fstat(file.fileno()).st_size == self._file_sizes[file_name]:
+                    file.seek(start)
                     return file
                 file.close()
         except OSError:
             pass
-        raise codec.MismatchError(f"library file {name!r} has changed since the manifest was made")
+        raise codec.MismatchError(
+            f"library file {file_name!r} has changed since the manifest was made"
+        )
 
     def encode(self, requests: Sequence[tuple[str, str]]) -> tuple[bytes | None, set[str]]:
         """Encode what can be served. Returns the broadcast, and the files that have changed.

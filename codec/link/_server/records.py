@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 
 from codec import OutputError
 
+from .._protocol.messages import WAYS
 from .._service import log
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -28,7 +29,7 @@ class Records:
         self.broadcast_bytes = counter("broadcast_bytes", "Bytes of broadcasts, before packets.")
         self.broadcasts = counter("broadcasts", "Windows that were encoded.")
         self.receivers = Gauge("receivers", "Connected.", (), "codedcache", registry=registry)
-        for way in ("broadcast", "cache", "http"):
+        for way in WAYS:
             self._delivered.labels(way)
             self._requests.labels(way)
         for kind in ("broadcast", "repair", "control", "http"):
@@ -44,16 +45,23 @@ class Records:
     def metrics(self) -> bytes:
         return generate_latest(self._registry)
 
-    def delivered(
-        self, way: str, user: str, name: str, size: int, *, age: float = 0, is_part: bool = False
-    ) -> None:
-        """Count and log a file that was delivered `age` seconds after its request."""
+    def delivered(self, way: str, user: str, name: str, size: int, age: float = 0) -> None:
+        """Count and log a whole file that was delivered `age` seconds after its request."""
+        self.count_bytes(way, size)
+        self.log_request(way, user, name, size, age, is_partial=False)
+
+    def count_bytes(self, way: str, size: int) -> None:
         self._delivered.labels(way).inc(size)
+
+    def log_request(
+        self, way: str, user: str, name: str, size: int, age: float, is_partial: bool
+    ) -> None:
+        """Count and log a request that was made `age` seconds ago, and got `size` bytes."""
         self._requests.labels(way).inc()
         moment = time.gmtime(time.time() - age)
         stamp = time.strftime(f"%d/{_MONTHS[moment.tm_mon - 1]}/%Y:%H:%M:%S +0000", moment)
         request = f"GET /{quote(name)} HTTP/1.1"
-        status = 206 if is_part else 200
+        status = 206 if is_partial else 200
         try:
             self._append(
                 f'{quote(user, safe="")} - - [{stamp}] "{request}" {status} {size}\n'.encode()

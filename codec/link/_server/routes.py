@@ -5,6 +5,7 @@ import json
 import secrets
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from aiohttp import WSMsgType, web
@@ -15,7 +16,7 @@ import codec
 
 from .. import _limits as limits
 from .._access import Gate
-from .._protocol.messages import NONCE_BYTES, Channel
+from .._protocol.messages import BY_HTTP, NONCE_BYTES, VERSIONS, Channel
 from .._service import in_background, log, serving
 from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket, sending_socket
 from .edition import Edition
@@ -70,9 +71,10 @@ class _Routes:
                 web.get("/v1/manifest", self._manifest),
                 web.post("/v1/sections", self._sections),
                 web.get("/v1/file", self._file, allow_head=False),
-                web.get("/v1/session", self._session),
             ]
         )
+        for version in VERSIONS:
+            self.app.router.add_get(f"/v{version}/session", partial(self._session, version))
 
     @web.middleware
     async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -154,12 +156,12 @@ class _Routes:
                 left -= len(data)
             if left:
                 response.force_close()
-            else:
-                self._records.delivered("http", user, name, edition.sizes[name])
+            elif "reported" not in request.query:
+                self._records.delivered(BY_HTTP, user, name, edition.sizes[name])
             return response
 
-    async def _session(self, request: web.Request) -> web.WebSocketResponse:
-        peer = Peer(self._user(request))
+    async def _session(self, version: int, request: web.Request) -> web.WebSocketResponse:
+        peer = Peer(self._user(request), version)
         nonce = secrets.token_bytes(NONCE_BYTES)
         if len(self._station.peers) >= limits.RECEIVERS:
             raise web.HTTPServiceUnavailable(text="too many receivers\n")

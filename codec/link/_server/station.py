@@ -12,9 +12,11 @@ from typing import cast
 import codec
 
 from .. import _limits as limits
-from .._protocol.messages import Fetch, FromServer, Hello, Hit, Lack, Listen, Message, Want
+from .._protocol import messages
+from .._protocol.messages import Fetch, FromServer, Hello, Message
 from .._protocol.packets import PACKET_BYTES, STREAM_BYTES, Stream
-from .._protocol.sender import Request, Sender
+from .._protocol.requests import Request, Urgency
+from .._protocol.sender import Sender
 from .._service import log
 from .edition import Edition, version_of
 from .records import Records
@@ -28,6 +30,7 @@ _MOST_BURST_PACKETS = 128
 _CATCH_UP_SECONDS = 0.03
 _POLL_SECONDS = 0.25
 _SLACK_SECONDS = 30
+_OLDEST_REPORT_SECONDS = 30 * 86_400
 
 
 @dataclass(eq=False)
@@ -35,10 +38,24 @@ class Peer:
     """A connected receiver. None in `outbox` ends its session."""
 
     user: str
+    version: int
     outbox: asyncio.Queue[FromServer | None] = field(default_factory=asyncio.Queue)
 
     def tell(self, message: FromServer) -> None:
         self.outbox.put_nowait(message if self.outbox.qsize() < limits.MESSAGES_QUEUED else None)
+
+
+class _Job:
+    """A place for one window at a time, from when it closes until it has been encoded."""
+
+    def __init__(self) -> None:
+        self.is_busy = False
+        self.windows = asyncio.Queue[tuple[list[Request], Edition]]()
+
+    def begin(self, requests: list[Request], edition: Edition) -> None:
+        if requests:
+            self.is_busy = True
+            self.windows.put_nowait((requests, edition))
 
 
 class Station:
@@ -65,8 +82,9 @@ class Station:
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
         self.peers: set[Peer] = set()
         self._has_news = asyncio.Event()
-        self._windows = asyncio.Queue[tuple[list[Request], Edition]]()
-        self._is_encoding = False
+        # Small files are encoded apart, so that a large window does not hold them up.
+        self._window_job = _Job()
+        self._small_job = _Job()
         self._is_sending = False
         self._cannot_send = False
         self._link_free_at = 0.0
@@ -88,26 +106,50 @@ class Station:
         return Hello(self.edition.id, self._nonce.hex(), group, port, *times)
 
     def hear(self, peer: Peer, message: Message) -> None:
-        sizes = self.edition.sizes
+        """Act on a receiver's message, or raise `FormatError` if it may not send that."""
+        if isinstance(message, FromServer) or not messages.is_in_version(message, peer.version):
+            raise codec.FormatError(f"a receiver of version {peer.version} does not say {message}")
         now = time.monotonic()
         match message:
-            case Listen(manifest):
+            case messages.Listen(manifest):
                 self._sender.listen(peer, manifest == self.edition.id)
-            case Want(name) if name in sizes:
-                self._sender.want(Request(peer, name, sizes[name], now))
-            case Want(name):
-                peer.tell(Fetch(name, "the server's manifest has no such file"))
-            case Lack():
-                for _, name, size, made_at in self._sender.report(peer, message, now):
-                    self._records.delivered("broadcast", peer.user, name, size, age=now - made_at)
-            case Hit(name, size):
-                if size <= sizes.get(name, -1):
-                    self._records.delivered(
-                        "cache", peer.user, name, size, is_part=size < sizes[name]
-                    )
-            case _:
-                raise codec.FormatError(f"a receiver does not say {type(message).__name__.lower()}")
+            case messages.Want(name):
+                self._want(peer, name, Urgency.NOW, now)
+            case messages.Ahead(name, urgency):
+                self._want(peer, name, Urgency(urgency), now)
+            case messages.Urge(name, urgency):
+                self._sender.urge(peer, name, Urgency(urgency), now)
+            case messages.Forget(name):
+                self._sender.forget(peer, name)
+            case messages.Lack():
+                for request in self._sender.report(peer, message, now):
+                    if peer.version == 1:  # Later ones say what their clients took.
+                        self._records.delivered(
+                            messages.BY_BROADCAST, peer.user, request.name, request.size,
+                            age=now - request.made_at,
+                        )  # fmt: skip
+            case messages.Hit(name, size):
+                self._record(peer, messages.Took(name, messages.FROM_CACHE, size, size, 0))
+            case messages.Took():
+                self._record(peer, message)
         self._has_news.set()
+
+    def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
+        if name in self.edition.sizes:
+            self._sender.want(Request(peer, name, self.edition.sizes[name], now, urgency))
+        else:
+            peer.tell(Fetch(name, "the server's manifest has no such file"))
+
+    def _record(self, peer: Peer, took: messages.Took) -> None:
+        file_size = self.edition.size_of(took.name)
+        if file_size is None or max(took.size, took.total) > file_size:
+            return  # It is of an earlier manifest.
+        self._records.count_bytes(took.way, took.size)
+        if took.total:
+            age = min(took.age / 1000, _OLDEST_REPORT_SECONDS)
+            self._records.log_request(
+                took.way, peer.user, took.name, took.total, age, is_partial=took.total < file_size
+            )
 
     async def transmit(self) -> None:
         loop = asyncio.get_running_loop()
@@ -121,10 +163,11 @@ class Station:
                 wake_at = min(wake_at, self._link_free_at)
             elif self._send_burst(now):
                 wake_at = now
-            if not self._is_encoding:
-                if requests := sender.take_window(now):
-                    self._is_encoding = True
-                    self._windows.put_nowait((requests, self.edition))
+            if not self._small_job.is_busy:
+                self._small_job.begin(sender.take_small(), self.edition)
+            if not self._window_job.is_busy:
+                self._window_job.begin(sender.take_window(now), self.edition)
+            if not self._window_job.is_busy:
                 wake_at = min(wake_at, sender.window_closes_at())
             delay = wake_at - time.monotonic()
             timer = loop.call_later(delay, self._has_news.set) if delay < math.inf else None
@@ -162,8 +205,11 @@ class Station:
         return True
 
     async def encode_windows(self) -> None:
+        await asyncio.gather(self._encode(self._window_job), self._encode(self._small_job))
+
+    async def _encode(self, job: _Job) -> None:
         while True:
-            requests, edition = await self._windows.get()
+            requests, edition = await job.windows.get()
             pairs = [(cast(Peer, request.receiver).user, request.name) for request in requests]
             try:
                 broadcast, changed = await asyncio.to_thread(edition.encode, pairs)
@@ -179,7 +225,7 @@ class Station:
                     self._sender.start([r for r in requests if r.name not in changed], broadcast)
                     self._records.broadcasts.inc()
                     self._records.broadcast_bytes.inc(len(broadcast))
-            self._is_encoding = False
+            job.is_busy = False
             self._has_news.set()
 
     async def follow_manifest(self) -> None:

@@ -16,7 +16,8 @@ from codec.link._protocol import messages, packets
 from codec.link._protocol.listener import Listener
 from codec.link._protocol.messages import Channel, Fetch, Lack, Sent, Start, Want
 from codec.link._protocol.packets import CHUNK_BYTES, Packet, Stream
-from codec.link._protocol.sender import Request, Sender
+from codec.link._protocol.requests import Request
+from codec.link._protocol.sender import Sender
 
 KEY = b"k" * 16
 NONCE = b"n" * 16
@@ -39,8 +40,8 @@ class Network:
         """By receiver, the bytes that it got or the reason why not, and when."""
         for receiver, listener in self.listeners.items():
             listener.want("file")
-            self.sender.want(Request(receiver, "file", len(data), self.now))
-        self.sender.start(self.sender.take_window(self.now), data)
+            self.sender.want(Request(receiver, "file", 1, self.now))
+        self.sender.start(self.sender.take_small(), data)
         outcomes = {}
         for _ in range(10_000):
             self._send_packets()  # They overtake the messages.
@@ -137,23 +138,10 @@ def test_a_receiver_that_fails_is_sent_to_http_and_holds_up_nobody(path, reason,
     assert network.packets <= most_packets and not network.sender._transfers
 
 
-def test_a_window_closes_when_all_wait_or_its_time_is_up():
-    sender = Sender(window=2)
-    for receiver in "abc":
-        sender.listen(receiver, True)
-    sender.want(first := Request("a", "x", 5, made_at=10))
-    sender.want(first)
-    assert (sender.take_window(11.9), sender.take_window(12)) == ([], [first])
-    sender.want(Request("a", "y", 5, 20))
-    sender.want(Request("b", "y", 5, 20))
-    assert sender.window_closes_at() == 22
-    sender.leave("c")
-    assert len(sender.take_window(20)) == 2
-
-
 def test_requests_and_buffers_have_limits(monkeypatch):
     for name, value in ("WANTS_OF_A_RECEIVER", 3), ("WINDOW_BYTES", 25), ("LIVE_BROADCASTS", 1):
         monkeypatch.setattr(limits, name, value)
+    monkeypatch.setattr(limits, "SMALL_FILE", 0)
     sender = Sender(window=0)
     sender.listen("a", True)
     for name, size in ("huge", 2**26 + 1), ("1", 10), ("2", 10), ("3", 10), ("4", 10):
