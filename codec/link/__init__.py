@@ -7,7 +7,7 @@ import math
 import os
 from functools import partial
 from importlib.util import find_spec
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 
 from codec import InputError
@@ -79,6 +79,7 @@ def receive(
     listen: str = "127.0.0.1:8751",
     interface: str | None = None,
     key_file: _StrPath | None = None,
+    read_ahead: int = 3,
 ) -> Service:
     """Keep the cache of `user` in the file `cache`, and serve the library of the server at `url`.
 
@@ -86,6 +87,8 @@ def receive(
         listen: "HOST:PORT" for the clients, who need no key. Port 0 picks a free one.
         interface: the address of the interface that hears the group; else that towards the server.
         key_file: the server's key.
+        read_ahead: how many segments or parts to fetch beyond the one that a client is taking.
+            With 0, a file is fetched only when a client asks for it.
     """
     _require_extra()
     from yarl import URL
@@ -101,7 +104,11 @@ def receive(
     address = Address.parse(listen, "the address to listen on")
     key = read_key(_path(key_file))
     interface = interface and checked_ipv4(interface, "the interface")
-    return Service(partial(front.running, server, user, Path(cache), address, interface, key))
+    if isinstance(read_ahead, bool) or not (isinstance(read_ahead, Integral) and read_ahead >= 0):
+        raise InputError(f"read_ahead must be a whole number of 0 or more, not {read_ahead!r}")
+    return Service(
+        partial(front.running, server, user, Path(cache), address, interface, key, int(read_ahead))
+    )
 
 
 def _path(path: _StrPath | None) -> Path | None:

@@ -105,6 +105,15 @@ def receive(
     listen: Listen = "127.0.0.1:8751",
     interface: Interface = None,
     key_file: KeyFile = None,
+    read_ahead: Annotated[
+        int,
+        typer.Option(
+            metavar="N",
+            min=0,
+            help="How many segments or parts to fetch beyond the one that a client is taking. "
+            "0 turns reading ahead off.",
+        ),
+    ] = 3,
     threads: Threads = None,
 ) -> None:
     """Keep one user's cache, and offer the library to HTTP clients."""
@@ -112,9 +121,10 @@ def receive(
 
     _run(
         lambda: codec.link.receive(
-            url, user, cache, listen=listen, interface=interface, key_file=key_file
+            url, user, cache, listen=listen, interface=interface, key_file=key_file,
+            read_ahead=read_ahead,
         )
-    )
+    )  # fmt: skip
 
 
 def _run(start: Callable[[], "Service"]) -> None:

@@ -3,16 +3,20 @@
 import asyncio
 import secrets
 import time
+from collections import deque
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import codec
 
 from .. import _limits as limits
-from .._protocol.messages import Hello, Hit
+from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Hello, Took
+from .._protocol.requests import Urgency
 from .._rehearsal import rehearse
 from .._service import log
+from .listing import Listing
 from .tuner import NotByBroadcast, Tuner
 from .upstream import Replaced, Unavailable, Upstream
 
@@ -28,15 +32,12 @@ _MOST_TRIES = 4
 _DECODED_AT_ONCE = 4 * limits.MIB
 
 
-class Listing:
-    """What a receiver looks up in a manifest, worked out once."""
+class Arrival(NamedTuple):
+    """A file's bytes, the digest that they were checked against, and the way that they came."""
 
-    def __init__(self, manifest: codec.Manifest) -> None:
-        self.manifest = manifest
-        self.sizes = manifest.sizes
-        self.id = str(manifest.describe()["manifest_id"])
-        self.is_designed = manifest.tiers.design is not None and manifest.symbol_bits > 1
-        self.whole = {manifest.names[file] for file in manifest.tiers.whole.tolist()}
+    data: memoryview
+    digest: bytes
+    way: str
 
 
 class Receiver:
@@ -62,6 +63,8 @@ class Receiver:
         self.is_ready = asyncio.Event()
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
+        # What clients took while the server was away, each with the time of its request.
+        self._reports = deque[tuple[Took, float]](maxlen=limits.MESSAGES_QUEUED)
         if path.exists():
             self._held = self._load()
 
@@ -85,7 +88,8 @@ class Receiver:
         while True:
             try:
                 async with self._upstream.session() as (session, channel):
-                    self._tuner = self._new_tuner(session, channel)
+                    self._tuner = self._new_tuner(session, channel, self._upstream.version)
+                    self._send_reports()
                     pause = _FIRST_RETRY_SECONDS
                     await self._tuner.run(self._greeted)
                 raise Unavailable(f"the server at {self._upstream.url} went away")
@@ -166,25 +170,58 @@ class Receiver:
             *(f"{cache.stored_bytes:,}", listing.id[:8], f"{cache.fetched_bytes:,}"),
         )
 
-    def holds_whole(self, listing: Listing, name: str) -> bool:
+    def _holds_whole(self, listing: Listing, name: str) -> bool:
         if self._held is None or name not in self._held[1].whole:
             return False
         return self._held[1].manifest.digest(name) == listing.manifest.digest(name)
 
-    def report_hit(self, name: str, size: int) -> None:
-        """Tell the server of a file that the cache served, so that its log is complete."""
-        if self._tuner is not None:
-            self._tuner.tell_later(Hit(name, size))
+    def report(self, name: str, way: str, size: int, total: int, asked_at: float) -> None:
+        """Tell the server what a client took, for its metrics and its log. See `Took`."""
+        self._reports.append((Took(name, way, size, total, age=0), asked_at))
+        self._send_reports()
 
-    async def get(self, name: str) -> tuple[Listing, memoryview] | None:
-        """A file's bytes with the listing that vouches for them, or None if the file is gone."""
+    def _send_reports(self) -> None:
+        while self._tuner is not None and self._reports:
+            took, asked_at = self._reports.popleft()
+            self._tuner.report(took._replace(age=int(1000 * (time.monotonic() - asked_at))))
+
+    def can_read_ahead(self, listing: Listing, name: str) -> bool:
+        """Whether a file would come by broadcast now. Fetching any other early saves nothing."""
+        return (
+            self._tuner is not None
+            and self._tuner.can_read_ahead
+            and self._held is not None
+            and self._held[1] is listing is self.listing
+            and name not in listing.whole
+            and 0 < listing.sizes[name] <= limits.LARGEST_BROADCAST_FILE
+        )
+
+    async def get_ahead(self, name: str, urgency: Urgency) -> Arrival | None:
+        """Get a file for which no client waits yet. Returns None unless a broadcast brings it."""
+        listing = self.listing
+        if name in listing.sizes and self.can_read_ahead(listing, name):
+            with suppress(NotByBroadcast, codec.CodecError):
+                return await self._by_broadcast(listing, name, urgency)
+        return None
+
+    def urge(self, name: str, urgency: Urgency) -> None:
+        """Raise the urgency of a file that `get_ahead` is waiting for."""
+        if self._tuner is not None:
+            self._tuner.urge(name, urgency)
+
+    def forget(self, name: str) -> None:
+        """Withdraw the request for a file that `get_ahead` is waiting for."""
+        if self._tuner is not None:
+            self._tuner.forget(name)
+
+    async def get(self, name: str) -> Arrival | None:
+        """Get a file for a client. Returns None if the latest manifest has no such file."""
         for tries_left in reversed(range(_MOST_TRIES)):
             listing = self.listing
             if name not in listing.sizes:
                 return None
             try:
-                data = await self._without_http(listing, name)
-                return listing, await self._by_http(listing, name) if data is None else data
+                return await self._without_http(listing, name) or await self._by_http(listing, name)
             except Unavailable as error:
                 if not tries_left:
                     raise
@@ -202,28 +239,36 @@ class Receiver:
         except TimeoutError:
             raise error from None
 
-    async def _without_http(self, listing: Listing, name: str) -> memoryview | None:
+    async def _without_http(self, listing: Listing, name: str) -> Arrival | None:
         assert self._held is not None
         cache, held = self._held
         is_large = listing.sizes[name] > limits.LARGEST_BROADCAST_FILE
         try:
-            if self.holds_whole(listing, name):
-                return await asyncio.to_thread(self._read_whole, cache, name, is_large)
+            if self._holds_whole(listing, name):
+                data = await asyncio.to_thread(self._read_whole, cache, name, is_large)
+                return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
             if is_large:
                 raise NotByBroadcast("the file is too large for a window")
             if self._tuner is None or not self._is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
             if held.id != listing.id:
                 raise NotByBroadcast("the cache is being updated")
-            wire = await self._tuner.broadcast_with(name)
-            if len(wire) <= _DECODED_AT_ONCE and listing.is_designed:
-                return memoryview(self._decode(wire, cache, name))
-            return memoryview(await asyncio.to_thread(self._decode, wire, cache, name))
+            return await self._by_broadcast(listing, name, Urgency.NOW)
         except Unavailable:
             raise
         except (NotByBroadcast, codec.CodecError) as reason:
             self._say(f"fetching by HTTP, because {reason}", about=name)
             return None
+
+    async def _by_broadcast(self, listing: Listing, name: str, urgency: Urgency) -> Arrival:
+        assert self._held is not None and self._tuner is not None
+        cache = self._held[0]
+        wire = await self._tuner.broadcast_with(name, urgency)
+        if len(wire) <= _DECODED_AT_ONCE and listing.is_designed:
+            data = self._decode(wire, cache, name)
+        else:
+            data = await asyncio.to_thread(self._decode, wire, cache, name)
+        return Arrival(memoryview(data), listing.manifest.digest(name), BY_BROADCAST)
 
     def _read_whole(self, cache: codec.Cache, name: str, is_large: bool) -> memoryview:
         if not is_large:
@@ -240,13 +285,14 @@ class Receiver:
             latest = self._latest_broadcast = wire, codec.Broadcast.from_bytes(wire)
         return codec.decode(latest[1], cache, file=name)
 
-    async def _by_http(self, listing: Listing, name: str) -> memoryview:
+    async def _by_http(self, listing: Listing, name: str) -> Arrival:
         size = listing.sizes[name]
         digest = listing.manifest.digest(name)
         try:
-            return await self._upstream.file(listing.id, name, size, digest, self._path.parent)
+            data = await self._upstream.file(listing.id, name, size, digest, self._path.parent)
         except OSError as error:
             raise codec.OutputError(f"cannot store {name!r} meanwhile: {error.strerror}") from None
+        return Arrival(data, digest, BY_HTTP)
 
     def _say(self, line: str, about: str | None = None) -> None:
         now = time.monotonic()

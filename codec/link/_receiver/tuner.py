@@ -5,15 +5,17 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import aiohttp
 
 import codec
 
-from .. import _limits as limits
+from .._protocol import messages
 from .._protocol.listener import Listener
-from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Hit, Listen, Sent, Start, Want
+from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Sent, Start
 from .._protocol.packets import PACKET_BYTES, Stream
+from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
 from .._service import in_background
 from .._sockets import Address, group_socket
@@ -28,11 +30,17 @@ _GATHERED_SHARE = 0.25
 _BUFFERED_BYTES = 2304
 # After so long, a receiver that heard nothing gives UDP another try.
 _DEAF_SECONDS = 30
-_LATER_SECONDS = 0.25
 
 
 class NotByBroadcast(Exception):
     """The file must go by HTTP. The argument says why."""
+
+
+class _Wait(NamedTuple):
+    """The wait for one file's broadcast. Its time runs only while a client waits too."""
+
+    arrival: asyncio.Future[bytes]
+    timeout: asyncio.Timeout
 
 
 class Tuner:
@@ -40,15 +48,17 @@ class Tuner:
         self,
         session: aiohttp.ClientWebSocketResponse,
         channel: Channel,
+        version: int,
         key: bytes,
         interface: str | None,
     ) -> None:
         self._session = session
         self._channel = channel
+        self._version = version
         self._key = key
         self._interface = interface or (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._outbox = asyncio.Queue[FromReceiver]()
-        self._waiting: dict[str, asyncio.Future[bytes]] = {}
+        self._waiting: dict[str, _Wait] = {}
         self._listener: Listener | None = None
         self._udp: socket.socket | None = None
         self._manifest = ""
@@ -57,23 +67,21 @@ class Tuner:
         self._deaf_until = 0.0
         self._longest_wait = 0.0
         self._listening: asyncio.Task[None] | None = None
-        self._later: list[Hit] = []
         self._has_ended = False
 
     def tell(self, message: FromReceiver) -> None:
         self._outbox.put_nowait(message)
 
-    def tell_later(self, message: Hit) -> None:
-        """Send a message after a short while, so that it delays no request and many go at once."""
-        if len(self._later) < limits.MESSAGES_QUEUED:
-            self._later.append(message)
-        if len(self._later) == 1:
-            asyncio.get_running_loop().call_later(_LATER_SECONDS, self._tell_the_rest)
+    def report(self, took: messages.Took) -> None:
+        """Tell the server what a client took. A server of version 1 counts what it sent itself."""
+        if self._version >= 2:
+            self.tell(took)
+        elif took.way == messages.FROM_CACHE and took.size:
+            self.tell(messages.Hit(took.name, took.size))
 
-    def _tell_the_rest(self) -> None:
-        for message in self._later:
-            self.tell(message)
-        self._later = []
+    @property
+    def can_read_ahead(self) -> bool:
+        return self._version >= 2 and bool(self._told)
 
     def listen_under(self, manifest: str) -> None:
         """Take broadcasts under this manifest id, or none if it is ""."""
@@ -87,23 +95,41 @@ class Tuner:
             self._deafness = "" if recovered else self._deafness
         if (state := "" if self._deafness else self._manifest) != self._told:
             self._told = state
-            self.tell(Listen(state))
+            self.tell(messages.Listen(state))
 
-    async def broadcast_with(self, name: str) -> bytes:
+    async def broadcast_with(self, name: str, urgency: Urgency) -> bytes:
+        """Ask for a file, and return the broadcast that carries it, or raise `NotByBroadcast`."""
         self._update_listening()
         if self._has_ended or self._listener is None or not self._told:
             raise NotByBroadcast(self._deafness or "the cache is being updated")
-        self._waiting[name] = arrival = asyncio.Future[bytes]()
+        is_awaited = urgency is Urgency.NOW
+        timeout = asyncio.timeout(self._longest_wait if is_awaited else None)
+        arrival = asyncio.Future[bytes]()
+        self._waiting[name] = _Wait(arrival, timeout)
         self._listener.want(name)
-        self.tell(Want(name))
+        self.tell(messages.Want(name) if is_awaited else messages.Ahead(name, urgency))
         try:
-            async with asyncio.timeout(self._longest_wait):
+            async with timeout:
                 return await arrival
         except TimeoutError:
             raise NotByBroadcast("its broadcast never came") from None
         finally:
             del self._waiting[name]
             self._listener.forget(name)
+
+    def urge(self, name: str, urgency: Urgency) -> None:
+        """Raise the urgency of a file that is read ahead, if its broadcast is still to come."""
+        wait = self._waiting.get(name)
+        if wait is not None and not wait.arrival.done():
+            self.tell(messages.Urge(name, urgency))
+            if urgency is Urgency.NOW:
+                wait.timeout.reschedule(asyncio.get_running_loop().time() + self._longest_wait)
+
+    def forget(self, name: str) -> None:
+        """Withdraw the request for a file that is read ahead. The server's answer ends the wait."""
+        wait = self._waiting.get(name)
+        if wait is not None and not wait.arrival.done():
+            self.tell(messages.Forget(name))
 
     async def run(self, on_hello: Callable[[Hello], None]) -> None:
         """Handle the server's messages and packets until the session ends."""
@@ -153,8 +179,8 @@ class Tuner:
         self._give_up(message.name, message.reason)
 
     def _give_up(self, name: str, reason: str) -> None:
-        if (arrival := self._waiting.get(name)) is not None and not arrival.done():
-            arrival.set_exception(NotByBroadcast(reason))
+        if (wait := self._waiting.get(name)) is not None and not wait.arrival.done():
+            wait.arrival.set_exception(NotByBroadcast(reason))
 
     def _tune_in(self, hello: Hello) -> None:
         self._told = ""  # The server has started over, too.
@@ -199,7 +225,7 @@ class Tuner:
             self.tell(self._listener.outbox.popleft())
         while self._listener.arrived:
             broadcast, names = self._listener.arrived.popleft()
-            for arrival in filter(None, map(self._waiting.get, names)):
-                if not arrival.done():
-                    arrival.set_result(broadcast)
+            for wait in filter(None, map(self._waiting.get, names)):
+                if not wait.arrival.done():
+                    wait.arrival.set_result(broadcast)
         self._update_listening()

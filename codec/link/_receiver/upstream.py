@@ -19,7 +19,7 @@ import codec
 
 from .. import _limits as limits
 from .._access import answer
-from .._protocol.messages import NONCE_BYTES, Channel
+from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel
 
 _HEARTBEAT_SECONDS = 10
 TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
@@ -37,14 +37,21 @@ class Replaced(Unavailable):
 
 
 class Upstream:
+    """A receiver's way to its server.
+
+    Attributes:
+        version: that of the latest session.
+    """
+
     def __init__(self, http: aiohttp.ClientSession, url: URL, user: str, key: bytes) -> None:
         self._http = http
         self.url = url
         self._user = user
         self._key = key
+        self.version = VERSIONS[0]
 
-    def _route(self, name: str, /, **query: str) -> URL:
-        return (self.url / "v1" / name).with_query(user=self._user, **query)
+    def _route(self, name: str, version: int = 1, /, **query: str) -> URL:
+        return (self.url / f"v{version}" / name).with_query(user=self._user, **query)
 
     def _proof(self, challenge: str, method: str, url: URL) -> dict[str, str]:
         return {"Authorization": answer(self._key, challenge, method, url.raw_path_qs)}
@@ -87,30 +94,43 @@ class Upstream:
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[tuple[aiohttp.ClientWebSocketResponse, Channel]]:
+        """Open a session of the newest version that the server has."""
         nonce = secrets.token_hex(NONCE_BYTES)
-        url = self._route("session", nonce=nonce)
-
-        async def connect(headers: dict[str, str]) -> aiohttp.ClientWebSocketResponse:
-            try:
-                return await self._http.ws_connect(
-                    url,
-                    headers=headers,
-                    heartbeat=_HEARTBEAT_SECONDS,
-                    max_msg_size=limits.MESSAGE_BYTES,
-                )
-            except aiohttp.WSServerHandshakeError as error:
-                challenge = error.headers and error.headers.get("WWW-Authenticate")
-                if challenge and self._key and not headers:
-                    return await connect(self._proof(challenge, "GET", url))
-                no_user = error.status == HTTPStatus.BAD_REQUEST
-                reason = f"it has no user {self._user!r}" if no_user else "it opens no session"
-                raise self._refusal(error.status, reason) from None
-
-        async with self._reaching(), await connect({}) as session:
+        async with self._reaching(), await self._connect(nonce) as session:
             first = await session.receive(_HEARTBEAT_SECONDS)
             if first.type is not aiohttp.WSMsgType.BINARY:
                 raise ConnectionError("it closed the session")
             yield session, Channel(self._key, first.data, nonce.encode(), is_server=False)
+
+    async def _connect(self, nonce: str) -> aiohttp.ClientWebSocketResponse:
+        for version in VERSIONS:
+            try:
+                session = await self._handshake(self._route("session", version, nonce=nonce), {})
+            except aiohttp.WSServerHandshakeError as error:
+                if error.status == HTTPStatus.NOT_FOUND and version != VERSIONS[-1]:
+                    continue
+                no_user = error.status == HTTPStatus.BAD_REQUEST
+                reason = f"it has no user {self._user!r}" if no_user else "it opens no session"
+                raise self._refusal(error.status, reason) from None
+            self.version = version
+            return session
+        raise AssertionError
+
+    async def _handshake(
+        self, url: URL, headers: dict[str, str]
+    ) -> aiohttp.ClientWebSocketResponse:
+        try:
+            return await self._http.ws_connect(
+                url,
+                headers=headers,
+                heartbeat=_HEARTBEAT_SECONDS,
+                max_msg_size=limits.MESSAGE_BYTES,
+            )
+        except aiohttp.WSServerHandshakeError as error:
+            challenge = error.headers and error.headers.get("WWW-Authenticate")
+            if challenge and self._key and not headers:
+                return await self._handshake(url, self._proof(challenge, "GET", url))
+            raise
 
     async def manifest(self, identity: str) -> codec.Manifest:
         """Fetch the manifest with this id, and check that it has that id."""
@@ -137,6 +157,8 @@ class Upstream:
             is_large = size > limits.LARGEST_BROADCAST_FILE
             spool = stack.enter_context(tempfile.TemporaryFile(dir=folder)) if is_large else None
             url = self._route("file", manifest=identity, name=name)
+            if self.version >= 2:  # The session reports how much of it a client takes.
+                url = url.update_query(reported="1")
             async with self._asking("GET", url) as response:
                 while length <= size and (data := await response.content.read(limits.MIB)):
                     hasher.update(data)

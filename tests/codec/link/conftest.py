@@ -2,6 +2,7 @@ import http.client
 import logging
 import queue
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from urllib.parse import quote, urlsplit
@@ -57,10 +58,10 @@ class Link(logging.Handler):
             pass
         return line
 
-    def init(self, design="subsets:4,2", whole=("whole.html",)):
-        manifest = codec.Manifest.create(
-            codec.Library.open(self.library), "70%", (design and 1) or 1000
-        )
+    def init(self, design="subsets:4,2", whole=("whole.html",), part_size=None):
+        symbol_size = 1 if design else 1000
+        library = codec.Library.open(self.library)
+        manifest = codec.Manifest.create(library, "70%", symbol_size, part_size=part_size)
         if design:
             flags = [name in whole for name in manifest.names]
             manifest = manifest.with_tiers(codec.Tiers(design, flags, [not flag for flag in flags]))
@@ -79,6 +80,18 @@ class Link(logging.Handler):
     def metric(self, name):
         text = ask(self.server.url, "/metrics").data.decode()
         return sum(map(float, re.findall(rf"^codedcache_{name}.* (\S+)$", text, re.MULTILINE)))
+
+    def reaches(self, name, value):
+        """Waits until a metric has at least this value, and returns whether it has just that."""
+        give_up_at = time.monotonic() + PATIENCE
+        while self.metric(name) < value and time.monotonic() < give_up_at:
+            time.sleep(0.005)
+        return self.metric(name) == value
+
+    def log(self):
+        """The access log's user, path, status and size, line by line."""
+        lines = (self.folder / "log").read_text().splitlines()
+        return [(f[0], f[6], int(f[8]), int(f[9])) for f in map(str.split, lines)]
 
 
 @pytest.fixture

@@ -29,11 +29,8 @@ def test_four_receivers_share_one_broadcast(live, design, most):
     live.serve(window=50)
     pairs = [(live.receive(f"u{number}"), name) for number, name in enumerate(NAMES[:4], 1)]
     assert at_once(pairs) == [FILES[name] for _, name in pairs]
-    live.metric("receivers")  # A round trip, so that the last report is in.
-    assert (live.metric("broadcasts_total"), live.metric("delivered_bytes_total")) == (
-        1,
-        4 * 60_001,
-    )
+    assert live.reaches("delivered_bytes_total", 4 * 60_001)
+    assert live.metric("broadcasts_total") == 1
     assert (
         live.metric("broadcast_bytes_total") < live.metric("link_bytes_total") < most * 4 * 60_001
     )
@@ -109,9 +106,7 @@ def test_from_the_log_to_a_new_manifest_and_no_request_fails(live, cli):
     receiver = live.receive("box 1")
     live.said("were fetched")
     assert at_once([(receiver, name) for name in NAMES]) == [FILES[name] for name in NAMES]
-    for _ in range(2000):  # The hit is reported a little later.
-        if live.metric("requests_total") == len(NAMES):
-            break
+    assert live.reaches("requests_total", len(NAMES))
     log = sim.Workload.read_trace(live.folder / "log")
     assert sim.replay(log, users=1, memory=1, library=live.library).requested_bytes == 5 * 60_001
     line = "init library --memory 3 --design auto --users 2 --popularity log -o next --force"
@@ -188,7 +183,7 @@ def test_a_library_file_that_has_changed_spoils_only_itself(live, content):
     path.write_bytes(content) if content else path.unlink()
     spoilt, sound = at_once([(one, "a.ts"), (other, "b.m3u8")])
     assert sound == FILES["b.m3u8"] and b"'a.ts'" in spoilt and live.said("has changed")
-    assert live.metric('delivered_bytes_total{way="broadcast') == 60_001
+    assert live.reaches('delivered_bytes_total{way="broadcast', 60_001)
 
 
 def test_a_full_disk(live, monkeypatch):
@@ -258,6 +253,7 @@ def test_the_commands_name_what_is_wrong(live, cli, monkeypatch):
         (f"{serve} --listen {urlsplit(live.serve().url).netloc}", 1, "already in use"),
         (f"{serve} --access-log {live.folder}/manifest", 1, "also an input"),
         (f"{serve} --listen 127.0.0.1:0 --library other", 1, "are missing"),
+        ("receive http://127.0.0.1:1 --user u1 --cache c --read-ahead -1", 2, "--read-ahead"),
         ("receive 127.0.0.1:8750 --user u1 --cache c", 1, "URL must be like"),
     ]:
         cli(line).assert_refused(status, cause)

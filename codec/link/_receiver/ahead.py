@@ -1,0 +1,60 @@
+"""Reading ahead: what the clients' requests so far say about the files to fetch now."""
+
+import asyncio
+import math
+import time
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import chain, islice
+
+from .. import _limits as limits
+from .guesses import Guess, Guesser, wants_of
+from .listing import Listing
+from .supply import Supply
+
+_TIDYING_SECONDS = 5
+
+
+class ReadAhead:
+    """Keeps `supply` fetching up to `depth` files beyond each stream that a client follows."""
+
+    def __init__(self, supply: Supply, listing: Listing, depth: int) -> None:
+        self._supply = supply
+        self._listing = listing
+        self.depth = min(depth, limits.AHEAD_FILES)
+        self._guesser = Guesser(self.depth)
+        # By answer that is being written, the parts that it will need next.
+        self._needs: dict[Hashable, Sequence[str]] = {}
+
+    def note_request(self, listing: Listing, name: str, wanted: range) -> None:
+        """Learn from a client's request for the `wanted` bytes of the shown file `name`."""
+        if listing is not self._listing:
+            self._listing = listing
+            self._guesser.expire(math.inf)
+        if self.depth:
+            self._guesser.took(name, listing.stretches(name, wanted), time.monotonic())
+        self._update()
+
+    def note_needs(self, answer: Hashable, parts: Sequence[str]) -> None:
+        """Say which parts an answer will need next. Say none once it has ended."""
+        if parts:
+            self._needs[answer] = parts
+        elif self._needs.pop(answer, None) is None:
+            return
+        self._update()
+
+    async def keep_tidy(self) -> None:
+        """Give up what stopped clients left behind, even while no request comes."""
+        while True:
+            await asyncio.sleep(_TIDYING_SECONDS)
+            self._guesser.expire(time.monotonic())
+            self._update()
+
+    def _update(self) -> None:
+        self._supply.read_ahead(self._listing, wants_of(self._guesses()))
+
+    def _guesses(self) -> Iterator[Guess]:
+        """All guesses, in the manifest's names. A guessed file in parts stands for its parts."""
+        certain = [Guess(parts, is_sure=True) for parts in self._needs.values()]
+        for guess in (*certain, *self._guesser.guesses()):
+            files = chain.from_iterable(map(self._listing.files_of, guess.names))
+            yield Guess(list(islice(files, self.depth)), guess.is_sure)

@@ -1,0 +1,111 @@
+"""One answer to a client: it gets the file or each part in turn, writes it, and reports it."""
+
+import asyncio
+import time
+
+from aiohttp import web
+
+import codec
+
+from .. import _limits as limits
+from .._protocol.messages import FROM_CACHE
+from .._service import log
+from .ahead import ReadAhead
+from .listing import Listing, Slice
+from .receiver import Receiver
+from .supply import Held, Supply
+from .upstream import Unavailable
+
+_WRITE_BYTES = 256 << 10
+
+
+class Outdated(Exception):
+    """A new manifest has changed the file, before any byte of the answer was sent."""
+
+
+class Answer:
+    """Sends the `wanted` bytes of the shown file `name`, as `listing` has it."""
+
+    def __init__(
+        self,
+        receiver: Receiver,
+        supply: Supply,
+        ahead: ReadAhead,
+        listing: Listing,
+        name: str,
+        wanted: range,
+    ) -> None:
+        self._receiver = receiver
+        self._supply = supply
+        self._ahead = ahead
+        self._listing = listing
+        self._name = name
+        self._wanted = wanted
+        self.slices = listing.slices(name, wanted)
+        self._asked_at = time.monotonic()
+        self._way = FROM_CACHE
+        self._written = 0
+        self._reported = 0
+
+    async def send(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Write the answer. A failure raises an HTTP error, or ends the connection if too late."""
+        try:
+            for number, piece in enumerate(self.slices):
+                held = await self._get(number, is_ranged="Range" in request.headers)
+                await response.prepare(request)
+                await self._write(response, held, piece)
+        except (codec.CodecError, Outdated) as error:
+            if not response.prepared:
+                raise _refusal(self._name, error) from None
+            log.warning("%r ends short: %s", self._name, error)
+            response.force_close()  # That tells the client that the promised length will not come.
+        except (ConnectionError, TimeoutError):  # The client has left, or takes no more bytes.
+            if request.transport is not None:
+                request.transport.abort()
+        finally:
+            self._ahead.note_needs(self, ())
+            if 0 < self._written < len(self._wanted):
+                self._report(is_last=True)
+
+    async def _get(self, number: int, is_ranged: bool) -> Held:
+        name = self.slices[number].name
+        arriving = self._supply.take(self._listing, name, is_ranged)
+        if number == 0:
+            self._ahead.note_request(self._listing, self._name, self._wanted)
+        following = self.slices[number + 1 : number + 1 + self._ahead.depth]
+        self._ahead.note_needs(self, [piece.name for piece in following])
+        held = await arriving
+        if held is None or held.digest != self._listing.manifest.digest(name):
+            raise Outdated("a new manifest has changed it")
+        return held
+
+    async def _write(self, response: web.StreamResponse, held: Held, piece: Slice) -> None:
+        self._report(is_last=False)
+        self._way = held.way_of_next(piece.stop - piece.start)
+        for start in range(piece.start, piece.stop, _WRITE_BYTES):
+            data = held.data[start : min(piece.stop, start + _WRITE_BYTES)]
+            self._written += len(data)
+            # The report goes first, so that it is on its way when the client has its last byte.
+            if self._written == len(self._wanted):
+                self._report(is_last=True)
+            async with asyncio.timeout(limits.WRITE_SECONDS):
+                await response.write(data)
+
+    def _report(self, is_last: bool) -> None:
+        size = self._written - self._reported
+        if size or is_last:
+            total = self._written if is_last else 0
+            self._receiver.report(self._name, self._way, size, total, self._asked_at)
+            self._reported = self._written
+
+
+def _refusal(name: str, error: Exception) -> Exception:
+    """What to raise for a failure that came before the answer's first byte."""
+    if isinstance(error, Outdated):
+        return error
+    log.warning("%r: %s", name, error)
+    if isinstance(error, Unavailable):
+        return web.HTTPServiceUnavailable(text=f"{error}\n")
+    if isinstance(error, codec.OutputError):
+        return web.HTTPInsufficientStorage(text=f"{error}\n")
+    return web.HTTPBadGateway(text=f"{error}\n")
