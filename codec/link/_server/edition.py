@@ -1,7 +1,7 @@
 """One manifest with its library, as a server uses them. These calls block."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +12,9 @@ import codec
 
 from .._rehearsal import rehearse
 from .._service import log
+
+# Placing keeps the files that it reads in memory, and they are several times their sections.
+_PLACED_AT_ONCE = 16 << 20
 
 
 def version_of(path: Path) -> object:
@@ -104,6 +107,24 @@ class Edition:
             files = {n: data for n, data in files.items() if blake3(data).digest() == digest_of(n)}
             return broadcast(), names.keys() - files.keys()
 
-    def sections(self, user: str, wanted: Sequence[tuple[str, int]]) -> bytes:
-        cache = codec.place(self.manifest, self._library, user, only=[name for name, _ in wanted])
-        return b"".join(cache.section(name)[skip:] for name, skip in wanted)
+    def sections(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
+        """The named sections of a user's cache, each without so many of its first bytes."""
+        sections = []
+        for batch in self._batches(wanted):
+            names = [name for name, _ in batch]
+            cache = codec.place(self.manifest, self._library, user, only=names)
+            sections += [memoryview(cache.section(name))[skip:] for name, skip in batch]
+        return sections
+
+    def _batches(self, wanted: Sequence[tuple[str, int]]) -> Iterator[list[tuple[str, int]]]:
+        batch = []
+        size = 0
+        for name, skip in wanted:
+            batch.append((name, skip))
+            size += self.sizes.get(name, 0)
+            if size >= _PLACED_AT_ONCE:
+                yield batch
+                batch = []
+                size = 0
+        if batch:
+            yield batch

@@ -25,7 +25,9 @@ from .station import Peer, Station
 
 _HEARTBEAT_SECONDS = 20
 _SECTION_REQUEST_BYTES = 16 * limits.MIB
-_SECTIONS_AT_ONCE = 2
+# Answers with sections, which are in memory until they are sent; and of those, the ones being made.
+_SECTIONS_AT_ONCE = 4
+_PLACING_AT_ONCE = 2
 
 
 @asynccontextmanager
@@ -60,7 +62,8 @@ class _Routes:
         self._records = records
         self._gate = Gate(key)
         self._downloads = 0
-        self._placing = asyncio.Semaphore(_SECTIONS_AT_ONCE)
+        self._holding_sections = asyncio.Semaphore(_SECTIONS_AT_ONCE)
+        self._placing = asyncio.Semaphore(_PLACING_AT_ONCE)
         self.app = web.Application(
             middlewares=[self._admit], client_max_size=_SECTION_REQUEST_BYTES
         )
@@ -126,7 +129,7 @@ class _Routes:
         self._records.placement_bytes.inc(len(stored))
         return web.Response(body=stored)
 
-    async def _sections(self, request: web.Request) -> web.Response:
+    async def _sections(self, request: web.Request) -> web.StreamResponse:
         with self._download():
             edition = self._edition(request)
             user = self._user(request)
@@ -134,10 +137,24 @@ class _Routes:
                 wanted = {name: int(skip) for name, skip in json.loads(await request.read())}
             except (ValueError, TypeError, OverflowError, RecursionError):
                 raise codec.InputError("the body must be a JSON list of [name, skip]") from None
-            async with self._placing:
-                body = await asyncio.to_thread(edition.sections, user, list(wanted.items()))
-            self._records.placement_bytes.inc(len(body))
-            return web.Response(body=body)
+            async with self._holding_sections:
+                async with self._placing:
+                    sections = await asyncio.to_thread(edition.sections, user, list(wanted.items()))
+                return await self._send_sections(request, sections)
+
+    async def _send_sections(
+        self, request: web.Request, sections: list[memoryview]
+    ) -> web.StreamResponse:
+        response = web.StreamResponse()
+        response.content_length = sum(map(len, sections))
+        await response.prepare(request)
+        for section in sections:
+            for start in range(0, len(section), limits.MIB):
+                data = section[start : start + limits.MIB]
+                self._records.placement_bytes.inc(len(data))
+                async with asyncio.timeout(limits.WRITE_SECONDS):
+                    await response.write(data)
+        return response
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
         edition = self._edition(request)
