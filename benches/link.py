@@ -1,47 +1,36 @@
 """`make bench-link`: twelve receivers in network namespaces, each of which plays another film.
 
-It needs ffmpeg, and what `network` does. `python -m benches.link bytes` runs one part: bytes,
-peers, pace or steady.
+It needs ffmpeg, and what `network` does. `python -m benches.link bytes` runs one part: players,
+clients, bytes, peers, pace or steady.
 """
 
-import hmac
-import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import codec
 from sim._report.model import Cell, Table
 
-from . import link_peers, network
+from . import link_peers, network, players
 from .cliques import Rows
+from .deployment import FFMPEG, RECEIVERS, memory_mib, running, write_manifest_and_key
 from .harness import machine, random_bytes, save, show
 from .hosts import (
-    codedcache,
-    fetch,
     fetch_and_compare,
-    metric,
     missed_by_lfu,
-    process,
-    url_when_ready,
 )
 
-RECEIVERS = 12
 SEGMENTS = 16
 LOSSES = (0, 5, 20)
-_KEY = b"a key for this benchmark"
 _LARGE_FILE = 20_000_000
 _SAMPLE_SECONDS = 0.1
-_FFMPEG = "ffmpeg -nostdin -loglevel error"
 
 
 def make_films(folder: Path) -> None:
@@ -50,57 +39,16 @@ def make_films(folder: Path) -> None:
         (place := folder / "library" / f"film{film}").mkdir(parents=True)
         picture = f"testsrc2=size=320x180:rate=25,noise=alls=30:allf=t:all_seed={film}"
         line = (
-            f"{_FFMPEG} -f lavfi -i {picture} -t {2 * SEGMENTS} -c:v libx264 -preset ultrafast "
+            f"{FFMPEG} -f lavfi -i {picture} -t {2 * SEGMENTS} -c:v libx264 -preset ultrafast "
             "-b:v 1500k -maxrate 1500k -bufsize 300k -g 50 -f hls -hls_time 2 "
             "-hls_playlist_type vod -hls_segment_filename %02d.ts index.m3u8"
         )
         subprocess.run(line.split(), cwd=place, check=True)
-    _write_manifest_and_key(folder)
-
-
-def _write_manifest_and_key(folder: Path) -> None:
-    library = codec.Library.open(folder / "library")
-    codec.Manifest.create(library, "25%", users=RECEIVERS, design="auto").save(folder / "manifest")
-    (folder / "key").write_bytes(_KEY)
+    write_manifest_and_key(folder)
 
 
 def files_of(film: int) -> list[str]:
     return [f"film{film}/index.m3u8", *(f"film{film}/{part:02}.ts" for part in range(SEGMENTS))]
-
-
-class Link(NamedTuple):
-    server: str
-    receivers: list[str]
-    process_ids: list[int]
-
-    def metric(self, name: str) -> float:
-        token = hmac.digest(_KEY, b"metrics", "sha256").hex()
-        return metric(
-            next(fetch(self.server, ["metrics"], Authorization=f"Bearer {token}")).decode(), name
-        )
-
-
-@contextmanager
-def running(folder: Path, receivers: int, options: str = "", apart: bool = True) -> Iterator[Link]:
-    """Run a server and receivers: each on a host of its own if `apart`, else on loopback."""
-    with ExitStack() as stack:
-
-        def start(host: int, line: str) -> subprocess.Popen[str]:
-            line += f" --key-file key --listen {network.address(host) if apart else '127.0.0.1'}:0"
-            command = network.on(host, codedcache(line)) if apart else codedcache(line)
-            return stack.enter_context(process(command, folder, quiet=True))
-
-        network.set_loss(RECEIVERS, 0)
-        line = f"serve manifest --library library {options}"
-        if apart:
-            line += f" --group {network.GROUP}:8750"
-        url = url_when_ready(server := start(network.SERVER, line))
-        started = [
-            start(host, f"receive {url} --user u{host} --cache u{host}.cache")
-            for host in range(1, receivers + 1)
-        ]
-        urls = [url_when_ready(receiver) for receiver in started]
-        yield Link(url, urls, [one.pid for one in (server, *started)])
 
 
 def link_bytes(folder: Path) -> Rows:
@@ -165,7 +113,7 @@ def pace(folder: Path) -> Rows:
     (large := folder / "large" / "library").mkdir(parents=True)
     for number in range(RECEIVERS):
         (large / str(number)).write_bytes(random_bytes(_LARGE_FILE, number).data)
-    _write_manifest_and_key(large.parent)
+    write_manifest_and_key(large.parent)
     cases = product([False, True], [(RECEIVERS, 100, 1), (1, 500, RECEIVERS)])
     for apart, (receivers, megabits, files) in cases:
         with running(large.parent, receivers, f"--rate {megabits}Mbit", apart) as link:
@@ -193,20 +141,17 @@ def pace(folder: Path) -> Rows:
 
 
 def steady(folder: Path) -> Rows:
-    with running(folder, 2, "--window 200ms") as link:
+    with running(folder, 2, receiver_options="--read-ahead 0") as link:
         waits = []
         for name in files_of(0):
             start = time.perf_counter()
             fetch_and_compare([(link.receivers[0], [name])], folder / "library")
             waits.append(time.perf_counter() - start)
-        yield {
-            "check": "longest wait beyond the window, alone, ms",
-            "found": 1000 * (max(waits) - 0.2),
-        }
+        yield {"check": "longest wait beside an idle receiver, ms", "found": 1000 * max(waits)}
 
         network.set_loss(RECEIVERS, 5)
         through, from_disk = (
-            subprocess.check_output(f"{_FFMPEG} -i {source}/film1/index.m3u8 -f framemd5 -".split())
+            subprocess.check_output(f"{FFMPEG} -i {source}/film1/index.m3u8 -f framemd5 -".split())
             for source in (link.receivers[0], folder / "library")
         )
         if through != from_disk:
@@ -226,17 +171,16 @@ def steady(folder: Path) -> Rows:
                 if link.metric("broadcasts_total") == done:
                     raise AssertionError("no file went by broadcast")
             for who, process_id in zip(("server", "receiver"), link.process_ids, strict=True):
-                (heap,) = re.findall(
-                    r"RssAnon:\s*(\d+)", Path(f"/proc/{process_id}/status").read_text()
-                )
                 yield {
                     "check": f"{who}'s heap after {windows:,} windows, MiB",
-                    "found": int(heap) / 1024,
+                    "found": memory_mib(process_id, "RssAnon"),
                 }
 
 
 _PARTS = {
-    "bytes": (link_bytes, "Bytes on the server's interface"),
+    "players": (players.players, "Players that start at random over 12 s"),
+    "clients": (players.other_clients, "A seek, a page and large films"),
+    "bytes": (link_bytes, "Clients in step: bytes on the server's interface"),
     "peers": (peers, "The same for peers, over the 20 MB that they send"),
     "pace": (pace, "Keeping up"),
     "steady": (steady, "Waiting, playing and memory"),
@@ -248,9 +192,10 @@ def main() -> None:
     network.build(RECEIVERS)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        if sys.argv[1:] != ["pace"]:
+        names = sys.argv[1:] or list(_PARTS)
+        if {"bytes", "peers", "steady"} & set(names):
             make_films(folder)
-        parts = (_PARTS[name] for name in sys.argv[1:] or _PARTS)
+        parts = (_PARTS[name] for name in names)
         tables = [show(Table.of(title, list(part(folder)))) for part, title in parts]
     save(machine(), tables, Path("out", "bench", "link.json"))
 
