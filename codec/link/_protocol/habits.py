@@ -26,6 +26,8 @@ class _Habit:
     pause: float = 0.0  # How long after the ask before it was done, it asked again.
     # False once its files come by reading ahead, or once it has been waited for in vain.
     will_ask: bool = False
+    # Whether its client is waiting for a file that was read ahead, as a download's would be.
+    outruns_link: bool = False
 
 
 class Habits:
@@ -56,6 +58,16 @@ class Habits:
     def note_served(self, request: Request, now: float) -> None:
         if request.urgency is Urgency.NOW and request.receiver in self._habits:
             self._habits[request.receiver].served_at = now
+            self._habits[request.receiver].outruns_link = False
+
+    def note_caught_up(self, receiver: Hashable) -> None:
+        """Note that the latest ask is for a file that was being read ahead."""
+        self._habits[receiver].outruns_link = True
+
+    def note_read_ahead(self, receiver: Hashable) -> None:
+        """Note that a file goes out unasked, so that a client at a player's pace need not ask."""
+        if receiver in self._habits and not self._habits[receiver].outruns_link:
+            self.expect_no_ask(receiver)
 
     def expect_no_ask(self, receiver: Hashable) -> None:
         if receiver in self._habits:

@@ -18,5 +18,5 @@ class Request:
     receiver: Hashable
     name: str
     size: int
-    made_at: float  # When it was made, or ceased to be for `LATER`.
+    made_at: float  # When it was made, or last became more urgent.
     urgency: Urgency = Urgency.NOW

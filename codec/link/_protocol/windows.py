@@ -39,13 +39,14 @@ class Windows:
         if urgency <= request.urgency:
             return
         was_waiting = self.remove(request)
-        if request.urgency is Urgency.LATER:
-            request.made_at = now
+        request.made_at = now
         request.urgency = urgency
         if was_waiting:
             self._enter(request, now)
         elif not _is_small(request):
             self._habits.note_request(request, now)
+        if urgency is Urgency.NOW and not _is_small(request):
+            self._habits.note_caught_up(request.receiver)
 
     def _enter(self, request: Request, now: float) -> None:
         if _is_small(request):
@@ -102,8 +103,7 @@ class Windows:
         absent = self._without_urgent_request()
         until = self._habits.gathering_until() if absent else -math.inf
         for receiver in absent:
-            has_later = receiver in self._counts[Urgency.LATER]
-            until = max(until, self._habits.ask_expected_until(receiver, first, has_later))
+            until = max(until, self._ask_expected_until(receiver, first))
         return min(first.made_at + self._window, max(first.made_at, until))
 
     def _next_files_close_at(self) -> float:
@@ -136,14 +136,19 @@ class Windows:
             riders = []
         taken = _within_limits(urgent + _riders(urgent, riders))
         for receiver in {one.receiver for one in taken} - self._counts[Urgency.NOW].keys():
-            self._habits.expect_no_ask(receiver)
+            self._habits.note_read_ahead(receiver)
         return self._taken(taken)
 
     def _give_up_on_absent(self, first: Request, now: float) -> None:
         """Stop expecting the receivers that were waited for in vain."""
         for receiver in self._without_urgent_request():
-            if self._habits.ask_expected_until(receiver, first, has_later=False) > first.made_at:
+            until = self._ask_expected_until(receiver, first)
+            if first.made_at < min(until, first.made_at + self._window) <= now:
                 self._habits.expect_no_ask(receiver)
+
+    def _ask_expected_until(self, receiver: Hashable, first: Request) -> float:
+        has_later = receiver in self._counts[Urgency.LATER]
+        return self._habits.ask_expected_until(receiver, first, has_later)
 
     def _taken(self, requests: list[Request]) -> list[Request]:
         for request in requests:

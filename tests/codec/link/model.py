@@ -29,7 +29,9 @@ def coded_bytes(loads):
 class Model:
     """A client is a generator that yields a name to fetch, or a time to sleep until."""
 
-    def __init__(self, sizes, receivers=SEATS, depth=3, window=1.0):
+    def __init__(self, sizes, receivers=SEATS, depth=3, window=1.0, late=0.0):
+        """A share `late` of the deliveries takes most of a second longer, as it may under loss."""
+        self._late = late
         self.sizes = sizes
         self.now = 0.0
         self.sent = 0
@@ -115,7 +117,8 @@ class Model:
         self.sent += size
         self._free_at = max(self._free_at, self.now) + size / BYTES_PER_SECOND
         for request in requests:
-            self._at(self._free_at + self._rng.uniform(0, DECODING_SECONDS), self._arrive, request)
+            delay = self._rng.uniform(0, DECODING_SECONDS) + 0.8 * (self._rng.random() < self._late)
+            self._at(self._free_at + delay, self._arrive, request)
 
     def _arrive(self, request):
         self._windows.note_served(request, self.now)

@@ -106,6 +106,14 @@ def test_clients_in_step_keep_their_gain(depth, seconds, jitter):
     assert model.ratio < IN_STEP * (1.01 if jitter < 0.1 else 1.15)
 
 
+@pytest.mark.parametrize("depth", [0, 3])
+def test_clients_in_step_wait_for_one_whose_file_is_late(depth):
+    model = Model({name: 300_000 for name in library()}, depth=depth, late=0.1)
+    films = [[f"{film}/v{number}.ts" for number in range(30)] for film in range(SEATS)]
+    model.run((film, iter(names)) for film, names in enumerate(films))
+    assert model.ratio < IN_STEP * 1.03
+
+
 @pytest.mark.parametrize("files", [12, 100])
 @pytest.mark.parametrize(("seconds", "jitter"), [(0, 0.02), (2, 2)])
 def test_clients_that_fetch_at_random_pay_little_for_reading_ahead(files, seconds, jitter):
