@@ -78,8 +78,9 @@ class ExplicitPlacement(RankedPlacement):
     def describe(self) -> dict[str, object]:
         return super().describe() | {"seed": None}
 
-    def ranks_like(self, other: RankedPlacement) -> bool:
-        return other.id == self.id
+    @property
+    def order(self) -> bytes:
+        return self.id
 
     @staticmethod
     def _check_size(users: int, symbols: Ints) -> None:

@@ -69,6 +69,18 @@ class Placement(ABC):
     def cached_bytes(self, user: str) -> Ints:
         """The length of each section."""
 
+    def cached_bits(self, user: str) -> Ints:
+        """The length of each section, without padding that a longer one would replace."""
+        return 8 * self.cached_bytes(user)
+
+    @abstractmethod
+    def section_forms(self, user: str) -> list[bytes]:
+        """For each file, bytes that stand for the order of what is in its section.
+
+        If one user's sections of the same file have the same form under two placements, the shorter
+        is the start of the longer. A store's keys depend on the forms, so they must never change.
+        """
+
     @abstractmethod
     def mask(self, user: str, file: int) -> Flags:
         """Which whole symbols of a file the user holds."""

@@ -62,9 +62,10 @@ class RankedPlacement(Placement):
     def mark(self, identities: Keys, file: int, holders: Bytes) -> None:
         """Set bit u of holders[symbol] where the u-th user holds the symbol."""
 
+    @property
     @abstractmethod
-    def ranks_like(self, other: "RankedPlacement") -> bool:
-        """Whether a symbol that both hold has the same rank in both."""
+    def order(self) -> bytes:
+        """Bytes that two placements of this kind share if they rank the symbols alike."""
 
     def all_held(self, user: str, file: int) -> Symbols:
         return self.held(user, np.array([file], np.int64), np.zeros(1, np.int64))
@@ -78,13 +79,19 @@ class RankedPlacement(Placement):
         in_part = -(-self.counts(user) * self.symbol_bits // 8)
         return np.where(self.whole, self.catalog.sizes, in_part)
 
+    def cached_bits(self, user: str) -> Ints:
+        return np.where(self.whole, 8 * self.catalog.sizes, self.counts(user) * self.symbol_bits)
+
+    def section_forms(self, user: str) -> list[bytes]:
+        return [bytes([self.CODE]) + self.order] * len(self.symbols)
+
     def mask(self, user: str, file: int) -> Flags:
         flags = np.zeros(self.symbols[file], np.bool_)
         flags[self.all_held(user, file)] = True
         return flags
 
     def reusable_bytes(self, user: str, files: Ints, old: Placement, old_files: Ints) -> Ints:
-        if not (isinstance(old, RankedPlacement) and self.ranks_like(old)):
+        if not (isinstance(old, type(self)) and self.order == old.order):
             return np.zeros(len(files), np.int64)
         counts = self.counts(user)[files]
         old_counts = old.counts(user)[old_files]

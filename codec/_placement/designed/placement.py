@@ -1,10 +1,12 @@
 """Three tiers of files: whole, coded by a design, and uncached."""
 
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
+from xxhash import xxh3_64_intdigest
 
 from ..._kernels.pieces import Strips, copy_pieces, position_of
 from ..._library.catalog import name_key
@@ -124,6 +126,20 @@ class DesignedPlacement(Placement):
                 alike &= cut.width[files] == old_cut.width[old_files]
             same |= alike
         return self._cached_bytes[files] * same
+
+    def section_forms(self, user: str) -> list[bytes]:
+        layer_ids = []
+        for layer in self.layout.layers:
+            seats = self.seats_of(user, layer)
+            described = bytes([self.symbol_bits, layer.array.CODE]) + layer.array.pack()
+            layer_ids.append(xxh3_64_intdigest(described + struct.pack(f"<{len(seats)}Q", *seats)))
+        widths = np.stack([cut.width for cut in self.cuts], axis=1)
+        distinct, which = np.unique(widths, axis=0, return_inverse=True)
+        forms = []
+        for row in distinct.tolist():  # A whole file has no width in any layer.
+            used = [pair for pair in zip(layer_ids, row, strict=True) if pair[1]]
+            forms.append(bytes([self.CODE, len(used)]) + np.array(used, "<u8").tobytes())
+        return [forms[row] for row in which.ravel().tolist()]
 
     def places_alike(self, user: str, other: str) -> bool:
         return all(

@@ -1,5 +1,6 @@
 """The paper's placement: each user holds a random share of each file."""
 
+import struct
 from collections.abc import Sequence
 from typing import Self
 
@@ -49,9 +50,9 @@ class RandomPlacement(RankedPlacement):
         reader.require(flags.max() <= 1, "a popular flag is neither 0 nor 1")
         return cls(terms, flags == 1)
 
-    def ranks_like(self, other: RankedPlacement) -> bool:
-        same_order = (self.seed, self.symbol_bits) == (other.seed, other.symbol_bits)
-        return isinstance(other, RandomPlacement) and same_order
+    @property
+    def order(self) -> bytes:
+        return struct.pack("<QQ", self.seed, self.symbol_bits)
 
     def counts(self, user: str) -> Ints:
         return self._counts
