@@ -20,6 +20,8 @@ SEVERAL_VERSION = 3
 NEWEST_VERSION = {"manifest": 2, "cache": 2, "broadcast": SEVERAL_VERSION}
 MAGIC = b"\x89CDC"
 TAGS = {"manifest": b"MANI", "cache": b"CACH", "broadcast": b"CAST"}
+# A store is no frame, but it starts like one.
+STORE_TAG = b"STOR"
 
 _HEADER = struct.Struct("<4s4sIQ")
 _CHECKSUM = struct.Struct("<Q")
@@ -71,10 +73,15 @@ def write_frame(
     return produce(size, fill_frame, f"the {kind}", out, force)
 
 
+def data_offset(frame_size: int, size: int) -> int:
+    """Where in a frame the last `size` bytes of its body start."""
+    return frame_size - _CHECKSUM.size - size
+
+
 def data_of(frame: Frame, size: int) -> Bytes:
     """The last `size` bytes of a frame's body."""
-    end = len(frame) - _CHECKSUM.size
-    return np.frombuffer(frame, np.uint8)[end - size : end]
+    start = data_offset(len(frame), size)
+    return np.frombuffer(frame, np.uint8)[start : start + size]
 
 
 def kind_of(frame: Frame, expected: str) -> str:
@@ -85,6 +92,11 @@ def kind_of(frame: Frame, expected: str) -> str:
     for kind, tag in TAGS.items():
         if frame[4:8] == tag:
             return kind
+    if frame[4:8] == STORE_TAG:
+        raise FormatError(
+            f"expected a {expected}, but this is a receiver's store, which only receive and "
+            "inspect open, by its path; receive --fill first turns it into a cache"
+        )
     raise FormatError(f"not a codedcache {expected}: its kind tag is {bytes(frame[4:8])!r}")
 
 

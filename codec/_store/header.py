@@ -1,0 +1,47 @@
+"""The first bytes of a store's file, which say what it is and whose."""
+
+import struct
+
+from xxhash import xxh3_64_intdigest
+
+from .._errors import FormatError, MismatchError, VersionError
+from .._wire.frame import MAGIC, STORE_TAG, encode_name
+
+VERSION = 1
+_FIELDS = struct.Struct("<8sQQ")
+_SEAL = struct.Struct("<Q")
+HEADER_BYTES = _FIELDS.size + _SEAL.size
+# A header that differs from the right one in so few bytes is that one, damaged.
+_MOST_DAMAGED_BYTES = 4
+
+
+def header_for(user: str) -> bytes:
+    fields = _FIELDS.pack(MAGIC + STORE_TAG, VERSION, xxh3_64_intdigest(encode_name(user, "user")))
+    return fields + _SEAL.pack(xxh3_64_intdigest(fields))
+
+
+def is_header(start: bytes, user: str | None = None) -> bool:
+    """Whether a file that begins with `start` is a store, or that of `user` with slight damage."""
+    return start.startswith(MAGIC + STORE_TAG) or (user is not None and _is_nearly(start, user))
+
+
+def check_header(start: bytes, user: str | None, where: str) -> None:
+    """Raise an error unless this release can open the store, and for `user` if that is given."""
+    fields = start[: _FIELDS.size]
+    if start[_FIELDS.size :] != _SEAL.pack(xxh3_64_intdigest(fields)):
+        if user is None or not _is_nearly(start, user):
+            raise FormatError(f"{where}: the store is damaged in its first bytes")
+        return
+    version = _FIELDS.unpack(fields)[1]
+    if version > VERSION:
+        raise VersionError(
+            f"{where}: the store has format version {version} and this release reads up to "
+            f"version {VERSION}; upgrade codedcache"
+        )
+    if user is not None and start != header_for(user):
+        raise MismatchError(f"{where} is the cache of another user than {user!r}")
+
+
+def _is_nearly(start: bytes, user: str) -> bool:
+    alike = sum(one == other for one, other in zip(start, header_for(user), strict=False))
+    return alike >= HEADER_BYTES - _MOST_DAMAGED_BYTES

@@ -1,0 +1,165 @@
+"""Values by key in one file of bounded size, each with a checksum of its own.
+
+Nothing here waits for the disk or depends on the order of writes. Whatever a crash leaves half
+written fails its checksum, and is then the same as a value that was never there.
+"""
+
+import os
+from typing import BinaryIO
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from .._types import Ints, Keys
+from .header import HEADER_BYTES
+from .index import Extent, Index, write_at
+from .space import MOST_HOLES, Space
+
+# An extent's checksum is the XOR of its blocks', so cutting it short reads only what is cut off.
+_BLOCK_BYTES = 16 << 10
+_LEAST_GATHERED = 512 << 10
+
+
+def checksum_of(data: memoryview, first_block: int = 0) -> int:
+    checksum = 0
+    for block, start in enumerate(range(0, len(data), _BLOCK_BYTES), first_block):
+        checksum ^= xxh3_64_intdigest(data[start : start + _BLOCK_BYTES], block)
+    return checksum
+
+
+class Shelf:
+    """Both files must be unbuffered. A failed write raises `OSError`, and harms no other value."""
+
+    def __init__(self, file: BinaryIO, index_file: BinaryIO) -> None:
+        self._file = file
+        self._limit = os.fstat(file.fileno()).st_size
+        self._index = Index(index_file, HEADER_BYTES, self._limit)
+        self._space: Space | None = None
+
+    def bits_held(self, keys: Keys) -> Ints:
+        return self._index.bits_held(keys)
+
+    def read(self, key: int) -> bytes | None:
+        """The value of `key`, or None if it has none. A damaged value is dropped."""
+        pieces = []
+        for slot in self._index.slots_of(key):
+            extent = self._index[slot]
+            piece = self._read_at(extent.offset, extent.length)
+            if len(piece) != extent.length or checksum_of(memoryview(piece)) != extent.checksum:
+                self.drop(key)
+                return None
+            pieces.append(piece)
+        return b"".join(pieces) if pieces else None
+
+    def _read_at(self, offset: int, length: int) -> bytes:
+        """Up to `length` bytes. There are fewer if the file ends, or if the disk cannot read on."""
+        pieces = []
+        try:
+            self._file.seek(offset)
+            while length and (piece := self._file.read(length)):
+                pieces.append(piece)
+                length -= len(piece)
+        except OSError:
+            pass
+        return b"".join(pieces)
+
+    def append(self, key: int, data: memoryview, bits: int) -> bool:
+        """Add `data`, of which `bits` count, to a value that has whole bytes so far.
+
+        Returns False if the value turned out to be damaged, and so is gone.
+        """
+        slots = self._index.slots_of(key)
+        start = self.read(key) if slots else b""
+        if start is None:
+            return False
+        position = len(start)
+        if len(slots) > MOST_HOLES:  # It has grown many times, so it is written anew.
+            self.drop(key)
+            return self.append(key, memoryview(start + data), 8 * position + bits)
+        try:
+            for offset, length in self._claim(len(data)):
+                piece = data[:length]
+                write_at(self._file, offset, piece)
+                piece_bits = min(bits, 8 * length)
+                self._index.add(Extent(key, position, offset, piece_bits, checksum_of(piece)))
+                data = data[length:]
+                bits -= piece_bits
+                position += length
+        except OSError:
+            self.drop(key)
+            self._space = None
+            raise
+        return True
+
+    def cut(self, key: int, length: int) -> None:
+        """Shorten a value to at most `length` whole bytes."""
+        for slot in reversed(self._index.slots_of(key)):
+            extent = self._index[slot]
+            kept = length - extent.position
+            if kept <= 0:
+                self._index.remove([slot])
+            elif 8 * kept < extent.bits:
+                block, within = divmod(kept, _BLOCK_BYTES)
+                skipped = kept - within
+                end = memoryview(self._read_at(extent.offset + skipped, extent.length - skipped))
+                change = checksum_of(end, block) ^ checksum_of(end[:within], block)
+                self._index[slot] = extent._replace(
+                    bits=8 * kept, checksum=extent.checksum ^ change
+                )
+
+    def drop(self, key: int) -> None:
+        self._index.remove(self._index.slots_of(key))
+
+    def keep_only(self, keys: Keys) -> None:
+        slots = self._index.slots()
+        self._index.remove(slots[~np.isin(self._index.keys(slots), keys)])
+
+    def allow(self, size: int) -> None:
+        """Let the file grow to `size` bytes, if it is not that large already."""
+        self._limit = max(self._limit, size)
+        self._space = None
+
+    def shrink_to(self, size: int) -> None:
+        """Make `size` the limit of the file, and move the values beyond that into holes.
+
+        All values together must take less than that.
+        """
+        self._limit = size
+        self._space = None
+        slots = self._index.slots()
+        offsets, lengths = self._index.places(slots)
+        for key in np.unique(self._index.keys(slots[offsets + lengths > size])).tolist():
+            bits = sum(self._index[slot].bits for slot in self._index.slots_of(key))
+            if (value := self.read(key)) is not None:
+                self.drop(key)
+                self.append(key, memoryview(value), bits)
+        offsets, lengths = self._index.places(self._index.slots())
+        self._file.truncate(int((offsets + lengths).max(initial=HEADER_BYTES)))
+
+    def _claim(self, size: int) -> list[tuple[int, int]]:
+        if self._space is not None and (pieces := self._space.take(size)):
+            return pieces
+        if pieces := self._survey().take(size):
+            return pieces
+        self._gather(max(size, _LEAST_GATHERED))
+        if pieces := self._survey().take(size):
+            return pieces
+        raise OSError(0, "its contents exceed its limit")
+
+    def _survey(self) -> Space:
+        """Find the holes afresh, among them those that dropping and cutting have left."""
+        self._space = Space(*self._index.places(self._index.slots()), HEADER_BYTES, self._limit)
+        return self._space
+
+    def _gather(self, size: int) -> None:
+        """Move extents toward the file's start until small holes have joined into one of `size`."""
+        slots = self._index.slots()
+        end = HEADER_BYTES
+        for slot in slots[np.argsort(self._index.places(slots)[0])].tolist():
+            extent = self._index[slot]
+            if extent.offset - end >= size:
+                return
+            if extent.offset > end:
+                write_at(self._file, end, memoryview(self._read_at(extent.offset, extent.length)))
+                self._index[slot] = extent._replace(offset=end)
+            end += extent.length
