@@ -26,6 +26,7 @@ _EXPORTS = {
     "_errors": "CodecError DigestError FormatError InputError LimitError "
     "MismatchError OutputError VersionError",
     "_library.library": "Library",
+    "_inspect": "inspect",
     "_load": "load",
     "_placement.manifest": "Manifest",
     "_names": "DELIVERIES",
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from ._errors import MismatchError as MismatchError
     from ._errors import OutputError as OutputError
     from ._errors import VersionError as VersionError
+    from ._inspect import inspect as inspect
     from ._kernels.arrays import xor_into as xor_into
     from ._library.library import Library as Library
     from ._load import load as load

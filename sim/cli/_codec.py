@@ -346,12 +346,15 @@ def decode(
 
 def inspect(
     path: Annotated[
-        str, typer.Argument(metavar="PATH", help="A manifest, a cache or a broadcast; - is stdin.")
+        str,
+        typer.Argument(
+            metavar="PATH", help="A manifest, a cache, a store or a broadcast; - is stdin."
+        ),
     ],
     json: Json = False,
 ) -> None:
-    """Check and describe a manifest, a cache or a broadcast."""
-    facts = codec.load(_source(path)).describe()
+    """Check and describe a manifest, a cache, a receiver's store or a broadcast."""
+    facts = codec.inspect(_source(path))
     if json:
         print_json(facts)
         return

@@ -1,0 +1,65 @@
+"""What one user's store must hold under one manifest, and under which keys."""
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from .._errors import FormatError
+from .._placement.manifest import Manifest, placement_of
+from .._types import Ints, Keys
+from .._wire.frame import pack_names
+
+# The key of the *basis*: the value that has the user's name and the manifest.
+MANIFEST_KEY = 1
+
+
+class Needs:
+    """Arrays have an entry for each file of the manifest.
+
+    A section's key depends on its file's name and bytes and on its form, but not on the rest of the
+    manifest. So it stays where it is for as long as it is of use.
+    """
+
+    def __init__(self, manifest: Manifest, user: str) -> None:
+        self.manifest = manifest
+        self.placement = placement_of(manifest)
+        self.catalog = self.placement.catalog
+        self.lengths = manifest.cached_bytes(user)
+        self.bits = self.placement.cached_bits(user)
+        keys = [
+            xxh3_64_intdigest(self.catalog.digest(file) + form + self.catalog.names[file].encode())
+            for file, form in enumerate(self.placement.section_forms(user))
+        ]
+        # The lowest keys have meanings of their own.
+        self.keys: Keys = np.array(keys, np.uint64) | np.uint64(2)
+
+    def key(self, file: int) -> int:
+        return int(self.keys[file])
+
+    def lacking(self, held_bits: Ints) -> Ints:
+        """The bytes that each section lacks, if the value of its key has so many bits."""
+        # Where the length differs, a byte that is partly padding is made anew.
+        usable = np.minimum(held_bits, self.bits) // 8
+        return np.where(held_bits == self.bits, 0, self.lengths - usable)
+
+    def to_recut(self, old: "Needs") -> list[tuple[int, int]]:
+        """The files that `old` held whole and that now take another form, by both their numbers."""
+        pairs = []
+        for old_file in np.flatnonzero(old.placement.whole & (old.lengths > 0)).tolist():
+            file = self.catalog.positions.get(old.catalog.names[old_file])
+            if file is None or not self.lengths[file] or self.key(file) == old.key(old_file):
+                continue
+            if self.catalog.digest(file) == old.catalog.digest(old_file):
+                pairs.append((old_file, file))
+        return pairs
+
+
+def pack_basis(user: str, manifest: Manifest) -> bytes:
+    return pack_names([user], "user") + bytes(manifest)
+
+
+def read_basis(basis: bytes | None) -> tuple[str, Manifest]:
+    """The user and the manifest in a basis, or `FormatError` if it is absent or damaged."""
+    if basis is None:
+        raise FormatError("the store has no sound manifest; receive will fetch one")
+    name_end = 2 + int.from_bytes(basis[:2], "little")
+    return basis[2:name_end].decode(errors="replace"), Manifest.from_bytes(basis[name_end:])

@@ -1,0 +1,45 @@
+"""Checking a store and saying how full it is, without changing it."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import FormatError, InputError
+from . import opening
+from .header import VERSION, check_header
+from .needs import MANIFEST_KEY, Needs, read_basis
+from .shelf import Shelf
+
+
+def describe_store(path: Path) -> dict[str, object]:
+    """What `inspect` shows of a store. It reads each section, and a damaged one is lacking."""
+    where = repr(str(path))
+    check_header(opening.first_bytes(path), None, where)
+    index = opening.index_path(path)
+    try:
+        with ExitStack() as files:
+            file = files.enter_context(open(path, "rb", buffering=0))
+            shelf = Shelf(file, files.enter_context(open(index, "rb", buffering=0)))
+            user, manifest = read_basis(shelf.read(MANIFEST_KEY))
+            needs = Needs(manifest, user)
+            in_use = needs.keys[shelf.bits_held(needs.keys) > 0]
+            damaged = sum(shelf.read(key) is None for key in in_use.tolist())
+            lacking = needs.lacking(shelf.bits_held(needs.keys))
+        disk_bytes = path.stat().st_size + index.stat().st_size
+    except OSError as error:
+        raise InputError(f"cannot read {str(error.filename)!r}: {error.strerror}") from None
+    except FormatError as error:
+        raise type(error)(f"{where}: {error}") from None
+    full_bytes = int(needs.lengths.sum())
+    lacking_bytes = int(lacking.sum())
+    own = {"kind": "store", "version": VERSION, "user": user}
+    fullness = {
+        "stored_bytes": full_bytes - lacking_bytes,
+        "lacking_bytes": lacking_bytes,
+        "percent_full": 100 - 100 * lacking_bytes / max(1, full_bytes),
+        "lacking_sections": int(np.count_nonzero(lacking)),
+        "damaged_sections": damaged,
+        "disk_bytes": disk_bytes,
+    }
+    return own | manifest.describe() | own | fullness
