@@ -1,0 +1,293 @@
+"""A store holds just what `place` would, whatever happens to its manifest or its disk."""
+
+import errno
+import json
+import os
+import random
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import codec
+from codec._store import index, shelf
+from codec._store import store as store_module
+from codec._store.store import Store
+from tests.reference.store import read_store
+from tests.support import FAMILIES, cases, designed_cases, random_files
+
+USER = "u2"
+FILES = random_files(8, 3000)
+LIBRARY = codec.Library.from_bytes(FILES)
+NAMES = sorted(FILES)
+
+
+def designed(library=LIBRARY, design="subsets:4,1", whole=(), coded=None, memory="100%", bits=1):
+    base = codec.Manifest.create(library, memory, bits)
+    if coded is None:
+        coded = [file for file in range(len(library)) if file not in whole]
+    return base.with_tiers(codec.Tiers(design, whole, coded))
+
+
+def fill(store, library=LIBRARY):
+    store.add_files({name: library.read(name) for name in library.names})
+
+
+def sound_sections(store, library=LIBRARY):
+    """The names of the sections that the store gives, all of which must be right."""
+    placed = codec.place(store.manifest, library, USER)
+    cache = store.cache_of(library.names)
+    lacking = dict(store.gaps(library.names))
+    held = [name for name in library.names if name not in lacking]
+    assert [cache.section(name) for name in held] == [placed.section(name) for name in held]
+    return held
+
+
+@pytest.fixture
+def path(tmp_path):
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(designed())
+        fill(store)
+    return tmp_path / "store"
+
+
+@st.composite
+def manifests(draw, library):
+    if draw(st.booleans()):
+        memory = draw(st.sampled_from(["0%", "20%", "33%", "34%", "90%", "100%"]))
+        popular = draw(st.none() | st.lists(st.sampled_from(library.names), unique=True))
+        symbol_size = draw(st.sampled_from(["1bit", 7]))
+        return codec.Manifest.create(library, memory, symbol_size, popular, draw(st.integers(0, 1)))
+    tiers = [1, *(draw(st.integers(0, 2)) for _ in library.names[1:])]
+    whole, coded = ([file for file, own in enumerate(tiers) if own == tier] for tier in (2, 1))
+    design = draw(st.just("subsets:4,2") | FAMILIES)
+    return designed(library, design, whole, coded, bits=draw(st.sampled_from([1, "1bit"])))
+
+
+@given(st.data(), st.integers(0, 2**32), st.booleans())
+def test_it_follows_manifests_and_lacks_no_more_than_an_update_fetches(data, seed, from_cache):
+    rng = random.Random(seed)
+    files = {name: rng.randbytes(rng.choice([0, 1, 97, 200, 200])) for name in "bcde"}
+    library = codec.Library.from_bytes(files | {"a": rng.randbytes(150)})
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "store")
+        previous = None
+        if from_cache:
+            previous = codec.place(data.draw(manifests(library)), library, USER)
+            previous.save(path)
+        store = Store(path, USER, codec.Cache.load(path) if from_cache else None)
+        for _ in range(4):
+            manifest = data.draw(manifests(library))
+            store.follow(manifest)
+            previous = codec.place(manifest, library, USER, previous=previous)
+            assert store.lacking.sum() <= previous.fetched_bytes
+            sound_sections(store, library)
+            gaps = store.gaps(rng.sample(library.names, 3))
+            store.add_sections(gaps, b"".join(previous.section(n)[skip:] for n, skip in gaps))
+            fill(store, library)
+            if rng.random() < 0.5 and store_module.is_store(path, USER):
+                store.close()
+                store = Store(path, USER)
+            assert sound_sections(store, library) == list(library.names)
+        store.close()
+
+
+@given(cases() | designed_cases())
+def test_the_reader_written_from_the_specification_agrees(case):
+    user = next(iter(case.requests))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "store")
+        with closing(Store(path, user)) as store:
+            store.follow(case.manifest)
+            fill(store, case.library)
+        found = read_store(path.read_bytes(), Path(f"{path}.index").read_bytes())
+    cache = case.cache(user)
+    assert found == (user, {name: cache.section(name) for name in case.files})
+
+
+def test_a_whole_file_is_cut_down_with_nothing_fetched(tmp_path):
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(codec.Manifest.create(LIBRARY, "100%", 16))
+        fill(store)
+        for manifest in designed(whole=range(7)), designed(whole=[0]):
+            store.follow(manifest)
+            assert sound_sections(store) == NAMES
+
+
+def test_it_decodes_from_the_sections_that_a_broadcast_needs(tmp_path):
+    manifest = designed(whole=[0])
+    broadcast = codec.encode(manifest, LIBRARY, {"u1": NAMES[0], USER: NAMES[1], "u3": NAMES[2]})
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(manifest)
+        assert store.needed_for(broadcast) == NAMES[1:3]
+        store.add_files({NAMES[1]: FILES[NAMES[1]]})
+        with pytest.raises(codec.MismatchError, match="decoding needs"):
+            codec.decode(broadcast, store.cache_of(NAMES))
+        with pytest.raises(codec.DigestError, match="not the manifest's"):
+            store.add_files({NAMES[2]: bytes(3000)})
+        with pytest.raises(codec.MismatchError, match="1 bytes were fetched"):
+            store.add_sections(store.gaps(NAMES), b"x")
+        store.add_files({NAMES[2]: FILES[NAMES[2]]})
+        assert codec.decode(broadcast, store.cache_of(NAMES)) == FILES[NAMES[1]]
+
+
+@pytest.mark.parametrize("suffix", ["", ".index"])
+def test_any_damaged_byte_costs_at_most_one_section(path, suffix):
+    damaged = Path(f"{path}{suffix}")
+    originals = {one: one.read_bytes() for one in path.parent.iterdir()}
+    size = len(originals[damaged])
+    losses = []
+    for at in [*range(48), *range(48, size, 7 if suffix else 101)]:
+        for one, stored in originals.items():
+            one.write_bytes(stored)
+        changed = bytearray(originals[damaged])
+        changed[at] ^= 1 << at % 8
+        damaged.write_bytes(changed)
+        with closing(Store(path, USER)) as store:
+            store.follow(designed())
+            losses.append(len(NAMES) - len(sound_sections(store)))
+            fill(store)
+            assert sound_sections(store) == NAMES
+    assert set(losses) == {0, 1}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_power_cut_may_keep_any_of_the_latest_writes(path, seed):
+    """Each stretch of both files is as before a change of manifest or as after it, at random."""
+    before = {one: one.read_bytes() for one in path.parent.iterdir()}
+    later = designed(whole=[0], coded=range(1, 5))
+    with closing(Store(path, USER)) as store:
+        store.follow(later)
+        fill(store)
+    rng = random.Random(seed)
+    for one, old in before.items():
+        new = one.read_bytes()
+        step = 48 if one.suffix else 512
+        pieces = [
+            rng.choice([old, new])[at : at + step].ljust(step, b"\0")
+            for at in range(0, rng.choice([len(old), len(new)]), step)
+        ]
+        one.write_bytes(b"".join(pieces))
+    with closing(Store(path, USER)) as store:
+        store.follow(later)
+        assert set(sound_sections(store)) >= set(NAMES[1:5])
+        fill(store)
+        assert sound_sections(store) == NAMES
+
+
+@pytest.mark.parametrize("writes", range(6))
+def test_a_full_disk_costs_only_what_was_being_written(tmp_path, monkeypatch, writes):
+    write_at = index.write_at
+    allowed = iter(range(writes))
+
+    def failing(file, offset, data):
+        if offset + len(data) > os.fstat(file.fileno()).st_size and next(allowed, None) is None:
+            write_at(file, offset, data[:5])
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write_at(file, offset, data)
+
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(designed())
+        with monkeypatch.context() as patch:
+            patch.setattr(index, "write_at", failing)
+            patch.setattr(shelf, "write_at", failing)
+            with pytest.raises(codec.OutputError, match="No space"):
+                fill(store)
+        assert sound_sections(store) == NAMES[: writes // 2]
+        fill(store)
+    with closing(Store(tmp_path / "store", USER)) as store:
+        assert sound_sections(store) == NAMES
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_stays_within_its_memory_through_many_changes(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(store_module, "_SLACK_BYTES", 0)
+    rng = random.Random(seed)
+    files = {str(number): rng.randbytes(rng.randrange(40_000)) for number in range(40)}
+    library = codec.Library.from_bytes(files)
+    path = tmp_path / "store"
+    percent = 50
+    with closing(Store(path, USER)) as store:
+        for _ in range(30):
+            percent += rng.choice([-3, -1, 0, 1, 1, 1])
+            popular = rng.sample(sorted(files), rng.choice([39, 39, 40]))
+            manifest = codec.Manifest.create(library, f"{percent}%", 8, popular)
+            store.follow(manifest)
+            fill(store, library)
+            assert (
+                path.stat().st_size <= manifest.budget_bytes * 33 / 32 + len(bytes(manifest)) + 40
+            )
+        assert len(sound_sections(store, library)) == 40
+    assert Path(f"{path}.index").stat().st_size <= 48 * 32 * 41
+
+
+@pytest.mark.parametrize("from_cache", [False, True])
+def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
+    if from_cache:
+        codec.place(designed(), LIBRARY, USER, out=path, force=True)
+    stored = path.read_bytes()
+    written = []
+    write_at = shelf.write_at
+    monkeypatch.setattr(shelf, "write_at", lambda *a: (written.append(len(a[2])), write_at(*a)))
+    with closing(Store(path, USER, codec.Cache.load(path) if from_cache else None)) as store:
+        store.follow(designed())
+        assert path.read_bytes() == stored and sound_sections(store) == NAMES
+        later = designed(whole=[0], coded=range(1, 4))
+        store.follow(later)
+        assert store.gaps(NAMES) == [(NAMES[0], 0)]
+        fill(store)
+        assert sum(written) == 3000 + len(bytes(later)) + 4
+    assert codec.inspect(path)["lacking_bytes"] == 0
+
+
+def test_it_becomes_a_cache_with_only_its_gaps_fetched(path):
+    later = designed(whole=[0])
+    placed = codec.place(later, LIBRARY, USER)
+    asked = []
+
+    def fetch(gaps):
+        asked.extend(gaps)
+        return b"".join(placed.section(name)[skip:] for name, skip in gaps)
+
+    cache = Store(path, USER).complete(later, fetch)
+    assert (asked, cache.fetched_bytes) == ([(NAMES[0], 0)], 3000)
+    assert path.read_bytes() == bytes(placed) and os.listdir(path.parent) == ["store"]
+
+
+def test_inspect_says_how_full_it_is_and_changes_nothing(path, cli):
+    stored = bytearray(path.read_bytes())
+    stored[-1] ^= 1
+    path.write_bytes(stored)
+    index_before = Path(f"{path}.index").read_bytes()
+    facts = json.loads(cli(f"inspect {path} --json").out)
+    assert (facts["kind"], facts["user"], facts["percent_full"]) == ("store", USER, 87.5)
+    assert (facts["stored_bytes"], facts["lacking_bytes"]) == (7 * 750, 750)
+    assert (facts["lacking_sections"], facts["damaged_sections"]) == (1, 1)
+    assert "87.5" in cli(f"inspect {path}").out
+    assert (path.read_bytes(), Path(f"{path}.index").read_bytes()) == (stored, index_before)
+
+
+def test_what_cannot_be_opened_is_named_and_left_alone(path):
+    with pytest.raises(codec.MismatchError, match="another user than 'u3'"):
+        Store(path, "u3")
+    with closing(Store(path, USER)), pytest.raises(codec.OutputError, match="in use"):
+        Store(path, USER)
+    with pytest.raises(codec.FormatError, match="receive --fill first"):
+        codec.Cache.load(path)
+    notes = path.with_name("other.index")
+    notes.write_text("my notes")
+    with pytest.raises(codec.OutputError, match="in the way"):
+        Store(path.with_name("other"), USER)
+    assert notes.read_text() == "my notes"
+    Path(f"{path}.index").unlink()
+    with pytest.raises(codec.InputError, match=r"cannot read .*index"):
+        codec.inspect(path)
+
+
+def test_a_later_version_is_refused(path, monkeypatch):
+    monkeypatch.setattr("codec._store.header.VERSION", 0)
+    with pytest.raises(codec.VersionError, match="upgrade"):
+        Store(path, USER)
