@@ -20,6 +20,12 @@ BY_BROADCAST = "broadcast"
 FROM_CACHE = "cache"
 BY_HTTP = "http"
 WAYS = (BY_BROADCAST, FROM_CACHE, BY_HTTP)
+# How a cache grows. A paused one takes nothing, because its disk is full.
+BACKGROUND = "background"
+LISTEN = "listen"
+PAUSED = "paused"
+FILL_MODES = (BACKGROUND, LISTEN, PAUSED)
+LACKS_ALL = 255
 
 
 class Hello(NamedTuple):
@@ -52,6 +58,27 @@ class Fetch(NamedTuple):
 
     name: str
     reason: str
+
+
+class Offer(NamedTuple):
+    """From the server: a bundle of so many bytes has files that your cache lacks."""
+
+    broadcast: int
+    size: int
+
+
+class Stop(NamedTuple):
+    """From the server: no more of this offered bundle will come for you."""
+
+    broadcast: int
+    reason: str
+
+
+class Pull(NamedTuple):
+    """From the server: fetch your sections of these files by HTTP. They go by their numbers."""
+
+    manifest: str
+    files: list[int]
 
 
 class Listen(NamedTuple):
@@ -116,8 +143,33 @@ class Took(NamedTuple):
     age: int
 
 
-FromServer: TypeAlias = Hello | Start | Sent | Fetch
-FromReceiver: TypeAlias = Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took
+class Fill(NamedTuple):
+    """From a receiver: its cache grows under this manifest, in one of the `FILL_MODES`.
+
+    The first time for a manifest, the server takes the cache to lack everything.
+    """
+
+    manifest: str
+    mode: str
+
+
+class Gaps(NamedTuple):
+    """From a receiver: what its cache lacks.
+
+    Attributes:
+        size: the bytes that it lacks in all.
+        changes: triples of a file's number, a count of files from there on, and how much each of
+            those lacks of its section, in 255ths.
+        pulls: how many `Pull` messages it has dealt with in this session.
+    """
+
+    size: int
+    changes: list[int]
+    pulls: int
+
+
+FromServer: TypeAlias = Hello | Start | Sent | Fetch | Offer | Stop | Pull
+FromReceiver: TypeAlias = Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps
 Message: TypeAlias = FromServer | FromReceiver
 
 _KINDS = {kind.__name__.lower(): (kind, get_type_hints(kind)) for kind in Message.__args__}
@@ -130,7 +182,12 @@ def is_in_version(message: Message, version: int) -> bool:
             return version >= 2 and urgency <= Urgency.NOW
         case Took(way=way):
             return version >= 2 and way in WAYS
-        case Forget():
+        case Fill(mode=mode):
+            return version >= 2 and mode in FILL_MODES
+        case Gaps(changes=changes):
+            is_sound = len(changes) % 3 == 0 and max(changes[2::3], default=0) <= LACKS_ALL
+            return version >= 2 and is_sound
+        case Forget() | Offer() | Stop() | Pull():
             return version >= 2
         case Hit():
             return version == 1

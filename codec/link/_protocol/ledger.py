@@ -1,0 +1,211 @@
+"""Which receivers' caches lack which files, and the cheaper way to send each.
+
+The ledger runs ahead of the facts: a file counts as held once it is on its way. It only saves
+bytes. A receiver that lacks a section after all fetches it when it needs it.
+"""
+
+import math
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import _limits as limits
+from .messages import BACKGROUND, LACKS_ALL, PAUSED
+
+Ints: TypeAlias = NDArray[np.int64]
+# The receivers that lack each of some files.
+Lackers: TypeAlias = dict[int, list[Hashable]]
+
+# Receivers that are started together come over some time, and should all hear the same fill.
+QUIET_SECONDS = 5
+_PULL_SECONDS = 10
+# For so long, a receiver that could not take a bundle gets its sections by HTTP.
+_BENCHED_SECONDS = 30
+# The pause before a file is sent again after a failure. It doubles each time.
+_FIRST_RETRY_SECONDS = 2
+_MOST_DOUBLINGS = 11
+_FILES_IN_A_STEP = 512
+
+
+@dataclass
+class _Cache:
+    mode: str
+    gaps: NDArray[np.uint8]  # How much of each file's section it lacks, in 255ths.
+    is_due: NDArray[np.bool_]  # The files that have been asked for while it lacked them.
+    benched_until: float = -math.inf
+    pulling_until: float = -math.inf
+
+    def due_gaps(self, files: Ints | slice) -> NDArray[np.uint8]:
+        """The gaps that are to be filled without a request."""
+        gaps = self.gaps[files]
+        return gaps if self.mode == BACKGROUND else np.where(self.is_due[files], gaps, np.uint8(0))
+
+
+class Step(NamedTuple):
+    """What to send next while the link is free: files for a bundle, and pulls by receiver."""
+
+    bundle: Lackers
+    pulls: dict[Hashable, list[int]]
+    pulled_bytes: int
+
+
+class Ledger:
+    """The growing caches under one manifest. Files go by their numbers in it.
+
+    Args:
+        sizes: each file's bytes.
+        sections: the bytes of each that a cache holds.
+        listening: the receivers that can take broadcasts. The caller keeps it up to date.
+    """
+
+    def __init__(self, sizes: Ints, sections: Ints, listening: Collection[Hashable]) -> None:
+        self._sizes = sizes
+        self._sections = sections
+        self._listening = listening
+        self._caches: dict[Hashable, _Cache] = {}
+        self.requests = np.zeros(len(sizes), np.int64)
+        self._failures = np.zeros(len(sizes), np.uint8)
+        self._retry_at = np.full(len(sizes), -math.inf)
+        self._quiet_at = -math.inf
+        self._queue: Ints = np.zeros(0, np.int64)
+        self._survey_at = math.inf  # When there may be something new to put in the queue.
+
+    def note_join(self, now: float) -> None:
+        self._quiet_at = now + QUIET_SECONDS
+
+    def set_mode(self, receiver: Hashable, mode: str, now: float) -> None:
+        """Enter a cache, as one that lacks everything, or change how a known one grows."""
+        if receiver not in self._caches:
+            gaps = np.where(self._sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
+            self._caches[receiver] = _Cache(mode, gaps, np.zeros(len(gaps), np.bool_))
+            self.note_join(now)
+        self._caches[receiver].mode = mode
+        self._survey_at = min(self._survey_at, now)
+
+    def leave(self, receiver: Hashable) -> None:
+        self._caches.pop(receiver, None)
+
+    def note_gaps(self, receiver: Hashable, changes: Sequence[int], now: float) -> None:
+        """Take in the `changes` of a receiver's `Gaps` message."""
+        if (cache := self._caches.get(receiver)) is None:
+            return
+        for first, count, gap in zip(changes[::3], changes[1::3], changes[2::3], strict=True):
+            gaps = cache.gaps[first : first + count]
+            if gap:
+                lost = first + np.flatnonzero(gaps == 0)
+                cache.is_due[lost] = True
+                self._put_off(lost, now)
+            gaps[:] = gap
+
+    def note_pulled(self, receiver: Hashable) -> None:
+        if receiver in self._caches:
+            self._caches[receiver].pulling_until = -math.inf
+
+    def note_missed(self, receiver: Hashable, files: Iterable[int], now: float) -> None:
+        """Note that a receiver will not get these files from the bundle that it was offered."""
+        changes = [number for file in files for number in (file, 1, LACKS_ALL)]
+        self.note_gaps(receiver, changes, now)
+
+    def bench(self, receiver: Hashable, now: float) -> None:
+        """Offer a receiver nothing for a while, because it hears badly or does not answer."""
+        if receiver in self._caches:
+            self._caches[receiver].benched_until = now + _BENCHED_SECONDS
+
+    def _put_off(self, files: Ints, now: float) -> None:
+        """Keep files that fail again and again from taking the link."""
+        # Several receivers may report one failure.
+        files = files[self._retry_at[files] <= now]
+        self._retry_at[files] = now + _FIRST_RETRY_SECONDS * 2.0 ** self._failures[files]
+        self._failures[files] = np.minimum(self._failures[files] + 1, _MOST_DOUBLINGS)
+        self._survey_at = min(self._survey_at, now + _FIRST_RETRY_SECONDS)
+
+    def _hears(self, receiver: Hashable, now: float) -> bool:
+        return receiver in self._listening and now >= self._caches[receiver].benched_until
+
+    def _takers(self) -> dict[Hashable, _Cache]:
+        return {receiver: one for receiver, one in self._caches.items() if one.mode != PAUSED}
+
+    def choose_whole(
+        self, files: Collection[int], coded_only: Collection[int], askers: int, now: float
+    ) -> Lackers:
+        """Those of a window's files that should go whole, in a bundle.
+
+        A file does if that costs no more than coding it and sending its sections one by one. The
+        sections of the other files are then due.
+
+        Args:
+            coded_only: the files that must be coded too, for a receiver that knows no bundles.
+            askers: how many receivers have a request in the window.
+        """
+        asked = np.array(list(files), np.int64)
+        lacking = np.zeros(len(asked))
+        for receiver, cache in self._takers().items():
+            gaps = cache.gaps[asked]
+            cache.is_due[asked[gaps > 0]] = True
+            if self._hears(receiver, now):
+                lacking += gaps / LACKS_ALL
+        held = self._sections[asked] / np.maximum(1, self._sizes[asked])
+        coding = (1 - held) / (1 + held * (askers - 1))  # About what coding it would cost.
+        coding[np.isin(asked, list(coded_only))] = 0
+        is_whole = (lacking > 0) & (lacking * held + coding >= 1 - 1e-9)
+        whole = self._offer(asked[is_whole], now)
+        if any(cache.gaps[asked].any() for cache in self._caches.values()):
+            self._survey_at = min(self._survey_at, now)
+        return whole
+
+    def _offer(self, files: Ints, now: float) -> Lackers:
+        """Count these files as held by all who hear, and say who lacked each."""
+        lackers: Lackers = {file: [] for file in files.tolist()}
+        for receiver, cache in self._takers().items():
+            if self._hears(receiver, now):
+                for file in files[cache.gaps[files] > 0].tolist():
+                    lackers[file].append(receiver)
+                cache.gaps[files] = 0
+        return lackers
+
+    def next_step_at(self) -> float:
+        """When `take_step` may have something to send."""
+        pulls_end_at = [cache.pulling_until for cache in self._caches.values()]
+        ready_at = -math.inf if len(self._queue) else self._survey_at
+        return max(ready_at, self._quiet_at, *pulls_end_at)
+
+    def take_step(self, step_bytes: float, now: float) -> Step:
+        """The next files to fill, of about `step_bytes`. Call it only once that is due."""
+        if not len(self._queue):
+            self._survey(now)
+        sizes = self._sizes[self._queue[:_FILES_IN_A_STEP]]
+        count = max(1, np.count_nonzero(np.cumsum(sizes) <= step_bytes))
+        files = self._queue[:count]
+        self._queue = self._queue[count:]
+
+        lacking = np.zeros(len(files))
+        for receiver, cache in self._takers().items():
+            if self._hears(receiver, now):
+                lacking += cache.due_gaps(files) / LACKS_ALL
+        is_whole = lacking * self._sections[files] > self._sizes[files]
+        is_whole &= self._sizes[files] <= limits.LARGEST_BROADCAST_FILE
+        bundle = self._offer(files[is_whole], now)
+
+        pulls = {}
+        pulled_bytes = 0
+        for receiver, cache in self._takers().items():
+            if len(own := files[cache.due_gaps(files) > 0]):
+                pulls[receiver] = own.tolist()
+                pulled_bytes += int(cache.gaps[own] @ self._sections[own]) // LACKS_ALL
+                cache.gaps[own] = 0
+                cache.pulling_until = now + _PULL_SECONDS
+        return Step(bundle, pulls, pulled_bytes)
+
+    def _survey(self, now: float) -> None:
+        """Queue the files that are due: the most requested first, and then the most cached."""
+        is_due = np.zeros(len(self._sizes), np.bool_)
+        for cache in self._takers().values():
+            is_due |= cache.due_gaps(slice(None)) > 0
+        is_put_off = self._retry_at > now
+        self._survey_at = float(self._retry_at[is_due & is_put_off].min(initial=math.inf))
+        files = np.flatnonzero(is_due & ~is_put_off)
+        held = np.round(self._sections[files] / self._sizes[files], 1)
+        self._queue = files[np.lexsort((-held, -self.requests[files]))]
