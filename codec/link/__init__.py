@@ -20,6 +20,7 @@ __all__ = ["Service", "receive", "serve"]
 
 _StrPath = str | os.PathLike[str]
 _SLOWEST_RATE = 100_000
+_FILLS = ("first", "background", "listen")
 
 
 def serve(
@@ -80,6 +81,7 @@ def receive(
     interface: str | None = None,
     key_file: _StrPath | None = None,
     read_ahead: int = 3,
+    fill: str = "first",
 ) -> Service:
     """Keep the cache of `user` in the file `cache`, and serve the library of the server at `url`.
 
@@ -89,6 +91,9 @@ def receive(
         key_file: the server's key.
         read_ahead: how many segments or parts to fetch beyond the one that a client is taking.
             With 0, a file is fetched only when a client asks for it.
+        fill: how the cache fills. With "first", it does so alone by HTTP before this returns. With
+            "background", the server sends what is lacking while the link is free. With "listen",
+            it fills only from the files that receivers ask for.
     """
     _require_extra()
     from yarl import URL
@@ -106,9 +111,10 @@ def receive(
     interface = interface and checked_ipv4(interface, "the interface")
     if isinstance(read_ahead, bool) or not (isinstance(read_ahead, Integral) and read_ahead >= 0):
         raise InputError(f"read_ahead must be a whole number of 0 or more, not {read_ahead!r}")
-    return Service(
-        partial(front.running, server, user, Path(cache), address, interface, key, int(read_ahead))
-    )
+    if fill not in _FILLS:
+        raise InputError(f"fill must be one of {', '.join(_FILLS)}, not {fill!r}")
+    place = (Path(cache), address, interface)
+    return Service(partial(front.running, server, user, *place, key, int(read_ahead), fill))
 
 
 def _path(path: _StrPath | None) -> Path | None:

@@ -27,6 +27,8 @@ KEPT_LARGE_FILES = 4
 # In a receiver: the files that are read ahead, whether they have come or not.
 AHEAD_BYTES = 128 * MIB
 AHEAD_FILES = 128
+# In a receiver: the files that have come whole, and whose sections are still to be written.
+BYTES_TO_KEEP = 64 * MIB
 
 # For a peer that takes no more bytes.
 WRITE_SECONDS = 60

@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -114,6 +114,14 @@ def receive(
             "0 turns reading ahead off.",
         ),
     ] = 3,
+    fill: Annotated[
+        Literal["first", "background", "listen"],
+        typer.Option(
+            help="How the cache fills. first: alone by HTTP, before it answers anyone. "
+            "background: from the server, while the link is free. "
+            "listen: only from the files that receivers ask for.",
+        ),
+    ] = "first",
     threads: Threads = None,
 ) -> None:
     """Keep one user's cache, and offer the library to HTTP clients."""
@@ -122,7 +130,7 @@ def receive(
     _run(
         lambda: codec.link.receive(
             url, user, cache, listen=listen, interface=interface, key_file=key_file,
-            read_ahead=read_ahead,
+            read_ahead=read_ahead, fill=fill,
         )
     )  # fmt: skip
 

@@ -1,32 +1,47 @@
 """A receiver's side: collecting the broadcasts that are meant for it."""
 
 from collections import deque
+from typing import NamedTuple
 
 from codec import FormatError
 
-from .messages import Lack, Start
-from .packets import LARGEST_BROADCAST, Packet, Stream
+from .messages import Lack, Offer, Start
+from .packets import LARGEST_BROADCAST, Stream
 from .repair import Incoming
 
 # Packets may overtake the message that announces them.
 _EARLY_PACKETS = 2048
 
 
-class Listener:
-    """Collects packets into the broadcasts that carry the wanted files.
+class Arrived(NamedTuple):
+    """A complete broadcast, with the wanted files that it has and whether it was offered."""
 
-    Its caller sends the messages in `outbox`, and decodes the broadcasts in `arrived`.
+    data: bytes
+    names: list[str]
+    was_offered: bool = False
+
+
+class Listener:
+    """Collects packets into the broadcasts that carry the wanted files, or that were offered.
+
+    Its caller sends the messages in `outbox`, and takes the broadcasts from `arrived`.
+
+    Attributes:
+        takes_offers: whether an offer may come at any time, even while no file is wanted.
     """
 
     def __init__(self, stream: Stream) -> None:
         self.outbox: deque[Lack] = deque()
-        self.arrived: deque[tuple[bytes, list[str]]] = deque()  # With the names that each has.
+        self.arrived: deque[Arrived] = deque()
         self.has_heard = False
+        self.takes_offers = False
         self._stream = stream
         self._wanted = set[str]()
+        self._offered = set[int]()
         self._incoming: dict[int, Incoming] = {}
         self._broadcast_of: dict[str, int] = {}
-        self._early: deque[Packet] = deque(maxlen=_EARLY_PACKETS)
+        # Unchecked datagrams with their broadcasts' numbers. Most are for others.
+        self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY_PACKETS)
         # It may be complete before each of its files has been announced.
         self._latest: tuple[int, bytes] | None = None
         self._reported = -1  # The latest broadcast of which it has said that it is complete.
@@ -36,26 +51,43 @@ class Listener:
 
     def forget(self, name: str) -> None:
         self._wanted.discard(name)
-        number = self._broadcast_of.pop(name, None)
-        if number is not None and number not in self._broadcast_of.values():
-            del self._incoming[number]
+        if (number := self._broadcast_of.pop(name, None)) is not None:
+            self._drop_if_unneeded(number)
         if not self._wanted:
-            self._early.clear()
             self._latest = None
+            if not self.takes_offers:
+                self._early.clear()
+
+    def _drop_if_unneeded(self, number: int) -> None:
+        if number not in self._offered and number not in self._broadcast_of.values():
+            self._incoming.pop(number, None)
 
     def start(self, start: Start) -> None:
         number, size, name = start
-        if not 0 < size <= LARGEST_BROADCAST:
-            raise FormatError(f"the server announces a broadcast of {size:,} bytes")
+        _require_size(size)
         if self._latest is not None and self._latest[0] == number and name in self._wanted:
-            self.arrived.append((self._latest[1], [name]))
+            self.arrived.append(Arrived(self._latest[1], [name]))
             self.forget(name)
         elif name in self._wanted and name not in self._broadcast_of:
             self._broadcast_of[name] = number
-            if number not in self._incoming:
-                self._incoming[number] = Incoming(size)
-                for packet in [packet for packet in self._early if packet.broadcast == number]:
-                    self._add(packet)
+            self._collect(number, size)
+
+    def offer(self, offer: Offer) -> None:
+        """Collect an offered bundle. Its offer comes before any `Start` for it."""
+        _require_size(offer.size)
+        self._offered.add(offer.broadcast)
+        self._collect(*offer)
+
+    def stop(self, number: int) -> None:
+        """Give up an offered bundle."""
+        self._offered.discard(number)
+        self._drop_if_unneeded(number)
+
+    def _collect(self, number: int, size: int) -> None:
+        if number not in self._incoming:
+            self._incoming[number] = Incoming(size)
+            for datagram in [datagram for its, datagram in self._early if its == number]:
+                self._add(number, datagram)
 
     def sent(self, number: int) -> None:
         """Report what is lacking of a broadcast.
@@ -67,23 +99,29 @@ class Listener:
             self.outbox.append(Lack(number, incoming.lacking() if incoming else []))
 
     def receive(self, datagram: bytes) -> None:
-        if self.has_heard and not self._wanted:
-            return  # Others' broadcasts are not worth checking.
-        if (packet := self._stream.parse(datagram)) is None:
+        if (number := self._stream.number_in(datagram)) is None:
             return
-        self.has_heard = True
-        if packet.broadcast in self._incoming:
-            self._add(packet)
-        elif len(self._broadcast_of) < len(self._wanted):
-            self._early.append(packet)
+        if not self.has_heard:
+            self.has_heard = self._stream.parse(datagram) is not None
+        if number in self._incoming:
+            self._add(number, datagram)
+        elif self.takes_offers or len(self._broadcast_of) < len(self._wanted):
+            self._early.append((number, datagram))
 
-    def _add(self, packet: Packet) -> None:
-        number = packet.broadcast
-        if number in self._incoming and (data := self._incoming[number].add(packet)) is not None:
+    def _add(self, number: int, datagram: bytes) -> None:
+        if number not in self._incoming or (packet := self._stream.parse(datagram)) is None:
+            return
+        if (data := self._incoming[number].add(packet)) is not None:
             names = [name for name, its in self._broadcast_of.items() if its == number]
-            self._latest = (number, data)
+            self._latest = (number, data) if self._wanted else None
             self._reported = number
-            self.arrived.append((data, names))
+            self.arrived.append(Arrived(data, names, number in self._offered))
             self.outbox.append(Lack(number, []))
             for name in names:
                 self.forget(name)
+            self.stop(number)
+
+
+def _require_size(size: int) -> None:
+    if not 0 < size <= LARGEST_BROADCAST:
+        raise FormatError(f"the server announces a broadcast of {size:,} bytes")

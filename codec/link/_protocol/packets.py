@@ -54,6 +54,13 @@ class Stream:
         covered = _HEADER.pack(self._prefix, *packet[:3]) + packet.data
         return covered + blake3(covered, key=self._key).digest(_TAG_BYTES)
 
+    def number_in(self, datagram: bytes) -> int | None:
+        """The broadcast that a datagram claims to be of, unchecked. None if it is no packet."""
+        if len(datagram) != PACKET_BYTES or not datagram.startswith(self._prefix):
+            return None
+        number: int = _HEADER.unpack_from(datagram)[1]
+        return number
+
     def parse(self, datagram: bytes) -> Packet | None:
         """The packet in a datagram, or None if it is cut, changed or from another stream."""
         if len(datagram) != PACKET_BYTES or not datagram.startswith(self._prefix):

@@ -2,10 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 from .. import _limits as limits
-from .messages import Fetch, FromServer, Lack, Sent, Start
+from .messages import Fetch, FromServer, Lack, Offer, Sent, Start, Stop
 from .packets import Packet
 from .requests import Request, Urgency
 from .transfer import Transfer
@@ -14,22 +16,64 @@ from .windows import Windows
 _NUMBERS = 2**32
 # A broadcast of a few small files has at most so many bytes.
 _SMALL_BROADCAST = 4 * limits.SMALL_FILE
+# More would let the fill run ahead of receivers that cannot keep up.
+_FILLS_AT_ONCE = 3
+
+FELL_BEHIND = "this receiver fell behind"
+
+
+class Purpose(Enum):
+    """Why a packet is sent."""
+
+    BROADCAST = auto()
+    REPAIR = auto()
+    FILL = auto()  # It is of a bundle that no request caused, or mends one.
+
+
+class Missed(NamedTuple):
+    """A receiver was given up before it had all of a bundle that it was offered."""
+
+    receiver: Hashable
+    bundle: object
+    reason: str
+
+
+class Offers(NamedTuple):
+    """The receivers that are to fill their caches from a bundle.
+
+    Attributes:
+        bundle: any value by which the caller knows the bundle again.
+        needing: those of `receivers` that need it to decode another broadcast.
+    """
+
+    bundle: object
+    receivers: Collection[Hashable]
+    needing: Collection[Hashable] = ()
 
 
 class Sender:
     """Gathers requests into windows, and sees each broadcast through to its receivers.
 
-    Its caller sends the messages in `outbox`, and the packets from `next_packet`.
+    Its caller sends the messages in `outbox`, and the packets from `next_packet`, and takes note of
+    what is in `missed`.
     """
 
     def __init__(self, window: float) -> None:
         self.outbox: deque[tuple[Hashable, FromServer]] = deque()
+        self.missed: deque[Missed] = deque()
         self._windows = Windows(window)
         self._next_number = 0
         # By receiver and name, the requests that are waiting or on their way.
         self._open: dict[Hashable, dict[str, Request]] = {}
         self._transfers: dict[int, Transfer] = {}
         self._served: dict[tuple[int, Hashable], list[Request]] = {}
+        self._offers: dict[int, Offers] = {}
+        self._fills = set[int]()  # The transfers that no request caused.
+
+    @property
+    def listening(self) -> Collection[Hashable]:
+        """The receivers that can take broadcasts."""
+        return self._windows.listening
 
     def listen(self, receiver: Hashable, is_listening: bool) -> None:
         """Note whether a receiver can take broadcasts."""
@@ -90,7 +134,7 @@ class Sender:
 
     def window_closes_at(self) -> float:
         # While the link is busy, waiting gathers more at no cost, but encoding takes time too.
-        if not all(transfer.is_mostly_sent for transfer in self._transfers.values()):
+        if any(one.is_awaited and not one.is_mostly_sent for one in self._transfers.values()):
             return math.inf
         return self._windows.closes_at()
 
@@ -102,24 +146,56 @@ class Sender:
         """Like `take_window`, for the small files, which are due even while the link is busy."""
         return self._windows.take_small()
 
-    def start(self, requests: Sequence[Request], broadcast: bytes) -> None:
-        if not (requests := [request for request in requests if request.receiver in self._open]):
+    @property
+    def has_room_to_fill(self) -> bool:
+        """Whether no request needs the link, and the bundles so far have mostly been taken in."""
+        for transfer in self._transfers.values():
+            if transfer.has_unsent if transfer.is_awaited else not transfer.is_mostly_sent:
+                return False
+        return len(self._fills) < _FILLS_AT_ONCE
+
+    def start(
+        self, requests: Sequence[Request], broadcast: bytes, offers: Offers | None = None
+    ) -> None:
+        """Send a broadcast that serves `requests`. For a bundle, `offers` says who keeps it."""
+        requests = [request for request in requests if request.receiver in self._open]
+        listeners = [one for one in offers.receivers if one in self._open] if offers else []
+        if not (requests or listeners):
             return
-        while self._transfers and (
-            len(self._transfers) >= limits.LIVE_BROADCASTS
-            or len(broadcast) + sum(t.size for t in self._transfers.values()) > limits.LIVE_BYTES
-        ):
-            # One that only awaits a silent receiver's report goes before one still being sent.
-            oldest = min(self._transfers.values(), key=lambda transfer: transfer.is_first_pass)
-            for receiver in list(oldest.receivers):
-                self.refuse(self._release(oldest, receiver), "this receiver fell behind")
+        self._make_room(len(broadcast))
         number = self._next_number
         self._next_number = (self._next_number + 1) % _NUMBERS
+        askers = [request.receiver for request in requests]
+        if offers is not None:
+            askers += [receiver for receiver in listeners if receiver in offers.needing]
+            self._offers[number] = offers
+        if not askers:
+            self._fills.add(number)
+        for receiver in listeners:
+            self.outbox.append((receiver, Offer(number, len(broadcast))))
         for request in requests:
             self._served.setdefault((number, request.receiver), []).append(request)
             self.outbox.append((request.receiver, Start(number, len(broadcast), request.name)))
-        receivers = [request.receiver for request in requests]
-        self._transfers[number] = Transfer(number, broadcast, receivers)
+        self._transfers[number] = Transfer(number, broadcast, askers, listeners)
+
+    def _make_room(self, size: int) -> None:
+        while self._transfers and (
+            len(self._transfers) >= limits.LIVE_BROADCASTS
+            or size + sum(one.size for one in self._transfers.values()) > limits.LIVE_BYTES
+        ):
+            # The oldest goes, unless another has no asker or only awaits a silent one's report.
+            dropped = min(
+                self._transfers.values(), key=lambda one: (one.is_awaited, one.is_first_pass)
+            )
+            for receiver in list(dropped.receivers):
+                self._give_up(dropped, receiver, FELL_BEHIND)
+
+    def _give_up(self, transfer: Transfer, receiver: Hashable, reason: str) -> None:
+        offers = self._offers.get(transfer.number)
+        if offers is not None and receiver in offers.receivers:
+            self.outbox.append((receiver, Stop(transfer.number, reason)))
+            self.missed.append(Missed(receiver, offers.bundle, reason))
+        self.refuse(self._release(transfer, receiver), reason)
 
     def report(self, receiver: Hashable, lack: Lack, now: float) -> list[Request]:
         """Take in a receiver's report, and return the requests that it shows to be delivered."""
@@ -133,13 +209,15 @@ class Sender:
                 self._windows.note_served(request, now)
             return delivered
         if reason := transfer.report(receiver, lack.chunks, now):
-            self.refuse(self._release(transfer, receiver), reason)
+            self._give_up(transfer, receiver, reason)
         return []
 
     def _release(self, transfer: Transfer, receiver: Hashable) -> list[Request]:
-        transfer.receivers.pop(receiver, None)
+        transfer.remove(receiver)
         if not transfer.receivers:
             del self._transfers[transfer.number]
+            self._offers.pop(transfer.number, None)
+            self._fills.discard(transfer.number)
         return self._served.pop((transfer.number, receiver), [])
 
     def advance(self, now: float) -> float:
@@ -148,17 +226,20 @@ class Sender:
             to_ask, silent = transfer.advance(now)
             self.outbox.extend((receiver, Sent(transfer.number)) for receiver in to_ask)
             for receiver, reason in silent.items():
-                self.refuse(self._release(transfer, receiver), reason)
+                self._give_up(transfer, receiver, reason)
         return min((transfer.deadline() for transfer in self._transfers.values()), default=math.inf)
 
-    def next_packet(self) -> tuple[Packet, bool] | None:
-        """The next packet and whether it is repair, or None.
+    def next_packet(self) -> tuple[Packet, Purpose] | None:
+        """The next packet to send, or None.
 
-        Small broadcasts come first, and then the older ones.
+        Broadcasts that requests await come first. Among them the small ones do, and then the older.
         """
         unsent = [transfer for transfer in self._transfers.values() if transfer.has_unsent]
         if not unsent:
             return None
-        transfer = min(unsent, key=lambda transfer: transfer.size > _SMALL_BROADCAST)
-        is_repair = not transfer.is_first_pass
-        return transfer.next_packet(), is_repair
+        transfer = min(unsent, key=lambda one: (not one.is_awaited, one.size > _SMALL_BROADCAST))
+        if transfer.number in self._fills:
+            purpose = Purpose.FILL
+        else:
+            purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
+        return transfer.next_packet(), purpose

@@ -1,7 +1,7 @@
 """One broadcast on its way: which chunks to send next, and when to give a receiver up."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 
 from .packets import Packet
@@ -27,6 +27,7 @@ class _Progress:
     """How far one receiver has got with one broadcast."""
 
     lacking: int
+    is_awaited: bool  # Whether it needs the broadcast for a request, and not only for its cache.
     sent_when_asked: list[int] = field(default_factory=list)
     asked_at: float | None = None  # None while it waits for chunks, and not the server for it.
     paused_until: float = 0.0
@@ -35,9 +36,15 @@ class _Progress:
 
 
 class Transfer:
-    """One broadcast on its way. Receivers report in their own time, so none waits for another."""
+    """One broadcast on its way. Receivers report in their own time, so none waits for another.
 
-    def __init__(self, number: int, data: bytes, receivers: list[Hashable]) -> None:
+    `askers` need it for their requests. `listeners` only fill their caches from it, and get no
+    repair of their own until the askers are done.
+    """
+
+    def __init__(
+        self, number: int, data: bytes, askers: Iterable[Hashable], listeners: Iterable[Hashable]
+    ) -> None:
         self.number = number
         self._outgoing = Outgoing(data)
         self.size = len(data)
@@ -45,7 +52,17 @@ class Transfer:
         self._sent = [0] * len(self._own)
         self._goal = list(self._own)
         self._block = 0  # None before this one has a chunk to send.
-        self.receivers = {receiver: _Progress(sum(self._own)) for receiver in receivers}
+        self.receivers = {receiver: _Progress(sum(self._own), False) for receiver in listeners}
+        self.receivers |= {receiver: _Progress(sum(self._own), True) for receiver in askers}
+        self._askers = sum(progress.is_awaited for progress in self.receivers.values())
+
+    def remove(self, receiver: Hashable) -> None:
+        if (progress := self.receivers.pop(receiver, None)) is not None and progress.is_awaited:
+            self._askers -= 1
+
+    @property
+    def is_awaited(self) -> bool:
+        return self._askers > 0
 
     @property
     def has_unsent(self) -> bool:
@@ -96,7 +113,7 @@ class Transfer:
         """The receivers to ask for a report now, and those to give up."""
         silent = {}
         for receiver, progress in self.receivers.items():
-            if progress.pending is not None and progress.paused_until <= now:
+            if progress.pending is not None and self._repair_due_at(progress) <= now:
                 self._goal = list(map(max, self._goal, progress.pending))
                 self._block = 0
                 progress.pending = None
@@ -111,12 +128,15 @@ class Transfer:
             progress.sent_when_asked = list(self._sent)
         return to_ask, silent
 
+    def _repair_due_at(self, progress: _Progress) -> float:
+        return progress.paused_until if progress.is_awaited or not self.is_awaited else math.inf
+
     def deadline(self) -> float:
         """When `advance` next has something to do of its own accord."""
         soonest = math.inf
         for progress in self.receivers.values():
             if progress.pending is not None:
-                soonest = min(soonest, progress.paused_until)
+                soonest = min(soonest, self._repair_due_at(progress))
             elif progress.asked_at is not None:
                 soonest = min(soonest, progress.asked_at + _REPORT_SECONDS)
         return soonest

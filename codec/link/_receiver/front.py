@@ -3,7 +3,7 @@
 import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Hashable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,11 +12,15 @@ from aiohttp import web
 from yarl import URL
 
 from .. import _limits as limits
+from .._protocol.messages import BACKGROUND, LISTEN
 from .._service import in_background, serving
 from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
+from .full_cache import FullCache
+from .growing_cache import GrowingCache
 from .headers import response_for
+from .holdings import Holdings
 from .listing import Listing
 from .receiver import Receiver
 from .supply import Supply
@@ -36,18 +40,28 @@ async def running(
     interface: str | None,
     key: bytes,
     read_ahead: int,
+    fill: str,
 ) -> AsyncIterator[str]:
     with listening_socket(listen) as listener:
         with suppress(AttributeError, OSError):  # Not every system has this option.
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, timeout=TIMEOUT) as http:
-            receiver = Receiver(Upstream(http, url, user, key), user, cache, key, interface)
-            async with in_background(receiver.stay_connected(), receiver.follow_manifest()):
-                await receiver.is_ready.wait()
-                front = _Front(receiver, read_ahead)
-                async with in_background(front.ahead.keep_tidy()), serving(front.app, listener):
-                    yield listen._replace(port=listener.getsockname()[1]).url
+            upstream = Upstream(http, url, user, key)
+            with closing(_holdings(upstream, user, cache, fill)) as holdings:
+                receiver = Receiver(upstream, holdings, cache.parent, key, interface)
+                jobs = receiver.stay_connected(), receiver.follow_manifest(), holdings.run()
+                async with in_background(*jobs):
+                    await receiver.is_ready.wait()
+                    front = _Front(receiver, read_ahead)
+                    async with in_background(front.ahead.keep_tidy()), serving(front.app, listener):
+                        yield listen._replace(port=listener.getsockname()[1]).url
+
+
+def _holdings(upstream: Upstream, user: str, cache: Path, fill: str) -> Holdings:
+    if fill in (BACKGROUND, LISTEN):
+        return GrowingCache(upstream, user, cache, fill)
+    return FullCache(upstream, user, cache)
 
 
 class _Front:

@@ -1,6 +1,6 @@
 """The library as a receiver's clients see it, where a file in parts is one file."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from blake3 import blake3
 
 import codec
 
+from .._protocol.bundles import unpack_bundle
 from .series import Numbering, Series, Stretch
 
 _TAG_BYTES = 16
@@ -60,6 +61,18 @@ class Listing:
             return None
         digest = self._cuts[name].digest if name in self._cuts else self.manifest.digest(name)
         return f'"{digest[:_TAG_BYTES].hex()}"'
+
+    def number_of(self, name: str) -> int:
+        """The position in the manifest of one of its files."""
+        return bisect_left(self.manifest.names, name)
+
+    def files_in(self, bundle: bytes) -> dict[str, memoryview]:
+        """A bundle's files by name. Their digests are still to be checked."""
+        names = self.manifest.names
+        files = unpack_bundle(bundle, self.id)
+        if max(files, default=0) >= len(names):
+            raise codec.FormatError("a bundle has a file that its manifest has not")
+        return {names[file]: data for file, data in files.items()}
 
     def is_in_parts(self, name: str) -> bool:
         return name in self._cuts

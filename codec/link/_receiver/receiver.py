@@ -1,7 +1,6 @@
 """A receiver's cache, kept in step with the server, and the ways in which it gets a file."""
 
 import asyncio
-import secrets
 import time
 from collections import deque
 from contextlib import suppress
@@ -9,15 +8,19 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from blake3 import blake3
+
 import codec
 
 from .. import _limits as limits
+from .._protocol.bundles import is_bundle
 from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Hello, Took
 from .._protocol.requests import Urgency
 from .._rehearsal import rehearse
 from .._service import log
+from .holdings import Holdings
 from .listing import Listing
-from .tuner import NotByBroadcast, Tuner
+from .tuner import Events, NotByBroadcast, Tuner
 from .upstream import Replaced, Unavailable, Upstream
 
 # How long the server may be away: at the start, and while a client waits.
@@ -28,8 +31,6 @@ _LONGEST_RETRY_SECONDS = 1.0
 _REFILL_SECONDS = 30
 _SECONDS_BETWEEN_SAME_LINES = 10
 _MOST_TRIES = 4
-# A design decodes this much in milliseconds. A thread would mostly wait for the interpreter.
-_DECODED_AT_ONCE = 4 * limits.MIB
 
 
 class Arrival(NamedTuple):
@@ -49,38 +50,29 @@ class Receiver:
     listing: Listing
 
     def __init__(
-        self, upstream: Upstream, user: str, path: Path, key: bytes, interface: str | None
+        self,
+        upstream: Upstream,
+        holdings: Holdings,
+        folder: Path,
+        key: bytes,
+        interface: str | None,
     ) -> None:
         self._upstream = upstream
-        self._user = user
-        self._path = path
-        self._new_tuner = partial(Tuner, key=key, interface=interface)
-        self._held: tuple[codec.Cache, Listing] | None = None
+        self._holdings = holdings
+        self._folder = folder  # Large files that come by HTTP wait there.
+        events = Events(self._greeted, holdings.pull, self._keep_bundle)
+        self._new_tuner = partial(Tuner, key=key, interface=interface, events=events)
         self._tuner: Tuner | None = None
         self._announced = ""  # The id of the server's manifest.
+        self._greeted_at = 0.0
         self._has_news = asyncio.Event()
-        self._is_in_step = asyncio.Event()
+        self._is_in_step = asyncio.Event()  # The server is there, and `listing` is its manifest's.
+        self._is_up_to_date = asyncio.Event()  # So is the cache.
         self.is_ready = asyncio.Event()
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
         # What clients took while the server was away, each with the time of its request.
         self._reports = deque[tuple[Took, float]](maxlen=limits.MESSAGES_QUEUED)
-        if path.exists():
-            self._held = self._load()
-
-    def _load(self) -> tuple[codec.Cache, Listing] | None:
-        try:
-            cache = codec.Cache.load(self._path)
-        except codec.FormatError as error:
-            with open(self._path, "rb") as file:
-                is_cache = file.read(8) == b"\x89CDCCACH"
-            if isinstance(error, codec.VersionError) or not is_cache:
-                raise codec.OutputError(f"{error}; remove it, or choose another --cache") from None
-            log.warning("%s; it is filled afresh", error)
-            return None
-        if cache.user != self._user:
-            raise codec.MismatchError(f"{str(self._path)!r} is the cache of user {cache.user!r}")
-        return cache, Listing(cache.manifest)
 
     async def stay_connected(self) -> None:
         pause = _FIRST_RETRY_SECONDS
@@ -91,7 +83,7 @@ class Receiver:
                     self._tuner = self._new_tuner(session, channel, self._upstream.version)
                     self._send_reports()
                     pause = _FIRST_RETRY_SECONDS
-                    await self._tuner.run(self._greeted)
+                    await self._tuner.run()
                 raise Unavailable(f"the server at {self._upstream.url} went away")
             except codec.CodecError as error:
                 may_wait = isinstance(error, Unavailable) and time.monotonic() < give_up_at
@@ -106,13 +98,20 @@ class Receiver:
 
     def _greeted(self, hello: Hello) -> None:
         self._announced = hello.manifest
+        self._greeted_at = asyncio.get_running_loop().time()
         self._is_in_step.clear()
+        self._is_up_to_date.clear()
         self._has_news.set()
+
+    def _keep_bundle(self, bundle: bytes) -> None:
+        if (listing := self._holdings.listing) is not None:
+            with suppress(codec.MismatchError):  # It is of the manifest before.
+                self._holdings.keep(listing, listing.files_in(bundle))
 
     async def follow_manifest(self) -> None:
         """Update the cache whenever the server announces another manifest.
 
-        Until it has caught up, clients get their files by HTTP.
+        If that takes long, clients get their files by HTTP meanwhile.
         """
         pause: float | None = None
         while True:
@@ -131,9 +130,10 @@ class Receiver:
                 self._say(f"the cache is not up to date, so files come by HTTP: {error}")
 
     async def _catch_up(self, identity: str) -> None:
-        is_cached = self._held is not None and self._held[1].id == identity
-        if self._held is not None and is_cached:
-            self.listing = self._held[1]
+        held = self._holdings.listing
+        is_cached = held is not None and held.id == identity
+        if held is not None and is_cached:
+            self.listing = held
         else:
             self.listing = await asyncio.to_thread(Listing, await self._upstream.manifest(identity))
         if identity == self._announced and self._tuner is not None:
@@ -141,39 +141,11 @@ class Receiver:
         if not (is_cached and self.is_ready.is_set()):
             await asyncio.to_thread(rehearse, self.listing.manifest)
         if not is_cached:
-            await self._fill(self.listing)
-        if identity == self._announced and self._tuner is not None:
-            self._tuner.listen_under(identity)
+            await self._holdings.follow(self.listing, self._tuner)
+        if identity == self._announced and self._tuner is not None and not self._has_news.is_set():
+            self._holdings.tune(self._tuner)
+            self._is_up_to_date.set()
             self.is_ready.set()
-
-    async def _fill(self, listing: Listing) -> None:
-        loop = asyncio.get_running_loop()
-        is_cancelled = False
-
-        def fetch(wanted: list[tuple[str, int]]) -> bytes:
-            if is_cancelled:
-                raise Unavailable("the receiver is closing")
-            asking = asyncio.run_coroutine_threadsafe(
-                self._upstream.sections(listing.id, wanted), loop
-            )
-            return asking.result()
-
-        previous = self._held and self._held[0]
-        place = partial(codec.place, previous=previous, out=self._path, force=True)
-        try:
-            cache = await asyncio.to_thread(place, listing.manifest, fetch, self._user)
-        finally:
-            is_cancelled = True
-        self._held = cache, listing
-        log.info(
-            "the cache holds %s bytes of manifest %s, of which %s were fetched",
-            *(f"{cache.stored_bytes:,}", listing.id[:8], f"{cache.fetched_bytes:,}"),
-        )
-
-    def _holds_whole(self, listing: Listing, name: str) -> bool:
-        if self._held is None or name not in self._held[1].whole:
-            return False
-        return self._held[1].manifest.digest(name) == listing.manifest.digest(name)
 
     def report(self, name: str, way: str, size: int, total: int, asked_at: float) -> None:
         """Tell the server what a client took, for its metrics and its log. See `Took`."""
@@ -190,9 +162,8 @@ class Receiver:
         return (
             self._tuner is not None
             and self._tuner.can_read_ahead
-            and self._held is not None
-            and self._held[1] is listing is self.listing
-            and name not in listing.whole
+            and self._holdings.listing is listing is self.listing
+            and not self._holdings.holds_whole(listing, name)
             and 0 < listing.sizes[name] <= limits.LARGEST_BROADCAST_FILE
         )
 
@@ -240,58 +211,57 @@ class Receiver:
             raise error from None
 
     async def _without_http(self, listing: Listing, name: str) -> Arrival | None:
-        assert self._held is not None
-        cache, held = self._held
-        is_large = listing.sizes[name] > limits.LARGEST_BROADCAST_FILE
+        holdings = self._holdings
+        if holdings.update_seconds and self._is_in_step.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(self._greeted_at + holdings.update_seconds):
+                    await self._is_up_to_date.wait()
         try:
-            if self._holds_whole(listing, name):
-                data = await asyncio.to_thread(self._read_whole, cache, name, is_large)
+            if holdings.holds_whole(listing, name):
+                data = await holdings.read_whole(listing, name)
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
-            if is_large:
+            if listing.sizes[name] > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
             if self._tuner is None or not self._is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
-            if held.id != listing.id:
+            if holdings.listing is not listing:
                 raise NotByBroadcast("the cache is being updated")
             return await self._by_broadcast(listing, name, Urgency.NOW)
         except Unavailable:
             raise
         except (NotByBroadcast, codec.CodecError) as reason:
+            if listing.id != self._announced:
+                raise Replaced("the server has another manifest by now") from None
             self._say(f"fetching by HTTP, because {reason}", about=name)
             return None
 
     async def _by_broadcast(self, listing: Listing, name: str, urgency: Urgency) -> Arrival:
-        assert self._held is not None and self._tuner is not None
-        cache = self._held[0]
+        assert self._tuner is not None
         wire = await self._tuner.broadcast_with(name, urgency)
-        if len(wire) <= _DECODED_AT_ONCE and listing.is_designed:
-            data = self._decode(wire, cache, name)
+        digest = listing.manifest.digest(name)
+        if is_bundle(wire):
+            data = bytes(listing.files_in(wire).get(name, b""))  # The copy lets the bundle go.
+            if blake3(data).digest() != digest:
+                raise codec.DigestError(f"the bundle does not have the manifest's {name!r}")
         else:
-            data = await asyncio.to_thread(self._decode, wire, cache, name)
-        return Arrival(memoryview(data), listing.manifest.digest(name), BY_BROADCAST)
+            data = await self._holdings.decode(listing, self._parsed(wire), name)
+        return Arrival(memoryview(data), digest, BY_BROADCAST)
 
-    def _read_whole(self, cache: codec.Cache, name: str, is_large: bool) -> memoryview:
-        if not is_large:
-            return cache.read(name)
-        spool = self._path.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
-        try:
-            return cache.read(name, out=spool)
-        finally:
-            spool.unlink(missing_ok=True)
-
-    def _decode(self, wire: bytes, cache: codec.Cache, name: str) -> bytes:
-        """Decode a file. The latest broadcast is kept parsed, since it may carry several."""
-        if (latest := self._latest_broadcast) is None or latest[0] is not wire:
-            latest = self._latest_broadcast = wire, codec.Broadcast.from_bytes(wire)
-        return codec.decode(latest[1], cache, file=name)
+    def _parsed(self, wire: bytes) -> codec.Broadcast:
+        """The latest broadcast is kept parsed, since it may carry several files."""
+        if self._latest_broadcast is None or self._latest_broadcast[0] is not wire:
+            self._latest_broadcast = wire, codec.Broadcast.from_bytes(wire)
+        return self._latest_broadcast[1]
 
     async def _by_http(self, listing: Listing, name: str) -> Arrival:
         size = listing.sizes[name]
         digest = listing.manifest.digest(name)
         try:
-            data = await self._upstream.file(listing.id, name, size, digest, self._path.parent)
+            data = await self._upstream.file(listing.id, name, size, digest, self._folder)
         except OSError as error:
             raise codec.OutputError(f"cannot store {name!r} meanwhile: {error.strerror}") from None
+        if size <= limits.LARGEST_BROADCAST_FILE:
+            self._holdings.keep(listing, {name: data})
         return Arrival(data, digest, BY_HTTP)
 
     def _say(self, line: str, about: str | None = None) -> None:

@@ -13,7 +13,7 @@ import codec
 
 from .._protocol import messages
 from .._protocol.listener import Listener
-from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Sent, Start
+from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
 from .._protocol.packets import PACKET_BYTES, Stream
 from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
@@ -43,7 +43,21 @@ class _Wait(NamedTuple):
     timeout: asyncio.Timeout
 
 
+class Events(NamedTuple):
+    """What a tuner calls: on each hello, on each pull, and with each offered bundle."""
+
+    on_hello: Callable[[Hello], None]
+    on_pull: Callable[[Pull, "Tuner"], None]
+    on_bundle: Callable[[bytes], None]
+
+
 class Tuner:
+    """One session, and the UDP socket that goes with it.
+
+    Attributes:
+        pulls_done: how many of the session's pulls have been dealt with. The cache counts them.
+    """
+
     def __init__(
         self,
         session: aiohttp.ClientWebSocketResponse,
@@ -51,10 +65,13 @@ class Tuner:
         version: int,
         key: bytes,
         interface: str | None,
+        events: Events,
     ) -> None:
         self._session = session
         self._channel = channel
-        self._version = version
+        self.version = version
+        self._events = events
+        self.pulls_done = 0
         self._key = key
         self._interface = interface or (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._outbox = asyncio.Queue[FromReceiver]()
@@ -63,6 +80,7 @@ class Tuner:
         self._udp: socket.socket | None = None
         self._manifest = ""
         self._told = ""
+        self._excuse = ""
         self._deafness = ""
         self._deaf_until = 0.0
         self._longest_wait = 0.0
@@ -70,22 +88,33 @@ class Tuner:
         self._has_ended = False
 
     def tell(self, message: FromReceiver) -> None:
-        self._outbox.put_nowait(message)
+        if not self._has_ended:
+            self._outbox.put_nowait(message)
+
+    def tell_if_known(self, message: FromReceiver) -> None:
+        """Send a message, unless the server is too old to know it."""
+        if messages.is_in_version(message, self.version):
+            self.tell(message)
+
+    def expect_offers(self) -> None:
+        if self._listener is not None:
+            self._listener.takes_offers = True
 
     def report(self, took: messages.Took) -> None:
         """Tell the server what a client took. A server of version 1 counts what it sent itself."""
-        if self._version >= 2:
+        if self.version >= 2:
             self.tell(took)
         elif took.way == messages.FROM_CACHE and took.size:
             self.tell(messages.Hit(took.name, took.size))
 
     @property
     def can_read_ahead(self) -> bool:
-        return self._version >= 2 and bool(self._told)
+        return self.version >= 2 and bool(self._told)
 
-    def listen_under(self, manifest: str) -> None:
-        """Take broadcasts under this manifest id, or none if it is ""."""
-        self._manifest = manifest
+    def listen_under(self, manifest: str, excuse: str = "") -> None:
+        """Take broadcasts under this manifest id, unless there is an excuse that says why not."""
+        self._manifest = "" if excuse else manifest
+        self._excuse = excuse
         self._update_listening()
 
     def _update_listening(self) -> None:
@@ -101,7 +130,7 @@ class Tuner:
         """Ask for a file, and return the broadcast that carries it, or raise `NotByBroadcast`."""
         self._update_listening()
         if self._has_ended or self._listener is None or not self._told:
-            raise NotByBroadcast(self._deafness or "the cache is being updated")
+            raise NotByBroadcast(self._deafness or self._excuse or "the cache is being updated")
         is_awaited = urgency is Urgency.NOW
         timeout = asyncio.timeout(self._longest_wait if is_awaited else None)
         arrival = asyncio.Future[bytes]()
@@ -131,11 +160,11 @@ class Tuner:
         if wait is not None and not wait.arrival.done():
             self.tell(messages.Forget(name))
 
-    async def run(self, on_hello: Callable[[Hello], None]) -> None:
+    async def run(self) -> None:
         """Handle the server's messages and packets until the session ends."""
         try:
             async with in_background(self._write()):
-                await self._read(on_hello)
+                await self._read()
         except* codec.CodecError as errors:
             raise errors.exceptions[0] from None
         finally:
@@ -152,31 +181,45 @@ class Tuner:
             while True:
                 await self._session.send_bytes(self._channel.seal(await self._outbox.get()))
 
-    async def _read(self, on_hello: Callable[[Hello], None]) -> None:
+    async def _read(self) -> None:
         async for frame in self._session:
             if frame.type is not aiohttp.WSMsgType.BINARY:
                 return
             message = self._channel.open(frame.data)
             if isinstance(message, Hello):
                 self._tune_in(message)
-                on_hello(message)
-            elif self._listener is None or not isinstance(message, Start | Sent | Fetch):
+                self._events.on_hello(message)
+            elif self._listener is None:
                 raise codec.FormatError("the server's messages are out of order")
-            elif isinstance(message, Start):
-                self._listener.start(message)
-            elif isinstance(message, Sent):
-                self._hear(_BUFFERED_PACKETS)  # What has arrived must not be reported as lost.
-                self._listener.sent(message.broadcast)
             else:
-                self._refused(self._listener, message)
+                self._act_on(message, self._listener)
             self._pass_on()
 
-    def _refused(self, listener: Listener, message: Fetch) -> None:
-        if message.reason == NO_UDP:
+    def _act_on(self, message: messages.Message, listener: Listener) -> None:
+        match message:
+            case Start():
+                listener.start(message)
+            case Offer():
+                listener.offer(message)
+            case Sent(broadcast):
+                self._hear(_BUFFERED_PACKETS)  # What has arrived must not be reported as lost.
+                listener.sent(broadcast)
+            case Fetch(name, reason):
+                self._note_reason(reason, listener)
+                self._give_up(name, reason)
+            case Stop(broadcast, reason):
+                self._note_reason(reason, listener)
+                listener.stop(broadcast)
+            case Pull():
+                self._events.on_pull(message, self)
+            case _:
+                raise codec.FormatError(f"a server sends no {type(message).__name__.lower()}")
+
+    def _note_reason(self, reason: str, listener: Listener) -> None:
+        if reason == NO_UDP:
             listener.has_heard = False
             self._deafness = NO_UDP
             self._deaf_until = time.monotonic() + _DEAF_SECONDS
-        self._give_up(message.name, message.reason)
 
     def _give_up(self, name: str, reason: str) -> None:
         if (wait := self._waiting.get(name)) is not None and not wait.arrival.done():
@@ -224,7 +267,9 @@ class Tuner:
         while self._listener.outbox:
             self.tell(self._listener.outbox.popleft())
         while self._listener.arrived:
-            broadcast, names = self._listener.arrived.popleft()
+            broadcast, names, was_offered = self._listener.arrived.popleft()
+            if was_offered:
+                self._events.on_bundle(broadcast)
             for wait in filter(None, map(self._waiting.get, names)):
                 if not wait.arrival.done():
                     wait.arrival.set_result(broadcast)

@@ -1,15 +1,19 @@
 """One manifest with its library, as a server uses them. These calls block."""
 
 import os
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 from blake3 import blake3
 
 import codec
 
+from .._protocol.bundles import pack_bundle
+from .._protocol.ledger import Ints
 from .._rehearsal import rehearse
 from .._service import log
 
@@ -68,6 +72,19 @@ class Edition:
         """The size of a file, a part or a whole file in parts, or None if there is none."""
         return self.sizes.get(name, self._file_sizes.get(name))
 
+    def number_of(self, name: str) -> int:
+        """The position in the manifest of one of its files."""
+        return bisect_left(self.manifest.names, name)
+
+    def sizes_and_sections(self) -> tuple[Ints, Ints]:
+        """The bytes of each file, and those of it that one cache holds."""
+        sizes = np.array(list(self.sizes.values()), np.int64)
+        try:
+            return sizes, self.manifest.cached_bytes("u1")
+        except codec.InputError:  # An explicit placement has its own users, whose sections differ.
+            share = min(1.0, self.manifest.budget_bytes / max(1, int(sizes.sum())))
+            return sizes, np.ceil(share * sizes).astype(np.int64)
+
     def open(self, name: str) -> BinaryIO:
         """The library's file that holds the file or part `name`, positioned at its start."""
         file_name, start = self._starts.get(name, (name, 0))
@@ -89,11 +106,8 @@ class Edition:
 
         Files are copied and hashed for each window. One that changes then spoils nobody else's.
         """
-        files = {}
-        names = dict.fromkeys(name for _, name in requests)
-        for name in names:
-            with suppress(codec.MismatchError, OSError), self.open(name) as file:
-                files[name] = file.read(self.sizes[name])
+        names = {name for _, name in requests}
+        files = self._read(names)
 
         def broadcast() -> bytes | None:
             if not (sound := [pair for pair in dict.fromkeys(requests) if pair[1] in files]):
@@ -101,11 +115,31 @@ class Edition:
             return bytes(codec.encode(self.manifest, codec.Library.from_bytes(files), sound))
 
         try:
-            return broadcast(), names.keys() - files.keys()
+            return broadcast(), names - files.keys()
         except codec.MismatchError:
-            digest_of = self.manifest.digest
-            files = {n: data for n, data in files.items() if blake3(data).digest() == digest_of(n)}
-            return broadcast(), names.keys() - files.keys()
+            files = self._sound(files)
+            return broadcast(), names - files.keys()
+
+    def bundle(self, names: Sequence[str]) -> tuple[bytes | None, set[str]]:
+        """Like `encode`, for files that go whole."""
+        files = self._sound(self._read(names))
+        by_number = {self.number_of(name): data for name, data in files.items()}
+        return pack_bundle(self.id, by_number) if files else None, set(names) - files.keys()
+
+    def _read(self, names: Iterable[str]) -> dict[str, bytes]:
+        """Those of the named files that can be read."""
+        files = {}
+        for name in names:
+            with suppress(codec.MismatchError, OSError), self.open(name) as file:
+                files[name] = file.read(self.sizes[name])
+        return files
+
+    def _sound(self, files: dict[str, bytes]) -> dict[str, bytes]:
+        """Those of some files that are still the manifest's."""
+        digest_of = self.manifest.digest
+        return {
+            name: data for name, data in files.items() if blake3(data).digest() == digest_of(name)
+        }
 
     def sections(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
         """The named sections of a user's cache, each without so many of its first bytes."""

@@ -10,6 +10,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 from codec import OutputError
 
 from .._protocol.messages import WAYS
+from .._protocol.sender import Purpose
 from .._service import log
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -22,13 +23,17 @@ class Records:
         def counter(name: str, meaning: str, *labels: str) -> Counter:
             return Counter(name, meaning, labels, "codedcache", registry=registry)
 
+        def gauge(name: str, meaning: str) -> Gauge:
+            return Gauge(name, meaning, (), "codedcache", registry=registry)
+
         self._delivered = counter("delivered_bytes", "Bytes of files, by way.", "way")
         self._requests = counter("requests", "Files delivered, by way.", "way")
         self.link_bytes = counter("link_bytes", "Bytes on the link, by what they carry.", "kind")
         self.placement_bytes = counter("placement_bytes", "Bytes of manifests and caches.")
-        self.broadcast_bytes = counter("broadcast_bytes", "Bytes of broadcasts, before packets.")
-        self.broadcasts = counter("broadcasts", "Windows that were encoded.")
-        self.receivers = Gauge("receivers", "Connected.", (), "codedcache", registry=registry)
+        self._broadcast_bytes = counter("broadcast_bytes", "Bytes of broadcasts, before packets.")
+        self._broadcasts = counter("broadcasts", "Broadcasts that served requests.")
+        self.receivers = gauge("receivers", "Connected.")
+        self.lacking_bytes = gauge("lacking_bytes", "Bytes that the receivers' caches still lack.")
         for way in WAYS:
             self._delivered.labels(way)
             self._requests.labels(way)
@@ -44,6 +49,16 @@ class Records:
 
     def metrics(self) -> bytes:
         return generate_latest(self._registry)
+
+    def count_broadcast(self, size: int) -> None:
+        self._broadcasts.inc()
+        self._broadcast_bytes.inc(size)
+
+    def count_packets(self, purpose: Purpose, size: int) -> None:
+        if purpose is Purpose.FILL:
+            self.placement_bytes.inc(size)
+        else:
+            self.link_bytes.labels("repair" if purpose is Purpose.REPAIR else "broadcast").inc(size)
 
     def delivered(self, way: str, user: str, name: str, size: int, age: float = 0) -> None:
         """Count and log a whole file that was delivered `age` seconds after its request."""

@@ -20,8 +20,9 @@ from .._protocol.messages import BY_HTTP, NONCE_BYTES, VERSIONS, Channel
 from .._service import in_background, log, serving
 from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket, sending_socket
 from .edition import Edition
+from .peer import Peer
 from .records import Records
-from .station import Peer, Station
+from .station import Station
 
 _HEARTBEAT_SECONDS = 20
 _SECTION_REQUEST_BYTES = 16 * limits.MIB
@@ -50,8 +51,8 @@ async def running(
         with sending_socket(group._replace(port=group.port or listen.port), interface) as udp:
             records = Records(access_log)
             station = Station(manifest, library, udp, bits_per_second, window, key, records)
-            jobs = station.transmit(), station.encode_windows(), station.follow_manifest()
-            async with in_background(*jobs), serving(_Routes(station, key, records).app, listener):
+            app = _Routes(station, key, records).app
+            async with in_background(*station.jobs()), serving(app, listener):
                 yield listen.url
 
 

@@ -217,7 +217,7 @@ def test_nonsense_with_a_true_tag_does_no_harm(chunks, lacking):
     listener.start(Start(0, 3 * CHUNK_BYTES, "x"))
     for block, chunk in chunks:
         listener.receive(network.stream.pack(Packet(0, block, chunk, bytes(CHUNK_BYTES))))
-    assert all(data == bytes(3 * CHUNK_BYTES) for data, _ in listener.arrived)
+    assert all(data == bytes(3 * CHUNK_BYTES) for data, *_ in listener.arrived)
     sender.start([Request("a", "x", 1, 0)], b"1")
     sender.next_packet()
     sender.advance(0)

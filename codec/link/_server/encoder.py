@@ -1,0 +1,102 @@
+"""Turning a window into its broadcasts, on a thread, and handing them to the sender."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import codec
+
+from .._protocol.ledger import Lackers, Ledger
+from .._protocol.requests import Request
+from .._protocol.sender import Offers, Sender
+from .._service import log
+from .edition import Edition
+from .peer import Peer
+from .records import Records
+
+
+class Work(NamedTuple):
+    """Requests to serve, and the files that go whole, with the receivers that lack each."""
+
+    edition: Edition
+    ledger: Ledger
+    requests: Sequence[Request]
+    whole: Lackers
+
+    def note_missed(self, receiver: object, now: float) -> None:
+        """Correct the ledger, because a receiver will not get the bundle."""
+        files = [file for file, lackers in self.whole.items() if receiver in lackers]
+        self.ledger.note_missed(receiver, files, now)
+
+
+class Encoder:
+    """Does one piece of work at a time, and calls `on_done` after each."""
+
+    def __init__(self, sender: Sender, records: Records, on_done: Callable[[], None]) -> None:
+        self._sender = sender
+        self._records = records
+        self._on_done = on_done
+        self._queue = asyncio.Queue[Work]()
+        self.is_busy = False
+
+    def begin(self, work: Work) -> None:
+        self.is_busy = True
+        self._queue.put_nowait(work)
+
+    async def run(self) -> None:
+        while True:
+            work = await self._queue.get()
+            bundled: list[Request] = []
+            coded: list[Request] = []
+            for request in work.requests:
+                goes_whole = work.edition.number_of(request.name) in work.whole
+                knows_bundles = cast(Peer, request.receiver).version >= 2
+                (bundled if goes_whole and knows_bundles else coded).append(request)
+            if work.whole:
+                await self._send_bundle(work, bundled, coded)
+                self._on_done()
+            if coded:
+                await self._send_coded(work.edition, coded)
+            self.is_busy = False
+            self._on_done()
+
+    async def _send_bundle(self, work: Work, bundled: list[Request], coded: list[Request]) -> None:
+        edition = work.edition
+        names = [edition.manifest.names[file] for file in work.whole]
+        bundle, changed = await asyncio.to_thread(edition.bundle, names)
+        now = asyncio.get_running_loop().time()
+        for file in map(edition.number_of, changed):
+            for receiver in work.whole.pop(file):
+                work.ledger.note_missed(receiver, [file], now)
+        bundled = self._without_changed(bundled, changed)
+        if bundle is None:
+            return
+        listeners = {receiver for lackers in work.whole.values() for receiver in lackers}
+        # A file that is coded too, for an older receiver, is mixed into the others' requests.
+        also_coded = work.whole.keys() & {edition.number_of(request.name) for request in coded}
+        needing = {receiver for file in also_coded for receiver in work.whole[file]}
+        needing &= {request.receiver for request in coded}
+        self._sender.start(bundled, bundle, Offers(work, listeners, needing))
+        if work.requests:
+            self._records.count_broadcast(len(bundle))
+
+    async def _send_coded(self, edition: Edition, requests: list[Request]) -> None:
+        pairs = [(cast(Peer, request.receiver).user, request.name) for request in requests]
+        try:
+            broadcast, changed = await asyncio.to_thread(edition.encode, pairs)
+        except (codec.CodecError, MemoryError) as error:
+            log.warning("a window could not be encoded: %s", error)
+            self._sender.refuse(requests, "its window could not be encoded")
+            return
+        requests = self._without_changed(requests, changed)
+        if broadcast is not None:
+            self._sender.start(requests, broadcast)
+            self._records.count_broadcast(len(broadcast))
+
+    def _without_changed(self, requests: list[Request], changed: set[str]) -> list[Request]:
+        """Refuse the requests for files that have changed, and return the others."""
+        for name in changed:
+            log.warning("library file %r has changed since the manifest was made", name)
+        spoilt = [request for request in requests if request.name in changed]
+        self._sender.refuse(spoilt, "the library's file has changed")
+        return [request for request in requests if request.name not in changed]
