@@ -83,10 +83,17 @@ class Link(logging.Handler):
 
     def reaches(self, name, value):
         """Waits until a metric has at least this value, and returns whether it has just that."""
+        return self._once(name, lambda found: found >= value) == value
+
+    def falls_to(self, name, value):
+        """Waits until a gauge has just this value, and returns whether it did."""
+        return self._once(name, lambda found: found == value) == value
+
+    def _once(self, name, is_enough):
         give_up_at = time.monotonic() + PATIENCE
-        while self.metric(name) < value and time.monotonic() < give_up_at:
+        while not is_enough(found := self.metric(name)) and time.monotonic() < give_up_at:
             time.sleep(0.005)
-        return self.metric(name) == value
+        return found
 
     def log(self):
         """The access log's user, path, status and size, line by line."""
