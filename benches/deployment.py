@@ -3,6 +3,7 @@
 import hmac
 import re
 import subprocess
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,23 +20,27 @@ _KEY = b"a key for this benchmark"
 
 
 def write_manifest_and_key(
-    folder: Path, part_size: str | None = None, users: int = RECEIVERS
+    folder: Path, part_size: str | None = None, users: int = RECEIVERS, memory: str = "25%"
 ) -> None:
-    """Prepare `folder`, which has the files in its subfolder "library", for caches of 25%."""
+    """Prepare `folder`, which has the files in its subfolder "library", for a design."""
     library = codec.Library.open(folder / "library")
     manifest = codec.Manifest.create(
-        library, "25%", users=users, design="auto", part_size=part_size
+        library, memory, users=users, design="auto", part_size=part_size
     )
     manifest.save(folder / "manifest")
     (folder / "key").write_bytes(_KEY)
 
 
 class Link(NamedTuple):
-    """The URLs of a server and its receivers, and their process ids, the server's first."""
+    """The URLs of a server and its receivers, and their process ids, the server's first.
+
+    `ready_seconds` is the time from the receivers' launch until all were ready.
+    """
 
     server: str
     receivers: list[str]
     process_ids: list[int]
+    ready_seconds: float
 
     def metric(self, name: str) -> float:
         token = hmac.digest(_KEY, b"metrics", "sha256").hex()
@@ -68,9 +73,11 @@ def running(
             line += f" --group {network.GROUP}:8750"
         server = start(network.SERVER, line)
         url = url_when_ready(server)
+        launched_at = time.perf_counter()
         started = [
             start(host, f"receive {url} --user u{host} --cache u{host}.cache {receiver_options}")
             for host in range(1, receivers + 1)
         ]
         urls = [url_when_ready(receiver) for receiver in started]
-        yield Link(url, urls, [one.pid for one in (server, *started)])
+        ready_seconds = time.perf_counter() - launched_at
+        yield Link(url, urls, [one.pid for one in (server, *started)], ready_seconds)

@@ -93,3 +93,15 @@ def missed_by_lfu(manifest: codec.Manifest, requested: Sequence[str]) -> list[st
     designer = codec.Designer(list(sizes.values()), f"{manifest.budget_bytes}B", users=1)
     held = {manifest.names[file] for file in designer.uncoded(list(counts.values())).whole.tolist()}
     return [name for name in dict.fromkeys(requested) if name not in held]
+
+
+def sent_by_listening_lfu(manifest: codec.Manifest, slots: Sequence[Sequence[str]]) -> int:
+    """The bytes of files that LFU caches of the same size take, if they start empty and listen.
+
+    They know the requests beforehand. A file that several want in one slot is sent once.
+    """
+    requested = [name for slot in slots for name in slot]
+    missed = set(missed_by_lfu(manifest, requested))
+    sizes = manifest.sizes
+    held_bytes = sum(sizes[name] for name in set(requested) - missed)
+    return held_bytes + sum(sizes[name] for slot in slots for name in missed.intersection(slot))

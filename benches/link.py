@@ -1,7 +1,7 @@
 """`make bench-link`: twelve receivers in network namespaces, each of which plays another film.
 
 It needs ffmpeg, and what `network` does. `python -m benches.link bytes` runs one part: players,
-clients, bytes, peers, pace or steady.
+clients, empty, filling, bytes, peers, pace or steady.
 """
 
 import shutil
@@ -18,7 +18,7 @@ from pathlib import Path
 import codec
 from sim._report.model import Cell, Table
 
-from . import link_peers, network, players
+from . import filling, link_peers, network, players
 from .cliques import Rows
 from .deployment import FFMPEG, RECEIVERS, memory_mib, running, write_manifest_and_key
 from .harness import machine, random_bytes, save, show
@@ -180,6 +180,8 @@ def steady(folder: Path) -> Rows:
 _PARTS = {
     "players": (players.players, "Players that start at random over 12 s"),
     "clients": (players.other_clients, "A seek, a page and large films"),
+    "empty": (filling.every_byte, "Every byte, from empty caches"),
+    "filling": (filling.while_filling, "While caches fill"),
     "bytes": (link_bytes, "Clients in step: bytes on the server's interface"),
     "peers": (peers, "The same for peers, over the 20 MB that they send"),
     "pace": (pace, "Keeping up"),

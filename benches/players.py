@@ -61,7 +61,7 @@ def _row(place: Path, case: _Case, seed: int = 0) -> dict[str, Cell]:
             urls = [relays.enter_context(timing(url, waits)) for url in urls]
         network.set_loss(RECEIVERS, case.loss)
         before = network.server_bytes()
-        seen = _play_all([f"{url}/{name}" for url, name in zip(urls, entries, strict=False)], seed)
+        seen = play_all([f"{url}/{name}" for url, name in zip(urls, entries, strict=False)], seed)
         sent = network.server_bytes() - before
     for name, playing in zip(entries, seen, strict=True):
         if playing.frames != films.play(str(place / "library" / name), options="").frames:
@@ -80,7 +80,8 @@ def _row(place: Path, case: _Case, seed: int = 0) -> dict[str, Cell]:
     }
 
 
-def _play_all(sources: list[str], seed: int, output_options: str = "") -> list[films.Playing]:
+def play_all(sources: list[str], seed: int, output_options: str = "") -> list[films.Playing]:
+    """Play each source, from a moment that the seed picks within the first 12 s."""
     rng = random.Random(seed)
 
     def play(source: str, delay: float) -> films.Playing:
@@ -111,7 +112,7 @@ def seeks(folder: Path) -> Rows:
     with running(films.packaged(folder, "MP4 in parts"), RECEIVERS) as link:
         sources = [f"{url}/film{film}/film.mp4" for film, url in enumerate(link.receivers)]
         with ThreadPoolExecutor(1) as pool:
-            others = pool.submit(_play_all, sources[:6], 0, "-t 20")
+            others = pool.submit(play_all, sources[:6], 0, "-t 20")
             time.sleep(_STARTING_SECONDS)
             seconds = max(map(_seek, sources[6:11]))
             others.result()
