@@ -20,6 +20,7 @@ class _Habit:
     """One receiver's past. An *ask* is a request for which a client waits."""
 
     active_at: float = -math.inf  # Its latest request of any urgency.
+    small_file_at: float = -math.inf
     asked_at: float = -math.inf
     asked_before_at: float = -math.inf
     served_at: float | None = None  # When its latest ask was done. None until then.
@@ -28,41 +29,51 @@ class _Habit:
     will_ask: bool = False
     # Whether its client is waiting for a file that was read ahead, as a download's would be.
     outruns_link: bool = False
+    reads_ahead: bool = False  # Whether its latest request was for a file that is read ahead.
 
 
 class Habits:
+    """The recent past of each receiver, and what that says about its next ask."""
+
     def __init__(self, window: float) -> None:
         self._window = window
         self._habits: dict[Hashable, _Habit] = {}
-        self._gathering_until = -math.inf
+        self._patience = _PATIENCE * window
+        self._gathering = min(_GATHERING * window, _LONGEST_GATHERING_SECONDS)
+        # When an idle receiver last asked, and when any receiver's client last began afresh.
+        self._woke_at = -math.inf
+        self._began_at = -math.inf
 
     def leave(self, receiver: Hashable) -> None:
         self._habits.pop(receiver, None)
 
-    def note_request(self, request: Request, now: float) -> None:
+    def note_request(self, request: Request, now: float, is_new: bool) -> None:
         """Note a request that is new, or has become more urgent."""
         habit = self._habits.setdefault(request.receiver, _Habit())
         if request.urgency is Urgency.NOW:
             if now - habit.active_at > _IDLE_SECONDS:
-                gathering = min(_GATHERING * self._window, _LONGEST_GATHERING_SECONDS)
-                self._gathering_until = now + gathering
+                self._woke_at = now
                 habit.pause = 0.0
             elif habit.served_at is not None:
                 habit.pause = now - habit.served_at
+            if is_new and (habit.reads_ahead or habit.pause > self._patience):
+                self._began_at = now
             habit.asked_before_at = habit.asked_at
             habit.asked_at = now
             habit.served_at = None
             habit.will_ask = True
+            habit.outruns_link = not is_new
+        habit.reads_ahead = not is_new or request.urgency is not Urgency.NOW
         habit.active_at = now
+
+    def note_small_file(self, receiver: Hashable, now: float) -> None:
+        """Note a request for a small file. A playlist or a page is soon followed by an ask."""
+        self._habits.setdefault(receiver, _Habit()).small_file_at = now
 
     def note_served(self, request: Request, now: float) -> None:
         if request.urgency is Urgency.NOW and request.receiver in self._habits:
             self._habits[request.receiver].served_at = now
             self._habits[request.receiver].outruns_link = False
-
-    def note_caught_up(self, receiver: Hashable) -> None:
-        """Note that the latest ask is for a file that was being read ahead."""
-        self._habits[receiver].outruns_link = True
 
     def note_read_ahead(self, receiver: Hashable) -> None:
         """Note that a file goes out unasked, so that a client at a player's pace need not ask."""
@@ -73,9 +84,17 @@ class Habits:
         if receiver in self._habits:
             self._habits[receiver].will_ask = False
 
-    def gathering_until(self) -> float:
-        """The end of the short wait after an idle receiver's ask, in case others wake with it."""
-        return self._gathering_until
+    def gathering_until(self, receiver: Hashable, has_later: bool) -> float:
+        """The end of a short wait for `receiver`, whose client may be starting along with another.
+
+        `has_later` says that `receiver` is reading ahead, and so has a client that is under way.
+        """
+        until = self._woke_at + self._gathering
+        if has_later or receiver not in self._habits:
+            return until
+        if self._began_at <= self.active_until(receiver):
+            until = max(until, self._began_at + self._gathering)
+        return max(until, self._habits[receiver].small_file_at + self._patience)
 
     def active_until(self, receiver: Hashable) -> float:
         """When `receiver` will count as idle, unless it makes a request."""
@@ -89,12 +108,13 @@ class Habits:
         habit = self._habits.get(receiver)
         if habit is None or not habit.will_ask or first.made_at > self.active_until(receiver):
             return -math.inf
-        patience = _PATIENCE * self._window
-        until = first.made_at + patience if has_later else math.inf
+        until = first.made_at + self._patience if has_later else math.inf
+        if habit.reads_ahead and habit.served_at is not None:  # It asks soon, or need not at all.
+            until = min(until, habit.served_at + self._patience)
         asker = self._habits[first.receiver]
         if abs(habit.asked_at - asker.asked_before_at) <= self._window:
             return until  # The two were in step the last time.
         due_at = (first.made_at if habit.served_at is None else habit.served_at) + habit.pause
         if due_at > first.made_at + self._window:
             return -math.inf
-        return until if habit.served_at is None else min(until, due_at + patience)
+        return until if habit.served_at is None else min(until, due_at + self._patience)

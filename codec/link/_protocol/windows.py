@@ -32,7 +32,8 @@ class Windows:
         self._small: dict[Request, None] = {}
 
     def add(self, request: Request) -> None:
-        self._enter(request, request.made_at)
+        self._enter(request)
+        self._note(request, is_new=True)
 
     def urge(self, request: Request, urgency: Urgency, now: float) -> None:
         """Raise a request's urgency, whether it is still waiting or on its way."""
@@ -42,19 +43,21 @@ class Windows:
         request.made_at = now
         request.urgency = urgency
         if was_waiting:
-            self._enter(request, now)
-        elif not _is_small(request):
-            self._habits.note_request(request, now)
-        if urgency is Urgency.NOW and not _is_small(request):
-            self._habits.note_caught_up(request.receiver)
+            self._enter(request)
+        self._note(request, is_new=False)
 
-    def _enter(self, request: Request, now: float) -> None:
+    def _enter(self, request: Request) -> None:
         if _is_small(request):
             self._small[request] = None
-            return
-        self._waiting[request.urgency][request] = None
-        self._counts[request.urgency][request.receiver] += 1
-        self._habits.note_request(request, now)
+        else:
+            self._waiting[request.urgency][request] = None
+            self._counts[request.urgency][request.receiver] += 1
+
+    def _note(self, request: Request, is_new: bool) -> None:
+        if _is_small(request):
+            self._habits.note_small_file(request.receiver, request.made_at)
+        else:
+            self._habits.note_request(request, request.made_at, is_new)
 
     def remove(self, request: Request) -> bool:
         """Take a request out, and return whether it was waiting."""
@@ -100,9 +103,8 @@ class Windows:
         """A client that waits is kept waiting only for receivers that are about to ask."""
         if (first := _oldest(self._waiting[Urgency.NOW])) is None:
             return math.inf
-        absent = self._without_urgent_request()
-        until = self._habits.gathering_until() if absent else -math.inf
-        for receiver in absent:
+        until = self._gathering_until()
+        for receiver in self._without_urgent_request():
             until = max(until, self._ask_expected_until(receiver, first))
         return min(first.made_at + self._window, max(first.made_at, until))
 
@@ -112,9 +114,16 @@ class Windows:
             return math.inf
         absent = self._without_urgent_request() - self._counts[Urgency.LATER].keys()
         until = max(map(self._habits.active_until, absent), default=-math.inf)
-        if self._waiting[Urgency.NOW] and self._without_urgent_request():
-            until = max(until, self._habits.gathering_until())
+        if self._waiting[Urgency.NOW]:
+            until = max(until, self._gathering_until())
         return min(first.made_at + self._window, max(first.made_at, until))
+
+    def _gathering_until(self) -> float:
+        until = -math.inf
+        for receiver in self._without_urgent_request():
+            has_later = receiver in self._counts[Urgency.LATER]
+            until = max(until, self._habits.gathering_until(receiver, has_later))
+        return until
 
     def _without_urgent_request(self) -> set[Hashable]:
         return self.listening - self._counts[Urgency.NOW].keys() - self._counts[Urgency.NEXT].keys()

@@ -232,6 +232,14 @@ class Station:
                 self._start_over(before)
 
     def _start_over(self, before: Edition) -> None:
+        old_design = before.manifest.describe().get("design")
+        new_design = self.edition.manifest.describe().get("design")
+        if old_design and new_design and old_design != new_design:
+            log.warning(
+                "the design has changed from %s to %s, so the caches lose their coded shares; "
+                "to keep a design, give its name to init --design",
+                *(old_design, new_design),
+            )
         requests = self._ledger.requests
         self._ledger = self._new_ledger()
         for file in requests.nonzero()[0].tolist():

@@ -261,3 +261,9 @@ def test_what_is_no_cache_of_this_user_is_left_alone(live):
     ]:
         with pytest.raises(codec.CodecError, match=cause):
             live.receive("u2", **options)
+
+
+def test_the_server_says_when_a_new_design_costs_the_shares(live):
+    live.serve()
+    live.init("subsets:4,1")
+    assert "from subsets:4,2 to subsets:4,1" in live.said("init --design")

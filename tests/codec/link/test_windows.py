@@ -108,10 +108,23 @@ def test_clients_in_step_keep_their_gain(depth, seconds, jitter):
 
 @pytest.mark.parametrize("depth", [0, 3])
 def test_clients_in_step_wait_for_one_whose_file_is_late(depth):
-    model = Model({name: 300_000 for name in library()}, depth=depth, late=0.1)
+    model = Model(dict.fromkeys(library(), 300_000), depth=depth, late=0.1)
     films = [[f"{film}/v{number}.ts" for number in range(30)] for film in range(SEATS)]
     model.run((film, iter(names)) for film, names in enumerate(films))
     assert model.ratio < IN_STEP * 1.03
+
+
+@pytest.mark.parametrize("pause", [0, 5, 100])
+def test_clients_in_step_stay_so_from_one_film_to_the_next(pause):
+    model = Model(library(spread=0, segments=10))
+
+    def client(receiver):
+        for turn in range(4):
+            yield model.now + pause * turn + receiver / 500
+            yield from (f"{(receiver + turn) % SEATS}/v{number}.ts" for number in range(10))
+
+    model.run((receiver, client(receiver)) for receiver in range(SEATS))
+    assert model.ratio < IN_STEP * 1.01
 
 
 @pytest.mark.parametrize("files", [12, 100])
