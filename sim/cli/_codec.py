@@ -353,7 +353,7 @@ def inspect(
     ],
     json: Json = False,
 ) -> None:
-    """Check and describe a manifest, a cache, a receiver's store or a broadcast."""
+    """Check and describe a manifest, a cache, a store or a broadcast."""
     facts = codec.inspect(_source(path))
     if json:
         print_json(facts)

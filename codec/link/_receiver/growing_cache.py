@@ -156,6 +156,7 @@ class GrowingCache(Holdings):
             if isinstance(outcome, bytes):
                 return outcome
             await self._fetch(listing, outcome)
+            self._report()  # Or else the next window might send these files whole.
         raise codec.OutputError("the cache does not keep what is written to it")
 
     def _decode(self, broadcast: codec.Broadcast, name: str) -> bytes | list[str]:
