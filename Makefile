@@ -14,7 +14,7 @@ live: $(VENV)/.has-link
 	$(BIN)/python -m benches.live
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

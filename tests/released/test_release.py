@@ -11,7 +11,8 @@ from tests.released import surface
 from tests.support import write_folder
 
 HERE = Path(__file__).parent
-EACH_RELEASE = pytest.mark.parametrize("release", ["v1", "v2", "v3"])
+RELEASES = ("v1", "v2", "v3")
+EACH_RELEASE = pytest.mark.parametrize("release", RELEASES)
 # These stored a simulation. The third release stored a replay.
 SIMULATED = ("v1", "v2")
 
@@ -61,12 +62,15 @@ def test_attributes_of_instances_are_kept():
         assert names <= set(dir(instance))
 
 
-@EACH_RELEASE
-def test_json_keys_are_kept(cli, release):
+def test_json_keys_are_kept(cli):
     write_folder(Path("lib"), {"x": bytes(100), "y": bytes(100)})
     shutil.copy(HERE / "v3/replay/log.csv", ".")
-    for line, keys in stored(release, "json-keys.json").items():
-        assert set(keys) - surface.json_keys(cli(f"{line} --json").json) == set(), line
+    found = {}  # Releases share most of their command lines, and each is run once.
+    for release in RELEASES:
+        for line, keys in stored(release, "json-keys.json").items():
+            if line not in found:
+                found[line] = surface.json_keys(cli(f"{line} --json").json)
+            assert set(keys) - found[line] == set(), (release, line)
 
 
 @pytest.mark.parametrize(
