@@ -20,15 +20,13 @@ class _Habit:
     """One receiver's past. An *ask* is a request for which a client waits."""
 
     active_at: float = -math.inf  # Its latest request of any urgency.
-    small_file_at: float = -math.inf
+    starting_until: float = -math.inf  # Its client has a small file, and may ask until then.
     asked_at: float = -math.inf
     asked_before_at: float = -math.inf
     served_at: float | None = None  # When its latest ask was done. None until then.
     pause: float = 0.0  # How long after the ask before it was done, it asked again.
     # False once its files come by reading ahead, or once it has been waited for in vain.
     will_ask: bool = False
-    # Whether its client is waiting for a file that was read ahead, as a download's would be.
-    outruns_link: bool = False
     reads_ahead: bool = False  # Whether its latest request was for a file that is read ahead.
 
 
@@ -62,22 +60,24 @@ class Habits:
             habit.asked_at = now
             habit.served_at = None
             habit.will_ask = True
-            habit.outruns_link = not is_new
         habit.reads_ahead = not is_new or request.urgency is not Urgency.NOW
         habit.active_at = now
 
     def note_small_file(self, receiver: Hashable, now: float) -> None:
         """Note a request for a small file. A playlist or a page is soon followed by an ask."""
-        self._habits.setdefault(receiver, _Habit()).small_file_at = now
+        self._habits.setdefault(receiver, _Habit()).starting_until = now + self._window
+
+    def note_small_file_served(self, receiver: Hashable, now: float) -> None:
+        if receiver in self._habits:
+            self._habits[receiver].starting_until = now + self._gathering
 
     def note_served(self, request: Request, now: float) -> None:
         if request.urgency is Urgency.NOW and request.receiver in self._habits:
             self._habits[request.receiver].served_at = now
-            self._habits[request.receiver].outruns_link = False
 
     def note_read_ahead(self, receiver: Hashable) -> None:
-        """Note that a file goes out unasked, so that a client at a player's pace need not ask."""
-        if receiver in self._habits and not self._habits[receiver].outruns_link:
+        """Note that a file goes out unasked, so that its client need not ask, unless it is behind."""
+        if receiver in self._habits and self._habits[receiver].served_at is not None:
             self.expect_no_ask(receiver)
 
     def expect_no_ask(self, receiver: Hashable) -> None:
@@ -94,7 +94,7 @@ class Habits:
             return until
         if self._began_at <= self.active_until(receiver):
             until = max(until, self._began_at + self._gathering)
-        return max(until, self._habits[receiver].small_file_at + self._patience)
+        return max(until, self._habits[receiver].starting_until)
 
     def active_until(self, receiver: Hashable) -> float:
         """When `receiver` will count as idle, unless it makes a request."""

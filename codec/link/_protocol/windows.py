@@ -74,7 +74,9 @@ class Windows:
         return True
 
     def note_served(self, request: Request, now: float) -> None:
-        if not _is_small(request):
+        if _is_small(request):
+            self._habits.note_small_file_served(request.receiver, now)
+        else:
             self._habits.note_served(request, now)
 
     def leave(self, receiver: Hashable) -> None:
