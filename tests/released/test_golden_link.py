@@ -54,7 +54,7 @@ def test_a_receiver_still_reads_and_mends_the_packets(lost):
     listener.start(Start(NUMBER, len(BROADCAST), "film/0.ts"))
     for datagram in datagrams()[lost:]:
         listener.receive(datagram)
-    assert list(listener.arrived) == [(BROADCAST, ["film/0.ts"], False)]
+    assert [(one.data, one.names) for one in listener.arrived] == [(BROADCAST, ["film/0.ts"])]
     assert codec.decode(BROADCAST, codec.Cache.load(GOLDEN / "u1.cache")) == FILES["film/0.ts"]
 
 

@@ -50,6 +50,11 @@ class Step(NamedTuple):
     bundle: Lackers
     pulls: dict[Hashable, list[int]]
     pulled_bytes: int
+    bundled_bytes: int
+
+    @property
+    def size(self) -> int:
+        return self.pulled_bytes + self.bundled_bytes
 
 
 class Ledger:
@@ -197,7 +202,7 @@ class Ledger:
                 pulled_bytes += int(cache.gaps[own] @ self._sections[own]) // LACKS_ALL
                 cache.gaps[own] = 0
                 cache.pulling_until = now + _PULL_SECONDS
-        return Step(bundle, pulls, pulled_bytes)
+        return Step(bundle, pulls, pulled_bytes, int(self._sizes[files[is_whole]].sum()))
 
     def _survey(self, now: float) -> None:
         """Queue the files that are due: the most requested first, and then the most cached."""

@@ -14,11 +14,17 @@ _EARLY_PACKETS = 2048
 
 
 class Arrived(NamedTuple):
-    """A complete broadcast, with the wanted files that it has and whether it was offered."""
+    """A complete broadcast, with the wanted files that it has and whether it was offered.
+
+    Attributes:
+        report: for a bundle that only fills the cache, the message to send once it has been kept.
+            The server sends no faster than those come.
+    """
 
     data: bytes
     names: list[str]
     was_offered: bool = False
+    report: Lack | None = None
 
 
 class Listener:
@@ -115,8 +121,11 @@ class Listener:
             names = [name for name, its in self._broadcast_of.items() if its == number]
             self._latest = (number, data) if self._wanted else None
             self._reported = number
-            self.arrived.append(Arrived(data, names, number in self._offered))
-            self.outbox.append(Lack(number, []))
+            if names:
+                self.arrived.append(Arrived(data, names, number in self._offered))
+                self.outbox.append(Lack(number, []))
+            else:
+                self.arrived.append(Arrived(data, names, True, Lack(number, [])))
             for name in names:
                 self.forget(name)
             self.stop(number)

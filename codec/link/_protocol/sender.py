@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Hashable, Sequence
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from .. import _limits as limits
@@ -17,12 +17,12 @@ _NUMBERS = 2**32
 # A broadcast of a few small files has at most so many bytes.
 _SMALL_BROADCAST = 4 * limits.SMALL_FILE
 # More would let the fill run ahead of receivers that cannot keep up.
-_FILLS_AT_ONCE = 3
+_FILLS_AT_ONCE = 2
 
 FELL_BEHIND = "this receiver fell behind"
 
 
-class Purpose(Enum):
+class Purpose(IntEnum):
     """Why a packet is sent."""
 
     BROADCAST = auto()
@@ -66,6 +66,7 @@ class Sender:
         # By receiver and name, the requests that are waiting or on their way.
         self._open: dict[Hashable, dict[str, Request]] = {}
         self._transfers: dict[int, Transfer] = {}
+        self._by_priority: list[Transfer] = []
         self._served: dict[tuple[int, Hashable], list[Request]] = {}
         self._offers: dict[int, Offers] = {}
         self._fills = set[int]()  # The transfers that no request caused.
@@ -150,7 +151,7 @@ class Sender:
     def has_room_to_fill(self) -> bool:
         """Whether no request needs the link, and the bundles so far have mostly been taken in."""
         for transfer in self._transfers.values():
-            if transfer.has_unsent if transfer.is_awaited else not transfer.is_mostly_sent:
+            if transfer.is_awaited or not transfer.is_mostly_sent:
                 return False
         return len(self._fills) < _FILLS_AT_ONCE
 
@@ -177,6 +178,7 @@ class Sender:
             self._served.setdefault((number, request.receiver), []).append(request)
             self.outbox.append((request.receiver, Start(number, len(broadcast), request.name)))
         self._transfers[number] = Transfer(number, broadcast, askers, listeners)
+        self._sort()
 
     def _make_room(self, size: int) -> None:
         while self._transfers and (
@@ -218,6 +220,7 @@ class Sender:
             del self._transfers[transfer.number]
             self._offers.pop(transfer.number, None)
             self._fills.discard(transfer.number)
+        self._sort()
         return self._served.pop((transfer.number, receiver), [])
 
     def advance(self, now: float) -> float:
@@ -234,12 +237,16 @@ class Sender:
 
         Broadcasts that requests await come first. Among them the small ones do, and then the older.
         """
-        unsent = [transfer for transfer in self._transfers.values() if transfer.has_unsent]
-        if not unsent:
-            return None
-        transfer = min(unsent, key=lambda one: (not one.is_awaited, one.size > _SMALL_BROADCAST))
-        if transfer.number in self._fills:
-            purpose = Purpose.FILL
-        else:
-            purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
-        return transfer.next_packet(), purpose
+        for transfer in self._by_priority:
+            if transfer.has_unsent:
+                if transfer.number in self._fills:
+                    return transfer.next_packet(), Purpose.FILL
+                purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
+                return transfer.next_packet(), purpose
+        return None
+
+    def _sort(self) -> None:
+        self._by_priority = sorted(
+            self._transfers.values(),
+            key=lambda transfer: (not transfer.is_awaited, transfer.size > _SMALL_BROADCAST),
+        )

@@ -196,14 +196,17 @@ class GrowingCache(Holdings):
                 self._announce()
             raise
 
-    def keep(self, listing: Listing, files: Mapping[str, memoryview]) -> None:
+    def keep(
+        self, listing: Listing, files: Mapping[str, memoryview]
+    ) -> asyncio.Future[None] | None:
         size = sum(map(len, files.values()))
         if self._paused_until is not None or self._bytes_to_keep > limits.BYTES_TO_KEEP:
             self._note_sent(listing, list(files))
-            return
+            return None
         self._bytes_to_keep += size
         writing = self._submit(listing, lambda: self._store.add_files(files))
         self._to_keep.put_nowait(_Keeping(listing, list(files), size, writing))
+        return writing
 
     def _note_sent(self, listing: Listing, names: Sequence[str]) -> None:
         if listing is self.listing and self._reports is not None:

@@ -1,5 +1,6 @@
 """What a receiver asks of its cache, however that is filled."""
 
+import asyncio
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -47,8 +48,11 @@ class Holdings(ABC):
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
         """Decode a file of a broadcast under `listing`."""
 
-    def keep(self, listing: Listing, files: Mapping[str, memoryview]) -> None:  # noqa: B027
-        """Keep what the cache lacks of some files that have come whole."""
+    def keep(
+        self, listing: Listing, files: Mapping[str, memoryview]
+    ) -> asyncio.Future[None] | None:
+        """Keep what the cache lacks of some whole files. Gives the writing, if there is any."""
+        return None
 
     def pull(self, pull: Pull, tuner: Tuner) -> None:  # noqa: B027
         """Fetch some sections by HTTP, as the server has asked in this session."""

@@ -103,10 +103,11 @@ class Receiver:
         self._is_up_to_date.clear()
         self._has_news.set()
 
-    def _keep_bundle(self, bundle: bytes) -> None:
+    def _keep_bundle(self, bundle: bytes) -> asyncio.Future[None] | None:
         if (listing := self._holdings.listing) is not None:
-            with suppress(codec.MismatchError):  # It is of the manifest before.
-                self._holdings.keep(listing, listing.files_in(bundle))
+            with suppress(codec.CodecError):  # It may be of the manifest before.
+                return self._holdings.keep(listing, listing.files_in(bundle))
+        return None
 
     async def follow_manifest(self) -> None:
         """Update the cache whenever the server announces another manifest.

@@ -44,11 +44,14 @@ class _Wait(NamedTuple):
 
 
 class Events(NamedTuple):
-    """What a tuner calls: on each hello, on each pull, and with each offered bundle."""
+    """What a tuner calls: on each hello, on each pull, and with each offered bundle.
+
+    `on_bundle` gives a future if keeping the bundle takes time.
+    """
 
     on_hello: Callable[[Hello], None]
     on_pull: Callable[[Pull, "Tuner"], None]
-    on_bundle: Callable[[bytes], None]
+    on_bundle: Callable[[bytes], asyncio.Future[None] | None]
 
 
 class Tuner:
@@ -262,14 +265,23 @@ class Tuner:
             self._pass_on()
         return True
 
+    def _keep(self, bundle: bytes, report: messages.Lack | None) -> None:
+        keeping = self._events.on_bundle(bundle)
+        if report is None:
+            return
+        if keeping is None:
+            self.tell(report)
+        else:
+            keeping.add_done_callback(lambda _: self.tell(report))
+
     def _pass_on(self) -> None:
         assert self._listener is not None
         while self._listener.outbox:
             self.tell(self._listener.outbox.popleft())
         while self._listener.arrived:
-            broadcast, names, was_offered = self._listener.arrived.popleft()
+            broadcast, names, was_offered, report = self._listener.arrived.popleft()
             if was_offered:
-                self._events.on_bundle(broadcast)
+                self._keep(broadcast, report)
             for wait in filter(None, map(self._waiting.get, names)):
                 if not wait.arrival.done():
                     wait.arrival.set_result(broadcast)

@@ -1,7 +1,8 @@
 """Turning a window into its broadcasts, on a thread, and handing them to the sender."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
 
 import codec
@@ -27,6 +28,12 @@ class Work(NamedTuple):
         """Correct the ledger, because a receiver will not get the bundle."""
         files = [file for file, lackers in self.whole.items() if receiver in lackers]
         self.ledger.note_missed(receiver, files, now)
+
+    def leave_out(self, names: Iterable[str]) -> None:
+        """Correct the ledger, because these files will not go whole after all."""
+        for file in map(self.edition.number_of, names):
+            for receiver in self.whole.pop(file):
+                self.ledger.note_missed(receiver, [file], time.monotonic())
 
 
 class Encoder:
@@ -63,11 +70,14 @@ class Encoder:
     async def _send_bundle(self, work: Work, bundled: list[Request], coded: list[Request]) -> None:
         edition = work.edition
         names = [edition.manifest.names[file] for file in work.whole]
-        bundle, changed = await asyncio.to_thread(edition.bundle, names)
-        now = asyncio.get_running_loop().time()
-        for file in map(edition.number_of, changed):
-            for receiver in work.whole.pop(file):
-                work.ledger.note_missed(receiver, [file], now)
+        try:
+            bundle, changed = await asyncio.to_thread(edition.bundle, names)
+        except MemoryError:
+            log.warning("there is too little memory to send %d files whole", len(names))
+            work.leave_out(names)
+            self._sender.refuse(bundled, "its window could not be encoded")
+            return
+        work.leave_out(changed)
         bundled = self._without_changed(bundled, changed)
         if bundle is None:
             return

@@ -31,6 +31,10 @@ _OLDEST_REPORT_SECONDS = 30 * 86_400
 # One step of filling takes the link for about so long, since a request cannot overtake a pull.
 _STEP_SECONDS = 0.08
 _LARGEST_STEP = 4 * limits.MIB
+# While clients are about, filling takes only this share of the rate. A receiver that is busy with
+# it all the time is slow to answer them.
+_SHARE_BESIDE_CLIENTS = 0.4
+_CLIENTS_STAY_SECONDS = 10
 
 
 class Station:
@@ -65,7 +69,8 @@ class Station:
         self._small_encoder = Encoder(self._sender, records, self._has_news.set)
         self._window_encoder = Encoder(self._sender, records, self._has_news.set)
         self._fill_encoder = Encoder(self._sender, records, self._has_news.set)
-        self._pulls_through_at = 0.0
+        self._next_step_at = 0.0
+        self._asked_at = -math.inf
 
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
@@ -124,6 +129,7 @@ class Station:
         self._has_news.set()
 
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
+        self._asked_at = now
         if name in self.edition.sizes:
             self._ledger.requests[self.edition.number_of(name)] += 1
             self._sender.want(Request(peer, name, self.edition.sizes[name], now, urgency))
@@ -197,7 +203,7 @@ class Station:
 
     def _start_filling(self, now: float) -> float:
         """Send what caches lack if the link is free, and return when to call this again."""
-        due_at = max(self._ledger.next_step_at(), self._pulls_through_at)
+        due_at = max(self._ledger.next_step_at(), self._next_step_at)
         if now < due_at:
             return due_at
         is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
@@ -211,7 +217,8 @@ class Station:
             peer = cast(Peer, receiver)
             peer.pulls_sent += 1
             peer.tell(messages.Pull(self.edition.id, files))
-        self._pulls_through_at = now + step.pulled_bytes / self._bytes_per_second
+        share = _SHARE_BESIDE_CLIENTS if now - self._asked_at < _CLIENTS_STAY_SECONDS else 1
+        self._next_step_at = now + step.size / (share * self._bytes_per_second)
         return now
 
     async def _follow_manifest(self) -> None:

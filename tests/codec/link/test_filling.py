@@ -117,10 +117,10 @@ def test_three_modes_and_an_older_receiver_share_a_link(live, monkeypatch):
     four = receivers(live, "listen", "background", "first")
     monkeypatch.setattr(upstream, "VERSIONS", (1,))
     four += receivers(live, "first", first=4)
-    # The older one's file must be coded, and two shares of it cost less than all of it once more.
-    assert 3.5 < cost_in_files(live, in_turn(four, 0)) < 3.51
-    assert cost_in_files(live, in_turn(four, 1)) < 0.8
-    assert sections_fetched(live, 4) == 2 * full_bytes(live) + 2 * 30_000
+    # The older one knows no bundles, so its file goes whole only when another asks for it.
+    costs = [cost_in_files(live, in_turn(four, turn)) for turn in range(3)]
+    assert costs == pytest.approx([3 + 1 / 2, 1 + 2 / 3, 2 / 3], abs=0.01)
+    assert sections_fetched(live, 4) == 2 * full_bytes(live)
 
 
 @pytest.mark.parametrize("fill", ["background", "listen"])
