@@ -76,7 +76,7 @@ class Habits:
             self._habits[request.receiver].served_at = now
 
     def note_read_ahead(self, receiver: Hashable) -> None:
-        """Note that a file goes out unasked, so that its client need not ask, unless it is behind."""
+        """Note that a file goes out unasked. Its client need not ask, unless it is behind."""
         if receiver in self._habits and self._habits[receiver].served_at is not None:
             self.expect_no_ask(receiver)
 
