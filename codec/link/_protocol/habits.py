@@ -45,8 +45,9 @@ class Habits:
     def leave(self, receiver: Hashable) -> None:
         self._habits.pop(receiver, None)
 
-    def note_request(self, request: Request, now: float, is_new: bool) -> None:
-        """Note a request that is new, or has become more urgent."""
+    def note_request(self, request: Request, is_new: bool) -> None:
+        """Note a request that is new, or has just become more urgent."""
+        now = request.made_at
         habit = self._habits.setdefault(request.receiver, _Habit())
         if request.urgency is Urgency.NOW:
             if now - habit.active_at > _IDLE_SECONDS:

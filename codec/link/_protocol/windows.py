@@ -57,7 +57,7 @@ class Windows:
         if _is_small(request):
             self._habits.note_small_file(request.receiver, request.made_at)
         else:
-            self._habits.note_request(request, request.made_at, is_new)
+            self._habits.note_request(request, is_new)
 
     def remove(self, request: Request) -> bool:
         """Take a request out, and return whether it was waiting."""
@@ -92,10 +92,6 @@ class Windows:
     def take_small(self) -> list[Request]:
         """The small files for which clients wait. Coding them saves too little to delay them."""
         return self._taken(_within_limits(list(self._small)))
-
-    @property
-    def has_small(self) -> bool:
-        return bool(self._small)
 
     def closes_at(self) -> float:
         """When the next broadcast of the other requests is due, unless more come first."""

@@ -126,10 +126,11 @@ class GrowingCache(Holdings):
         lacking = self._store.lacking.copy()
         for message in self._reports.messages(lacking, self._tuner.pulls_done):
             self._tuner.tell_if_known(message)
-        if not (self._was_full or lacking.any()):
+        is_full = not lacking.any()
+        if is_full and not self._was_full:
             log.info("the cache is complete")
             self._pause = _FIRST_PAUSE_SECONDS
-        self._was_full = not lacking.any()
+        self._was_full = is_full
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
         lacking = self._store.lacking  # It is read first, since an update replaces it.

@@ -59,8 +59,8 @@ class Model:
             self._at(0, self._resume, receiver, client)
         while True:
             closes_at = max(self._windows.closes_at(), self._free_at)
-            if self._windows.has_small:
-                self._send(self._windows.take_small())
+            if small := self._windows.take_small():
+                self._send(small)
             elif self._events and self._events[0][0] < closes_at:
                 self.now, _, action, arguments = heapq.heappop(self._events)
                 action(*arguments)
