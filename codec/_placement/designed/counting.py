@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._kernels.jit import kernel
-from ..._types import Ints
+from ..._types import Flags, Ints
 from ..._wire.frame import broadcast_overhead
+from .arrays.protocol import Array
 from .crowd import name_lengths
 from .forecast import Sample
 from .tiers import Room, Tiers, flags_of
@@ -23,29 +24,42 @@ class Counts(NamedTuple):
 class Counter:
     """Counts the bytes of broadcasts under one choice of tiers.
 
-    By file, `plain` has the bytes that go out as they are. `coded_sizes` has the size of a coded
-    file, and else 0.
+    By file, `plain` has the bytes that go out as they are, and `cached` those that a user holds.
+    `coded_sizes` has the size of a coded file, and else 0.
     """
 
     def __init__(self, room: Room, tiers: Tiers) -> None:
         self.tiers = tiers
         self.layout = room.checked_layout(tiers)
         self._bits = room.symbol_bits
-        whole, coded = flags_of(tiers, len(room.sizes))
-        self.plain = room.sizes * ~whole
+        self.whole, coded = flags_of(tiers, len(room.sizes))
+        self.plain = room.sizes * ~self.whole
+        self.cached = room.sizes * self.whole
         self.coded_sizes = room.sizes * coded
+        self.arrays: list[Array] = []
+        self.widths: list[Ints] = []
         # What a requester lacks, in symbols: if it is alone, and at the most.
-        self._lacked_alone = self._lacked_most = np.zeros_like(self.plain)
+        self._lacked_alone = self._lacked_most = np.zeros(len(room.sizes), np.int64)
         if self.layout is not None:
-            cuts, _, plain_start = self.layout.cut(self.coded_sizes)
-            self._widths = [cut.width for cut in cuts]
-            self._arrays = [layer.array for layer in self.layout.layers]
-            lacked = np.array([array.pieces - array.stars for array in self._arrays]) @ np.array(
-                self._widths
-            )
+            self.arrays = [layer.array for layer in self.layout.layers]
+            self.widths, cached, plain_start = self.layout.widths(self.coded_sizes)
+            lacked = np.zeros_like(cached)
+            for array, widths in zip(self.arrays, self.widths, strict=True):
+                lacked += (array.pieces - array.stars) * widths
             self._lacked_most = plain_start * (8 // self._bits)
             self._lacked_alone = np.minimum(lacked, self._lacked_most)
             self.plain -= plain_start
+            self.cached += cached
+
+    def kept_from(self, older: "Counter") -> Flags:
+        """The files of which a user holds the same bytes under both tiers."""
+        kept = self.whole & older.whole
+        if self.arrays and list(map(_seating, self.arrays)) == list(map(_seating, older.arrays)):
+            alike = (self.coded_sizes > 0) & (older.coded_sizes > 0)
+            for widths, older_widths in zip(self.widths, older.widths, strict=True):
+                alike &= widths == older_widths
+            kept |= alike
+        return kept
 
     def count(self, sample: Sample) -> Counts:
         lengths = name_lengths(sample.user_count)
@@ -56,7 +70,7 @@ class Counter:
             return Counts(overhead, plain, plain)
         for slot, start, stop in shared.tolist():
             lacked[slot] += self._more_lacked(sample, sample.by_file[start:stop])
-        coded = sample.message_symbols(self.layout, self._widths, exact=True)
+        coded = sample.message_symbols(self.layout, self.widths, exact=True)
         designed, uncoded = (plain + (symbols * self._bits + 7) // 8 for symbols in (coded, lacked))
         return Counts(overhead, designed, uncoded)
 
@@ -65,11 +79,16 @@ class Counter:
         file = sample.files[requests[0]]
         users = sample.users[requests].tolist()
         lacked = 0
-        for array, widths in zip(self._arrays, self._widths, strict=True):
+        for array, widths in zip(self.arrays, self.widths, strict=True):
             if width := widths.item(file):
                 first_seats = {user % array.seats for user in users}
                 lacked += width * (array.pieces - array.common_stars(first_seats))
         return int(min(lacked, self._lacked_most[file]) - self._lacked_alone[file])
+
+
+def _seating(array: Array) -> object:
+    """A value that is equal for two arrays that differ only in whether they round files up."""
+    return array.CODE, array.pack(), array.seats_per_user
 
 
 @kernel

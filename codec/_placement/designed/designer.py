@@ -135,6 +135,17 @@ class Designer:
         require_at_most(int(slots[-1]), MAX_REQUESTS, "slots at a time")
         return self._counter(tiers).count(Sample.of(slots, users, files, self._users))
 
+    def cached_bytes(self, tiers: Tiers, *, beyond: Tiers | None = None) -> Ints:
+        """How many bytes of each file a user holds, as `Manifest.cached_bytes` gives them.
+
+        With `beyond`, the earlier tiers, only those that an update fetches.
+        """
+        older = None if beyond is None else self._counter(beyond)
+        counter = self._counter(tiers)
+        if older is None:
+            return counter.cached.copy()
+        return counter.cached * ~counter.kept_from(older)
+
     def __repr__(self) -> str:
         files = len(self._room.sizes)
         budget = format_size(self._room.budget)
@@ -148,7 +159,8 @@ class Designer:
         for counter in self._counters:
             if counter.tiers is tiers:
                 return counter
-        self._counters = [Counter(self._room, tiers), *self._counters[: _COUNTERS_KEPT - 1]]
+        del self._counters[_COUNTERS_KEPT - 1 :]
+        self._counters.insert(0, Counter(self._room, tiers))
         return self._counters[0]
 
     def _crowd(self, activity: ArrayLike | None) -> Crowd:

@@ -36,6 +36,7 @@ _PLANES_FROM_DIMENSIONS = 3
 
 _LAYERS = 5
 _SHRINK = 4
+_FILES_AT_A_TIME = 1 << 14
 
 
 def require_placeable(array: Array) -> None:
@@ -100,6 +101,14 @@ class Cut(NamedTuple):
 
 class Cuts(NamedTuple):
     layers: list[Cut]
+    cached_bytes: Ints
+    plain_start: Ints
+
+
+class Widths(NamedTuple):
+    """`Cuts` with only the length of a piece for each layer."""
+
+    layers: list[Ints]
     cached_bytes: Ints
     plain_start: Ints
 
@@ -181,6 +190,19 @@ class Layout(NamedTuple):
             start = np.minimum(size, start + width * pieces)
             cached = cached + width * layer.array.stars * layer.array.seats_per_user
         return Cuts(cuts, -(-cached * symbol_bits // 8), start * symbol_bits // 8)
+
+    def widths(self, sizes: Ints) -> Widths:
+        """Cut files a batch at a time, since all of `cut` takes gigabytes for millions of them."""
+        layers = [np.empty_like(sizes) for _ in self.layers]
+        found = Widths(layers, np.empty_like(sizes), np.empty_like(sizes))
+        for start in range(0, len(sizes), _FILES_AT_A_TIME):
+            batch = slice(start, start + _FILES_AT_A_TIME)
+            cuts = self.cut(sizes[batch])
+            found.cached_bytes[batch] = cuts.cached_bytes
+            found.plain_start[batch] = cuts.plain_start
+            for widths, cut in zip(layers, cuts.layers, strict=True):
+                widths[batch] = cut.width
+        return found
 
 
 def _slack(array: Array) -> int:

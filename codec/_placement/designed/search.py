@@ -144,7 +144,7 @@ class Search:
         files = self._ranking.files
         sizes = self._ranking.sizes
         layout, _ = self._layout(trial.array)
-        costs = layout.cut(sizes).cached_bytes
+        costs = layout.widths(sizes).cached_bytes
         tiers = self._fill(trial, sizes, costs, sizes, self._ranking.popularity)
         array = layout.layers[0].array if layout.rounds_any(sizes) else trial.array
         return Tiers(design_of(array), files[tiers == WHOLE], files[tiers == CODED])

@@ -117,7 +117,7 @@ class Room:
             array = array_of(tiers.design)
             sizes = self.sizes[coded]
             layout = self.layout(array)
-            if (needed := in_whole + int(layout.cut(sizes).cached_bytes.sum())) <= self.budget:
+            if (needed := in_whole + int(layout.widths(sizes).cached_bytes.sum())) <= self.budget:
                 return layout
             needed = max(needed, in_whole + math.ceil(array.fraction * int(sizes.sum())))
         elif needed <= self.budget:

@@ -51,6 +51,25 @@ def test_count_gives_the_bytes_of_a_plan_for_any_requests(case, drawn):
         assert (payload, payload + counts.overhead[slot]) == expected
 
 
+@given(st.integers(0, 2**32), st.sampled_from([None, "1bit"]))
+def test_cached_bytes_are_those_of_a_manifest(seed, symbol_size):
+    rng = np.random.default_rng(seed)
+    sizes = {f"f{n}": int(size) for n, size in enumerate(rng.integers(1, 120, 9))}
+    base = codec.Manifest.from_sizes(sizes, "100%", symbol_size)
+    designer = codec.Designer(list(sizes.values()), "100%", 6, symbol_size)
+
+    def some_tiers():
+        design = rng.choice([None, "grid:3,2", "grid:3,2+", "grid:3,2x2", "subsets:6,2"])
+        tier = rng.integers(0, 4, len(sizes))
+        return codec.Tiers(design, tier == 0, (tier > 1) & (design is not None))
+
+    old, new = some_tiers(), some_tiers()
+    before, after = base.with_tiers(old), base.with_tiers(new)
+    assert designer.cached_bytes(new).tolist() == after.cached_bytes("u2").tolist()
+    fetched = after.cached_bytes("u2", beyond=before)
+    assert designer.cached_bytes(new, beyond=old).tolist() == fetched.tolist()
+
+
 @pytest.mark.parametrize("mean", [0.1, 0.75, 6])
 def test_it_forecasts_and_chooses_for_idle_and_busy_users(mean):
     rng = np.random.default_rng(2)
