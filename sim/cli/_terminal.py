@@ -9,18 +9,20 @@ import sys
 import textwrap
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, TextIO
 
 from .._report.text import printable, shown
 from .._units import format_duration
+from ._time_left import TimeLeft
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 INTERRUPTED = 130
 _SECONDS_PER_LINE = 10
+_SECONDS_PER_NOTE = 0.2
 _GAP = "  "
 _NARROWEST = 40
 _NAMING_COLUMNS = {"memory", "users", "symbol size", "delivery", "size"}
@@ -120,11 +122,33 @@ def print_folded(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> No
         print_table([[row[at] for at in block] for row in table])
 
 
+@contextmanager
 def progress(
     total: int, done: int, share_done: Callable[[], float]
-) -> AbstractContextManager[Callable[[int], None]]:
+) -> Iterator[Callable[[int], None]]:
     """A bar of slots, or lines if stderr is a log. Gives the function that advances it."""
-    return _bar(total, done) if sys.stderr.isatty() else _lines(total, done, share_done)
+    noted_at = printed_at = time.monotonic()
+    time_left = TimeLeft(noted_at, share_done())
+
+    with _new_bar(counted=True) if sys.stderr.isatty() else nullcontext() as bar:
+        if bar is not None:
+            task = bar.add_task("slots", total=total, completed=done, left="")
+
+        def advance(slots: int) -> None:
+            nonlocal done, noted_at, printed_at
+            done += slots
+            now = time.monotonic()
+            if done < total and now - noted_at < _SECONDS_PER_NOTE:
+                return
+            noted_at = now
+            time_left.note(now, share_done())
+            if bar is not None:
+                bar.update(task, completed=done, left=time_left.text().lstrip(", "))
+            elif done == total or now - printed_at > _SECONDS_PER_LINE:
+                printed_at = now
+                say(f"slots {done:,}/{total:,}{time_left.text()}")
+
+        yield advance
 
 
 def _new_bar(counted: bool) -> "Progress":
@@ -135,47 +159,15 @@ def _new_bar(counted: bool) -> "Progress":
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn() if counted else bars.TaskProgressColumn(),
-        bars.TimeRemainingColumn(),
+        bars.TextColumn("{task.fields[left]}") if counted else bars.TimeRemainingColumn(),
     )
     return bars.Progress(*columns, console=Console(stderr=True), transient=True)
-
-
-@contextmanager
-def _bar(total: int, done: int) -> Iterator[Callable[[int], None]]:
-    with _new_bar(counted=True) as bar:
-        task = bar.add_task("slots", total=total, completed=done)
-        yield lambda slots: bar.advance(task, slots)
 
 
 def _left(elapsed: float, done: float, remaining: float) -> str:
     if done <= 0 or remaining <= 0:
         return ""
     return f", about {format_duration(math.ceil(elapsed * remaining / done))} left"
-
-
-@contextmanager
-def _lines(
-    total: int, done: int, share_done: Callable[[], float]
-) -> Iterator[Callable[[int], None]]:
-    last = time.monotonic()
-    last_share = share_done()
-
-    def advance(slots: int) -> None:
-        """Count finished slots, and now and then print a line.
-
-        The time left is at the latest pace, since a policy thinks most in its first slots.
-        """
-        nonlocal done, last, last_share
-        done = done + slots
-        now = time.monotonic()
-        if done == total or now - last > _SECONDS_PER_LINE:
-            share = share_done()
-            left = _left(now - last, share - last_share, 1 - share) if done < total else ""
-            say(f"slots {done:,}/{total:,}{left}")
-            last = now
-            last_share = share
-
-    yield advance
 
 
 @contextmanager
