@@ -12,6 +12,7 @@ from ._online.replay import Memory, StrPath, configs_of, prepared
 from ._report.page import summary_html
 from ._sweeps.store import publish, require_unused
 from ._sweeps.sweep import Sweep
+from ._workload.history import Popularity
 from ._workload.workload import Workload
 
 
@@ -21,7 +22,7 @@ class Replay:
     Attributes:
         requests, files, clients, requested_bytes: of the log. `clients` is None if it names none.
         windows: a row of figures for each length of window. `pandas.DataFrame` takes them.
-        verdict: whether coding pays on this log, and why not.
+        verdict: what to do on this log, and who wins at the peak and from empty caches.
         failures: the first failed decodes.
         notes: what was assumed.
     """
@@ -39,14 +40,18 @@ class Replay:
         self.notes = outcome.report.remarks
 
     def write_report(self, folder: StrPath, *, force: bool = False) -> Path:
-        """Write the page, plot and CSV file of `codedcache replay --out`. Gives the page."""
+        """Write the page, plots and CSV file of `codedcache replay --out`. Gives the page."""
         require_unused(Path(folder), findings.OUTPUTS, force)
         outcome = self._outcome
         summary = outcome.summary | {"failures": self.failures, "interrupted": False}
         return publish(Path(folder), "replay", summary, outcome.report, outcome.sheets)
 
     def __repr__(self) -> str:
-        savings = ", ".join(f"{w['saving']:.1%} at {w['window_seconds']:g} s" for w in self.windows)
+        savings = ", ".join(
+            f"{row['saving']:.1%} at the peak and {row['total_saving']:.1%} from empty at "
+            f"{row['window_seconds']:g} s"
+            for row in self.windows
+        )
         return f"<Replay of {self.requests:,} requests: coding saves {savings}>"
 
     def _repr_html_(self) -> str:
@@ -66,12 +71,15 @@ def replay(
     measure: str = "plan",
     design: "codec.Design | StrPath" = "auto",
     symbol_size: int | str | None = None,
+    popularity: Popularity | None = None,
+    seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Replay:
     """Replay a trace with its own clients and times. The arguments are those of the command.
 
-    `windows` are seconds, or text such as "10m". `catalog` may map names to sizes.
+    `windows` are seconds, or text such as "10m". `catalog` may map names to sizes, and
+    `popularity` the names of files or folders to counts.
 
     >>> log = Workload.from_requests("abab", times=[0, 1, 2, 3], clients="xyxy")
     >>> (row,) = replay(log, users=2, memory=1, windows="1s", file_size=100).windows
@@ -79,10 +87,10 @@ def replay(
     (400, 200)
     """
     patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
-    log = prepared(workload, catalog, library, patterns, file_size)
+    log = prepared(workload, catalog, library, patterns, file_size, popularity)
     configs = configs_of(
         log, users, memory, windows, measure, library, patterns, design=design,
-        symbol_size=symbol_size,
+        symbol_size=symbol_size, seed=seed,
     )  # fmt: skip
     sweep = Sweep(configs)
     sweep.run(jobs, scheduler)

@@ -102,6 +102,7 @@ def _row(result: Figures, policy: str, axes: list[str]) -> dict[str, Cell]:
         return with_interval(summary[key], summary[f"{key}_ci95"])
 
     moved = summary["placement_bytes"]
+    shared = summary["shared_placement_bytes"]
     return {
         "policy": policy,
         **{key.replace("_", " "): _value(result, key) for key in axes},
@@ -114,6 +115,7 @@ def _row(result: Figures, policy: str, axes: list[str]) -> dict[str, Cell]:
         "vs oracle": mean("regret_vs_oracle"),
         "switches": summary["switches"],
         "placed": codec.format_size(moved) if measured else None,
+        "shared": None if shared is None else codec.format_size(shared),
         "files placed": None if measured else summary["placement_files"],
         "decoded": summary["decoded"],
         "failed": summary["decode_failures"],

@@ -1,6 +1,6 @@
 """The findings of `replay`: the bytes that a log takes, for each length of window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -16,17 +16,22 @@ from .._units import format_duration
 from .._workload.catalog import Log
 from .._workload.windows import grain_of
 from .outcome import Outcome, source_of
-from .replay_verdict import Window, verdict_on_windows
+from .replay_verdict import verdict_on_windows
+from .replay_window import Answer, Window
 
 OUTPUTS = ("windows.csv", "waiting*.p[nd][gf]")
-_FIGURES = ("lru", "lfu", "no_xor", "coded")
+_COLOURS = {"requested": 0, "lru": 1, "lfu": 2, "no_xor": 3, "coded": 4}
+_PLACED = ("lfu", "coded")
+_SHARES = "shares of the bytes requested"
 # Earlier than this, a time is hardly a date.
 _YEAR_1990 = 631_152_000
 _KEY = (
     "Under lru, each user keeps what it fetched. Under lfu, all hold the most requested files "
     "whole. Coded is every byte of the broadcasts of a design that is learnt from past windows, "
     "and no xor is the same caches without XOR. The saving is that of coded over the least of "
-    "the other three. Placement is in none of them."
+    "the others. At the peak, the caches are filled beforehand, and placed is what that takes on "
+    "a link that all hear. From empty caches, nothing is sent but what requests need, and the "
+    "caches keep what they hear."
 )
 
 
@@ -54,12 +59,11 @@ def outcome(log: Log, configs: Sequence[Config], results: Sequence[Figures]) -> 
         "windows": rows,
     }
     source = source_of(results[0])
-    charts = [
-        _chart(f"waiting-{number}" if swept else "waiting", place, source, group)
-        for number, (place, group) in enumerate(zip(places, groups, strict=True), 1)
-    ]
+    charts = []
+    for number, (place, group) in enumerate(zip(places, groups, strict=True), 1):
+        charts += _charts(f"-{number}" if swept else "", place, source, group)
     notes += [*log.notes, *_remarks(log, configs)]
-    tables = _tables(rows, swept, source)
+    tables = _tables(windows, swept, source)
     settings = _settings(summary, configs)
     report = Report("A log, replayed in time", settings, notes, tables, charts, _KEY)
     return Outcome(summary, report, {"windows.csv": rows})
@@ -73,27 +77,47 @@ def _identity(described: dict[str, Any]) -> tuple[object, ...]:
     return tuple(described[key] for key in ("users", "memory", "window_seconds"))
 
 
-def _tables(rows: Sequence[dict[str, Any]], swept: bool, source: str) -> list[Table]:
-    shares = []
+def _tables(windows: Sequence[Window], swept: bool, source: str) -> list[Table]:
+    at_the_peak = []
+    from_empty = []
     sizes = []
-    for row in rows:
-        heading: dict[str, Cell] = {"window": format_duration(row["window_seconds"])}
+    for window in windows:
+        row = window.figures
+        heading: dict[str, Cell] = {"window": window.wait}
         if swept:
             heading |= {"users": row["users"], "memory": format_size(row["memory_bytes"])}
-        sent = {name.replace("_", " "): row[f"{name}_bytes"] for name in _FIGURES}
-        requested = max(1, row["requested_bytes"])
-        shares.append(
+        at_the_peak.append(
             heading
-            | {name: f"{size / requested:.4f}" for name, size in sent.items()}
-            | {"saving": f"{round(row['saving'], 3) + 0:.1%}", "last design": row["design"] or "-"}
+            | _shares(window.peak, window)
+            | _sizes({f"{name} placed": row[f"{name}_shared_placement_bytes"] for name in _PLACED})
+            | {"last design": row["design"] or "-"}
             | {"decoded": row["decoded"], "failed": row["decode_failures"]}
         )
-        sent |= {f"{name} placed": row[f"{name}_placement_bytes"] for name in ("lfu", "coded")}
-        sizes.append(heading | {name: format_size(size) for name, size in sent.items()})
-    return [
-        Table.of(f"Sent, as shares of the bytes requested ({source})", shares),
-        Table.of("The same in bytes, and what filling the caches took besides", sizes),
-    ]
+        if window.from_empty is not None:
+            from_empty.append(heading | _shares(window.from_empty, window))
+        totals = {f"{name} total": row[f"{name}_total_bytes"] for name in _PLACED}
+        sizes.append(heading | _sizes(window.peak.sent) | _sizes(totals))
+    titled = {
+        f"At the peak, with caches filled beforehand: {_SHARES} ({source})": at_the_peak,
+        f"From empty caches, with every byte counted: {_SHARES} ({source})": from_empty,
+        "The same in bytes; a total is from empty caches": sizes,
+    }
+    return [Table.of(title, rows) for title, rows in titled.items() if rows]
+
+
+def _label(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _shares(answer: Answer, window: Window) -> dict[str, Cell]:
+    requested = max(1, window.requested_bytes)
+    shares = {_label(name): f"{size / requested:.4f}" for name, size in answer.sent.items()}
+    saving = round(answer.saving, 3) + 0  # Adding 0 turns -0.0 into 0.0.
+    return {**shares, "saving": f"{saving:.1%}"}
+
+
+def _sizes(sizes: Mapping[str, int | None]) -> dict[str, Cell]:
+    return {_label(name): None if n is None else format_size(n) for name, n in sizes.items()}
 
 
 def _settings(summary: dict[str, Any], configs: Sequence[Config]) -> dict[str, Cell]:
@@ -117,8 +141,8 @@ def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
     assert times is not None
     if clients is None:
         remarks.append(
-            "the log names no clients, so its requests are dealt to the users in turn; "
-            "--client-column names them"
+            "the log names no clients, so its requests are dealt to the users at random, by "
+            "--seed; --client-column names them"
         )
     elif (count := int(clients.max()) + 1) < max(config.users for config in configs):
         remarks.append(
@@ -139,16 +163,23 @@ def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
     return remarks
 
 
-def _chart(name: str, place: str, source: str, windows: Sequence[Window]) -> Chart:
-    rows = [window.figures for window in windows]
-    requested = max(row["requested_bytes"] for row in rows)
+def _charts(suffix: str, place: str, source: str, windows: Sequence[Window]) -> list[Chart]:
+    peak_title = f"At the peak{place}; leaves out filling the caches, packet headers and repair"
+    peak = {window: window.peak for window in windows}
+    charts = [_chart(f"waiting{suffix}", peak_title, source, peak)]
+    if from_empty := {window: window.from_empty for window in windows if window.from_empty}:
+        title = f"From empty caches{place}; leaves out only packet headers and repair"
+        charts.append(_chart(f"waiting-from-empty{suffix}", title, source, from_empty))
+    return charts
+
+
+def _chart(name: str, title: str, source: str, answers: Mapping[Window, Answer]) -> Chart:
+    rows = [{"requested": window.requested_bytes} | one.sent for window, one in answers.items()]
+    requested = max(row["requested"] for row in rows)
     unit = format_size(min(requested, parse_size("1TiB"))).split()[1]
-    seconds = [row["window_seconds"] for row in rows]
-
-    def series(figure: str, colour: int) -> Series:
-        sizes = [row[f"{figure}_bytes"] / parse_size(f"1{unit}") for row in rows]
-        return Series.of(figure.replace("_", " "), source, "points", colour, seconds, sizes)
-
-    lines = [series(figure, colour) for colour, figure in enumerate(("requested", *_FIGURES))]
-    title = f"Bytes on the link against waiting time{place}"
+    seconds = [window.seconds for window in answers]
+    lines = []
+    for figure in rows[0]:
+        sizes = [row[figure] / parse_size(f"1{unit}") for row in rows]
+        lines.append(Series.of(_label(figure), source, "points", _COLOURS[figure], seconds, sizes))
     return Chart(name, title, "longest wait (seconds)", f"{unit} sent", lines, log_x=True)

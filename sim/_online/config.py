@@ -225,14 +225,15 @@ class Config:
         )
         if self.windows is None:
             return setting
-        return WindowSetting(**vars(setting), existing=self.windows.existing)
+        windows = self.windows
+        return WindowSetting(**vars(setting), existing=windows.existing, history=windows.history)
 
     @cached_property
     def _fingerprint(self) -> str:
         """A digest of what a description cannot show: requests, sizes and custom policies' code."""
         digest = hashlib.sha256(fingerprint(self.workload).encode() + self.sizes.tobytes())
         if self.windows is not None:
-            digest.update(self.windows.identity())
+            digest.update(self.windows.identity(self.workload, self.users))
         if not isinstance(self.design, str) and self.design.name.startswith("array"):
             digest.update(repr(self.design.rows()).encode())
         for policy in map(_policies.resolve, self.policies):

@@ -10,7 +10,7 @@ from .._workload.slots import Slot
 from .choices import as_choice
 from .choices.popular_set import SetChoice
 from .choices.protocol import Choice
-from .meters.protocol import Meter, Reading
+from .meters.protocol import NO_FILLING, Filling, Meter, Reading
 from .record import Designs
 
 
@@ -19,7 +19,7 @@ class Turn(NamedTuple):
 
     cached_files: int
     switched: bool
-    fetched_files: float
+    filling: Filling
     reading: Reading
 
 
@@ -57,31 +57,31 @@ class Contender:
         if self.chosen is not None and self.chosen == choice:
             added, dropped = self.chosen.take_changes()
             switched = bool(added or dropped)
-            fetched = self._adjust(added, dropped) if switched else 0.0
+            filling = self._adjust(added, dropped) if switched else NO_FILLING
         else:
             switched = self.chosen is not None  # The first placement is no switch.
-            fetched = self._switch(choice)
+            filling = self._switch(choice)
         reading = self.meter.serve(slot)
         if slot.users is None:
             analytic = reading if self.formula is None else self.formula.serve(slot)
             reading.formula_rate = analytic.rate
-        return Turn(choice.cached_files, switched, fetched, reading)
+        return Turn(choice.cached_files, switched, filling, reading)
 
-    def _adjust(self, added: list[int], dropped: list[int]) -> float:
+    def _adjust(self, added: list[int], dropped: list[int]) -> Filling:
         if self.formula is not None:
             self.formula.adjust(added, dropped)
         return self.meter.adjust(added, dropped)
 
-    def _switch(self, choice: Choice) -> float:
+    def _switch(self, choice: Choice) -> Filling:
         before = self.chosen
         self.chosen = choice
         choice.take_effect()
         try:
-            fetched = self.meter.switch(choice)
+            filling = self.meter.switch(choice)
         except codec.InputError as error:
             raise codec.InputError(f"policy {self.name!r}: {error}") from None
         if self.formula is not None:
             self.formula.switch(choice)
         if before is not None and before.tier_counts() and choice.tier_counts():
             self.design_changes += before.design != choice.design
-        return fetched
+        return filling

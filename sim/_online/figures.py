@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from .. import theory
 from .._types import Floats
 from .config import Config
-from .record import COLUMNS, REPLAY_COLUMN, Record
+from .record import COLUMNS, REPLAY_COLUMNS, Record
 from .verdict import verdict_on
 
 WITH_INTERVALS = (
@@ -55,8 +55,8 @@ class Figures:
         self.slots: dict[str, dict[str, Floats]] = {}
         for position, name in enumerate(config.policy_names):
             columns = dict(zip(COLUMNS, np.moveaxis(table[:, :, position], -1, 0), strict=True))
-            if config.windows is None:
-                del columns[REPLAY_COLUMN]
+            for column in REPLAY_COLUMNS if config.windows is None else ():
+                del columns[column]
             columns["overhead_rate"] = columns["rate"] - columns["payload_rate"]
             columns["regret"] = np.cumsum(columns["rate"] - self.oracle_rate_bound, axis=1)
             columns["regret_vs_oracle"] = np.cumsum(
@@ -97,6 +97,7 @@ def _summary(columns: dict[str, Floats]) -> dict[str, Any]:
         "switches": columns["switched"].sum(axis=1),
         "placement_files": columns["placement_files"].sum(axis=1),
         "placement_bytes": columns["placement_bytes"].sum(axis=1),
+        "shared_placement_bytes": columns["shared_placement_bytes"].sum(axis=1),
     }
     summary: dict[str, Any] = {}
     for key, samples in by_run.items():

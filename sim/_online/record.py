@@ -20,11 +20,15 @@ class Row(NamedTuple):
     decoded: float
     decode_failures: float
     uncoded_bytes: float
+    shared_placement_bytes: float
+    total_bytes: float
 
 
 COLUMNS = Row._fields
-# Only a replay keeps this one.
-REPLAY_COLUMN = "uncoded_bytes"
+# Only a replay keeps these.
+REPLAY_COLUMNS = ("uncoded_bytes", "total_bytes")
+# The runs that releases up to 1.2 stored lack these.
+LATER_COLUMNS = ("shared_placement_bytes", "total_bytes")
 
 
 class Designs(NamedTuple):

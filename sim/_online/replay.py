@@ -17,7 +17,8 @@ from .._names import LFU, MEASURES_IN_BYTES, TRACE_SIZES
 from .._policies.designed_windows import DesignedInWindows
 from .._units import parse_duration
 from .._workload.catalog import Log, with_catalog
-from .._workload.windows import Windows, usual_windows
+from .._workload.history import Popularity, with_history
+from .._workload.windows import Windows, users_of, usual_windows
 from .._workload.workload import Workload
 from .config import Config
 from .meters.own_caches import OwnCaches
@@ -26,6 +27,7 @@ StrPath: TypeAlias = str | os.PathLike[str]
 Memory: TypeAlias = float | Fraction | str
 
 POLICIES = (OwnCaches, LFU, DesignedInWindows)
+_NO_OPTIONS = _readers.Options()
 
 
 def prepared(
@@ -34,9 +36,10 @@ def prepared(
     library: StrPath | None,
     exclude: Sequence[str],
     file_size: int | str | None,
-    encoding: str | None = None,
+    popularity: Popularity | None = None,
+    log_options: _readers.Options = _NO_OPTIONS,
 ) -> Log:
-    """The log, with the files that are there before it begins."""
+    """The log, with the files that are there before it begins and what was known of them."""
     if workload.trace is None or workload.times is None:
         raise InputError(
             "replay needs the time of each request, and this input gives none in seconds; name "
@@ -52,9 +55,10 @@ def prepared(
     elif isinstance(catalog, Mapping):
         codec.Manifest.from_sizes(catalog, 0)  # It checks the names and the sizes.
     elif catalog is not None:
-        catalog, notes = _readers.read_catalog(catalog, encoding)
+        catalog, notes = _readers.read_catalog(catalog, log_options.encoding)
     log = with_catalog(workload, catalog or {}, None if file_size == TRACE_SIZES else file_size)
-    return log._replace(notes=notes + log.notes)
+    log = log._replace(notes=notes + log.notes)
+    return log if popularity is None else with_history(log, popularity, log_options)
 
 
 def configs_of(
@@ -65,7 +69,7 @@ def configs_of(
     measure: str,
     library: StrPath | None,
     exclude: Sequence[str],
-    **design: Any,
+    **settings: Any,
 ) -> list[Config]:
     """The configuration for each length of window, shortest first."""
     require_whole(users, "users")
@@ -81,7 +85,7 @@ def configs_of(
         raise InputError("give at least one window, or None for a choice from the log's pace")
     common = Config.create(
         replace(log.workload, trace=None), users=users, memory=memory, slots=1, policies=POLICIES,
-        measure=measure, file_size=TRACE_SIZES, versus_oracle=False, **design,
+        measure=measure, file_size=TRACE_SIZES, versus_oracle=False, **settings,
     )  # fmt: skip
     common = replace(
         common,
@@ -89,5 +93,6 @@ def configs_of(
         library=None if library is None else Path(library).resolve(),
         exclude=tuple(exclude),
     )
-    cuts = (Windows.of(log.workload, seconds, users, log.existing) for seconds in lengths)
+    dealt = users_of(log.workload, users, common.seed)
+    cuts = (Windows.of(log, seconds, dealt) for seconds in lengths)
     return [replace(common, windows=cut, slots=cut.count) for cut in cuts]

@@ -37,10 +37,10 @@ class _Run:
         files = len(config.sizes)
         self.order = np.arange(files) if config.windows else self.rng("order").permutation(files)
         unshuffle = np.argsort(self.order)
-        self.sizes = config.sizes[unshuffle]
-        if config.measure != "formula":
-            self.names = [config.workload.names[file] for file in unshuffle.tolist()]
-            self.terms = ByteTerms(config, self._base_manifest(), self.names, self.sizes)
+        if config.measure == "bytes":
+            self.files = Files(config)
+        self.terms = ByteTerms(config, unshuffle, self._base_manifest)
+        self.sizes = self.terms.sizes
         self.contenders = [self._contender(spec) for spec in config.policies]
         # Regret against the oracle needs its rate even if it is not listed. A plan gives the same.
         cheapest = "formula" if config.measure == "formula" else "plan"
@@ -49,14 +49,13 @@ class _Run:
     def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.config.seed, self.number, zlib.crc32(purpose.encode())])
 
-    def _base_manifest(self) -> "codec.Manifest":
+    def _base_manifest(self, terms: ByteTerms) -> "codec.Manifest":
         memory = self.config.memory
         symbol_size = self.config.symbol_size
         seed = int(self.rng("placement").integers(2**63))
         if self.config.measure == "bytes":
-            self.files = Files(self.config)
             return codec.Manifest.create(self.files.library, memory, symbol_size, seed=seed)
-        sizes = dict(zip(self.names, self.sizes.tolist(), strict=True))
+        sizes = dict(zip(terms.names, terms.sizes.tolist(), strict=True))
         return codec.Manifest.from_sizes(sizes, memory, symbol_size, seed=seed)
 
     def _meter(self, measure: str, coded: bool) -> Meter:
@@ -144,12 +143,13 @@ def _note(record: Record, reading: Reading, where: str) -> None:
 
 def _row(config: Config, turn: Turn, oracle_rate: float) -> Row:
     reading = turn.reading
+    fetched_files, shared_bytes = turn.filling
     in_bytes = config.measure != "formula"
     return Row(
         cached_files=turn.cached_files,
         switched=turn.switched,
-        placement_files=turn.fetched_files,
-        placement_bytes=round(turn.fetched_files * config.mean_size) if in_bytes else math.nan,
+        placement_files=fetched_files,
+        placement_bytes=round(fetched_files * config.mean_size) if in_bytes else math.nan,
         rate=reading.rate,
         payload_rate=reading.payload_rate,
         wire_bytes=reading.wire_bytes,
@@ -159,4 +159,6 @@ def _row(config: Config, turn: Turn, oracle_rate: float) -> Row:
         decoded=reading.decoded,
         decode_failures=len(reading.failures) if config.measure == "bytes" else math.nan,
         uncoded_bytes=reading.uncoded_bytes,
+        shared_placement_bytes=shared_bytes if in_bytes else math.nan,
+        total_bytes=reading.total_bytes,
     )

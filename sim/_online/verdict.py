@@ -19,6 +19,10 @@ _LEAST_SAVING = 0.01
 # Placement has stopped growing if the run's second half, of at least so many slots, adds nothing.
 _QUIET_SLOTS = 10
 _CHEAPER_LINK = "coding pays only where caches fill over a cheaper link"
+_NOT_COUNTED = (
+    "These runs were stored by an earlier release, which did not count what filling the caches "
+    "takes on a link that all hear; --force runs them again."
+)
 
 # By column, an array indexed [run, slot].
 Columns = Mapping[str, Floats]
@@ -153,19 +157,22 @@ class _Comparison:
         def by_slot(name: str, column: str) -> Floats:
             return np.asarray(self._rivals[name][column].mean(axis=0))
 
-        placed, plain_placed = (by_slot(name, "placement_bytes") for name in (coder, plain))
+        placed = by_slot(coder, "shared_placement_bytes")
+        plain_placed = by_slot(plain, "shared_placement_bytes")
+        if np.isnan(placed).any():
+            return False, _NOT_COUNTED
         saved = by_slot(plain, "wire_bytes") - by_slot(coder, "wire_bytes")
         extra = placed - plain_placed
         slots = len(saved)
         balance = np.cumsum(saved - extra)
         cost = (
-            f"Filling its caches took {format_size(placed.sum())} against {plain}'s "
-            f"{format_size(plain_placed.sum())}"
+            f"Filling its caches over a link that all hear took {format_size(placed.sum())} "
+            f"against {plain}'s {format_size(plain_placed.sum())}"
         )
         if balance[-1] >= 0:
             behind = np.flatnonzero(balance < 0)
             when = f"from slot {behind[-1] + 2:,} of {slots:,} on" if len(behind) else "throughout"
-            return True, f"{cost}; with that counted, it was ahead {when}."
+            return True, f"{cost}; with that counted, it was ahead of {plain} {when}."
         # Where popularity moves, placement comes back however quiet it has been.
         steady = not (self._on_trace or self._config.workload.drift)
         quiet = placed[slots // 2 :]

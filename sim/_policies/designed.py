@@ -67,7 +67,7 @@ class Designed(Counting):
         self._design_due = 0
 
     def choose(self) -> codec.Tiers | WholeFiles:
-        if self._time >= min(self._files_due, self._design_due):
+        if self._is_due():
             self._reconsider()
         if self._coded is not None and (self._ledger.favours_coding or not self._is_free):
             return self._coded
@@ -83,13 +83,21 @@ class Designed(Counting):
         missed = set(requests[~held[requests]].tolist())
         lfu_payload = sum(map(self._sizes.item, missed))
         if self._coded is None:
-            self._ledger.enter(lfu_payload, None)
+            self._ledger.enter(lfu_payload, None, self._start_cost())
         else:
             overhead, designed, uncoded = count_slot(self._designer, self._coded, requests, users)
             lfu_overhead = overhead if users is None else 0  # As the meters count it.
-            self._ledger.enter(lfu_payload + lfu_overhead, overhead + min(designed, uncoded))
+            coded_bytes = overhead + min(designed, uncoded)
+            self._ledger.enter(lfu_payload + lfu_overhead, coded_bytes, self._start_cost())
         self._lfu.observe(requests)
         self._uncoded = self._lfu.choose()
+
+    def _start_cost(self) -> float:
+        """The bytes that a change from LFU to the coded tiers must repay."""
+        return 0
+
+    def _is_due(self) -> bool:
+        return self._time >= min(self._files_due, self._design_due)
 
     def _reconsider(self) -> None:
         design_is_due = self._time >= self._design_due
@@ -115,8 +123,15 @@ class Designed(Counting):
         if self._coded is None:
             self._coded = tiers
         elif tiers != self._coded:
-            enough = (1 - least_saving) * outlook.rate(self._coded)
-            self._coded = tiers if outlook.rate(tiers) <= enough else self._coded
+            old_rate = outlook.rate(self._coded)
+            new_rate = outlook.rate(tiers)
+            is_better = new_rate <= (1 - least_saving) * old_rate
+            if is_better and self._repays(outlook, tiers, old_rate - new_rate):
+                self._coded = tiers
+
+    def _repays(self, outlook: Outlook, tiers: codec.Tiers, saved_rate: float) -> bool:
+        """Whether a change to `tiers` is worth its placement. In the paper's model it is free."""
+        return True
 
     def _outlook(self) -> Outlook | None:
         """The forecast for the coming slots.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._types import Flags, Floats
+from .._types import Flags, Floats, Ints
 from .protocol import Setting
 
 
@@ -28,11 +28,18 @@ class BestThatFit:
         if self._equal:
             self._chosen[ranked[: math.floor(self._memory)]] = True
             return self._chosen
-        room = float(self._memory) * (1 + 1e-12)
-        while len(ranked := ranked[self._sizes[ranked] <= room]):
-            filled = np.cumsum(self._sizes[ranked])
-            taken = int(filled.searchsorted(room, "right"))
-            self._chosen[ranked[:taken]] = True
-            room = room - filled[taken - 1]
-            ranked = ranked[taken:]
+        taken, _ = first_that_fit(self._sizes, ranked, float(self._memory) * (1 + 1e-12))
+        self._chosen[taken] = True
         return self._chosen
+
+
+def first_that_fit(sizes: Ints | Floats, ranked: Ints, room: float) -> tuple[Ints, float]:
+    """The files of `ranked` that are taken if each is while it fits, and the room that is left."""
+    taken = [ranked[:0]]
+    while len(ranked := ranked[sizes[ranked] <= room]):
+        filled = np.cumsum(sizes[ranked])
+        count = int(filled.searchsorted(room, "right"))
+        taken.append(ranked[:count])
+        room = room - filled.item(count - 1)
+        ranked = ranked[count:]
+    return np.concatenate(taken), room

@@ -38,8 +38,11 @@ class Ledger:
         self._lost = 0.0
         self._lfu_mean = 0.0
 
-    def enter(self, lfu_bytes: int, coded_bytes: int | None) -> None:
-        """Record a slot that was served. `coded_bytes` is None if there was no design to try."""
+    def enter(self, lfu_bytes: int, coded_bytes: int | None, start_cost: float = 0) -> None:
+        """Record a slot that was served. `coded_bytes` is None if there was no design to try.
+
+        `start_cost` is the bytes that a start of coding must repay, within as many slots again.
+        """
         sent = lfu_bytes if coded_bytes is None or not self.favours_coding else coded_bytes
         self._slots += 1
         self._lost = max(0.0, self._lost + sent - (1 + _TOLERANCE) * lfu_bytes)
@@ -60,7 +63,8 @@ class Ledger:
             self.favours_coding = self._shows(_TO_STAY) and self._lost <= allowance
         else:
             may_lose = self._lost <= (1 - _FREE_TO_START) * allowance
-            self.favours_coding = self._shows(_TO_START) and may_lose
+            repays = not start_cost or self._overall.mean * self._slots >= start_cost
+            self.favours_coding = self._shows(_TO_START) and may_lose and repays
 
     def _shows(self, score: float) -> bool:
         return self._slots < _TRIAL_SLOTS or self._overall.score > score
@@ -72,11 +76,17 @@ class _Savings:
     def __init__(self) -> None:
         self._sum = 0.0
         self._squares = 0.0
+        self._weight = 0.0
 
     def add(self, saving: float, memory: float) -> None:
         kept = max(0.0, 1 - 1 / memory)
         self._sum = kept * self._sum + saving
         self._squares = kept**2 * self._squares + saving**2
+        self._weight = kept * self._weight + 1
+
+    @property
+    def mean(self) -> float:
+        return self._sum / self._weight if self._weight else 0.0
 
     @property
     def score(self) -> float:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._types import Flags, Ints
+from .._types import Flags, Floats, Ints
 from .counts import Counting
 from .fitting import BestThatFit
-from .protocol import Setting, budget_bytes, existing_files
+from .protocol import Setting, WindowSetting, budget_bytes, existing_files, history_of
 from .whole_files import WholeFiles
 
 
@@ -18,18 +18,15 @@ class Lfu:
 
     def __init__(self, setting: Setting) -> None:
         self._counts: WholeFiles | Counting
-        existing = existing_files(setting)
         if setting.half_life:  # Then every count changes in every slot.
             self._counts = Counting(setting)
             self._best = BestThatFit(setting)
-        elif np.all(setting.sizes == 1):
-            ones = np.ones(setting.files, np.int64)
-            self._counts = WholeFiles(ones, min(math.floor(setting.memory), len(ones)), existing)
-        elif setting.size_bytes is None:
-            self._counts = WholeFiles(setting.sizes, float(setting.memory) * (1 + 1e-12), existing)
         else:
             self._counts = WholeFiles(
-                setting.size_bytes, budget_bytes(setting.memory, setting.size_bytes), existing
+                *_sizes_and_budget(setting),
+                existing_files(setting),
+                history_of(setting),
+                steady=isinstance(setting, WindowSetting),
             )
 
     def choose(self) -> Flags | WholeFiles:
@@ -39,3 +36,12 @@ class Lfu:
 
     def observe(self, requests: Ints, users: Ints | None = None) -> None:
         self._counts.observe(requests)
+
+
+def _sizes_and_budget(setting: Setting) -> tuple[Ints | Floats, float]:
+    """The files' sizes and the memory, in a unit that makes them whole numbers if there is one."""
+    if np.all(setting.sizes == 1):
+        return np.ones(setting.files, np.int64), min(math.floor(setting.memory), setting.files)
+    if setting.size_bytes is None:
+        return setting.sizes, float(setting.memory) * (1 + 1e-12)
+    return setting.size_bytes, budget_bytes(setting.memory, setting.size_bytes)

@@ -46,10 +46,15 @@ class WindowSetting(Setting):
     Files are numbered in the order in which they come to exist, and at first `existing` of them do.
 
     A policy may not use the number or the sizes of later files. Its `observe` is also given the
-    user of each request.
+    user of each request. `history` has how often each file was requested before the log began.
     """
 
     existing: int = 0
+    history: Ints | None = None
+
+
+def history_of(setting: Setting) -> Ints | None:
+    return setting.history if isinstance(setting, WindowSetting) else None
 
 
 def existing_files(setting: Setting) -> int:

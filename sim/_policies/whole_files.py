@@ -8,16 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Flags, Floats, Ints
+from .fitting import first_that_fit
 
 # A rank has, from its top bits down: the count, whether the file is held, and its number, reversed.
 _HELD = 1 << 24
 _COUNTED = 2 * _HELD
 _LAST_NUMBER = _HELD - 1
 _NO_RANK = -1
+# A count of n is uncertain by about the root of n, and the head start is that root over this.
+# A larger one spares more placement, but it costs bytes where popularity moves.
+_HEAD_STARTS_IN_A_ROOT = 3
 
 
 def _file_of(rank: int) -> int:
     return _LAST_NUMBER - (rank & _LAST_NUMBER)
+
+
+def _head_start(rank: int) -> int:
+    return math.isqrt(rank // _COUNTED) // _HEAD_STARTS_IN_A_ROOT * _COUNTED
 
 
 class WholeFiles:
@@ -27,26 +35,43 @@ class WholeFiles:
     lowest ones leave until there is room, and the best that fit then fill what is left.
     """
 
-    def __init__(self, sizes: Ints | Floats, budget: float, existing: int) -> None:
-        """Start with the first files that fit.
+    def __init__(
+        self,
+        sizes: Ints | Floats,
+        budget: float,
+        existing: int,
+        history: Ints | None = None,
+        steady: bool = False,
+    ) -> None:
+        """Start with the files that rank highest by their counts in `history`, or else the first.
 
         Only the files numbered below `existing`, and those that have been requested, are ever held.
+        If `steady`, a file's count has a small head start for as long as the file is held. Files
+        that are about equally popular then do not keep trading places.
         """
         self.held: Flags = np.zeros(len(sizes), np.bool_)
-        self.count = 0
         self._sizes = sizes
         self._budget = budget
-        self._free = budget
         self._ranks = _LAST_NUMBER - np.arange(len(sizes))
-        self._waiting = _Waiting(sizes)
-        # A heap of the held files' ranks, and their bytes by count. Both lag behind hits.
-        self._lowest: list[int] = []
-        self._bytes_by_count: NDArray[Any] = np.zeros(1, sizes.dtype)
+        if history is not None:
+            self._ranks += _COUNTED * history
+        self._steady = steady
+        self._head_starts: dict[int, int] = {}
         self._was_held: dict[int, bool] = {}  # Of those that have moved since `take_changes`.
-        for file, size in enumerate(sizes[:existing].tolist()):
-            if size <= self._free:
-                self._take(file)
-        self._ranks[self.held] |= _HELD
+
+        taken, self._free = first_that_fit(sizes, np.argsort(-self._ranks[:existing]), budget)
+        self.held[taken] = True
+        self.count = len(taken)
+        self._ranks[taken] |= _HELD
+        for file in taken.tolist() if history is not None else ():
+            self._ranks[file] += self._give_head_start(file)
+        # A heap of the held files' ranks, and their bytes by count. Both lag behind hits.
+        taken = taken[sizes[taken] > 0]  # An empty file never has to leave.
+        self._lowest: list[int] = np.sort(self._ranks[taken]).tolist()
+        counts = self._ranks[taken] // _COUNTED
+        self._bytes_by_count: NDArray[Any] = np.zeros(counts.max(initial=0) + 1, sizes.dtype)
+        np.add.at(self._bytes_by_count, counts, sizes[taken])
+        self._waiting = _Waiting(sizes)
         left = np.flatnonzero(~self.held[:existing])
         self._waiting.raise_to(left, self._ranks[left])
 
@@ -54,7 +79,7 @@ class WholeFiles:
         return self.held.copy()
 
     def take_changes(self) -> tuple[list[int], list[int]]:
-        """The files that have come in, and those that have left, since the last call."""
+        """The files that have come in, and those that have left, since the start or last call."""
         if not self._was_held:
             return [], []
         moved = self._was_held.items()
@@ -87,10 +112,17 @@ class WholeFiles:
             self._take(file)
         for file in moved:
             before = self._ranks.item(file)
-            rank = before | _HELD if self.held[file] else before & ~_HELD
-            self._ranks[file] = rank
-            if rank < before:
+            if self.held[file] and not before & _HELD:
+                self._ranks[file] = before + _HELD + self._give_head_start(file)
+            elif before & _HELD and not self.held[file]:
+                self._ranks[file] = rank = before - _HELD - self._head_starts.pop(file, 0)
                 self._waiting.set(file, rank)
+
+    def _give_head_start(self, file: int) -> int:
+        head_start = _head_start(self._ranks.item(file)) if self._steady else 0
+        if head_start:
+            self._head_starts[file] = head_start
+        return head_start
 
     def _take(self, file: int) -> None:
         self._was_held.setdefault(file, False)

@@ -16,7 +16,7 @@ import codec
 from codec import FormatError, OutputError, VersionError
 
 from .._online.config import Config
-from .._online.record import COLUMNS, REPLAY_COLUMN, Designs, Record
+from .._online.record import COLUMNS, LATER_COLUMNS, REPLAY_COLUMNS, Designs, Record
 from .._report.files import PAGE_FILE, draw_report, write_csv
 from .._report.model import Cell, Report
 
@@ -116,6 +116,15 @@ def _essentials(claim: dict[str, Any]) -> object:
         return None
 
 
+def _was_dealt_in_turn(config: Config, columns: Mapping[str, object]) -> bool:
+    """Whether a run is an earlier release's replay of a log with no clients.
+
+    Those dealt the requests in turn, which overstates the saving, and so must run again.
+    """
+    has_no_clients = config.windows is not None and config.workload.clients is None
+    return has_no_clients and "total_bytes" not in columns
+
+
 class Store:
     def __init__(
         self,
@@ -168,8 +177,10 @@ class Store:
         try:
             with open(self._path(config, number), "rb") as file, np.load(file) as stored:
                 columns = dict(stored)
-                if config.windows is None:
-                    columns[REPLAY_COLUMN] = np.full_like(stored["rate"], np.nan)
+                if _was_dealt_in_turn(config, columns):
+                    return None
+                for column in (*LATER_COLUMNS, *(() if config.windows else REPLAY_COLUMNS)):
+                    columns.setdefault(column, np.full_like(stored["rate"], np.nan))
                 rows = np.stack([columns[column] for column in COLUMNS], axis=-1)
                 record = Record(
                     rows.tolist(), stored["failures"].tolist(), stored["advice"].tolist()
@@ -185,8 +196,8 @@ class Store:
         arrays: dict[str, Any] = dict(
             zip(COLUMNS, np.moveaxis(np.array(record.rows, np.float64), -1, 0), strict=True)
         )
-        if config.windows is None:
-            del arrays[REPLAY_COLUMN]
+        for column in REPLAY_COLUMNS if config.windows is None else ():
+            del arrays[column]
         if record.designs:
             arrays["designs"] = json.dumps(record.designs)
         buffer = io.BytesIO()

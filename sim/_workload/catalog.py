@@ -16,11 +16,15 @@ from .workload import Workload, first_requests
 
 
 class Log(NamedTuple):
-    """A workload with every file's size, whose first `existing` files are the catalog's."""
+    """A workload with every file's size, whose first `existing` files are the catalog's.
+
+    `history` has how often each file was requested before the log began, if that is known.
+    """
 
     workload: Workload
     existing: int
     notes: list[str]
+    history: Ints | None = None
 
 
 def with_catalog(log: Workload, catalog: Mapping[str, int], file_size: int | str | None) -> Log:

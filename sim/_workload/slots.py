@@ -11,7 +11,7 @@ import numpy as np
 from codec import InputError, limits
 
 from .. import _readers
-from .._types import Floats, Ints
+from .._types import Flags, Floats, Ints
 from .workload import Workload
 
 
@@ -21,6 +21,10 @@ class Slot(NamedTuple):
     requests: Ints
     popularity: Floats
     users: Ints | None = None
+
+    def part(self, is_kept: Flags) -> "Slot":
+        users = np.arange(len(self.requests)) if self.users is None else self.users
+        return Slot(self.requests[is_kept], self.popularity, users[is_kept])
 
 
 def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from .._types import Floats, Ints
+from .catalog import Log
 from .slots import Slot
 from .workload import Workload
 
@@ -28,21 +29,21 @@ class Windows:
 
     Window w has the requests from bounds[w] up to bounds[w + 1].
 
-    `users` has each request's user. The first `existing` files are there before the log begins.
+    `users` has each request's user. `existing` and `history` are those of the `Log`.
     """
 
     seconds: float
     bounds: Ints
     users: Ints
     existing: int
+    history: Ints | None
 
     @classmethod
-    def of(cls, log: Workload, seconds: float, users: int, existing: int) -> Self:
-        assert log.times is not None
-        numbers = _since_start(log.times) // round(seconds * _MICROSECONDS)
+    def of(cls, log: Log, seconds: float, users: Ints) -> Self:
+        assert log.workload.times is not None
+        numbers = _since_start(log.workload.times) // round(seconds * _MICROSECONDS)
         bounds = np.append(np.flatnonzero(np.diff(numbers, prepend=-1)), len(numbers))
-        clients = np.arange(len(numbers)) if log.clients is None else log.clients
-        return cls(seconds, bounds, clients % users, existing)
+        return cls(seconds, bounds, users, log.existing, log.history)
 
     @property
     def count(self) -> int:
@@ -53,8 +54,24 @@ class Windows:
         for start, stop in pairwise(self.bounds.tolist()):
             yield Slot(log.trace[start:stop], log.popularity, self.users[start:stop])
 
-    def identity(self) -> bytes:
-        return b"%d" % self.existing + self.bounds.tobytes() + self.users.tobytes()
+    def identity(self, log: Workload, users: int) -> bytes:
+        """What decides a replay's results, besides its requests, its sizes and its seed."""
+        # Releases up to 1.2 dealt such requests in turn, and their folders must still be known.
+        dealt = np.arange(len(self.users)) % users if log.clients is None else self.users
+        history = b"" if self.history is None else self.history.tobytes()
+        return b"%d" % self.existing + self.bounds.tobytes() + dealt.tobytes() + history
+
+
+def users_of(log: Workload, users: int, seed: int) -> Ints:
+    """The user of each request. Clients join the users in turn.
+
+    With no clients, each request goes to a user at random. Dealing those in turn would load all
+    users equally, which suits coding as no real audience does.
+    """
+    assert log.trace is not None
+    if log.clients is None:
+        return np.random.default_rng(seed).integers(users, size=len(log.trace))
+    return log.clients % users
 
 
 def _since_start(times: Floats) -> Ints:

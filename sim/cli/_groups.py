@@ -98,12 +98,15 @@ class Parsing:
     decimal: Annotated[str | None, _text("MARK", "The decimal mark: '.' or ','.")] = None
     encoding: Encoding = None
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in Parsing.__annotations__}
+
     def read(self, paths: list[Path], as_trace: bool) -> "Workload":
         from .._workload.workload import Workload, read_fields
 
-        options = {key: getattr(self, key) for key in Parsing.__annotations__}
         with reading_progress() as progress:
-            workload = Workload(**read_fields(paths, options, as_trace, progress))
+            workload = Workload(**read_fields(paths, self.options, as_trace, progress))
         say(f"read {workload.description}")
         return workload
 

@@ -191,6 +191,8 @@ _LISTS["--popularity"] = _LISTS["--trace"]
 
 def spread_lists(arguments: Sequence[str]) -> list[str]:
     """`--request a=x b=y` as `--request a=x --request b=y`, the only form that Typer takes."""
+    if list(arguments[:1]) == ["replay"]:  # There, a file after an option's value is a log.
+        return list(arguments)
     spread: list[str] = []
     for argument in arguments:
         flag = spread[-2] if len(spread) > 1 else ""

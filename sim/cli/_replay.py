@@ -24,6 +24,11 @@ from ._options import (
 )
 
 _WINDOW = "The longest that a request waits, such as 1s or 10m. Left out, the log's pace decides."
+_POPULARITY = (
+    "What was known before the log began: an earlier log, or a table with the requests for each "
+    "file or folder."
+)
+_SEED = "For dealing requests that name no client to the users."
 _MEASURE = "plan counts the bytes; bytes also encodes them, and decodes every request."
 
 
@@ -59,6 +64,7 @@ def replay(
         ),
     ] = None,
     exclude: Exclude = None,
+    popularity: Annotated[list[Path] | None, typer.Option(metavar="FILE", help=_POPULARITY)] = None,
     file_size: Annotated[
         str | None,
         text_option(
@@ -75,6 +81,7 @@ def replay(
             one_of(["1", "1bit"]),
         ),
     ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help=_SEED)] = 0,
 ) -> None:
     """Would coding pay on this log, with its own clients and times?
 
@@ -83,6 +90,7 @@ def replay(
     from .._experiments import replay as findings
     from .._online.config import Config
     from .._online.replay import configs_of, prepared
+    from .._readers import Options
 
     if catalog and library:
         raise UsageError("give --catalog or --library, not both")
@@ -91,16 +99,19 @@ def replay(
     if library:
         open_library(library, exclude)  # For its note on hidden files.
     workload = parsing.read(logs, as_trace=True)
-    log = prepared(workload, catalog, library, exclude or (), file_size, parsing.encoding)
+    log = prepared(
+        workload, catalog, library, exclude or (), file_size, popularity or None,
+        Options(**parsing.options),
+    )  # fmt: skip
     windows = items(window) if window else None
     configs = Config.distinct(
         config
         for count, size in product(items(users), items(memory))
         for config in configs_of(
             log, int(count), size, windows, measure, library, exclude or (),
-            design=design or "auto", symbol_size=symbol_size,
+            design=design or "auto", symbol_size=symbol_size, seed=seed,
         )
     )  # fmt: skip
-    inputs = [*existing_paths(logs), *filter(None, [catalog, library])]
+    inputs = [*existing_paths([*logs, *(popularity or ())]), *filter(None, [catalog, library])]
     conclude = partial(findings.outcome, log, configs)
     running.carry_out("replay", configs, findings.OUTPUTS, inputs, conclude)

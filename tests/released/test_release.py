@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import codec
@@ -106,3 +107,19 @@ def test_a_released_replay_resumes_and_redraws(cli, monkeypatch):
     assert "2 finished runs" in done.err
     for found, released in zip(done.json["windows"], before, strict=True):
         assert {key: found[key] for key in released} == pytest.approx(released)
+        assert found["coded_total_bytes"] is None
+    assert "an earlier release stored; --force" in done.json["verdict"]
+
+
+def test_a_released_replay_that_dealt_requests_in_turn_runs_again(cli):
+    Path("log.csv").write_text("time,file\n1,a\n2,b\n3,a\n")
+    line = "replay log.csv --users 2 --memory 1 --window 1 --out out --json"
+    fresh = cli(line).json
+    # Release 1.2 gave the same command this fingerprint, and stored no totals.
+    (claim,) = json.loads(Path("out/config.json").read_bytes())["simulations"]
+    assert claim["fingerprint"] == "c6f5d15d8b3a88df"
+    (path,) = Path("out/runs").iterdir()
+    with np.load(path) as run:
+        np.savez(path, **{key: run[key] for key in run if key != "total_bytes"})
+    again = cli(line)
+    assert again.json == fresh and "resuming" not in again.err

@@ -30,6 +30,9 @@ class SetChoice(Choice):
     def tier_counts(self) -> None:
         return None
 
+    def as_tiers(self) -> None:
+        return None
+
     def manifest(self, terms: ByteTerms) -> codec.Manifest:
         names = [terms.names[file] for file in np.flatnonzero(self.popular).tolist()]
         return terms.base.with_popular(names, spread=self._may_code)

@@ -38,6 +38,10 @@ class Choice(ABC):
     def tier_counts(self) -> tuple[int, int] | None:
         """The numbers of whole and of coded files, or None if the report has no tiers to show."""
 
+    @abstractmethod
+    def as_tiers(self) -> codec.Tiers | None:
+        """What the caches hold, or None if they follow random placement."""
+
     def take_effect(self) -> None:  # noqa: B027
         """Called once, when the caches switch to this choice."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # So that the formula does not wait for numba to load.
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +18,23 @@ from ..config import Config
 class ByteTerms:
     """The library and the users, for exact counts. Files have the numbers that policies see."""
 
-    def __init__(self, config: Config, base: codec.Manifest, names: list[str], sizes: Ints) -> None:
+    def __init__(
+        self, config: Config, numbers: Ints, make_base: Callable[[ByteTerms], codec.Manifest]
+    ) -> None:
+        """`numbers` has each file's number in `config`. The manifest is made only if it is used."""
         self._config = config
-        self.base = base
-        self.names = names
-        self.sizes = sizes
+        self._numbers = numbers
+        self._make_base = make_base
+        self.sizes: Ints = config.sizes[numbers]
         self.users = [f"u{number}" for number in range(1, config.users + 1)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self._config.workload.names[file] for file in self._numbers.tolist()]
+
+    @cached_property
+    def base(self) -> codec.Manifest:
+        return self._make_base(self)
 
     @cached_property
     def positions(self) -> Ints:
@@ -30,14 +42,13 @@ class ByteTerms:
         position = {name: at for at, name in enumerate(self.base.names)}
         return np.array([position[name] for name in self.names])
 
-    @cached_property
-    def size_list(self) -> list[int]:
-        """The sizes as a list, which is quicker than an array for a few files at a time."""
-        return list(self.sizes.tolist())
+    def size_of(self, files: Iterable[int]) -> int:
+        """The bytes in some files. For a few of them, a loop is quicker than an array."""
+        return int(sum(map(self.sizes.item, files)))
 
     @cached_property
     def designer(self) -> codec.Designer:
-        symbol_size = "1bit" if self.base.symbol_bits == 1 else None
+        symbol_size = "1bit" if self._config.symbol_size == "1bit" else None
         return codec.Designer(self.sizes, self._config.memory, self._config.users, symbol_size)
 
     @cached_property

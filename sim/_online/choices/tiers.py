@@ -33,6 +33,9 @@ class TiersChoice(Choice):
     def tier_counts(self) -> tuple[int, int]:
         return len(self.tiers.whole), len(self.tiers.coded)
 
+    def as_tiers(self) -> codec.Tiers:
+        return self.tiers
+
     def manifest(self, terms: ByteTerms) -> codec.Manifest:
         whole = terms.positions[self.tiers.whole]
         coded = terms.positions[self.tiers.coded]

@@ -7,7 +7,7 @@ import numpy as np
 import codec
 
 from ..._policies.whole_files import WholeFiles
-from ..._types import Floats
+from ..._types import Flags, Floats
 from ..._workload.slots import Slot
 from .popular_set import SetChoice
 from .protocol import Choice, SlotBytes
@@ -22,7 +22,7 @@ class WholeFilesChoice(Choice):
         self.files = files
         self._may_code = may_code
         # By file, whether the caches hold it. The policy's `files` may have moved on since.
-        self._is_held: list[bool] = []
+        self._is_held: Flags = np.zeros(0, np.bool_)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, WholeFilesChoice) and self.files is other.files
@@ -34,9 +34,12 @@ class WholeFilesChoice(Choice):
     def tier_counts(self) -> tuple[int, int] | None:
         return (self.files.count, 0) if self._may_code else None
 
+    def as_tiers(self) -> codec.Tiers:
+        return codec.Tiers(None, self._is_held)
+
     def take_effect(self) -> None:
         self.files.take_changes()
-        self._is_held = self.files.held.tolist()
+        self._is_held = self.files.held.copy()
 
     def take_changes(self) -> tuple[list[int], list[int]]:
         added, dropped = self.files.take_changes()
@@ -47,17 +50,15 @@ class WholeFilesChoice(Choice):
         return added, dropped
 
     def manifest(self, terms: ByteTerms) -> codec.Manifest:
-        is_whole = np.array(self._is_held) | (terms.sizes == 0)
+        is_whole = self._is_held | (terms.sizes == 0)
         return terms.base.with_tiers(codec.Tiers(None, terms.positions[is_whole]))
 
     def delivery(self, asked: str) -> str:
         return "uncoded"
 
     def count(self, terms: ByteTerms, slot: Slot, delivery: str) -> SlotBytes:
-        payload = 0
-        for file in set(slot.requests.tolist()):
-            if not self._is_held[file]:
-                payload += terms.size_list[file]
+        missed = slot.requests[~self._is_held[slot.requests]]
+        payload = terms.size_of(set(missed.tolist()))
         return SlotBytes(payload, terms.plain_overhead, payload)
 
     def _for_formulas(self) -> Choice:

@@ -6,13 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import codec
 
+from ..._types import Flags
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice, SlotBytes
 from ..choices.terms import ByteTerms
 from ..config import Config
 from ..files import KEEP_ALL_UP_TO, Files
 from .planning import PlanMeter, reading_of
-from .protocol import Reading
+from .protocol import Filling, Reading
 
 # Below this many bytes of decoded files in a slot, threads only wait for the interpreter.
 _THREADS_FROM = 32 << 20
@@ -33,13 +34,13 @@ class BytesMeter(PlanMeter):
         self._keeps_caches = small and config.windows is None
         self._caches: dict[str, codec.Cache] = {}
 
-    def switch(self, chosen: Choice) -> float:
+    def switch(self, chosen: Choice) -> Filling:
         return self._placed(super().switch(chosen))
 
-    def adjust(self, added: list[int], dropped: list[int]) -> float:
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         return self._placed(super().adjust(added, dropped))
 
-    def _placed(self, planned: float) -> float:
+    def _placed(self, planned: Filling) -> Filling:
         if not self._keeps_caches:
             return planned
         fetched = 0
@@ -49,9 +50,9 @@ class BytesMeter(PlanMeter):
             )
             self._caches[user] = cache
             fetched += cache.fetched_bytes or 0
-        return fetched / self._config.mean_size
+        return planned._replace(fetched_files=fetched / self._config.mean_size)
 
-    def serve(self, slot: Slot) -> Reading:
+    def _send(self, slot: Slot, held: Flags | None = None) -> Reading:
         manifest = self._manifest
         wanted = self._requests(slot)
         library = self._files.keep(name for _, name in wanted)
@@ -63,7 +64,8 @@ class BytesMeter(PlanMeter):
             uncoded = codec.plan(manifest, wanted, "uncoded").payload_bytes
             overhead = len(wire) - sent.payload_bytes
             reading = self._reading(SlotBytes(sent.payload_bytes, overhead, uncoded))
-        reading.failures = self._failures(codec.Broadcast.from_bytes(wire), wanted, library, slot)
+        received = codec.Broadcast.from_bytes(wire)
+        reading.failures = self._failures(received, wanted, library, slot, held)
         reading.decoded = len(slot.requests) - len(reading.failures)
         return reading
 
@@ -73,6 +75,7 @@ class BytesMeter(PlanMeter):
         wanted: list[tuple[str, str]],
         library: codec.Library,
         slot: Slot,
+        held: Flags | None,
     ) -> list[str]:
         manifest = self._manifest
         names_of = dict[str, list[str]]()
@@ -85,9 +88,13 @@ class BytesMeter(PlanMeter):
             in_part[tiers.whole] = False
             files = slot.requests[in_part[self._terms.positions[slot.requests]]]
             side_information = [self._terms.names[file] for file in files.tolist()]
+        unheard = set()
+        if held is not None:
+            unheard = {self._terms.names[file] for file in slot.requests[~held[slot.requests]]}
 
         def failures_among(users: list[str]) -> list[str]:
-            needed = [*(name for user in users for name in names_of[user]), *side_information]
+            wanted_names = {name for user in users for name in names_of[user]}
+            needed = wanted_names.union(side_information) - unheard
             cache = None
             failures = []
             for user in users:

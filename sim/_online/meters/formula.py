@@ -1,5 +1,7 @@
 """`--measure formula`, which measures nothing."""
 
+import math
+
 import numpy as np
 
 from ..._policies.protocol import Setting
@@ -7,7 +9,7 @@ from ..._types import Floats
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice
 from ..choices.terms import FormulaTerms
-from .protocol import Reading
+from .protocol import Filling, Reading
 
 
 class FormulaMeter:
@@ -20,14 +22,14 @@ class FormulaMeter:
         # The latest rate, with the popularity for which it holds.
         self._rate: tuple[Floats, float] | None = None
 
-    def switch(self, chosen: Choice) -> float:
+    def switch(self, chosen: Choice) -> Filling:
         fetched = chosen.fetched_files(self._terms, self._chosen, self._shares)
         self._chosen = chosen
         self._shares = chosen.shares(self._terms)
         self._rate = None
-        return self._terms.users * fetched
+        return Filling(self._terms.users * fetched, math.nan)
 
-    def adjust(self, added: list[int], dropped: list[int]) -> float:
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         self._shares[added] = 1
         self._shares[dropped] = 0
         if self._rate is not None:
@@ -35,7 +37,7 @@ class FormulaMeter:
             saved = self._miss_rate(popularity, added)
             lost = self._miss_rate(popularity, dropped)
             self._rate = popularity, rate - saved + lost
-        return self._terms.users * float(self._terms.sizes[added].sum())
+        return Filling(self._terms.users * float(self._terms.sizes[added].sum()), math.nan)
 
     def _miss_rate(self, popularity: Floats, files: list[int]) -> float:
         """What these files add to the rate if they are not cached."""

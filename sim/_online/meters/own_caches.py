@@ -7,7 +7,7 @@ from ..._policies.whole_files import WholeFiles
 from ..._types import Ints
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice
-from .protocol import Reading
+from .protocol import NO_FILLING, Filling, Reading
 
 
 class OwnCaches:
@@ -17,7 +17,7 @@ class OwnCaches:
 
     def __init__(self, setting: Setting) -> None:
         assert setting.size_bytes is not None
-        self._sizes: list[int] = setting.size_bytes.tolist()
+        self._size_of = setting.size_bytes.item
         self._budget = budget_bytes(setting.memory, setting.size_bytes)
         self._mean_size = float(setting.size_bytes.mean())
         self._nothing = WholeFiles(setting.size_bytes[:0], 0, 0)
@@ -31,11 +31,11 @@ class OwnCaches:
     def observe(self, requests: Ints, users: Ints | None = None) -> None:
         """Do nothing, since `serve` has already updated the caches."""
 
-    def switch(self, chosen: Choice) -> float:
-        return 0.0
+    def switch(self, chosen: Choice) -> Filling:
+        return NO_FILLING
 
-    def adjust(self, added: list[int], dropped: list[int]) -> float:
-        return 0.0
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        return NO_FILLING
 
     def serve(self, slot: Slot) -> Reading:
         """Count the files that some user misses, each once, and update the caches.
@@ -47,13 +47,14 @@ class OwnCaches:
         missed = {file for user, file in requests if file not in self._held[user]}
         for user, file in requests:
             held = self._held[user]
-            size = self._sizes[file]
+            size = self._size_of(file)
             if file in held:
                 held.move_to_end(file)
             elif size <= self._budget:
                 held[file] = None
                 self._free[user] -= size
                 while self._free[user] < 0:
-                    self._free[user] += self._sizes[held.popitem(last=False)[0]]
-        sent = sum(map(self._sizes.__getitem__, missed))
-        return Reading(sent / self._mean_size, sent / self._mean_size, sent, sent)
+                    self._free[user] += self._size_of(held.popitem(last=False)[0])
+        sent = sum(map(self._size_of, missed))
+        rate = sent / self._mean_size
+        return Reading(rate, rate, sent, sent, total_bytes=sent)

@@ -6,11 +6,14 @@ import numpy as np
 
 import codec
 
+from ..._policies.refill import Refill
+from ..._types import Flags
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice, SlotBytes
 from ..choices.terms import ByteTerms
 from ..config import Config
-from .protocol import Reading
+from .listening import ListeningCaches
+from .protocol import Filling, Reading
 
 
 class PlanMeter:
@@ -23,6 +26,7 @@ class PlanMeter:
         self._terms = terms
         self._is_empty = True
         self._made: codec.Manifest | None = None
+        self._listening = None if config.windows is None else ListeningCaches(len(terms.sizes))
 
     @property
     def _manifest(self) -> codec.Manifest:
@@ -35,28 +39,67 @@ class PlanMeter:
     def _delivery(self) -> str:
         return self._chosen.delivery(self._config.delivery)
 
-    def switch(self, chosen: Choice) -> float:
-        before = None if self._is_empty else self._manifest
-        had_design = not self._is_empty and self._chosen.design is not None
+    def switch(self, chosen: Choice) -> Filling:
+        old_tiers = codec.Tiers(None) if self._is_empty else self._chosen.as_tiers()
+        new_tiers = chosen.as_tiers()
+        if old_tiers is not None and new_tiers is not None:
+            refill = Refill.between(self._terms.designer, old_tiers, new_tiers)
+            self._made = None
+        else:
+            refill = self._switch_manifest(chosen)
         self._chosen = chosen
         self._is_empty = False
-        self._made = None
+        shared = refill.shared_bytes(self._terms.sizes, self._config.users)
+        if self._listening is not None:
+            self._listening.switch(is_chosen=refill.after > 0, needs_bytes=shared > 0)
+        return self._filling(int(refill.fetched.sum()), int(shared.sum()))
+
+    def _switch_manifest(self, chosen: Choice) -> Refill:
+        """Make the manifest of `chosen`, and compare it with the one in use."""
+        old = None if self._is_empty else self._manifest
+        self._made = new = chosen.manifest(self._terms)
         # Every user holds equally much, and fetches equally much.
         user = self._terms.users[0]
-        if before is None or had_design or chosen.design is not None:
-            fetched = self._manifest.cached_bytes(user, beyond=before)
+        after = new.cached_bytes(user)
+        before = np.zeros_like(after) if old is None else old.cached_bytes(user)
+        if old is None or self._chosen.design is not None or chosen.design is not None:
+            fetched = new.cached_bytes(user, beyond=old)
         else:  # Random placement is nested, so only growth is fetched.
-            fetched = np.maximum(self._manifest.cached_bytes(user) - before.cached_bytes(user), 0)
-        return self._for_all_users(int(fetched.sum()))
+            fetched = np.maximum(after - before, 0)
+        positions = self._terms.positions
+        return Refill(before[positions], after[positions], fetched[positions])
 
-    def adjust(self, added: list[int], dropped: list[int]) -> float:
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         self._made = None
-        return self._for_all_users(sum(self._terms.size_list[file] for file in added))
+        if self._listening is not None:
+            self._listening.adjust(added, dropped)
+        size = self._terms.size_of(added)
+        return self._filling(size, shared_bytes=size)
 
-    def _for_all_users(self, size: int) -> float:
-        return size * self._config.users / self._config.mean_size
+    def _filling(self, bytes_per_user: int, shared_bytes: int) -> Filling:
+        return Filling(bytes_per_user * self._config.users / self._config.mean_size, shared_bytes)
 
     def serve(self, slot: Slot) -> Reading:
+        reading = self._send(slot)
+        if self._listening is not None:
+            self._add_total(reading, slot, self._listening)
+        return reading
+
+    def _add_total(self, reading: Reading, slot: Slot, listening: ListeningCaches) -> None:
+        """Serve the slot again, from caches that hold only what they have heard."""
+        is_missing = listening.serve(slot.requests)
+        if not is_missing.any():
+            reading.total_bytes = reading.wire_bytes
+            return
+        reading.total_bytes = self._terms.size_of(set(slot.requests[is_missing].tolist()))
+        if not is_missing.all():
+            rest = self._send(slot.part(~is_missing), listening.holds)
+            reading.total_bytes += rest.wire_bytes
+            reading.failures += [text for text in rest.failures if text not in reading.failures]
+            reading.decoded = min(reading.decoded, len(slot.requests) - len(reading.failures))
+
+    def _send(self, slot: Slot, held: Flags | None = None) -> Reading:
+        """One broadcast. If `held` is given, the caches have their shares of only those files."""
         if (counted := self._chosen.count(self._terms, slot, self._delivery)) is not None:
             return self._reading(counted)
         effort = self._config.effort

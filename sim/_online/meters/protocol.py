@@ -4,7 +4,7 @@ from __future__ import annotations  # So that the formula does not wait for numb
 
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice
@@ -21,15 +21,26 @@ class Reading:
     decoded: float = math.nan
     formula_rate: float = math.nan
     uncoded_bytes: float = math.nan  # Under a design, what the same caches would take with no XOR.
+    total_bytes: float = math.nan  # In a replay, what is sent if the caches fill by listening.
     failures: list[str] = field(default_factory=list)
     advice: str | None = None
 
 
-class Meter(Protocol):
-    def switch(self, chosen: Choice) -> float:
-        """Fill the caches for a new choice. Returns what all users fetch, in files of mean size."""
+class Filling(NamedTuple):
+    """What a change of the caches takes."""
 
-    def adjust(self, added: list[int], dropped: list[int]) -> float:
-        """Add and drop whole files of the current choice. Returns what `switch` does."""
+    fetched_files: float  # What all users fetch, each on its own, in files of mean size.
+    shared_bytes: float  # The same on a link that all of them hear.
+
+
+NO_FILLING = Filling(0.0, 0)
+
+
+class Meter(Protocol):
+    def switch(self, chosen: Choice) -> Filling:
+        """Fill the caches for a new choice."""
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        """Add and drop whole files of the current choice."""
 
     def serve(self, slot: Slot) -> Reading: ...

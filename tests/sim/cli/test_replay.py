@@ -38,6 +38,7 @@ def test_a_sweep_writes_its_report_and_resumes(logged, monkeypatch):
     assert done.out.count("Verdict, ") == 2 and "coded placed" in done.out
     rows = list(csv.DictReader(Path("out/windows.csv").read_text().splitlines()))
     assert [row["users"] + row["window_seconds"] for row in rows] == ["22", "25", "42", "45"]
+    assert Path("out/waiting-from-empty-2.png").exists() and "total_saving" in rows[0]
     assert Path("out/waiting-2.png").exists() and "Verdict" in Path("out/report.html").read_text()
     monkeypatch.setattr(sweep, "run", lambda *_: pytest.fail("a run was repeated"))
     assert logged(line).out == done.out and logged("report out").status == 0
@@ -69,11 +70,23 @@ def test_a_catalog_gives_sizes_and_files_that_nobody_asks_for(logged, table):
     assert found["windows"][0]["memory_bytes"] == 0.3 * (19 * 6000 + 8000)
 
 
+def test_history_is_a_table_or_a_log_like_this_one(logged):
+    Path("now.csv").write_text("at|what|who\n1|/a/1|x\n2|/b/1|x\n3|/b/1|x\n")
+    Path("before.csv").write_text("at|what|who\n1|/b/1|x\n2|/b/1|x\n")
+    Path("titles.csv").write_text("title,starts\nb,2\n")
+    Path("catalog").write_text("name,size\na/1,100\nb/1,100\n")
+    options = "--users 1 --memory 1 --window 1 --id-column what --time-column at --catalog catalog"
+    for history in "before.csv", "titles.csv":
+        done = logged(f"replay --popularity {history} now.csv {options} --json")
+        assert (done.json["requests"], done.json["windows"][0]["lfu_bytes"]) == (3, 100)
+        assert f"popularity: from {history}" in done.err
+
+
 def test_a_log_with_no_clients_or_sizes_has_notes(cli):
     Path("access.log").write_text("time,file\n1,a\n2,b\n3,a\n")
     done = cli(f"{REPLAY} --json")
     assert done.json["clients"] is None
-    for words in ("dealt to the users in turn", "count as 64 KiB", "count as seconds"):
+    for words in ("dealt to the users at random", "count as 64 KiB", "count as seconds"):
         assert words in done.err
 
 

@@ -56,7 +56,7 @@ def test_stored_results_still_open(cli):
         "--policy threshold,lfu --out old --json"
     )
     assert "resuming" in done.err and done.json["policies"]["lfu"] == pytest.approx(
-        stored["summary"]["policies"]["lfu"]
+        stored["summary"]["policies"]["lfu"] | {"shared_placement_bytes": None}
     )
     Path("old/results.json").write_text(json.dumps(stored | {"version": 99}))
     cli("report old").assert_refused(1, "version 99")

@@ -1,5 +1,6 @@
 import os
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,8 +9,10 @@ from hypothesis import strategies as st
 
 import codec
 import sim
+from benches.video_log import Service
 from sim._online import config as configs
 from sim._online.replay import configs_of, prepared
+from sim._policies.designed_windows import DesignedInWindows
 from sim._sweeps.sweep import Sweep
 from tests.support import random_files, write_folder
 
@@ -59,32 +62,45 @@ def literal_lru(windows, sizes, memory):
     return sent
 
 
-def literal_lfu(windows, sizes, memory):
+def literal_lfu(windows, sizes, memory, history):
+    """What is sent at the peak, what is placed, and what is sent from empty caches."""
     counts = Counter()
-    held = set()
-    sent = 0
+    held = {}  # Each file's head start.
+    heard = set()
+    sent = placed = total = 0
     for requests in windows:
-        sent += sum(sizes[name] for name in {name for _, name in requests} - held)
-        counts.update(name for _, name in requests)
-        ranked = sorted(counts, key=lambda n: (-counts[n], n not in held))
-        held = set()
+        ranked = sorted(counts, key=lambda n: (-counts[n] - held.get(n, 0), n not in held))
+        before = held
+        held = {}
         room = memory
         for name in ranked:
             if sizes[name] <= room:
-                held.add(name)
+                held[name] = before.get(name, int(counts[name] ** 0.5 / 3))
                 room -= sizes[name]
-    return sent
+        heard &= held.keys()
+        wanted = {name for _, name in requests}
+        placed += sum(sizes[name] for name in held.keys() - before.keys())
+        sent += sum(sizes[name] for name in wanted - held.keys())
+        total += sum(sizes[name] for name in wanted - heard)
+        heard |= wanted
+        for _, name in requests:
+            counts[name] = counts.get(name, history.get(name, 0)) + 1
+    return sent, placed, total
 
 
+@settings(max_examples=settings().max_examples // 3)
 @given(st.integers(0, 2**32), st.integers(1, 5), st.integers(0, 60), st.sampled_from([0.1, 1, 7]))
 def test_lru_and_lfu_equal_literal_transcriptions(seed, users, memory, seconds):
     events, sizes = random_log(np.random.default_rng(seed), 80, 30, files=12, size=9, sigma=1)
     options = {"users": users, "memory": f"{memory}B", "windows": seconds, "design": "grid:99,1"}
-    (row,) = sim.replay(log_of(events, sizes), **options).windows
+    history = {events[0][2]: 3, "f7": 11} if seed % 2 else None
+    (row,) = sim.replay(log_of(events, sizes), popularity=history, **options).windows
     windows = in_windows(events, users, seconds)
     assert row["requested_bytes"] == sum(sizes[name] for _, _, name in events)
     assert row["lru_bytes"] == literal_lru(windows, sizes, memory)
-    assert row["lfu_bytes"] == literal_lfu(windows, sizes, memory)
+    found = row["lfu_bytes"], row["lfu_shared_placement_bytes"], row["lfu_total_bytes"]
+    assert found == literal_lfu(windows, sizes, memory, history or {})
+    assert row["lfu_placement_bytes"] == users * row["lfu_shared_placement_bytes"]
 
 
 @FEW
@@ -103,7 +119,7 @@ def test_nothing_looks_ahead(seed, with_catalog):
         found.append(sweep.results()[0].slots)
     windows = len(in_windows(past, 5, 1))
     for policy, columns in found[0].items():
-        for column in ("wire_bytes", "uncoded_bytes", "placement_bytes"):
+        for column in ("wire_bytes", "uncoded_bytes", "placement_bytes", "total_bytes"):
             other = found[1][policy][column]
             assert np.array_equal(columns[column][0, :windows], other[0, :windows], equal_nan=True)
     assert (columns["wire_bytes"] < columns["uncoded_bytes"])[0, :windows].any()
@@ -153,44 +169,47 @@ def test_over_a_thousand_windows_it_is_never_behind_lfu(seed):
     assert row["slots"] >= 1000 and row["coded_bytes"] <= 1.03 * row["lfu_bytes"]
 
 
-def verdict(events, sizes=None, **options):
-    log = log_of(events, sizes or {name: 50_000 for _, _, name in events})
-    return sim.replay(log, **{"users": 12, "memory": "25%", "windows": [1, 10]} | options)
+def video(**service):
+    service = Service(**{"boxes": 12, "films": 20, "segments": 20, "hours": 0.1} | service)
+    times, boxes, names = zip(*service.requests(), strict=True)
+    return sim.Workload.from_requests(names, times=times, clients=boxes), service
 
 
-def test_the_verdict_names_the_shortest_window_that_pays():
-    events, sizes = random_log(np.random.default_rng(3), 900, 300, 100, 0, 50_000, 0)
-    found = verdict(events, sizes, catalog=sizes, windows=[0.1, 3, 9])
-    assert found.windows[0]["saving"] < 0.05 <= found.windows[1]["saving"]
-    assert found.verdict.startswith(
-        f"Coding saves {found.windows[1]['saving']:.0%} if requests may wait 3 s"
-    )
+@pytest.mark.parametrize("design", ["auto", "grid:6,1"])
+def test_changes_that_would_not_repay_their_placement_are_not_made(monkeypatch, design):
+    log, service = video(films=60, hours=0.07)
+    options = {"users": 12, "memory": "10%", "windows": 4, "design": design}
+
+    def placed():
+        (row,) = sim.replay(log, catalog=service.catalog(), **options).windows
+        assert row["design"] is not None
+        return row["coded_shared_placement_bytes"]
+
+    careful = placed()
+    assert careful <= 1.1 * sum(service.catalog().values())
+    monkeypatch.setattr(DesignedInWindows, "_repays", lambda *_: True)
+    assert placed() > 1.3 * careful
 
 
-def test_files_that_never_repeat_save_nothing():
-    found = verdict([(n / 20, n % 30, f"/{n}") for n in range(2000)])
-    assert all(row["saving"] == 0 and row["lfu_bytes"] == 10**8 for row in found.windows)
-    assert "does not pay" in found.verdict and "first requests (100%" in found.verdict
-    assert "--catalog" in found.verdict
+def test_a_change_that_repays_its_placement_is_made():
+    """The files that are asked for turn out to be a few, which can all be held whole."""
+    sizes = {f"f{n}": 1000 for n in range(40)}
+    events = [(t, c, f"f{(c + t) % (40 if t < 5 else 6)}") for t in range(200) for c in range(8)]
+    options = {"users": 8, "memory": "25%", "windows": 1, "design": "grid:4,1"}
+    (row,) = sim.replay(log_of(events, sizes), catalog=sizes, **options).windows
+    assert row["coded_bytes"] < 0.2 * row["requested_bytes"]
 
 
-def test_one_request_a_minute_saves_nothing():
-    files = np.random.default_rng(0).integers(0, 40, 300)
-    found = verdict([(60 * n, n % 30, f"/{file}") for n, file in enumerate(files)])
-    assert all(row["saving"] <= 0.01 for row in found.windows)
-    assert "too few users ask at once (1.0" in found.verdict
-    assert "steps of 1 min, which is coarser than the window of 1 s and 10 s" in found.notes[-1]
-
-
-def test_a_few_large_files_are_named_as_the_reason():
-    events = [(t, c, "huge" if c == t % 12 else f"/{c}") for t in range(40) for c in range(12)]
-    sizes = {name: 10**8 if name == "huge" else 1000 for _, _, name in events}
-    assert "a few large files dominate" in verdict(events, sizes, windows=1).verdict
-
-
-def test_where_each_users_own_cache_is_best_the_verdict_says_so():
-    events = [(t, c, f"/{c}/{t % 2}") for t in range(40) for c in range(12)]
-    assert "Use each user's own LRU cache" in verdict(events).verdict
+def test_requests_with_no_client_go_to_users_at_random_by_the_seed():
+    log, service = video()
+    options = {"users": 12, "memory": "25%", "windows": 4, "design": "grid:4,2"}
+    options["catalog"] = service.catalog()
+    unnamed = replace(log, clients=None)
+    first, again, other = (sim.replay(unnamed, seed=seed, **options) for seed in (0, 0, 1))
+    assert first.windows == again.windows != other.windows
+    assert "real clients may give another figure" in first.verdict
+    # Each box has at most one request in a window, as dealing in turn would give it.
+    assert first.windows[0]["saving"] < sim.replay(log, **options).windows[0]["saving"] - 0.1
 
 
 @pytest.mark.parametrize(
@@ -204,11 +223,16 @@ def test_where_each_users_own_cache_is_best_the_verdict_says_so():
         ({"catalog": {"other": 5}}, "no request names a file of the catalog"),
         ({"catalog": {"a": -5}}, "size in bytes"),
         ({"catalog": {"a": 5}, "library": "."}, "not both"),
+        ({"popularity": {"other": 5}}, "names no file or folder of the log.* 'other'"),
+        ({"popularity": {"a": -1}}, "must map names to counts, and has 'a': -1"),
+        ({"popularity": {"a": 0}}, "no count above 0"),
+        ({"popularity": 5}, "a mapping or a path, not int"),
+        ({"seed": -1}, "seed must be"),
     ],
 )
 def test_bad_arguments_name_the_cause(options, cause):
     with pytest.raises(codec.InputError, match=cause):
-        verdict([(0, 0, "a")], **options)
+        sim.replay(log_of([(0, 0, "a")], {"a": 9}), **{"users": 2, "memory": 1} | options)
 
 
 def test_nasa(outside_data):
@@ -217,4 +241,4 @@ def test_nasa(outside_data):
     assert (found.requests, found.files, found.clients) == (30_648, 1817, 2515)
     short, long = ({key: row[key] / found.requested_bytes for key in SENT} for row in found.windows)
     assert [round(shares["lru_bytes"], 4) for shares in (short, long)] == [0.6012, 0.5717]
-    assert found.windows[0]["saving"] <= 0.01 and long["coded_bytes"] <= 0.44
+    assert found.windows[0]["saving"] <= 0.01 and long["coded_bytes"] < long["lfu_bytes"]

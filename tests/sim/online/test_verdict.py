@@ -3,6 +3,7 @@ import re
 import numpy as np
 import pytest
 
+import codec
 import sim
 from sim._online.config import Config
 from sim._online.verdict import verdict_on
@@ -16,7 +17,7 @@ def columns(rate, placed=()):
     rates = np.full((1, SLOTS), float(rate))
     placement = np.zeros((1, SLOTS))
     placement[0, : len(placed)] = placed
-    return {"rate": rates, "wire_bytes": 1000 * rates, "placement_bytes": 1000 * placement}
+    return {"rate": rates, "wire_bytes": 1000 * rates, "shared_placement_bytes": 1000 * placement}
 
 
 def verdict(slots, workload=ZIPF, floor=None, **options):
@@ -50,9 +51,9 @@ def test_it_speaks_only_of_what_ran(rates, options, words):
 @pytest.mark.parametrize(
     ("placed", "drift", "words"),
     [
-        ([10], 0, "^Coding pays.* ahead throughout"),
-        ([19], 0.1, "^Coding pays.* ahead from slot 5 of 20 on"),
-        ([10, 0, 0, 9], 0, "^Coding pays.* ahead from slot 5 of 20 on"),
+        ([10], 0, "^Coding pays.* ahead of lfu throughout"),
+        ([19], 0.1, "^Coding pays.* ahead of lfu from slot 5 of 20 on"),
+        ([10, 0, 0, 9], 0, "^Coding pays.* ahead of lfu from slot 5 of 20 on"),
         ([110], 0, "^Coding pays.* stopped growing.* repays it after 50 slots"),
         ([110], 0.1, "^Coding saves.* only where caches fill over a cheaper link"),
         ([100, *[0] * 15, 10], 0, "^Coding saves.* only where caches fill over a cheaper link"),
@@ -82,3 +83,18 @@ def test_the_floor_is_given_only_for_independent_requests_without_drift():
         floor = sim.theory.popularity_floor(ZIPF.popularity, 3, 2) if workload is ZIPF else None
         assert result.popularity_floor == floor
         assert ("formula popularity_floor" in result.verdict) == (workload is ZIPF)
+
+
+def test_repayment_counts_what_all_users_hear_once():
+    options = {"users": 8, "memory": 4, "slots": 3, "file_size": 8000, "measure": "plan"}
+    result = sim.simulate(sim.Workload.zipf(16, 0), policies=["designed", "lfu"], **options)
+    lfu, designed = (result.policies[name] for name in ("lfu", "designed"))
+    assert lfu["shared_placement_bytes"] == lfu["placement_bytes"] / 8
+    assert result.slots["designed"]["shared_placement_bytes"][0, 0] == 16 * 8000
+    costs = [codec.format_size(one["shared_placement_bytes"]) for one in (designed, lfu)]
+    assert "took {} against lfu's {}".format(*costs) in result.verdict
+
+
+def test_runs_with_no_shared_placement_claim_no_repayment():
+    slots = {"designed": columns(6, [np.nan]), "lfu": columns(8, [np.nan])}
+    assert re.search("^Coding saves on the broadcasts.* an earlier release", verdict(slots))

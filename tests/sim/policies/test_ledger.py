@@ -29,3 +29,13 @@ def test_coding_that_pays_goes_on_and_comes_back():
     coded = np.repeat([50, 300, 50], [200, 30, 400])
     sent = sent_under_the_ledger(np.full(630, 100), coded)
     assert set(sent[:200]) == set(sent[-100:]) == {50} and set(sent[205:230]) == {100}
+
+
+def test_coding_starts_again_only_once_its_saving_would_repay_the_start():
+    ledger = Ledger()
+    ledger.enter(100, None, start_cost=4000)
+    slots = 1
+    while not ledger.favours_coding:
+        ledger.enter(100, 60, start_cost=4000)
+        slots += 1
+    assert slots in (100, 101)
