@@ -7,8 +7,6 @@ from itertools import islice
 
 import numpy as np
 
-import codec
-
 from .. import _policies, theory
 from .._names import ORACLE
 from .._policies.known_design import KnownDesign
@@ -37,9 +35,10 @@ class _Run:
         files = len(config.sizes)
         self.order = np.arange(files) if config.windows else self.rng("order").permutation(files)
         unshuffle = np.argsort(self.order)
-        if config.measure == "bytes":
-            self.files = Files(config)
-        self.terms = ByteTerms(config, unshuffle, self._base_manifest)
+        self.files = Files(config) if config.measure == "bytes" else None
+        library = None if self.files is None else self.files.library
+        seed = int(self.rng("placement").integers(2**63))
+        self.terms = ByteTerms(config, unshuffle, seed, library)
         self.sizes = self.terms.sizes
         self.contenders = [self._contender(spec) for spec in config.policies]
         # Regret against the oracle needs its rate even if it is not listed. A plan gives the same.
@@ -49,20 +48,12 @@ class _Run:
     def rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng([self.config.seed, self.number, zlib.crc32(purpose.encode())])
 
-    def _base_manifest(self, terms: ByteTerms) -> "codec.Manifest":
-        memory = self.config.memory
-        symbol_size = self.config.symbol_size
-        seed = int(self.rng("placement").integers(2**63))
-        if self.config.measure == "bytes":
-            return codec.Manifest.create(self.files.library, memory, symbol_size, seed=seed)
-        sizes = dict(zip(terms.names, terms.sizes.tolist(), strict=True))
-        return codec.Manifest.from_sizes(sizes, memory, symbol_size, seed=seed)
-
     def _meter(self, measure: str, coded: bool) -> Meter:
         if measure == "formula":
             return FormulaMeter(self.config.setting(self.sizes, self.rng("formula")), coded)
         if measure == "plan":
             return PlanMeter(self.config, self.terms)
+        assert self.files is not None
         return BytesMeter(self.config, self.terms, self.files)
 
     def _contender(self, spec: str | _policies.PolicyClass) -> Contender:

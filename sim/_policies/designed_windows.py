@@ -19,6 +19,7 @@ from .whole_files import WholeFiles
 _FILES_GROWTH = 0.1
 _DESIGN_GROWTH = 0.25
 _RECENT_WINDOWS = 128
+_FEWEST_WINDOWS = 16
 _MOST_ACTIVITY_CELLS = 1 << 20
 # Reconsidering takes time for every file, and so waits for one request to so many files.
 _FILES_PER_REQUEST = 64
@@ -129,6 +130,11 @@ class DesignedInWindows(Designed):
         for row, (users, files, existing) in zip(activity, recent, strict=True):
             distinct = np.unique((files * len(row) + users)[files < existing])
             row[:] = np.bincount(distinct % len(row), minlength=len(row))
+        if 0 < len(activity) < _FEWEST_WINDOWS:
+            # These show how many users ask at once, but not which ones will. The first clients
+            # take the first seats, and a design for those alone would suit the later ones badly.
+            repeated = np.tile(activity, (math.ceil(_FEWEST_WINDOWS / len(activity)), 1))
+            return np.random.default_rng(0).permuted(repeated, axis=1)
         return activity
 
     def _popularity(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations  # So that the formula does not wait for numba to load.
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -19,12 +19,13 @@ class ByteTerms:
     """The library and the users, for exact counts. Files have the numbers that policies see."""
 
     def __init__(
-        self, config: Config, numbers: Ints, make_base: Callable[[ByteTerms], codec.Manifest]
+        self, config: Config, numbers: Ints, seed: int, library: codec.Library | None
     ) -> None:
-        """`numbers` has each file's number in `config`. The manifest is made only if it is used."""
+        """`numbers` has each file's number in `config`. Without a `library`, it can only plan."""
         self._config = config
         self._numbers = numbers
-        self._make_base = make_base
+        self._seed = seed
+        self._library = library
         self.sizes: Ints = config.sizes[numbers]
         self.users = [f"u{number}" for number in range(1, config.users + 1)]
 
@@ -34,7 +35,13 @@ class ByteTerms:
 
     @cached_property
     def base(self) -> codec.Manifest:
-        return self._make_base(self)
+        """The manifest that each choice changes. Tiers are counted without it, in less memory."""
+        memory = self._config.memory
+        symbol_size = self._config.symbol_size
+        if self._library is not None:
+            return codec.Manifest.create(self._library, memory, symbol_size, seed=self._seed)
+        sizes = dict(zip(self.names, self.sizes.tolist(), strict=True))
+        return codec.Manifest.from_sizes(sizes, memory, symbol_size, seed=self._seed)
 
     @cached_property
     def positions(self) -> Ints:

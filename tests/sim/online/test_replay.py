@@ -191,6 +191,14 @@ def test_changes_that_would_not_repay_their_placement_are_not_made(monkeypatch, 
     assert placed() > 1.3 * careful
 
 
+def test_the_first_design_has_seats_for_users_who_have_not_asked_yet():
+    log, service = video(boxes=24, films=40, hours=0.1, seed=3)
+    options = {"users": 24, "memory": "17%", "windows": 4, "catalog": service.catalog()}
+    (row,) = sim.replay(log, **options).windows
+    at_first = len(set(log.clients[log.times < log.times[0] + 4]))
+    assert at_first < 20 < codec.Design(row["design"]).seats
+
+
 def test_a_change_that_repays_its_placement_is_made():
     """The files that are asked for turn out to be a few, which can all be held whole."""
     sizes = {f"f{n}": 1000 for n in range(40)}

@@ -25,6 +25,13 @@ def test_no_stretch_of_slots_loses_more_than_the_allowance(seed):
     assert (excess - np.minimum.accumulate(excess)).max() <= 5 * 100 + (coded - lfu).max()
 
 
+def test_a_quiet_stretch_may_lose_the_allowance_of_the_busy_one_before_it():
+    lfu = np.repeat([10_000, 100], [200, 200])
+    coded = np.repeat([5000, 400], [200, 200])
+    excess = (sent_under_the_ledger(lfu, coded) - 1.02 * lfu)[200:].sum()
+    assert 5 * 100 + 300 < excess <= 5 * 10_000 + 300
+
+
 def test_coding_that_pays_goes_on_and_comes_back():
     coded = np.repeat([50, 300, 50], [200, 30, 400])
     sent = sent_under_the_ledger(np.full(630, 100), coded)
