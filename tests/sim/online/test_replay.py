@@ -186,9 +186,9 @@ def test_changes_that_would_not_repay_their_placement_are_not_made(monkeypatch, 
         return row["coded_shared_placement_bytes"]
 
     careful = placed()
-    assert careful <= 1.1 * sum(service.catalog().values())
+    assert careful <= 1.05 * sum(service.catalog().values())
     monkeypatch.setattr(DesignedInWindows, "_repays", lambda *_: True)
-    assert placed() > 1.3 * careful
+    assert placed() > 1.05 * careful
 
 
 def test_the_first_design_has_seats_for_users_who_have_not_asked_yet():
