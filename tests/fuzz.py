@@ -75,7 +75,7 @@ def try_link_input(data):
     with suppress(codec.FormatError):
         messages.parse(data)
     stream = packets.Stream(b"key", bytes(16))
-    assert stream.parse(data) is None, "a packet with no tag"
+    assert stream.data_in(data) is None, "a packet with no tag"
     listener = Listener(stream)
     listener.want("file")
     listener.start(messages.Start(0, 1 + 40 * len(data), "file"))

@@ -13,6 +13,7 @@ _SHORTEST_KEY = 16
 _LONGEST_KEY = 4096
 _REALM = "codedcache"
 _NONCE_SECONDS = 60
+_COUNT = "00000001"  # Each nonce is used once.
 _FIELD = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
 
 
@@ -57,10 +58,17 @@ def answer(key: bytes, challenge: str, method: str, uri: str) -> str:
     """The Authorization header for a WWW-Authenticate header."""
     nonce = _fields(challenge).get("nonce", "")
     own_nonce = secrets.token_hex(8)
-    fields = {"username": "receiver", "nonce": nonce, "nc": "00000001", "cnonce": own_nonce}
-    fields |= {"realm": _REALM, "uri": uri, "response": _response(key, method, uri, fields)}
+    fields = {"username": "receiver", "nonce": nonce, "cnonce": own_nonce}
+    response = _response(key, method, uri, fields | {"nc": _COUNT})
+    fields |= {"realm": _REALM, "uri": uri, "response": response}
     quoted = ", ".join(f'{name}="{value}"' for name, value in fields.items())
-    return f"Digest {quoted}, qop=auth, algorithm=SHA-256"
+    return f"Digest {quoted}, nc={_COUNT}, qop=auth, algorithm=SHA-256"
+
+
+def _as_asked(uri: str, claimed: str) -> str:
+    """A request's URI as its client wrote it. A proxy may have taken a prefix off the path."""
+    has_prefix = claimed.endswith(uri) and "?" not in claimed.removesuffix(uri)
+    return claimed if has_prefix else uri
 
 
 class Gate:
@@ -90,6 +98,7 @@ class Gate:
             return False
         if now > int(nonce.partition(".")[0]) + _NONCE_SECONDS:
             return False
+        uri = _as_asked(uri, fields.get("uri", ""))
         if not _are_equal(fields.get("response", ""), _response(self._key, method, uri, fields)):
             return False
         while self._used and now > self._used[oldest := next(iter(self._used))] + _NONCE_SECONDS:

@@ -13,6 +13,7 @@ WINDOW_REQUESTS = 4096
 LIVE_BROADCASTS = 16
 LIVE_BYTES = 512 * MIB
 
+CONNECTIONS = 4096
 RECEIVERS = 1024
 WANTS_OF_A_RECEIVER = 256
 MESSAGE_BYTES = MIB
@@ -30,5 +31,5 @@ AHEAD_FILES = 128
 # In a receiver: the files that have come whole, and whose sections are still to be written.
 BYTES_TO_KEEP = 64 * MIB
 
-# For a peer that takes no more bytes.
+# For a receiver that takes no more bytes, and for a client whose place another needs.
 WRITE_SECONDS = 60

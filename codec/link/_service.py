@@ -2,19 +2,13 @@
 
 import asyncio
 import logging
-import socket
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
-from typing import TYPE_CHECKING, Any, Self
-
-if TYPE_CHECKING:
-    from aiohttp import web
+from typing import Any, Self
 
 log = logging.getLogger("codec.link")
-_SHUTDOWN_SECONDS = 0.5
-_IDLE_SECONDS = 75
 
 
 class Service:
@@ -80,33 +74,3 @@ async def in_background(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[None]
         yield
         for task in tasks:
             task.cancel()
-
-
-@asynccontextmanager
-async def serving(app: "web.Application", listener: socket.socket) -> AsyncIterator[None]:
-    from aiohttp import web
-
-    # Malformed requests get their status, and would otherwise each print a traceback.
-    quiet = logging.Logger("codec.link.http")
-    quiet.addFilter(_is_our_fault)
-    quiet.parent = log
-    runner = web.AppRunner(
-        app,
-        access_log=None,
-        logger=quiet,
-        shutdown_timeout=_SHUTDOWN_SECONDS,
-        keepalive_timeout=_IDLE_SECONDS,
-    )
-    await runner.setup()
-    try:
-        await web.SockSite(runner, listener, backlog=1024).start()
-        yield
-    finally:
-        await runner.cleanup()
-
-
-def _is_our_fault(record: logging.LogRecord) -> bool:
-    from aiohttp.http_exceptions import HttpProcessingError
-
-    error = record.exc_info[1] if record.exc_info else None
-    return not isinstance(error, HttpProcessingError | ConnectionError)

@@ -1,7 +1,8 @@
-"""Addresses, and the sockets of a server and a receiver."""
+"""Addresses, and what the sockets of a server and a receiver share."""
 
 import ipaddress
 import socket
+import sys
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,7 +10,6 @@ from codec import InputError
 
 # On Linux this reaches every socket that is bound to it, and never leaves the machine.
 LOOPBACK_GROUP = "127.255.255.255"
-_RECEIVE_BUFFER = 8 << 20
 _BACKLOG = 1024
 
 
@@ -54,38 +54,10 @@ def listening_socket(address: Address) -> socket.socket:
         raise InputError(f"cannot listen on {address.host}:{address.port}: {cause}") from None
 
 
-def sending_socket(group: Address, interface: str | None) -> socket.socket:
-    sender = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    try:
-        sender.setblocking(False)
-        sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        if interface is not None:
-            sender.bind((interface, 0))
-            sender.setsockopt(
-                socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(interface)
-            )
-        sender.connect(group)
-    except OSError as error:
-        sender.close()
-        raise InputError(
-            f"cannot send to the group {group.host}: {error.strerror}; check --interface"
-        ) from None
-    return sender
-
-
-def group_socket(group: Address, interface: str) -> socket.socket:
-    """A socket that hears the group. Several receivers on a machine each get every packet."""
-    listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    try:
-        listener.setblocking(False)
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        with suppress(OSError):  # The system may allow less.
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
-        listener.bind(group)
-        if ipaddress.IPv4Address(group.host).is_multicast:
-            membership = socket.inet_aton(group.host) + socket.inet_aton(interface)
-            listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-    except OSError:
-        listener.close()
-        raise
-    return listener
+def set_linux_option(udp: socket.socket, level: int, option: int, value: int) -> bool:
+    """Set an option that only Linux has, by its number there. Returns whether that worked."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            udp.setsockopt(level, option, value)
+            return True
+    return False

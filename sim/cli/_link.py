@@ -15,6 +15,8 @@ from ._terminal import show
 if TYPE_CHECKING:
     from codec.link import Service
 
+_RATE = "The most bits a second to send broadcasts at. On a slower path, the server slows down."
+
 Listen = Annotated[
     str,
     typer.Option(
@@ -56,9 +58,7 @@ def serve(
         ),
     ] = None,
     interface: Interface = None,
-    rate: Annotated[
-        str, text_option("BITS", "How fast to send broadcasts, in bits a second.", parse_rate)
-    ] = "100Mbit",
+    rate: Annotated[str, text_option("BITS", _RATE, parse_rate)] = "100Mbit",
     window: Annotated[
         str,
         text_option(
@@ -74,6 +74,13 @@ def serve(
             metavar="FILE", help="Log each delivered file here, for replay and init --popularity."
         ),
     ] = None,
+    mtu: Annotated[
+        int | None,
+        typer.Option(
+            metavar="BYTES",
+            help="The largest IP packet that the path takes, if that is less than the interface's.",
+        ),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Send a library to receivers, in coded broadcasts over UDP."""
@@ -83,7 +90,7 @@ def serve(
         lambda: codec.link.serve(
             manifest, library, listen=listen, group=group, interface=interface,
             rate=parse_rate(rate), window=parse_duration(window), key_file=key_file,
-            access_log=access_log,
+            access_log=access_log, mtu=mtu,
         )
     )  # fmt: skip
 
@@ -117,11 +124,19 @@ def receive(
     fill: Annotated[
         Literal["first", "background", "listen"],
         typer.Option(
-            help="How the cache fills. first: alone by HTTP, before it answers anyone. "
+            help="How the cache fills. first: alone by HTTP, before it is ready. "
             "background: from the server, while the link is free. "
             "listen: only from the files that receivers ask for.",
         ),
     ] = "first",
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ORIGIN",
+            help="Let scripts of this origin's pages read the files, as hls.js must. It is like "
+            "https://player.example, or * for all. Repeat it for several.",
+        ),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Keep one user's cache, and offer the library to HTTP clients."""
@@ -130,7 +145,7 @@ def receive(
     _run(
         lambda: codec.link.receive(
             url, user, cache, listen=listen, interface=interface, key_file=key_file,
-            read_ahead=read_ahead, fill=fill,
+            read_ahead=read_ahead, fill=fill, allow_origin=allow_origin or (),
         )
     )  # fmt: skip
 

@@ -42,7 +42,7 @@ def channel(is_server):
 
 
 def test_the_server_still_writes_the_packets():
-    outgoing = Outgoing(BROADCAST)
+    outgoing = Outgoing(BROADCAST, stream().chunk_bytes)
     packets = [Packet(NUMBER, 0, chunk, outgoing.chunk(0, chunk)) for chunk in range(7)]
     assert [stream().pack(packet) for packet in packets] == datagrams()
 

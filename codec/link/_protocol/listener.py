@@ -1,16 +1,21 @@
 """A receiver's side: collecting the broadcasts that are meant for it."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
 from codec import FormatError
 
-from .messages import Lack, Offer, Start
+from .messages import Heard, Lack, Offer, Start
 from .packets import LARGEST_BROADCAST, Stream
 from .repair import Incoming
 
 # Packets may overtake the message that announces them.
 _EARLY_PACKETS = 2048
+# `Heard` is sent after so many packets and seconds, or after fewer packets and more seconds.
+_REPORT_PACKETS = 64
+_REPORT_SECONDS = 0.05
+_LONGEST_REPORT_SECONDS = 0.5
 
 
 class Arrived(NamedTuple):
@@ -37,11 +42,11 @@ class Listener:
     """
 
     def __init__(self, stream: Stream) -> None:
-        self.outbox: deque[Lack] = deque()
+        self.outbox: deque[Lack | Heard] = deque()
         self.arrived: deque[Arrived] = deque()
         self.has_heard = False
         self.takes_offers = False
-        self._stream = stream
+        self.stream = stream
         self._wanted = set[str]()
         self._offered = set[int]()
         self._incoming: dict[int, Incoming] = {}
@@ -51,6 +56,11 @@ class Listener:
         # It may be complete before each of its files has been announced.
         self._latest: tuple[int, bytes] | None = None
         self._reported = -1  # The latest broadcast of which it has said that it is complete.
+        self._is_watched = False
+        self._packets = 0
+        self._unreported = 0
+        self._reported_at = -math.inf
+        self._last_datagram = b""
 
     def want(self, name: str) -> None:
         self._wanted.add(name)
@@ -91,33 +101,57 @@ class Listener:
 
     def _collect(self, number: int, size: int) -> None:
         if number not in self._incoming:
-            self._incoming[number] = Incoming(size)
+            self._incoming[number] = Incoming(size, self.stream.chunk_bytes)
             for datagram in [datagram for its, datagram in self._early if its == number]:
-                self._add(number, datagram)
+                if number in self._incoming and (place := self.stream.place_in(datagram)):
+                    self._add(*place, datagram)
 
-    def sent(self, number: int) -> None:
+    def watch(self) -> None:
+        self._is_watched = True
+        self._packets = self._unreported = 0
+
+    def report_heard(self, now: float, at_once: bool = False) -> None:
+        """Tell a server that watches how many packets have come, if that is due."""
+        is_many = self._unreported >= _REPORT_PACKETS
+        pause = _REPORT_SECONDS if is_many else _LONGEST_REPORT_SECONDS
+        is_due = at_once or now >= self._reported_at + pause
+        if not (self._is_watched and self._unreported and is_due):
+            return
+        place = self.stream.place_in(self._last_datagram)
+        if place is not None and self.stream.data_in(self._last_datagram) is not None:
+            self._packets += self._unreported
+            self._unreported = 0
+            self._reported_at = now
+            self.outbox.append(Heard(self._packets, *place, int(1000 * now)))
+
+    def sent(self, number: int, now: float) -> None:
         """Report what is lacking of a broadcast.
 
         One that is no longer needed is reported as complete, so that the server lets it go.
         """
         incoming = self._incoming.get(number)
+        if incoming is not None:  # The server may be to blame for what is lacking.
+            self.report_heard(now, at_once=True)
         if incoming is not None or number != self._reported:
             self.outbox.append(Lack(number, incoming.lacking() if incoming else []))
 
     def receive(self, datagram: bytes) -> None:
-        if (number := self._stream.number_in(datagram)) is None:
+        if (place := self.stream.place_in(datagram)) is None:
             return
+        self._unreported += 1
+        self._last_datagram = datagram
+        number, block, chunk = place
         if not self.has_heard:
-            self.has_heard = self._stream.parse(datagram) is not None
+            self.has_heard = self.stream.data_in(datagram) is not None
         if number in self._incoming:
-            self._add(number, datagram)
+            self._add(number, block, chunk, datagram)
         elif self.takes_offers or len(self._broadcast_of) < len(self._wanted):
             self._early.append((number, datagram))
 
-    def _add(self, number: int, datagram: bytes) -> None:
-        if number not in self._incoming or (packet := self._stream.parse(datagram)) is None:
+    def _add(self, number: int, block: int, chunk: int, datagram: bytes) -> None:
+        if (checked := self.stream.data_in(datagram)) is None:
             return
-        if (data := self._incoming[number].add(packet)) is not None:
+        if (data := self._incoming[number].add(block, chunk, checked)) is not None:
             names = [name for name, its in self._broadcast_of.items() if its == number]
             self._latest = (number, data) if self._wanted else None
             self._reported = number

@@ -81,6 +81,34 @@ class Pull(NamedTuple):
     files: list[int]
 
 
+class Carrier(NamedTuple):
+    """From the server, just after its first `Hello`: how its packets are made and sent.
+
+    Attributes:
+        source: the address of the interface by which they leave.
+    """
+
+    chunk_bytes: int
+    source: str
+
+
+class Watch(NamedTuple):
+    """From the server: count my packets from now on, and report with `Heard`."""
+
+
+class Heard(NamedTuple):
+    """From a receiver: it has heard so many packets, of any broadcast, since `Watch`.
+
+    The other fields name the latest of them, and say when it was read by the receiver's own clock.
+    """
+
+    packets: int
+    broadcast: int
+    block: int
+    chunk: int
+    milliseconds: int
+
+
 class Listen(NamedTuple):
     """From a receiver: the manifest under which it can take broadcasts, or "" if it cannot."""
 
@@ -168,8 +196,10 @@ class Gaps(NamedTuple):
     pulls: int
 
 
-FromServer: TypeAlias = Hello | Start | Sent | Fetch | Offer | Stop | Pull
-FromReceiver: TypeAlias = Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps
+FromServer: TypeAlias = Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch
+FromReceiver: TypeAlias = (
+    Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard
+)
 Message: TypeAlias = FromServer | FromReceiver
 
 _KINDS = {kind.__name__.lower(): (kind, get_type_hints(kind)) for kind in Message.__args__}
@@ -187,7 +217,7 @@ def is_in_version(message: Message, version: int) -> bool:
         case Gaps(changes=changes):
             is_sound = len(changes) % 3 == 0 and max(changes[2::3], default=0) <= LACKS_ALL
             return version >= 2 and is_sound
-        case Forget() | Offer() | Stop() | Pull():
+        case Forget() | Offer() | Stop() | Pull() | Carrier() | Watch() | Heard():
             return version >= 2
         case Hit():
             return version == 1

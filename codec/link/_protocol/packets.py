@@ -7,18 +7,29 @@ from typing import NamedTuple
 from blake3 import blake3
 
 VERSION = 1
-# With 28 bytes of IP and UDP, a packet fills an MTU of 1,500.
-PACKET_BYTES = 1472
 STREAM_BYTES = 16
 _HEADER = struct.Struct("<5sIBH")
 _TAG_BYTES = 12
-CHUNK_BYTES = PACKET_BYTES - _HEADER.size - _TAG_BYTES
-_PACKET = struct.Struct(f"{_HEADER.format}{CHUNK_BYTES}s{_TAG_BYTES}s")
+IP_AND_UDP_BYTES = 28
+SMALLEST_MTU = 576
+USUAL_MTU = 1500
+# RaptorQ takes only chunks whose size is a multiple of this.
+_ALIGNMENT = 8
+
+
+def chunk_bytes_for(mtu: int) -> int:
+    """The largest chunk whose packet needs no fragments."""
+    room = min(mtu, USUAL_MTU) - IP_AND_UDP_BYTES - _HEADER.size - _TAG_BYTES
+    return room - room % _ALIGNMENT
+
+
+CHUNK_BYTES = chunk_bytes_for(USUAL_MTU)
+CHUNK_SIZES = range(chunk_bytes_for(SMALLEST_MTU), CHUNK_BYTES + 1, _ALIGNMENT)
 
 # Longer blocks even out loss better, and take the erasure code longer.
-_BLOCK_CHUNKS = 1024
+_BLOCK_BYTES = 1024 * CHUNK_BYTES
 _MOST_BLOCKS = 256
-LARGEST_BROADCAST = _MOST_BLOCKS * _BLOCK_CHUNKS * CHUNK_BYTES
+LARGEST_BROADCAST = _MOST_BLOCKS * _BLOCK_BYTES
 
 
 class Packet(NamedTuple):
@@ -30,10 +41,10 @@ class Packet(NamedTuple):
     data: bytes
 
 
-def block_chunks(size: int) -> list[int]:
+def block_chunks(size: int, chunk_bytes: int) -> list[int]:
     """How many chunks each block of a broadcast has. They differ by one at most."""
-    chunks = -(-size // CHUNK_BYTES)
-    blocks = -(-chunks // _BLOCK_CHUNKS)
+    chunks = -(-size // chunk_bytes)
+    blocks = -(-size // _BLOCK_BYTES)
     least, longer = divmod(chunks, blocks)
     return [least + (block < longer) for block in range(blocks)]
 
@@ -46,25 +57,27 @@ def derived_key(key: bytes, purpose: str, *nonces: bytes) -> bytes:
 class Stream:
     """Packs and checks the packets of one run of a server, which has drawn `nonce` for it."""
 
-    def __init__(self, key: bytes, nonce: bytes) -> None:
+    def __init__(self, key: bytes, nonce: bytes, chunk_bytes: int = CHUNK_BYTES) -> None:
+        self.chunk_bytes = chunk_bytes
+        self.packet_bytes = _HEADER.size + chunk_bytes + _TAG_BYTES
         self._prefix = bytes([VERSION]) + nonce[:4]
         self._key = derived_key(key, "packets", nonce)
 
     def pack(self, packet: Packet) -> bytes:
-        covered = _HEADER.pack(self._prefix, *packet[:3]) + packet.data
+        broadcast, block, chunk, data = packet
+        covered = _HEADER.pack(self._prefix, broadcast, block, chunk) + data
         return covered + blake3(covered, key=self._key).digest(_TAG_BYTES)
 
-    def number_in(self, datagram: bytes) -> int | None:
-        """The broadcast that a datagram claims to be of, unchecked. None if it is no packet."""
-        if len(datagram) != PACKET_BYTES or not datagram.startswith(self._prefix):
+    def place_in(self, datagram: bytes) -> tuple[int, int, int] | None:
+        """The broadcast, block and chunk that a datagram claims, or None if it is foreign."""
+        if len(datagram) != self.packet_bytes:
             return None
-        number: int = _HEADER.unpack_from(datagram)[1]
-        return number
+        prefix, broadcast, block, chunk = _HEADER.unpack_from(datagram)
+        return (broadcast, block, chunk) if prefix == self._prefix else None
 
-    def parse(self, datagram: bytes) -> Packet | None:
-        """The packet in a datagram, or None if it is cut, changed or from another stream."""
-        if len(datagram) != PACKET_BYTES or not datagram.startswith(self._prefix):
-            return None
-        _, broadcast, block, chunk, data, tag = _PACKET.unpack(datagram)
+    def data_in(self, datagram: bytes) -> bytes | None:
+        """The chunk in a datagram that has a place, or None if its tag is wrong."""
         true_tag = blake3(datagram[:-_TAG_BYTES], key=self._key).digest(_TAG_BYTES)
-        return Packet(broadcast, block, chunk, data) if hmac.compare_digest(true_tag, tag) else None
+        if not hmac.compare_digest(true_tag, datagram[-_TAG_BYTES:]):
+            return None
+        return datagram[_HEADER.size : -_TAG_BYTES]

@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import raptorq
 
-from .packets import CHUNK_BYTES, Packet, block_chunks
+from .packets import block_chunks
 
 # Before its data, a packet of RaptorQ has a byte for its block, and three for its chunk.
 _RAPTORQ_HEADER = 4
@@ -15,10 +15,11 @@ _FIRST_REPAIRS = 64
 class Outgoing:
     """A broadcast to send, as chunks. Repair chunks are computed only when they are asked for."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, chunk_bytes: int) -> None:
         self.size = len(data)
-        self.chunks = block_chunks(len(data))
-        self._starts = [CHUNK_BYTES * first for first in accumulate(self.chunks, initial=0)]
+        self._chunk_bytes = chunk_bytes
+        self.chunks = block_chunks(len(data), chunk_bytes)
+        self._starts = [chunk_bytes * first for first in accumulate(self.chunks, initial=0)]
         self._data = data
         self._encoders: dict[int, raptorq.Encoder] = {}
         self._repairs: dict[int, list[bytes]] = {}
@@ -30,10 +31,10 @@ class Outgoing:
         own = self.chunks[block]
         start = self._starts[block]
         if number < own:
-            return self._padded(start + number * CHUNK_BYTES, CHUNK_BYTES)
+            return self._padded(start + number * self._chunk_bytes, self._chunk_bytes)
         if block not in self._encoders:
-            data = self._padded(start, own * CHUNK_BYTES)
-            self._encoders[block] = raptorq.Encoder.with_defaults(data, CHUNK_BYTES)
+            data = self._padded(start, own * self._chunk_bytes)
+            self._encoders[block] = raptorq.Encoder.with_defaults(data, self._chunk_bytes)
         if number - own >= len(self._repairs.get(block, ())):  # More of them start the same.
             count = max(_FIRST_REPAIRS, 4 * (number - own))
             self._repairs[block] = self._encoders[block].get_encoded_packets(count)[own:]
@@ -46,15 +47,15 @@ class Incoming:
     Give it only packets with a true tag, since RaptorQ aborts on malformed ones.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, chunk_bytes: int) -> None:
         self.size = size
-        self._chunks = block_chunks(size)
+        self._chunk_bytes = chunk_bytes
+        self._chunks = block_chunks(size, chunk_bytes)
         self._received: list[dict[int, bytes]] = [{} for _ in self._chunks]
         self._finished: dict[int, list[bytes]] = {}
 
-    def add(self, packet: Packet) -> bytes | None:
-        """Take in a packet. Returns the whole broadcast if that completes it, else None."""
-        _, block, number, data = packet
+    def add(self, block: int, number: int, data: bytes) -> bytes | None:
+        """Take in a chunk. Returns the whole broadcast if that completes it, else None."""
         if block >= len(self._chunks) or block in self._finished:
             return None
         received = self._received[block]
@@ -62,14 +63,14 @@ class Incoming:
         if number in received:
             return None
         received[number] = data
-        if len(received) < own or (decoded := _decode(received, own)) is None:
+        if len(received) < own or (decoded := _decode(received, own, len(data))) is None:
             return None
         self._finished[block] = decoded
         self._received[block] = {}
         if len(self._finished) < len(self._chunks):
             return None
         *parts, last = (part for _, parts in sorted(self._finished.items()) for part in parts)
-        padding = -self.size % CHUNK_BYTES
+        padding = -self.size % self._chunk_bytes
         return b"".join([*parts, last[: len(last) - padding]])
 
     def lacking(self) -> list[int]:
@@ -80,11 +81,11 @@ class Incoming:
         ]
 
 
-def _decode(received: dict[int, bytes], own: int) -> list[bytes] | None:
+def _decode(received: dict[int, bytes], own: int, chunk_bytes: int) -> list[bytes] | None:
     """A block's bytes, as a list to join, or None if the received chunks do not suffice."""
     with suppress(KeyError):
         return [received[number] for number in range(own)]
-    decoder = raptorq.Decoder.with_defaults(own * CHUNK_BYTES, CHUNK_BYTES)
+    decoder = raptorq.Decoder.with_defaults(own * chunk_bytes, chunk_bytes)
     for number, data in received.items():
         if (decoded := decoder.decode(number.to_bytes(_RAPTORQ_HEADER, "big") + data)) is not None:
             return [bytes(decoded)]

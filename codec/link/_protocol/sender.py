@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from .. import _limits as limits
 from .messages import Fetch, FromServer, Lack, Offer, Sent, Start, Stop
-from .packets import Packet
+from .packets import CHUNK_BYTES, Packet
+from .repair import Outgoing
 from .requests import Request, Urgency
 from .transfer import Transfer
 from .windows import Windows
@@ -54,13 +55,14 @@ class Offers(NamedTuple):
 class Sender:
     """Gathers requests into windows, and sees each broadcast through to its receivers.
 
-    Its caller sends the messages in `outbox`, and the packets from `next_packet`, and takes note of
-    what is in `missed`.
+    Its caller sends the messages in `outbox`, and the packets from `next_packets`, and takes note
+    of what is in `missed`. `chunk_bytes` may change only while no receiver is there.
     """
 
     def __init__(self, window: float) -> None:
         self.outbox: deque[tuple[Hashable, FromServer]] = deque()
         self.missed: deque[Missed] = deque()
+        self.chunk_bytes = CHUNK_BYTES
         self._windows = Windows(window)
         self._next_number = 0
         # By receiver and name, the requests that are waiting or on their way.
@@ -177,7 +179,8 @@ class Sender:
         for request in requests:
             self._served.setdefault((number, request.receiver), []).append(request)
             self.outbox.append((request.receiver, Start(number, len(broadcast), request.name)))
-        self._transfers[number] = Transfer(number, broadcast, askers, listeners)
+        outgoing = Outgoing(broadcast, self.chunk_bytes)
+        self._transfers[number] = Transfer(number, outgoing, askers, listeners)
         self._sort()
 
     def _make_room(self, size: int) -> None:
@@ -198,6 +201,18 @@ class Sender:
             self.outbox.append((receiver, Stop(transfer.number, reason)))
             self.missed.append(Missed(receiver, offers.bundle, reason))
         self.refuse(self._release(transfer, receiver), reason)
+
+    def forgive(self) -> None:
+        """Give up no receiver for the packets that it has lost so far, since they went too fast."""
+        for transfer in self._transfers.values():
+            transfer.forgive()
+
+    def chunks_if_unreported(self, receiver: Hashable, number: int) -> list[int] | None:
+        """The lengths of a broadcast's blocks, if the receiver has yet to report on it."""
+        transfer = self._transfers.get(number)
+        if transfer is None or receiver not in transfer.receivers:
+            return None
+        return None if transfer.receivers[receiver].reported else transfer.chunks
 
     def report(self, receiver: Hashable, lack: Lack, now: float) -> list[Request]:
         """Take in a receiver's report, and return the requests that it shows to be delivered."""
@@ -223,26 +238,29 @@ class Sender:
         self._sort()
         return self._served.pop((transfer.number, receiver), [])
 
-    def advance(self, now: float) -> float:
-        """Ask for reports, and give up on those that are overdue. Gives when to call it again."""
+    def advance(self, now: float, may_ask: bool = True) -> float:
+        """Ask for reports, and give up on those that are overdue. Gives when to call it again.
+
+        `may_ask` is false while packets that have been taken are still waiting to go out.
+        """
         for transfer in list(self._transfers.values()):
-            to_ask, silent = transfer.advance(now)
+            to_ask, failed = transfer.advance(now, may_ask)
             self.outbox.extend((receiver, Sent(transfer.number)) for receiver in to_ask)
-            for receiver, reason in silent.items():
+            for receiver, reason in failed.items():
                 self._give_up(transfer, receiver, reason)
         return min((transfer.deadline() for transfer in self._transfers.values()), default=math.inf)
 
-    def next_packet(self) -> tuple[Packet, Purpose] | None:
-        """The next packet to send, or None.
+    def next_packets(self, most: int) -> tuple[list[Packet], Purpose] | None:
+        """Up to `most` packets of one block to send next, or None.
 
         Broadcasts that requests await come first. Among them the small ones do, and then the older.
         """
         for transfer in self._by_priority:
             if transfer.has_unsent:
                 if transfer.number in self._fills:
-                    return transfer.next_packet(), Purpose.FILL
+                    return transfer.next_packets(most), Purpose.FILL
                 purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
-                return transfer.next_packet(), purpose
+                return transfer.next_packets(most), purpose
         return None
 
     def _sort(self) -> None:

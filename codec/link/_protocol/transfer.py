@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from operator import add
 
 from .packets import Packet
 from .repair import Outgoing
@@ -14,11 +15,14 @@ _FIRST_PAUSE_SECONDS = 0.02
 _MOST_STALLS = 6
 # A receiver may lack half of a block, and its repair may double it. Small ones need some more.
 _SPARE_CHUNKS = 64
+# Before one that lacks more is given up, the others' reports may show that the pace was at fault.
+_APPEAL_SECONDS = 0.25
 
 _MOSTLY = 0.5
+_CHUNK_NUMBERS = 2**16
 
 NO_UDP = "no UDP packet reaches this receiver"
-_TOO_LOSSY = "this receiver loses most packets"
+TOO_LOSSY = "this receiver loses most packets"
 _TOO_SLOW = "this receiver was too slow to report"
 
 
@@ -33,6 +37,7 @@ class _Progress:
     paused_until: float = 0.0
     pending: list[int] | None = None  # Its report, until the pause is over.
     stalls: int = 0
+    reported: list[int] = field(default_factory=list)  # What it lacked, by its latest report.
 
 
 class Transfer:
@@ -43,17 +48,22 @@ class Transfer:
     """
 
     def __init__(
-        self, number: int, data: bytes, askers: Iterable[Hashable], listeners: Iterable[Hashable]
+        self,
+        number: int,
+        outgoing: Outgoing,
+        askers: Iterable[Hashable],
+        listeners: Iterable[Hashable],
     ) -> None:
         self.number = number
-        self._outgoing = Outgoing(data)
-        self.size = len(data)
-        self._own = self._outgoing.chunks
-        self._sent = [0] * len(self._own)
-        self._goal = list(self._own)
+        self._outgoing = outgoing
+        self.size = outgoing.size
+        self.chunks = outgoing.chunks
+        self._forgiven = [0] * len(self.chunks)
+        self._sent = [0] * len(self.chunks)
+        self._goal = list(self.chunks)
         self._block = 0  # None before this one has a chunk to send.
-        self.receivers = {receiver: _Progress(sum(self._own), False) for receiver in listeners}
-        self.receivers |= {receiver: _Progress(sum(self._own), True) for receiver in askers}
+        self.receivers = {receiver: _Progress(sum(self.chunks), False) for receiver in listeners}
+        self.receivers |= {receiver: _Progress(sum(self.chunks), True) for receiver in askers}
         self._askers = sum(progress.is_awaited for progress in self.receivers.values())
 
     def remove(self, receiver: Hashable) -> None:
@@ -66,29 +76,37 @@ class Transfer:
 
     @property
     def has_unsent(self) -> bool:
-        while self._block < len(self._own) and self._sent[self._block] >= self._goal[self._block]:
+        while self._block < len(self.chunks) and self._sent[self._block] >= self._goal[self._block]:
             self._block += 1
-        return self._block < len(self._own)
+        return self._block < len(self.chunks)
 
     @property
     def is_first_pass(self) -> bool:
-        return self._sent[-1] < self._own[-1]
+        return self._sent[-1] < self.chunks[-1]
 
     @property
     def is_mostly_sent(self) -> bool:
-        return sum(self._sent) >= _MOSTLY * sum(self._own)
+        return sum(self._sent) >= _MOSTLY * sum(self.chunks)
 
-    def next_packet(self) -> Packet:
-        """The next packet to send. Call it only while `has_unsent` is true."""
+    def next_packets(self, most: int) -> list[Packet]:
+        """Up to `most` packets of one block to send. Call it only while `has_unsent` is true."""
         block = self._block
-        chunk = self._sent[self._block]
-        self._sent[block] += 1
-        return Packet(self.number, block, chunk, self._outgoing.chunk(block, chunk))
+        first = self._sent[block]
+        self._sent[block] = stop = min(first + most, self._goal[block])
+        chunk_of = self._outgoing.chunk
+        return [Packet(self.number, block, n, chunk_of(block, n)) for n in range(first, stop)]
+
+    def forgive(self) -> None:
+        """Hold the loss of the chunks so far against no receiver, since they went too fast."""
+        self._forgiven = list(self._sent)
+        for progress in self.receivers.values():
+            if not progress.stalls:
+                progress.paused_until = 0.0
 
     def report(self, receiver: Hashable, lacking: list[int], now: float) -> str | None:
         """Take in what a receiver lacks. Returns a reason if it is to be given up, else None."""
         progress = self.receivers[receiver]
-        if progress.asked_at is None or len(lacking) != len(self._own):
+        if progress.asked_at is None or len(lacking) != len(self.chunks):
             return None
         stalled = sum(lacking) >= progress.lacking
         progress.stalls = progress.stalls + 1 if stalled else 0
@@ -102,31 +120,43 @@ class Transfer:
             lacking[first] = min(_PROBE_CHUNKS, progress.lacking + progress.stalls - 1)
             progress.paused_until = now + _FIRST_PAUSE_SECONDS * (2 ** (progress.stalls - 1) - 1)
         # What went out after it was asked, for the sake of others, serves it too.
-        goal = [sent + count for sent, count in zip(progress.sent_when_asked, lacking, strict=True)]
-        for count, wanted, own in zip(lacking, goal, self._own, strict=True):
-            if count > own / 2 + _SPARE_CHUNKS or (count and wanted > 2 * own + _SPARE_CHUNKS):
-                return _TOO_LOSSY
-        progress.pending = goal
+        progress.reported = lacking
+        progress.pending = list(map(add, progress.sent_when_asked, lacking))
+        if self._asks_too_much(progress):
+            progress.paused_until = now + _APPEAL_SECONDS
         return None
 
-    def advance(self, now: float) -> tuple[list[Hashable], dict[Hashable, str]]:
+    def _asks_too_much(self, progress: _Progress) -> bool:
+        for block, own in enumerate(self.chunks):
+            lacking = progress.reported[block]
+            spare = _SPARE_CHUNKS + self._forgiven[block]
+            wanted = progress.sent_when_asked[block] + lacking
+            most = min(2 * own + spare, _CHUNK_NUMBERS)
+            if lacking > own / 2 + spare or (lacking and wanted > most):
+                return True
+        return False
+
+    def advance(self, now: float, may_ask: bool) -> tuple[list[Hashable], dict[Hashable, str]]:
         """The receivers to ask for a report now, and those to give up."""
-        silent = {}
+        failed = {}
         for receiver, progress in self.receivers.items():
             if progress.pending is not None and self._repair_due_at(progress) <= now:
+                if self._asks_too_much(progress):
+                    failed[receiver] = TOO_LOSSY
+                    continue
                 self._goal = list(map(max, self._goal, progress.pending))
                 self._block = 0
                 progress.pending = None
             elif progress.asked_at is not None and now >= progress.asked_at + _REPORT_SECONDS:
-                silent[receiver] = _TOO_SLOW
-        if self.has_unsent:
-            return [], silent
+                failed[receiver] = _TOO_SLOW
+        if self.has_unsent or not may_ask:
+            return [], failed
         to_ask = [r for r, p in self.receivers.items() if p.asked_at is None and p.pending is None]
         for receiver in to_ask:
             progress = self.receivers[receiver]
             progress.asked_at = now
             progress.sent_when_asked = list(self._sent)
-        return to_ask, silent
+        return to_ask, failed
 
     def _repair_due_at(self, progress: _Progress) -> float:
         return progress.paused_until if progress.is_awaited or not self.is_awaited else math.inf

@@ -1,6 +1,5 @@
 """Reading ahead: what the clients' requests so far say about the files to fetch now."""
 
-import asyncio
 import math
 import time
 from collections.abc import Hashable, Iterator, Sequence
@@ -11,15 +10,13 @@ from .guesses import Guess, Guesser, wants_of
 from .listing import Listing
 from .supply import Supply
 
-_TIDYING_SECONDS = 5
-
 
 class ReadAhead:
     """Keeps `supply` fetching up to `depth` files beyond each stream that a client follows."""
 
-    def __init__(self, supply: Supply, listing: Listing, depth: int) -> None:
+    def __init__(self, supply: Supply, depth: int) -> None:
         self._supply = supply
-        self._listing = listing
+        self._listing: Listing | None = None
         self.depth = min(depth, limits.AHEAD_FILES)
         self._guesser = Guesser(self.depth)
         # By answer that is being written, the parts that it will need next.
@@ -42,19 +39,18 @@ class ReadAhead:
             return
         self._update()
 
-    async def keep_tidy(self) -> None:
-        """Give up what stopped clients left behind, even while no request comes."""
-        while True:
-            await asyncio.sleep(_TIDYING_SECONDS)
-            self._guesser.expire(time.monotonic())
-            self._update()
+    def tidy(self) -> None:
+        """Give up what stopped clients left behind."""
+        self._guesser.expire(time.monotonic())
+        self._update()
 
     def _update(self) -> None:
-        self._supply.read_ahead(self._listing, wants_of(self._guesses()))
+        if self._listing is not None:
+            self._supply.read_ahead(self._listing, wants_of(self._guesses(self._listing)))
 
-    def _guesses(self) -> Iterator[Guess]:
+    def _guesses(self, listing: Listing) -> Iterator[Guess]:
         """All guesses, in the manifest's names. A guessed file in parts stands for its parts."""
         certain = [Guess(parts, is_sure=True) for parts in self._needs.values()]
         for guess in (*certain, *self._guesser.guesses()):
-            files = chain.from_iterable(map(self._listing.files_of, guess.names))
+            files = chain.from_iterable(map(listing.files_of, guess.names))
             yield Guess(list(islice(files, self.depth)), guess.is_sure)

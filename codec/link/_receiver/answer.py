@@ -1,13 +1,12 @@
 """One answer to a client: it gets the file or each part in turn, writes it, and reports it."""
 
-import asyncio
+import math
 import time
 
 from aiohttp import web
 
 import codec
 
-from .. import _limits as limits
 from .._protocol.messages import FROM_CACHE
 from .._service import log
 from .ahead import ReadAhead
@@ -24,7 +23,13 @@ class Outdated(Exception):
 
 
 class Answer:
-    """Sends the `wanted` bytes of the shown file `name`, as `listing` has it."""
+    """Sends the `wanted` bytes of the shown file `name`, as `listing` has it.
+
+    A client may take its time, as a paused player does.
+
+    Attributes:
+        blocked_since: when the write that is under way began, or infinity if none is.
+    """
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class Answer:
         self._way = FROM_CACHE
         self._written = 0
         self._reported = 0
+        self.blocked_since = math.inf
 
     async def send(self, request: web.Request, response: web.StreamResponse) -> None:
         """Write the answer. A failure raises an HTTP error, or ends the connection if too late."""
@@ -59,7 +65,7 @@ class Answer:
                 raise _refusal(self._name, error) from None
             log.warning("%r ends short: %s", self._name, error)
             response.force_close()  # That tells the client that the promised length will not come.
-        except (ConnectionError, TimeoutError):  # The client has left, or takes no more bytes.
+        except OSError:  # The client has left, or has been cut off.
             if request.transport is not None:
                 request.transport.abort()
         finally:
@@ -88,8 +94,9 @@ class Answer:
             # The report goes first, so that it is on its way when the client has its last byte.
             if self._written == len(self._wanted):
                 self._report(is_last=True)
-            async with asyncio.timeout(limits.WRITE_SECONDS):
-                await response.write(data)
+            self.blocked_since = time.monotonic()
+            await response.write(data)
+            self.blocked_since = math.inf
 
     def _report(self, is_last: bool) -> None:
         size = self._written - self._reported

@@ -1,11 +1,12 @@
 """A receiver's HTTP side: an ordinary web server for the library's names."""
 
+import asyncio
 import socket
+import time
 from collections import Counter
-from collections.abc import AsyncIterator, Hashable, Iterator
+from collections.abc import AsyncIterator, Collection, Hashable, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
-from urllib.parse import unquote
 
 import aiohttp
 from aiohttp import web
@@ -13,15 +14,18 @@ from yarl import URL
 
 from .. import _limits as limits
 from .._protocol.messages import BACKGROUND, LISTEN
-from .._service import in_background, serving
+from .._service import in_background
+from .._serving import serving
 from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
-from .full_cache import FullCache
+from .first_fill import FirstFill
 from .growing_cache import GrowingCache
-from .headers import response_for
+from .headers import file_for, response_for
+from .heap import trim_heap
 from .holdings import Holdings
 from .listing import Listing
+from .origins import allow_origins
 from .receiver import Receiver
 from .supply import Supply
 from .upstream import TIMEOUT, Upstream
@@ -29,6 +33,10 @@ from .upstream import TIMEOUT, Upstream
 # The kernel would otherwise take megabytes that a player has not asked for yet, and may never play.
 _UNSENT_BYTES = 128 << 10
 _MOST_TRIES = 4
+_TIDYING_SECONDS = 5
+_IDLE_SECONDS = 20
+_LISTING_SECONDS = 2
+_SOON = {"Retry-After": "1"}
 
 
 @asynccontextmanager
@@ -41,6 +49,7 @@ async def running(
     key: bytes,
     read_ahead: int,
     fill: str,
+    origins: Collection[str],
 ) -> AsyncIterator[str]:
     with listening_socket(listen) as listener:
         with suppress(AttributeError, OSError):  # Not every system has this option.
@@ -51,49 +60,76 @@ async def running(
             with closing(_holdings(upstream, user, cache, fill)) as holdings:
                 receiver = Receiver(upstream, holdings, cache.parent, key, interface)
                 jobs = receiver.stay_connected(), receiver.follow_manifest(), holdings.run()
-                async with in_background(*jobs):
-                    await receiver.is_ready.wait()
-                    front = _Front(receiver, read_ahead)
-                    async with in_background(front.ahead.keep_tidy()), serving(front.app, listener):
-                        yield listen._replace(port=listener.getsockname()[1]).url
+                front = _Front(receiver, read_ahead)
+                allow_origins(front.app, origins)
+                async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):
+                    await receiver.wait_until_ready()
+                    yield listen._replace(port=listener.getsockname()[1]).url
 
 
 def _holdings(upstream: Upstream, user: str, cache: Path, fill: str) -> Holdings:
     if fill in (BACKGROUND, LISTEN):
         return GrowingCache(upstream, user, cache, fill)
-    return FullCache(upstream, user, cache)
+    return FirstFill(upstream, user, cache)
 
 
 class _Front:
     def __init__(self, receiver: Receiver, read_ahead: int) -> None:
         self._receiver = receiver
         self._supply = Supply(receiver)
-        self.ahead = ReadAhead(self._supply, receiver.listing, read_ahead)
+        self._ahead = ReadAhead(self._supply, read_ahead)
+        self._answers: dict[Answer, web.Request] = {}
         self._clients = Counter[Hashable]()
         self._served_bytes = 0
+        self._asked_at = time.monotonic()
         self.app = web.Application()
         self.app.router.add_get("/{name:(?s:.*)}", self._answer)
 
+    async def keep_tidy(self) -> None:
+        """Free the memory that clients no longer need, even while no request comes."""
+        while True:
+            await asyncio.sleep(_TIDYING_SECONDS)
+            self._ahead.tidy()
+            self._receiver.tidy()
+            if time.monotonic() > self._asked_at + _IDLE_SECONDS:
+                trim_heap()
+
     async def _answer(self, request: web.Request) -> web.StreamResponse:
-        name = unquote(request.rel_url.raw_path)[1:]
+        self._asked_at = time.monotonic()
+        try:
+            async with asyncio.timeout(_LISTING_SECONDS):
+                await self._receiver.has_listing.wait()
+        except TimeoutError:
+            text = "this receiver has not had its server's manifest yet\n"
+            raise web.HTTPServiceUnavailable(text=text, headers=_SOON) from None
         for _ in range(_MOST_TRIES):
             with suppress(Outdated):
-                return await self._answer_under(self._receiver.listing, request, name)
+                return await self._answer_under(self._receiver.listing, request)
         raise web.HTTPServiceUnavailable(text="the file keeps changing\n")
 
-    async def _answer_under(
-        self, listing: Listing, request: web.Request, name: str
-    ) -> web.StreamResponse:
+    async def _answer_under(self, listing: Listing, request: web.Request) -> web.StreamResponse:
+        name = file_for(request, listing)
         response, wanted = response_for(request, listing, name)
         if request.method == "HEAD" or not wanted:
             return response
-        answer = Answer(self._receiver, self._supply, self.ahead, listing, name, wanted)
+        answer = Answer(self._receiver, self._supply, self._ahead, listing, name, wanted)
         size = listing.sizes[answer.slices[0].name]
         # Clients of one file share its bytes in memory, unless each is at another of its parts.
         sharers = answer if listing.is_in_parts(name) else (name, size)
         with self._admitted(sharers, size):
-            await answer.send(request, response)
+            self._answers[answer] = request
+            try:
+                await answer.send(request, response)
+            finally:
+                del self._answers[answer]
         return response
+
+    def _cut_off_paused(self) -> None:
+        """End the answers whose clients have long taken no bytes, to make room for others."""
+        for answer, request in self._answers.items():
+            is_paused = time.monotonic() > answer.blocked_since + limits.WRITE_SECONDS
+            if is_paused and request.transport is not None:
+                request.transport.abort()
 
     @contextmanager
     def _admitted(self, sharers: Hashable, size: int) -> Iterator[None]:
@@ -107,9 +143,8 @@ class _Front:
             self._clients.total() >= limits.CLIENTS
             or self._served_bytes + more > limits.SERVED_BYTES
         ):
-            raise web.HTTPServiceUnavailable(
-                text="too many requests\n", headers={"Retry-After": "1"}
-            )
+            self._cut_off_paused()
+            raise web.HTTPServiceUnavailable(text="too many requests\n", headers=_SOON)
         self._clients[sharers] += 1
         self._served_bytes += more
         try:

@@ -26,7 +26,7 @@ class FullCache(Holdings):
         self._store = Store(path, user) if is_store(path, user) else None
         self._cache = load_cache(path, user) if self._store is None else None
         if self._cache is not None:
-            self.listing = Listing(self._cache.manifest)
+            self._listing = Listing(self._cache.manifest)
 
     def close(self) -> None:
         if self._store is not None:
@@ -67,7 +67,7 @@ class FullCache(Holdings):
         finally:
             is_cancelled = True
         self._store = None
-        self.listing = listing
+        self._listing = listing
         log.info(
             "the cache holds %s bytes of manifest %s, of which %s were fetched",
             *(f"{self._cache.stored_bytes:,}", listing.id[:8], f"{self._cache.fetched_bytes:,}"),

@@ -32,6 +32,9 @@ _DECODING_TRIES = 3
 # How a cache fills in the background from a server that cannot say what to fetch when.
 _LONE_STEP_BYTES = limits.MIB // 2
 _LONE_STEP_SECONDS = 0.05
+_FIRST_FILL_STEP_BYTES = 8 * limits.MIB
+# A file counts as this much larger, which keeps the list of names in a request short.
+_REQUEST_BYTES_PER_FILE = 4096
 
 
 class _Keeping(NamedTuple):
@@ -58,7 +61,7 @@ class GrowingCache(Holdings):
         self._mode = mode
         self._store = Store(path, user, None if is_store(path, user) else load_cache(path, user))
         if self._store.manifest is not None:
-            self.listing = Listing(self._store.manifest)
+            self._listing = Listing(self._store.manifest)
         self._thread = ThreadPoolExecutor(1, "codedcache store")
         self._tuner: Tuner | None = None
         self._reports: GapReports | None = None
@@ -75,6 +78,15 @@ class GrowingCache(Holdings):
         self._thread.shutdown(cancel_futures=True)
         self._store.close()
 
+    async def retire(self) -> None:
+        """Close the store, once the work that is under way is done."""
+        self._listing = None
+        self._tuner = None
+        await asyncio.wrap_future(self._thread.submit(self._store.close))
+
+    def tidy(self) -> None:
+        self._latest = None
+
     def _submit(self, listing: Listing, work: Callable[[], T]) -> asyncio.Future[T]:
         """Have the thread do some work, provided that `listing` is still in force by then."""
 
@@ -87,13 +99,13 @@ class GrowingCache(Holdings):
 
     async def follow(self, listing: Listing, tuner: Tuner | None) -> None:
         def change() -> None:
-            self.listing = None
+            self._listing = None
             self._latest = None
             self._store.follow(listing.manifest)
 
         self._reports = None
         await asyncio.wrap_future(self._thread.submit(change))
-        self.listing = listing
+        self._listing = listing
         full_bytes = int(listing.manifest.cached_bytes(self._user).sum())
         held_bytes = full_bytes - int(self._store.lacking.sum())
         log.info(
@@ -162,14 +174,15 @@ class GrowingCache(Holdings):
 
     def _decode(self, broadcast: codec.Broadcast, name: str) -> bytes | list[str]:
         """The file, or else the names of the files whose sections must be fetched first."""
-        if self._latest is None or self._latest[0] is not broadcast:  # It may carry many files.
+        latest = self._latest
+        if latest is None or latest[0] is not broadcast:  # It may carry many files.
             needed = self._store.needed_for(broadcast)
             cache = self._store.cache_of(needed)
             if self._store.gaps(needed):
                 return needed
-            self._latest = broadcast, cache
+            self._latest = latest = broadcast, cache
         try:
-            return codec.decode(broadcast, self._latest[1], file=name)
+            return codec.decode(broadcast, latest[1], file=name)
         except codec.DigestError:  # A section was wrong from the start, and nothing says which.
             self._store.discard(self._store.needed_for(broadcast))
             raise
@@ -217,11 +230,19 @@ class GrowingCache(Holdings):
         self._pulls.put_nowait((pull, tuner))
 
     def _fill_alone(self, listing: Listing, tuner: Tuner) -> None:
+        for files in self._lacking_in_steps(_LONE_STEP_BYTES):
+            self.pull(Pull(listing.id, files), tuner)
+
+    def _lacking_in_steps(self, step_bytes: int) -> list[list[int]]:
         lacking = self._store.lacking
         files = np.flatnonzero(lacking)
-        steps = np.cumsum(lacking[files]) // _LONE_STEP_BYTES
-        for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1):
-            self.pull(Pull(listing.id, own.tolist()), tuner)
+        steps = np.cumsum(lacking[files] + _REQUEST_BYTES_PER_FILE) // step_bytes
+        return [own.tolist() for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1)]
+
+    async def fetch_all(self, listing: Listing) -> None:
+        """Fetch by HTTP every section that is lacking, and that the server can give."""
+        for files in self._lacking_in_steps(_FIRST_FILL_STEP_BYTES):
+            await self._fetch_what_can_be(listing, [listing.manifest.names[file] for file in files])
 
     async def run(self) -> None:
         async with in_background(self._finish_keeping(), self._do_pulls()):
@@ -247,7 +268,8 @@ class GrowingCache(Holdings):
             if listing is not None and listing.id == pull.manifest and tuner is self._tuner:
                 all_names = listing.manifest.names
                 names = [all_names[file] for file in pull.files if file < len(all_names)]
-                await self._fetch_what_can_be(listing, names)
+                with suppress(Unavailable, codec.OutputError):
+                    await self._fetch_what_can_be(listing, names)
                 self._note_sent(listing, names)
             tuner.pulls_done += 1
             self._report()
@@ -259,7 +281,7 @@ class GrowingCache(Holdings):
         try:
             await self._fetch(listing, names)
         except (Unavailable, codec.OutputError):
-            pass
+            raise
         except codec.CodecError as error:
             if len(names) == 1:
                 log.warning("the cache cannot have its share of %r: %s", names[0], error)

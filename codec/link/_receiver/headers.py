@@ -1,15 +1,19 @@
-"""The status and headers of a receiver's answer: types, ranges and conditions."""
+"""The status and headers of a receiver's answer: names, types, ranges and conditions."""
 
 import mimetypes
 import re
 from http import HTTPStatus
 from pathlib import PurePosixPath
+from urllib.parse import unquote
 
 from aiohttp import web
+from yarl import URL
 
 from .listing import Listing
 
-_RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII)
+_RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII | re.IGNORECASE)
+_TAG = re.compile(r'(?:W/)?"[^"]*"')
+_INDEX = "index.html"
 _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".m3u8": "application/vnd.apple.mpegurl",
     ".ts": "video/mp2t",
@@ -17,8 +21,31 @@ _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".m4s": "video/iso.segment",
     ".m4a": "audio/mp4",
     ".mkv": "video/x-matroska",
+    ".m4v": "video/mp4",
+    ".cmfv": "video/mp4",
+    ".cmfa": "audio/mp4",
+    ".flac": "audio/flac",
+    ".ogg": "audio/ogg",
+    ".oga": "audio/ogg",
+    ".ogv": "video/ogg",
+    ".vtt": "text/vtt",
     ".webp": "image/webp",
+    ".woff": "font/woff",
+    ".woff2": "font/woff2",
 }
+
+
+def file_for(request: web.Request, listing: Listing) -> str:
+    """The shown file that a request names. A folder names its index.html."""
+    url = request.rel_url
+    path = unquote(url.raw_path)
+    if (name := listing.find(path[1:] + _INDEX if path.endswith("/") else path[1:])) is not None:
+        return name
+    if listing.find(f"{path[1:]}/{_INDEX}") is not None:
+        # The page's own links need the slash. A relative URL also holds behind a proxy's prefix.
+        query = f"?{url.raw_query_string}" if url.raw_query_string else ""
+        raise web.HTTPMovedPermanently(URL(f"./{url.raw_name}/{query}", encoded=True))
+    raise web.HTTPNotFound(text="the library has no such file\n")
 
 
 def response_for(
@@ -26,19 +53,19 @@ def response_for(
 ) -> tuple[web.StreamResponse, range]:
     """The response to a request, with no body yet, and the range of the file to send in it.
 
-    A response that needs none of the file, such as 404, is raised.
+    A response that needs none of the file, such as 304, is raised.
     """
     tag = listing.tag(name)
-    if tag is None:
-        raise web.HTTPNotFound(text="the library has no such file\n")
     size = listing.shown_sizes[name]
     kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
     headers = {"ETag": tag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
-    if tag in request.headers.get("If-None-Match", ""):
+    if "If-Match" in request.headers and not _tags_in(request, "If-Match") & {"*", tag}:
+        raise web.HTTPPreconditionFailed(headers=headers)
+    if _tags_in(request, "If-None-Match") & {"*", tag, f"W/{tag}"}:
         raise web.HTTPNotModified(headers=headers)
     response = web.StreamResponse(headers=headers | {"Content-Type": kind})
     wanted = None
-    if request.headers.get("If-Range", tag) == tag:
+    if request.method == "GET" and request.headers.get("If-Range", tag) == tag:
         wanted = _asked_range(request.headers.get("Range", ""), size)
     if wanted is None:
         wanted = range(size)
@@ -49,6 +76,11 @@ def response_for(
         raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size}"})
     response.content_length = len(wanted)
     return response, wanted
+
+
+def _tags_in(request: web.Request, header: str) -> set[str]:
+    listed = ",".join(request.headers.getall(header, ()))
+    return {"*"} if listed.strip() == "*" else set(_TAG.findall(listed))
 
 
 def _asked_range(header: str, size: int) -> range | None:

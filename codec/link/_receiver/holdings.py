@@ -21,12 +21,20 @@ class Holdings(ABC):
     """One user's cache.
 
     Attributes:
-        listing: that of the manifest which the cache is of, or None if there is none just now.
         update_seconds: how long a client should wait for an update, before it goes by HTTP.
     """
 
-    listing: Listing | None = None
     update_seconds: float = 0
+    _listing: Listing | None = None
+
+    @property
+    def listing(self) -> Listing | None:
+        """That of the manifest which the cache is of, or None if there is none just now."""
+        return self._listing
+
+    def is_of(self, identity: str) -> bool:
+        """Whether there is no need to `follow` the manifest with this id."""
+        return self.listing is not None and self.listing.id == identity
 
     @abstractmethod
     async def follow(self, listing: Listing, tuner: Tuner | None) -> None:
@@ -59,6 +67,9 @@ class Holdings(ABC):
 
     async def run(self) -> None:  # noqa: B027
         """Do the cache's own work, for as long as the receiver runs."""
+
+    def tidy(self) -> None:  # noqa: B027
+        """Let go of what was kept in memory in case more of the same broadcast is decoded."""
 
     def close(self) -> None:  # noqa: B027
         """Release the cache's files."""

@@ -1,5 +1,6 @@
 """The library as a receiver's clients see it, where a file in parts is one file."""
 
+import unicodedata
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
@@ -54,11 +55,19 @@ class Listing:
             self._cuts[name] = _Cut(Series(parts, None), bounds, digest)
             self.shown_sizes[name] = bounds[-1]
         self._numbering = Numbering(sorted(self.shown_sizes))
+        self._by_composed_name: dict[str, str] = {}
+        for name in self.shown_sizes:
+            if not name.isascii():
+                self._by_composed_name.setdefault(unicodedata.normalize("NFC", name), name)
 
-    def tag(self, name: str) -> str | None:
-        """A shown file's ETag, which changes with its bytes. None if there is no such file."""
-        if name not in self.shown_sizes:
-            return None
+    def find(self, name: str) -> str | None:
+        """The shown file of this name, however either composes its accents."""
+        if name in self.shown_sizes:
+            return name
+        return self._by_composed_name.get(unicodedata.normalize("NFC", name))
+
+    def tag(self, name: str) -> str:
+        """A shown file's ETag, which changes with its bytes."""
         digest = self._cuts[name].digest if name in self._cuts else self.manifest.digest(name)
         return f'"{digest[:_TAG_BYTES].hex()}"'
 

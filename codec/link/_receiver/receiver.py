@@ -1,6 +1,7 @@
 """A receiver's cache, kept in step with the server, and the ways in which it gets a file."""
 
 import asyncio
+import math
 import time
 from collections import deque
 from contextlib import suppress
@@ -26,9 +27,12 @@ from .upstream import Replaced, Unavailable, Upstream
 # How long the server may be away: at the start, and while a client waits.
 _FIRST_CONTACT_SECONDS = 10
 _ABSENCE_SECONDS = 5
+# A receiver that has a cache is ready without the server after so long.
+_START_ALONE_SECONDS = 2
 _FIRST_RETRY_SECONDS = 0.05
 _LONGEST_RETRY_SECONDS = 1.0
-_REFILL_SECONDS = 30
+_FIRST_REFILL_SECONDS = 2
+_LONGEST_REFILL_SECONDS = 30
 _SECONDS_BETWEEN_SAME_LINES = 10
 _MOST_TRIES = 4
 
@@ -44,7 +48,8 @@ class Arrival(NamedTuple):
 class Receiver:
     """Keeps one user's cache in step with the server, and gets files.
 
-    `listing` is of the server's latest manifest. The cache may still be of an earlier one.
+    `listing` is of the server's latest manifest. The cache may still be of an earlier one. Until
+    the server has answered, it is that of the cache. It is there once `has_listing` is set.
     """
 
     listing: Listing
@@ -64,19 +69,42 @@ class Receiver:
         self._new_tuner = partial(Tuner, key=key, interface=interface, events=events)
         self._tuner: Tuner | None = None
         self._announced = ""  # The id of the server's manifest.
+        self._rehearsed = ""
         self._greeted_at = 0.0
         self._has_news = asyncio.Event()
         self._is_in_step = asyncio.Event()  # The server is there, and `listing` is its manifest's.
         self._is_up_to_date = asyncio.Event()  # So is the cache.
         self.is_ready = asyncio.Event()
+        self.has_listing = asyncio.Event()
+        self._had_cache = holdings.listing is not None
+        if holdings.listing is not None:
+            self._show(holdings.listing)
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
         # What clients took while the server was away, each with the time of its request.
         self._reports = deque[tuple[Took, float]](maxlen=limits.MESSAGES_QUEUED)
 
+    def _show(self, listing: Listing) -> None:
+        self.listing = listing
+        self.has_listing.set()
+
+    async def wait_until_ready(self) -> None:
+        """Wait until the cache is up to date, or until it is clear that it cannot be for now."""
+        while not self.is_ready.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self.is_ready.wait(), _START_ALONE_SECONDS)
+            if self._had_cache and self._tuner is None and not self.is_ready.is_set():
+                log.warning("the server is away; until it is back, only whole files are served")
+                self.is_ready.set()
+
+    def tidy(self) -> None:
+        """Let go of the latest broadcast, which may be large."""
+        self._latest_broadcast = None
+        self._holdings.tidy()
+
     async def stay_connected(self) -> None:
         pause = _FIRST_RETRY_SECONDS
-        give_up_at = time.monotonic() + _FIRST_CONTACT_SECONDS
+        give_up_at = time.monotonic() + (math.inf if self._had_cache else _FIRST_CONTACT_SECONDS)
         while True:
             try:
                 async with self._upstream.session() as (session, channel):
@@ -115,6 +143,7 @@ class Receiver:
         If that takes long, clients get their files by HTTP meanwhile.
         """
         pause: float | None = None
+        refill_pause = _FIRST_REFILL_SECONDS
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._has_news.wait(), pause)
@@ -122,26 +151,30 @@ class Receiver:
             try:
                 await self._catch_up(self._announced)
                 pause = None
+                refill_pause = _FIRST_REFILL_SECONDS
             except codec.CodecError as error:
-                if not (self.is_ready.is_set() or isinstance(error, Unavailable)):
+                if isinstance(error, Unavailable):
+                    pause = _LONGEST_RETRY_SECONDS
+                elif self.is_ready.is_set() or self._had_cache:
+                    self.is_ready.set()
+                    pause = refill_pause
+                    refill_pause = min(2 * refill_pause, _LONGEST_REFILL_SECONDS)
+                else:
                     raise
-                pause = (
-                    _LONGEST_RETRY_SECONDS if isinstance(error, Unavailable) else _REFILL_SECONDS
-                )
                 self._say(f"the cache is not up to date, so files come by HTTP: {error}")
 
     async def _catch_up(self, identity: str) -> None:
         held = self._holdings.listing
-        is_cached = held is not None and held.id == identity
-        if held is not None and is_cached:
-            self.listing = held
-        else:
-            self.listing = await asyncio.to_thread(Listing, await self._upstream.manifest(identity))
+        if held is not None and held.id == identity:
+            self._show(held)
+        elif not (self.has_listing.is_set() and self.listing.id == identity):
+            self._show(await asyncio.to_thread(Listing, await self._upstream.manifest(identity)))
         if identity == self._announced and self._tuner is not None:
             self._is_in_step.set()
-        if not (is_cached and self.is_ready.is_set()):
+        if self._rehearsed != identity:
             await asyncio.to_thread(rehearse, self.listing.manifest)
-        if not is_cached:
+            self._rehearsed = identity
+        if not self._holdings.is_of(identity):
             await self._holdings.follow(self.listing, self._tuner)
         if identity == self._announced and self._tuner is not None and not self._has_news.is_set():
             self._holdings.tune(self._tuner)

@@ -1,7 +1,6 @@
 """One session with a server: it asks for files, and hears the broadcasts that have them."""
 
 import asyncio
-import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,22 +13,20 @@ import codec
 from .._protocol import messages
 from .._protocol.listener import Listener
 from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
-from .._protocol.packets import PACKET_BYTES, Stream
+from .._protocol.packets import CHUNK_SIZES, Stream
 from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
 from .._service import in_background
-from .._sockets import Address, group_socket
+from .._sockets import Address, is_loopback
+from .inlet import Inlet
 
-# So many are read at a time, before the HTTP clients get a turn.
-_PACKETS_AT_A_TIME = 512
-_BUFFERED_PACKETS = 8192
-# Waking costs far more than a packet does, so they are left to gather: for so long, or until they
-# fill a quarter of the socket's buffer, where each takes about so many bytes.
-_GATHERING_SECONDS = 0.02
-_GATHERED_SHARE = 0.25
-_BUFFERED_BYTES = 2304
-# After so long, a receiver that heard nothing gives UDP another try.
-_DEAF_SECONDS = 30
+# Before a report, the socket is read up to so many times, which empties the largest buffer.
+_READS_BEFORE_REPORT = 8
+_INTERFACE_POLL_SECONDS = 1
+# After so long, a receiver that heard nothing gives UDP another try. The time doubles.
+_FIRST_DEAF_SECONDS = 4
+_LONGEST_DEAF_SECONDS = 30
+_DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
 
 
 class NotByBroadcast(Exception):
@@ -76,18 +73,22 @@ class Tuner:
         self._events = events
         self.pulls_done = 0
         self._key = key
-        self._interface = interface or (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
+        own_address = (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
+        self._interface = interface or own_address
+        # On the server's own machine, packets are heard on the interface by which they leave.
+        self._follows_source = interface is None and is_loopback(own_address)
+        self._nonce = b""
         self._outbox = asyncio.Queue[FromReceiver]()
         self._waiting: dict[str, _Wait] = {}
         self._listener: Listener | None = None
-        self._udp: socket.socket | None = None
+        self._inlet: Inlet | None = None
         self._manifest = ""
         self._told = ""
         self._excuse = ""
         self._deafness = ""
         self._deaf_until = 0.0
+        self._deaf_seconds = _FIRST_DEAF_SECONDS
         self._longest_wait = 0.0
-        self._listening: asyncio.Task[None] | None = None
         self._has_ended = False
 
     def tell(self, message: FromReceiver) -> None:
@@ -122,9 +123,12 @@ class Tuner:
 
     def _update_listening(self) -> None:
         """Tell the server if this receiver has become able, or unable, to take broadcasts."""
-        if self._udp is not None and self._listener is not None:
-            recovered = self._listener.has_heard or time.monotonic() > self._deaf_until
-            self._deafness = "" if recovered else self._deafness
+        if self._inlet is not None and self._listener is not None:
+            if self._listener.has_heard:
+                self._deaf_until = 0.0
+                self._deaf_seconds = _FIRST_DEAF_SECONDS
+            is_deaf = time.monotonic() < self._deaf_until
+            self._deafness = self._inlet.problem or (_DEAFNESS if is_deaf else "")
         if (state := "" if self._deafness else self._manifest) != self._told:
             self._told = state
             self.tell(messages.Listen(state))
@@ -166,16 +170,14 @@ class Tuner:
     async def run(self) -> None:
         """Handle the server's messages and packets until the session ends."""
         try:
-            async with in_background(self._write()):
+            async with in_background(self._write(), self._follow_interface()):
                 await self._read()
         except* codec.CodecError as errors:
             raise errors.exceptions[0] from None
         finally:
             self._has_ended = True
-            if self._udp is not None and self._listening is not None:
-                self._listening.cancel()
-                asyncio.get_running_loop().remove_reader(self._udp)
-                self._udp.close()
+            if self._inlet is not None:
+                self._inlet.close()
             for name in self._waiting:
                 self._give_up(name, "the server went away")
 
@@ -183,6 +185,13 @@ class Tuner:
         with suppress(ConnectionError):  # The reader sees the end too.
             while True:
                 await self._session.send_bytes(self._channel.seal(await self._outbox.get()))
+
+    async def _follow_interface(self) -> None:
+        while True:
+            await asyncio.sleep(_INTERFACE_POLL_SECONDS)
+            if self._inlet is not None and self._inlet.refresh():
+                self._deaf_until = 0.0
+            self._update_listening()
 
     async def _read(self) -> None:
         async for frame in self._session:
@@ -205,8 +214,14 @@ class Tuner:
             case Offer():
                 listener.offer(message)
             case Sent(broadcast):
-                self._hear(_BUFFERED_PACKETS)  # What has arrived must not be reported as lost.
-                listener.sent(broadcast)
+                for _ in range(_READS_BEFORE_REPORT):  # What has arrived must not count as lost.
+                    if not self._hear():
+                        break
+                listener.sent(broadcast, time.monotonic())
+            case messages.Carrier():
+                self._follow_carrier(message, listener)
+            case messages.Watch():
+                listener.watch()
             case Fetch(name, reason):
                 self._note_reason(reason, listener)
                 self._give_up(name, reason)
@@ -219,10 +234,12 @@ class Tuner:
                 raise codec.FormatError(f"a server sends no {type(message).__name__.lower()}")
 
     def _note_reason(self, reason: str, listener: Listener) -> None:
-        if reason == NO_UDP:
+        now = time.monotonic()
+        if reason == NO_UDP and now >= self._deaf_until and self._inlet is not None:
             listener.has_heard = False
-            self._deafness = NO_UDP
-            self._deaf_until = time.monotonic() + _DEAF_SECONDS
+            self._deaf_until = now + self._deaf_seconds
+            self._deaf_seconds = min(2 * self._deaf_seconds, _LONGEST_DEAF_SECONDS)
+            self._inlet.reopen()
 
     def _give_up(self, name: str, reason: str) -> None:
         if (wait := self._waiting.get(name)) is not None and not wait.arrival.done():
@@ -233,37 +250,31 @@ class Tuner:
         self._manifest = ""
         if self._listener is not None:
             return
-        self._listener = Listener(Stream(self._key, bytes.fromhex(hello.stream)))
+        self._nonce = bytes.fromhex(hello.stream)
+        self._listener = Listener(Stream(self._key, self._nonce))
         self._longest_wait = hello.longest_wait
-        try:
-            self._udp = group_socket(Address(hello.group, hello.port), self._interface)
-        except OSError as error:
-            self._deafness = f"cannot join the UDP group {hello.group}: {error.strerror or error}"
-        else:
-            room = self._udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / _BUFFERED_BYTES
-            pause = min(_GATHERING_SECONDS, _GATHERED_SHARE * room * hello.packet_seconds)
-            self._listening = asyncio.create_task(self._listen(self._udp, pause))
+        group = Address(hello.group, hello.port)
+        self._inlet = Inlet(group, self._interface, hello.packet_seconds, self._hear)
 
-    async def _listen(self, udp: socket.socket, pause: float) -> None:
-        assert self._listener is not None
-        while True:
-            with suppress(OSError):
-                datagram = await asyncio.get_running_loop().sock_recv(udp, PACKET_BYTES + 1)
-                self._listener.receive(datagram)
-            await asyncio.sleep(0 if self._hear(_PACKETS_AT_A_TIME) else pause)
+    def _follow_carrier(self, carrier: messages.Carrier, listener: Listener) -> None:
+        if carrier.chunk_bytes not in CHUNK_SIZES:
+            raise codec.FormatError(f"the server announces chunks of {carrier.chunk_bytes:,} bytes")
+        listener.stream = Stream(self._key, self._nonce, carrier.chunk_bytes)
+        inlet = self._inlet
+        if self._follows_source and inlet is not None and inlet.interface != carrier.source:
+            inlet.interface = carrier.source
+            inlet.reopen()
 
-    def _hear(self, most: int) -> bool:
-        """Read up to `most` waiting datagrams, and return whether there may be more."""
-        if self._udp is None or self._listener is None:
-            return False
-        try:
-            for _ in range(most):
-                self._listener.receive(self._udp.recv(PACKET_BYTES + 1))
-        except OSError:
-            return False
-        finally:
-            self._pass_on()
-        return True
+    def _hear(self) -> bool:
+        """Take in some of the waiting datagrams, and return whether there may be more."""
+        assert self._inlet is not None and self._listener is not None
+        datagrams, has_more = self._inlet.read(self._listener.stream.packet_bytes)
+        now = time.monotonic()
+        for datagram in datagrams:
+            self._listener.receive(datagram)
+        self._listener.report_heard(now)
+        self._pass_on()
+        return has_more
 
     def _keep(self, bundle: bytes, report: messages.Lack | None) -> None:
         keeping = self._events.on_bundle(bundle)

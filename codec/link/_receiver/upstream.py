@@ -26,6 +26,8 @@ TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
 # The server may have to hash large files first.
 _SECTIONS_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=600)
 _LONGEST_EXCUSE = 500
+# A proxy gives the first and the last of these while the server behind it is away.
+_FOR_NOW = (HTTPStatus.BAD_GATEWAY, HTTPStatus.SERVICE_UNAVAILABLE, HTTPStatus.GATEWAY_TIMEOUT)
 
 
 class Unavailable(codec.CodecError):
@@ -34,6 +36,10 @@ class Unavailable(codec.CodecError):
 
 class Replaced(Unavailable):
     """The server has another manifest than the one that was named."""
+
+
+class Refused(codec.MismatchError):
+    """The server will not give what was asked for, as when a file of its library has changed."""
 
 
 class Upstream:
@@ -60,12 +66,10 @@ class Upstream:
         if status == HTTPStatus.UNAUTHORIZED:
             remedy = "refuses this key" if self._key else "needs its key; give --key-file"
             return codec.InputError(f"the server at {self.url} {remedy}")
-        kinds = {HTTPStatus.CONFLICT: Replaced, HTTPStatus.SERVICE_UNAVAILABLE: Unavailable}
-        kind: Any = kinds.get(status, codec.MismatchError)  # type: ignore[call-overload]
-        error: codec.CodecError = kind(
-            f"the server at {self.url} answers {status}: {text.strip()!r}"
-        )
-        return error
+        message = f"the server at {self.url} answers {status}: {text.strip()!r}"
+        if status == HTTPStatus.CONFLICT:
+            return Replaced(message)
+        return Unavailable(message) if status in _FOR_NOW else Refused(message)
 
     @asynccontextmanager
     async def _reaching(self) -> AsyncIterator[None]:

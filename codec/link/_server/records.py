@@ -34,6 +34,7 @@ class Records:
         self._broadcasts = counter("broadcasts", "Broadcasts that served requests.")
         self.receivers = gauge("receivers", "Connected.")
         self.lacking_bytes = gauge("lacking_bytes", "Bytes that the receivers' caches still lack.")
+        self.rate_bits = gauge("rate_bits", "The pace of the packets, in bits a second.")
         for way in WAYS:
             self._delivered.labels(way)
             self._requests.labels(way)

@@ -4,7 +4,7 @@ import asyncio
 import json
 import secrets
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,9 +17,11 @@ import codec
 from .. import _limits as limits
 from .._access import Gate
 from .._protocol.messages import BY_HTTP, NONCE_BYTES, VERSIONS, Channel
-from .._service import in_background, log, serving
-from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket, sending_socket
+from .._service import in_background, log
+from .._serving import serving
+from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket
 from .edition import Edition
+from .outlet import Outlet
 from .peer import Peer
 from .records import Records
 from .station import Station
@@ -38,7 +40,8 @@ async def running(
     listen: Address,
     group: Address | None,
     interface: str | None,
-    bits_per_second: float,
+    mtu: int | None,
+    ceiling: float,
     window: float,
     key: bytes,
     access_log: Path | None,
@@ -48,16 +51,32 @@ async def running(
         group = group or Address(LOOPBACK_GROUP, 0)
         if is_loopback(group.host) and not is_loopback(listen.host):
             log.warning("the group is on loopback, so other machines get their files by HTTP")
-        with sending_socket(group._replace(port=group.port or listen.port), interface) as udp:
+        group = group._replace(port=group.port or listen.port)
+        with closing(Outlet(group, interface, mtu)) as outlet:
+            is_routed = interface is None and not is_loopback(group.host)
+            if is_routed:
+                log.warning(
+                    "broadcasts leave from %s, as this machine's routes say; --interface names "
+                    "another address",
+                    outlet.source,
+                )
+            if listen.host == "0.0.0.0" and not is_loopback(group.host):
+                # A receiver listens on the interface that leads to this URL.
+                listen = listen._replace(host=outlet.source)
             records = Records(access_log)
-            station = Station(manifest, library, udp, bits_per_second, window, key, records)
-            app = _Routes(station, key, records).app
+            station = Station(manifest, library, outlet, ceiling, window, key, records)
+            app = _Routes(station, key, records, outlet if is_routed else None).app
             async with in_background(*station.jobs()), serving(app, listener):
                 yield listen.url
 
 
 class _Routes:
-    def __init__(self, station: Station, key: bytes, records: Records) -> None:
+    def __init__(
+        self, station: Station, key: bytes, records: Records, routed: Outlet | None
+    ) -> None:
+        """`routed` is the outlet if the machine's routes chose its interface, and not the user."""
+        self._routed = routed
+        self._warned_of: set[str] = set()
         self._station = station
         self._key = key
         self._records = records
@@ -89,7 +108,7 @@ class _Routes:
         ):
             challenge = {"WWW-Authenticate": self._gate.challenge()}
             raise web.HTTPUnauthorized(headers=challenge, text="this needs the server's key\n")
-        if "Origin" in request.headers:  # Else any page in a browser could use a keyless server.
+        if _is_from_a_page(request):  # Else any page in a browser could use a keyless server.
             raise web.HTTPForbidden(text="this is not for web pages\n")
         try:
             return await handler(request)
@@ -198,6 +217,7 @@ class _Routes:
                         await session.send_bytes(frame)
             await session.close(drain=False)
 
+        self._warn_of_other_interface(request, peer.user)
         self._station.join(peer)
         try:
             await session.prepare(request)
@@ -215,6 +235,25 @@ class _Routes:
             self._station.leave(peer)
         return session
 
+    def _warn_of_other_interface(self, request: web.Request, user: str) -> None:
+        address = (request.get_extra_info("sockname") or ["localhost"])[0]
+        if self._routed is None or is_loopback(address) or address in self._warned_of:
+            return
+        if address != self._routed.source:
+            self._warned_of.add(address)
+            log.warning(
+                "receiver %r came to %s, but broadcasts leave from %s; if it hears none, give "
+                "--interface %s",
+                *(user, address, self._routed.source, address),
+            )
+
     async def _end_sessions(self, _: web.Application) -> None:
         for peer in self._station.peers:
             peer.outbox.put_nowait(None)
+
+
+def _is_from_a_page(request: web.Request) -> bool:
+    """Whether a browser marks a request as made by a page. The server has no pages of its own."""
+    headers = request.headers
+    is_typed = headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
+    return "Origin" in headers or "Referer" in headers or not is_typed

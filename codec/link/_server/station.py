@@ -2,10 +2,9 @@
 
 import asyncio
 import math
-import secrets
-import socket
 import time
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,18 +14,21 @@ from .. import _limits as limits
 from .._protocol import messages
 from .._protocol.ledger import Ledger
 from .._protocol.messages import Fetch, FromServer, Hello, Message
-from .._protocol.packets import STREAM_BYTES, Stream
 from .._protocol.requests import Request, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
 from .._service import log
+from .carriage import Carriage
 from .edition import Edition, version_of
 from .encoder import Encoder, Work
+from .outlet import Outlet
 from .peer import Peer
 from .records import Records
-from .transmitter import Transmitter
 
 _POLL_SECONDS = 0.25
 _SLACK_SECONDS = 30
+_INTERFACE_POLL_SECONDS = 1
+# A higher ceiling than this says little of how long a broadcast may take.
+_LIKELY_RATE = 100e6
 _OLDEST_REPORT_SECONDS = 30 * 86_400
 # One step of filling takes the link for about so long, since a request cannot overtake a pull.
 _STEP_SECONDS = 0.08
@@ -42,8 +44,8 @@ class Station:
         self,
         manifest: Path,
         library: Path,
-        udp: socket.socket,
-        bits_per_second: float,
+        outlet: Outlet,
+        ceiling: float,
         window: float,
         key: bytes,
         records: Records,
@@ -51,14 +53,14 @@ class Station:
         self._paths = (manifest, library)
         self._version = version_of(manifest)
         self.edition = Edition(manifest, library)
-        self._group = udp.getpeername()
+        self._outlet = outlet
         self._records = records
-        self._bytes_per_second = bits_per_second / 8
-        self._nonce = secrets.token_bytes(STREAM_BYTES)
         self._sender = Sender(window)
-        stream = Stream(key, self._nonce)
-        self._transmitter = Transmitter(self._sender, udp, stream, bits_per_second, records)
-        longest_queue = 2 * (limits.LIVE_BYTES + limits.WINDOW_BYTES) / self._bytes_per_second
+        self._new_carriage = partial(Carriage, self._sender, outlet, key, ceiling, records)
+        self._carriage = self._new_carriage()
+        records.rate_bits.set_function(lambda: self._carriage.pace.rate)
+        queue_bits = 8 * (limits.LIVE_BYTES + limits.WINDOW_BYTES)
+        longest_queue = 2 * queue_bits / min(ceiling, _LIKELY_RATE)
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
         self.peers: set[Peer] = set()
         records.receivers.set_function(lambda: len(self.peers))
@@ -75,7 +77,8 @@ class Station:
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
         encoders = self._small_encoder, self._window_encoder, self._fill_encoder
-        return [self._run(), self._follow_manifest(), *(encoder.run() for encoder in encoders)]
+        followers = self._follow_manifest(), self._follow_interface()
+        return [self._run(), *followers, *(encoder.run() for encoder in encoders)]
 
     def _new_ledger(self) -> Ledger:
         return Ledger(*self.edition.sizes_and_sections(), self._sender.listening)
@@ -84,27 +87,34 @@ class Station:
         self.peers.add(peer)
         self._ledger.note_join(time.monotonic())
         peer.tell(self._hello())
+        if peer.version >= 2:
+            peer.tell(self._carriage.carrier)
 
     def leave(self, peer: Peer) -> None:
         self.peers.discard(peer)
         self._sender.leave(peer)
         self._ledger.leave(peer)
+        self._carriage.leave(peer)
+        self._carriage.watch_some(cast(Iterable[Peer], self._sender.listening))
         self._has_news.set()
 
     def _hello(self) -> Hello:
-        times = self._transmitter.packet_seconds, self._longest_wait
-        group, port = self._group
-        return Hello(self.edition.id, self._nonce.hex(), group, port, *times)
+        times = self._carriage.transmitter.shortest_packet_seconds, self._longest_wait
+        return Hello(self.edition.id, self._carriage.nonce.hex(), *self._outlet.group, *times)
 
     def hear(self, peer: Peer, message: Message) -> None:
         """Act on a receiver's message, or raise `FormatError` if it may not send that."""
         if isinstance(message, FromServer) or not messages.is_in_version(message, peer.version):
             kind = type(message).__name__.lower()
             raise codec.FormatError(f"a receiver of version {peer.version} sends no such {kind}")
+        if peer not in self.peers:  # Its session is being ended.
+            return
         now = time.monotonic()
         match message:
             case messages.Listen(manifest):
-                self._sender.listen(peer, manifest == self.edition.id)
+                self._listen(peer, manifest == self.edition.id)
+            case messages.Heard():
+                self._carriage.note_report(peer, message)
             case messages.Want(name):
                 self._want(peer, name, Urgency.NOW, now)
             case messages.Ahead(name, urgency):
@@ -128,15 +138,24 @@ class Station:
                     self._ledger.note_pulled(peer)
         self._has_news.set()
 
+    def _listen(self, peer: Peer, has_manifest: bool) -> None:
+        self._sender.listen(peer, has_manifest and self._carriage.is_readable_by(peer))
+        if peer not in self._sender.listening:
+            self._carriage.leave(peer)
+        self._carriage.watch_some(cast(Iterable[Peer], self._sender.listening))
+
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
         self._asked_at = now
-        if name in self.edition.sizes:
+        if excuse := self._carriage.excuse_for(peer, now):
+            peer.tell(Fetch(name, excuse))
+        elif name in self.edition.sizes:
             self._ledger.requests[self.edition.number_of(name)] += 1
             self._sender.want(Request(peer, name, self.edition.sizes[name], now, urgency))
         else:
             peer.tell(Fetch(name, "the server's manifest has no such file"))
 
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
+        self._carriage.note_report(peer, lack)
         for request in self._sender.report(peer, lack, now):
             if peer.version == 1:  # Later ones say what their clients took.
                 age = now - request.made_at
@@ -159,11 +178,12 @@ class Station:
         while True:
             self._has_news.clear()
             now = time.monotonic()
-            wake_at = self._sender.advance(now)
+            transmitter = self._carriage.transmitter
+            wake_at = self._sender.advance(now, may_ask=not transmitter.is_waiting)
             self._pass_on(now)
-            if now < self._transmitter.free_at:
-                wake_at = min(wake_at, self._transmitter.free_at)
-            elif self._transmitter.send_burst(now):
+            if now < transmitter.free_at:
+                wake_at = min(wake_at, transmitter.free_at)
+            elif transmitter.send_burst(now):
                 wake_at = now
             wake_at = min(wake_at, self._start_windows(now), self._start_filling(now))
             delay = wake_at - time.monotonic()
@@ -176,6 +196,7 @@ class Station:
         while self._sender.outbox:
             peer, message = self._sender.outbox.popleft()
             cast(Peer, peer).tell(message)
+            self._carriage.note_told(cast(Peer, peer), message, now)
         while self._sender.missed:
             peer, work, reason = self._sender.missed.popleft()
             cast(Work, work).note_missed(peer, now)
@@ -209,7 +230,8 @@ class Station:
         is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
         if is_encoding or not self._sender.has_room_to_fill:
             return math.inf
-        step_bytes = min(_STEP_SECONDS * self._bytes_per_second, _LARGEST_STEP)
+        bytes_per_second = self._carriage.pace.rate / 8
+        step_bytes = min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP)
         step = self._ledger.take_step(step_bytes, now)
         if step.bundle:
             self._fill_encoder.begin(Work(self.edition, self._ledger, [], step.bundle))
@@ -218,8 +240,18 @@ class Station:
             peer.pulls_sent += 1
             peer.tell(messages.Pull(self.edition.id, files))
         share = _SHARE_BESIDE_CLIENTS if now - self._asked_at < _CLIENTS_STAY_SECONDS else 1
-        self._next_step_at = now + step.size / (share * self._bytes_per_second)
+        self._next_step_at = now + step.size / (share * bytes_per_second)
         return now
+
+    async def _follow_interface(self) -> None:
+        while True:
+            await asyncio.sleep(_INTERFACE_POLL_SECONDS)
+            self._outlet.refresh()
+            if self._carriage.is_outdated:
+                for peer in list(self.peers):  # They come back at once, and learn the new stream.
+                    peer.outbox.put_nowait(None)
+                    self.leave(peer)
+                self._carriage = self._new_carriage()
 
     async def _follow_manifest(self) -> None:
         while True:

@@ -2,6 +2,7 @@ import http.client
 import logging
 import queue
 import re
+import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -38,6 +39,13 @@ def at_once(pairs):
         return list(pool.map(lambda pair: get(*pair).data, pairs))
 
 
+def deaf_socket(*_):
+    """A stand-in for a receiver's UDP socket, which hears nothing."""
+    udp = socket.socket(type=socket.SOCK_DGRAM)
+    udp.setblocking(False)
+    return udp
+
+
 class Link(logging.Handler):
     """A library, a server and its receivers, all on loopback. It hears their log."""
 
@@ -58,10 +66,10 @@ class Link(logging.Handler):
             pass
         return line
 
-    def init(self, design="subsets:4,2", whole=("whole.html",), part_size=None):
+    def init(self, design="subsets:4,2", whole=("whole.html",), part_size=None, memory="70%"):
         symbol_size = 1 if design else 1000
         library = codec.Library.open(self.library)
-        manifest = codec.Manifest.create(library, "70%", symbol_size, part_size=part_size)
+        manifest = codec.Manifest.create(library, memory, symbol_size, part_size=part_size)
         if design:
             flags = [name in whole for name in manifest.names]
             manifest = manifest.with_tiers(codec.Tiers(design, flags, [not flag for flag in flags]))

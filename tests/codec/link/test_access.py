@@ -1,6 +1,7 @@
 """Without the key, nobody gets anything."""
 
 import hmac
+import re
 import shutil
 import socket
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 import codec
 from codec.link import _access
 from tests.codec.link.conftest import FILES, ask, get
+from tests.support import ROOT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
 KEY = b"0123456789abcdef-key"
@@ -37,6 +39,21 @@ def test_every_route_needs_the_key_and_a_proof_admits_one_request(locked):
     header = proof(url, ROUTES[2])
     assert ask(url, ROUTES[2], Authorization=header).data == FILES["a.ts"]
     assert ask(url, ROUTES[2], Authorization=header).status == 401
+
+
+def test_a_proof_may_name_the_prefix_that_a_proxy_took_off(locked):
+    url = locked.server.url
+    for claimed, status in ("/films/metrics", 200), ("/v1/file?name=/metrics", 401):
+        header = proof(url, claimed)
+        assert ask(url, "/metrics", Authorization=header).status == status
+    assert ", nc=00000001," in header  # RFC 7616 forbids quotes around it.
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+def test_the_manuals_command_gives_the_token(locked):
+    (line,) = re.findall("^printf metrics .*", (ROOT / "docs/link.md").read_text(), re.MULTILINE)
+    token = subprocess.check_output(line, shell=True, cwd=locked.folder, text=True).strip()
+    assert ask(locked.server.url, "/metrics", Authorization=f"Bearer {token}").status == 200
 
 
 def test_a_proof_expires(locked, monkeypatch):
@@ -89,4 +106,11 @@ def test_a_route_reaches_only_the_manifests_files_and_refuses_nonsense(live):
         assert ask(url, "/v1/sections?user=u", "POST", body).status == 400
     assert ask(url, "/v1/file?name=a.ts").status == 400
     assert ask(url, "/v1/manifest?manifest=old").status == 409
-    assert ask(url, "/v1/manifest", Origin="http://example.org").status == 403
+    for mark in (
+        {"Origin": "http://example.org"},
+        {"Referer": "http://example.org/"},
+        {"Sec_Fetch_Site": "cross-site"},
+        {"Sec_Fetch_Site": "same-site"},
+    ):
+        assert ask(url, "/v1/file?user=u&name=a.ts", **mark).status == 403
+    assert ask(url, "/metrics", Sec_Fetch_Site="none").status == 200

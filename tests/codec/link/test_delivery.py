@@ -15,9 +15,9 @@ import codec
 import sim
 from codec.link import _limits as limits
 from codec.link._protocol.listener import Listener
+from codec.link._receiver import inlet
 from codec.link._receiver import receiver as receiver_module
-from codec.link._receiver import tuner
-from tests.codec.link.conftest import FILES, NAMES, ask, at_once, get
+from tests.codec.link.conftest import FILES, NAMES, ask, at_once, deaf_socket, get
 from tests.support import COMMAND, ENVIRONMENT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
@@ -133,10 +133,8 @@ def test_a_manifest_that_is_damaged_leaves_the_old_one_in_use(live):
 def test_a_receiver_that_hears_no_udp_uses_http_and_says_why(live, monkeypatch):
     live.serve(window=50)
     hearing = live.receive("u1")
-    with monkeypatch.context() as patch:
-        patch.setattr(tuner, "group_socket", lambda *_: elsewhere)
-        (elsewhere := socket.socket(type=socket.SOCK_DGRAM)).setblocking(False)
-        deaf = live.receive("u2")
+    monkeypatch.setattr(inlet, "group_socket", deaf_socket)
+    deaf = live.receive("u2")
     assert at_once([(hearing, "a.ts"), (deaf, "b.m3u8")]) == [FILES["a.ts"], FILES["b.m3u8"]]
     assert "no UDP" in live.said("by HTTP")
     # The window of 50 s is no longer held open for it.
@@ -249,6 +247,7 @@ def test_the_commands_name_what_is_wrong(live, cli, monkeypatch):
         (f"{serve} --group 239.1.1.1:5000", 1, "needs --key-file"),
         (f"{serve} --key-file short", 1, "16 to 4,096 bytes"),
         (f"{serve} --listen 8750", 1, "a host and a port"),
+        (f"{serve} --mtu 500", 1, "at least 576"),
         (f"{serve} --rate 100MB", 2, "bits a second"),
         (f"{serve} --listen {urlsplit(live.serve().url).netloc}", 1, "already in use"),
         (f"{serve} --access-log {live.folder}/manifest", 1, "also an input"),

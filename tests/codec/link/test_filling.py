@@ -3,7 +3,6 @@
 import errno
 import os
 import shutil
-import socket
 import subprocess
 import sys
 from urllib.parse import urlsplit
@@ -14,9 +13,9 @@ import codec
 from codec._store import shelf
 from codec.link._protocol import ledger
 from codec.link._protocol.listener import Listener
-from codec.link._receiver import growing_cache, tuner, upstream
+from codec.link._receiver import growing_cache, inlet, upstream
 from codec.link._server import routes
-from tests.codec.link.conftest import FILES, NAMES, ask, at_once, get
+from tests.codec.link.conftest import FILES, NAMES, ask, at_once, deaf_socket, get
 from tests.support import COMMAND, ENVIRONMENT
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
@@ -137,8 +136,7 @@ def test_a_server_of_version_1_still_serves_by_broadcast(live, monkeypatch, fill
 
 def test_a_receiver_that_hears_no_udp_fills_by_http(live, monkeypatch):
     live.serve()
-    monkeypatch.setattr(tuner, "group_socket", lambda *_: elsewhere)
-    (elsewhere := socket.socket(type=socket.SOCK_DGRAM)).setblocking(False)
+    monkeypatch.setattr(inlet, "group_socket", deaf_socket)
     (deaf,) = receivers(live, "listen")
     assert get(deaf, "whole.html").data == FILES["whole.html"]
     assert live.falls_to("lacking_bytes", full_bytes(live) - SIZE)
@@ -246,7 +244,7 @@ def test_filling_first_turns_a_store_into_a_cache(live):
     assert live.falls_to("lacking_bytes", full_bytes(live) - 30_000)
     receiver.close()
     assert get(live.receive("u1"), "a.ts").data == FILES["a.ts"]
-    assert sections_fetched(live, 2) == full_bytes(live) - 30_000
+    assert sections_fetched(live, 1) == full_bytes(live) - 30_000
     assert codec.load(live.folder / "u1").stored_bytes == full_bytes(live)
 
 

@@ -130,7 +130,8 @@ def sender_of(receivers):
 
 
 def packets(sender):
-    return [(packet.broadcast, purpose) for packet, purpose in iter(sender.next_packet, None)]
+    taken = iter(lambda: sender.next_packets(1), None)
+    return [(packet.broadcast, purpose) for (packet,), purpose in taken]
 
 
 def test_a_request_overtakes_the_fill_and_the_repair_for_a_listener():

@@ -26,11 +26,12 @@ NONCE = b"n" * 16
 class Network:
     """`paths[receiver]` turns a datagram into those that arrive. None never answers."""
 
-    def __init__(self, paths):
+    def __init__(self, paths, chunk_bytes=CHUNK_BYTES):
         self.paths = paths
-        self.stream = Stream(KEY, NONCE)
+        self.stream = Stream(KEY, NONCE, chunk_bytes)
         self.sender = Sender(window=1)
-        self.listeners = {receiver: Listener(Stream(KEY, NONCE)) for receiver in paths}
+        self.sender.chunk_bytes = chunk_bytes
+        self.listeners = {receiver: Listener(self.stream) for receiver in paths}
         self.now = 0.0
         self.packets = 0
         for receiver in paths:
@@ -56,9 +57,9 @@ class Network:
 
     def _send_packets(self):
         before = self.packets
-        while taken := self.sender.next_packet():
+        while taken := self.sender.next_packets(1):
             self.packets = self.packets + 1
-            datagram = self.stream.pack(taken[0])
+            datagram = self.stream.pack(taken[0][0])
             for receiver, path in self.paths.items():
                 for heard in path(datagram) if path else ():
                     self.listeners[receiver].receive(heard)
@@ -74,7 +75,7 @@ class Network:
             elif self.paths[receiver] and isinstance(message, Start):
                 listener.start(message)
             elif self.paths[receiver] and isinstance(message, Sent):
-                listener.sent(message.broadcast)
+                listener.sent(message.broadcast, self.now)
         for receiver, listener in self.listeners.items():
             while listener.outbox:
                 self.sender.report(receiver, listener.outbox.popleft(), self.now)
@@ -138,6 +139,27 @@ def test_a_receiver_that_fails_is_sent_to_http_and_holds_up_nobody(path, reason,
     assert network.packets <= most_packets and not network.sender._transfers
 
 
+@pytest.mark.parametrize("mtu", [576, 1280, 1400, 1499, 9000])
+def test_packets_fit_the_mtu_and_are_mended_at_any_size(mtu):
+    data = random.Random(0).randbytes(1_500_001)
+    network = Network({"a": losing(0.05, 0)}, packets.chunk_bytes_for(mtu))
+    assert min(mtu, 1500) - 8 < network.stream.packet_bytes + 28 <= min(mtu, 1500)
+    assert network.deliver(data)["a"][0] == data
+    chunks = packets.block_chunks(packets.LARGEST_BROADCAST, network.stream.chunk_bytes)
+    assert len(chunks) == 256
+
+
+def test_loss_from_going_too_fast_is_not_held_against_a_receiver():
+    def overflowing(datagram):
+        if network.packets == 200:  # The pace has been cut.
+            network.sender.forgive()
+        return [datagram] * (network.packets > 200 or network.packets % 10 == 0)
+
+    network = Network({"a": overflowing})
+    data = bytes(200 * CHUNK_BYTES)
+    assert network.deliver(data)["a"][0] == data
+
+
 def test_requests_and_buffers_have_limits(monkeypatch):
     for name, value in ("WANTS_OF_A_RECEIVER", 3), ("WINDOW_BYTES", 25), ("LIVE_BROADCASTS", 1):
         monkeypatch.setattr(limits, name, value)
@@ -151,7 +173,7 @@ def test_requests_and_buffers_have_limits(monkeypatch):
         window = sender.take_window(0)
         assert len(window) == count
         sender.start(window, b"broadcast")
-        sender.next_packet()
+        sender.next_packets(1)
     reasons = [(m.name, m.reason.split()[-2]) for _, m in sender.outbox if isinstance(m, Fetch)]
     assert reasons == [
         ("huge", "a"),
@@ -170,7 +192,7 @@ def test_a_packet_is_as_specified():
     assert (
         datagram == covered + blake3(covered, key=key).digest()[:12] and len(datagram) + 28 == 1500
     )
-    assert packets.block_chunks(2049 * CHUNK_BYTES + 1) == [684, 683, 683]
+    assert packets.block_chunks(2049 * CHUNK_BYTES + 1, CHUNK_BYTES) == [684, 683, 683]
 
 
 def test_a_message_cannot_be_forged_repeated_or_turned_round():
@@ -219,8 +241,8 @@ def test_nonsense_with_a_true_tag_does_no_harm(chunks, lacking):
         listener.receive(network.stream.pack(Packet(0, block, chunk, bytes(CHUNK_BYTES))))
     assert all(data == bytes(3 * CHUNK_BYTES) for data, *_ in listener.arrived)
     sender.start([Request("a", "x", 1, 0)], b"1")
-    sender.next_packet()
+    sender.next_packets(1)
     sender.advance(0)
     sender.report("a", Lack(0, lacking), 0)
     sender.advance(9)
-    assert sum(1 for _ in iter(sender.next_packet, None)) <= 66
+    assert sum(1 for _ in iter(lambda: sender.next_packets(1), None)) <= 66

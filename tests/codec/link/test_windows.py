@@ -53,14 +53,14 @@ def test_a_small_file_goes_at_once_and_ahead_of_a_long_broadcast():
     playlist = want(sender, "b", "index.m3u8", at=2, size=900)
     assert sender.window_closes_at() == math.inf and sender.take_small() == [playlist]
     sender.start([playlist], bytes(900))
-    assert [sender.next_packet()[0].broadcast for _ in range(2)] == [1, 0]
+    assert [sender.next_packets(1)[0][0].broadcast for _ in range(2)] == [1, 0]
 
 
 def test_a_receiver_whose_playlist_is_on_its_way_is_waited_for():
     sender = sender_of("ab")
     want(sender, "b", "index.m3u8", at=10, size=900)
     sender.start(sender.take_small(), b"playlist")
-    sender.next_packet()
+    sender.next_packets(1)
     want(sender, "a", "x", at=10.1)
     assert sender.window_closes_at() == 12
     sender.report("b", Lack(0, []), now=10.5)

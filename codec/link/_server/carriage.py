@@ -1,0 +1,91 @@
+"""How broadcasts are carried: the size of their packets, and the reports that pace them."""
+
+import math
+import secrets
+from collections.abc import Iterable
+
+from .._protocol.messages import Carrier, Fetch, FromServer, Heard, Lack, Watch
+from .._protocol.packets import CHUNK_BYTES, STREAM_BYTES, Stream, chunk_bytes_for
+from .._protocol.sender import Sender
+from .._protocol.transfer import TOO_LOSSY
+from .._service import log
+from .outlet import Outlet
+from .peer import Peer
+from .records import Records
+from .transmitter import Transmitter
+
+# So many receivers report how the packets arrive. More would only add traffic.
+_WATCHED_RECEIVERS = 9
+# A cut to this share of the rate shows that the loss before it was the server's fault.
+_DEEP_CUT = 0.7
+# For so long, a receiver that lost most of a broadcast gets none. Else the others wait for it.
+_BENCHED_SECONDS = 5
+_TOO_OLD = "the link's packets are smaller than release 1.2 reads; update this receiver"
+
+
+class Carriage:
+    """One stream of packets of one size. Another size needs a new stream, and new sessions."""
+
+    def __init__(
+        self, sender: Sender, outlet: Outlet, key: bytes, ceiling: float, records: Records
+    ) -> None:
+        self._sender = sender
+        self._outlet = outlet
+        self.nonce = secrets.token_bytes(STREAM_BYTES)
+        self.carrier = self._due_carrier()
+        sender.chunk_bytes = self.carrier.chunk_bytes
+        stream = Stream(key, self.nonce, sender.chunk_bytes)
+        self.transmitter = Transmitter(sender, outlet, stream, ceiling, records)
+        self.pace = self.transmitter.pace
+        self._watched: set[Peer] = set()
+        self._benched_until: dict[Peer, float] = {}
+        if sender.chunk_bytes < CHUNK_BYTES:
+            log.info("packets fit an MTU of %d; receivers of release 1.2 use HTTP", outlet.mtu)
+
+    def _due_carrier(self) -> Carrier:
+        return Carrier(chunk_bytes_for(self._outlet.mtu), self._outlet.source)
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.carrier != self._due_carrier()
+
+    def is_readable_by(self, peer: Peer) -> bool:
+        return peer.version >= 2 or self.carrier.chunk_bytes == CHUNK_BYTES
+
+    def excuse_for(self, peer: Peer, now: float) -> str:
+        """Why a receiver can get no broadcast just now, or "" if it can."""
+        if self._outlet.problem:
+            return f"the server {self._outlet.problem}"
+        if now < self._benched_until.get(peer, -math.inf):
+            return TOO_LOSSY
+        return "" if self.is_readable_by(peer) else _TOO_OLD
+
+    def note_told(self, peer: Peer, message: FromServer, now: float) -> None:
+        if isinstance(message, Fetch) and message.reason == TOO_LOSSY:
+            self._benched_until[peer] = now + _BENCHED_SECONDS
+
+    def watch_some(self, listening: Iterable[Peer]) -> None:
+        """Have enough of the receivers that take broadcasts report on the packets."""
+        for peer in listening:
+            if len(self._watched) >= _WATCHED_RECEIVERS:
+                return
+            if peer.version >= 2 and peer not in self._watched:
+                self._watched.add(peer)
+                self.pace.watch(peer)
+                peer.tell(Watch())
+
+    def leave(self, peer: Peer) -> None:
+        self._watched.discard(peer)
+        self._benched_until.pop(peer, None)
+        self.pace.leave(peer)
+
+    def note_report(self, peer: Peer, report: Heard | Lack) -> None:
+        before = self.pace.rate
+        if isinstance(report, Heard):
+            self.pace.note_heard(peer, report)
+        elif peer.version == 1:
+            chunks = self._sender.chunks_if_unreported(peer, report.broadcast)
+            if chunks is not None:
+                self.pace.note_first_pass(peer, report.broadcast, chunks, sum(report.chunks))
+        if self.pace.rate < _DEEP_CUT * before:
+            self._sender.forgive()
