@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live test lint bench bench-scale bench-link fuzz wheel-check
+.PHONY: demo live test test-network soak lint bench bench-scale bench-link fuzz wheel-check
 
 demo: $(VENV)/.has-base
 	@echo "The first run compiles the kernels, which takes up to half a minute."
@@ -15,6 +15,13 @@ live: $(VENV)/.has-link
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+test-network: $(VENV)/.has-test
+	-test -e out/hls/node_modules/hls.js || npm install --silent --no-save --prefix out/hls hls.js
+	$(BIN)/python -m tests.network
+
+soak: $(VENV)/.has-link
+	$(BIN)/python -m benches.soak
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

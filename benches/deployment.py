@@ -27,8 +27,14 @@ def write_manifest_and_key(
     manifest = codec.Manifest.create(
         library, memory, users=users, design="auto", part_size=part_size
     )
-    manifest.save(folder / "manifest")
+    manifest.save(folder / "manifest", force=True)
     (folder / "key").write_bytes(_KEY)
+
+
+def metric_of(server: str, name: str) -> float:
+    token = hmac.digest(_KEY, b"metrics", "sha256").hex()
+    page = next(fetch(server, ["metrics"], Authorization=f"Bearer {token}"))
+    return metric(page.decode(), name)
 
 
 class Link(NamedTuple):
@@ -43,9 +49,7 @@ class Link(NamedTuple):
     ready_seconds: float
 
     def metric(self, name: str) -> float:
-        token = hmac.digest(_KEY, b"metrics", "sha256").hex()
-        page = next(fetch(self.server, ["metrics"], Authorization=f"Bearer {token}"))
-        return metric(page.decode(), name)
+        return metric_of(self.server, name)
 
 
 def memory_mib(process_id: int, field: str) -> float:
@@ -67,7 +71,7 @@ def running(
             command = network.on(host, codedcache(line)) if apart else codedcache(line)
             return stack.enter_context(process(command, folder, quiet=True))
 
-        network.set_loss(RECEIVERS, 0)
+        network.set_loss(receivers, 0)
         line = f"serve manifest --library library {options}"
         if apart:
             line += f" --group {network.GROUP}:8750"

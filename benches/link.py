@@ -1,7 +1,7 @@
 """`make bench-link`: twelve receivers in network namespaces, each of which plays another film.
 
 It needs ffmpeg, and what `network` does. `python -m benches.link bytes` runs one part: players,
-clients, empty, filling, bytes, peers, pace or steady.
+clients, empty, filling, bytes, peers, paths, speed or steady.
 """
 
 import shutil
@@ -10,15 +10,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import codec
 from sim._report.model import Cell, Table
 
-from . import filling, link_peers, network, players
+from . import filling, link_peers, network, pace, players
 from .cliques import Rows
 from .deployment import FFMPEG, RECEIVERS, memory_mib, running, write_manifest_and_key
 from .harness import machine, random_bytes, save, show
@@ -29,8 +27,6 @@ from .hosts import (
 
 SEGMENTS = 16
 LOSSES = (0, 5, 20)
-_LARGE_FILE = 20_000_000
-_SAMPLE_SECONDS = 0.1
 
 
 def make_films(folder: Path) -> None:
@@ -105,41 +101,6 @@ def peers(folder: Path) -> Rows:
         yield row
 
 
-def pace(folder: Path) -> Rows:
-    """Measure the link's rate while all receivers fetch large files.
-
-    The first and the last tenth of the bytes are left out.
-    """
-    (large := folder / "large" / "library").mkdir(parents=True)
-    for number in range(RECEIVERS):
-        (large / str(number)).write_bytes(random_bytes(_LARGE_FILE, number).data)
-    write_manifest_and_key(large.parent)
-    cases = product([False, True], [(RECEIVERS, 100, 1), (1, 500, RECEIVERS)])
-    for apart, (receivers, megabits, files) in cases:
-        with running(large.parent, receivers, f"--rate {megabits}Mbit", apart) as link:
-            clients = [
-                (url, [str((host + turn) % RECEIVERS)])
-                for turn in range(files)
-                for host, url in enumerate(link.receivers)
-            ]
-            with ThreadPoolExecutor(1) as pool:
-                fetching = pool.submit(fetch_and_compare, clients, large)
-                counts = []
-                while not wait([fetching], _SAMPLE_SECONDS).done:
-                    counts.append((link.metric("link_bytes_total"), time.perf_counter()))
-            sent = link.metric("link_bytes_total")
-            (low, start), *_, (high, end) = (c for c in counts if 0.1 < c[0] / sent < 0.9)
-            yield {
-                "on": "a bridge" if apart else "loopback",
-                "receivers": receivers,
-                "--rate": megabits,
-                "Mbit/s on the link": 8e-6 * (high - low) / (end - start),
-                "MB delivered": fetching.result() / 1e6,
-                "share of repair": link.metric('link_bytes_total{kind="repair') / sent,
-                "share by HTTP": link.metric('link_bytes_total{kind="http') / sent,
-            }
-
-
 def steady(folder: Path) -> Rows:
     with running(folder, 2, receiver_options="--read-ahead 0") as link:
         waits = []
@@ -184,7 +145,8 @@ _PARTS = {
     "filling": (filling.while_filling, "While caches fill"),
     "bytes": (link_bytes, "Clients in step: bytes on the server's interface"),
     "peers": (peers, "The same for peers, over the 20 MB that they send"),
-    "pace": (pace, "Keeping up"),
+    "paths": (pace.paths, "Slow and lossy paths, under --rate 100Mbit"),
+    "speed": (pace.top_speed, "One receiver across a bridge, as fast as it goes"),
     "steady": (steady, "Waiting, playing and memory"),
 }
 

@@ -61,6 +61,23 @@ def udpcast(file: Path, receivers: int, parity: str = "") -> int | None:
     return _send(f"{sender} {parity} --file {file}", listeners, copies, file)
 
 
+def udpcast_seconds(file: Path) -> float:
+    """How long udpcast takes to send a file to one receiver, as fast as it can."""
+    common = f"--interface eth0 --nokbd --mcast-rdv-address {GROUP}"
+    sender = f"udp-sender {common} --full-duplex --min-receivers 1 --file {file.name}"
+    receiver = f"udp-receiver {common} --file /dev/null"
+    with process(on(SERVER, sender.split()), file.parent, quiet=True):
+        time.sleep(_START_SECONDS)
+        command = on(1, ["timeout", str(_SECONDS), *receiver.split()])
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as receiving:
+            assert receiving.stderr is not None
+            # It waits for seconds before the first byte, which its first line of progress marks.
+            times = [time.perf_counter() for line in receiving.stderr if "bytes=" in line]
+    if receiving.returncode or len(times) < 2:
+        raise AssertionError("udpcast did not send the file")
+    return times[-1] - times[0]
+
+
 def plain_http(library: Path, missed: Sequence[Sequence[str]]) -> int:
     """Each receiver fetches the files that its cache lacks."""
     line = f"-u -m http.server 8000 --bind {address(SERVER)} --protocol HTTP/1.1"

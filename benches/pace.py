@@ -1,0 +1,173 @@
+"""The link's pace on slow and lossy paths, and its top speed beside udpcast's."""
+
+import shutil
+import statistics
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+import codec
+from sim._report.model import Cell
+
+from . import link_peers, network
+from .cliques import Rows
+from .deployment import RECEIVERS, Link, running, write_manifest_and_key
+from .harness import random_bytes
+from .hosts import fetch_and_compare, process
+
+_FOUR = range(1, 5)
+_FILES = 16
+_FILE_BYTES = 2_000_000
+_SETTLING_SECONDS = 5
+_MEASURED_SECONDS = 15
+_SAMPLE_SECONDS = 0.2
+_FILM_BYTES = 500_000_000
+_ROUNDS = 5
+
+
+class Way(NamedTuple):
+    """The way to four receivers. `slow` names the hosts whose way has only `megabits`."""
+
+    name: str
+    slow: Sequence[int] = ()
+    megabits: float = 20
+    queue: str = "50ms"
+    loss: int = 0
+    beside_tcp: bool = False
+
+
+_PATHS = (
+    Way("clear"),
+    Way("20 Mbit/s at a switch", _FOUR),
+    Way("the same with a queue of 400 ms", _FOUR, queue="400ms"),
+    Way("20 Mbit/s at the server's interface", [network.SERVER]),
+    Way("20 Mbit/s at a switch, and 5% loss", _FOUR, loss=5),
+    Way("20 Mbit/s at a switch, beside a download by TCP", _FOUR, beside_tcp=True),
+    Way("clear again"),
+    Way("20% loss", loss=20),
+    Way("one of the four behind 20 Mbit/s", [4]),
+)
+
+
+def write_library(place: Path, files: int = _FILES, size: int = _FILE_BYTES) -> None:
+    """Write files of random bytes, named by their numbers, with a design for four users."""
+    (place / "library").mkdir(parents=True)
+    for number in range(files):
+        (place / "library" / f"{number}.bin").write_bytes(random_bytes(size, number).data)
+    write_manifest_and_key(place, users=len(_FOUR))
+
+
+@contextmanager
+def busy(urls: Sequence[str], library: Path) -> Iterator[None]:
+    """Have a client of each receiver fetch and check one file after another, during the block."""
+    names = codec.Library.open(library).names
+    has_ended = threading.Event()
+
+    def client(first: int, url: str) -> None:
+        for turn in count(first):
+            if has_ended.is_set():
+                return
+            fetch_and_compare([(url, [names[turn % len(names)]])], library)
+
+    with ThreadPoolExecutor(len(urls)) as pool:
+        step = len(names) // len(urls)
+        clients = [pool.submit(client, step * number, url) for number, url in enumerate(urls)]
+        try:
+            yield
+        finally:
+            has_ended.set()
+    for one in clients:
+        one.result()
+
+
+def measured(link: Link, seconds: float) -> dict[str, float]:
+    names = "broadcast_bytes_total", "delivered_bytes_total", 'link_bytes_total{kind="http'
+
+    def counts() -> list[float]:
+        return [time.monotonic(), link.metric("link_bytes_total"), *map(link.metric, names)]
+
+    before = counts()
+    paces = []
+    while time.monotonic() < before[0] + seconds:
+        time.sleep(_SAMPLE_SECONDS)
+        paces.append(link.metric("rate_bits"))
+    elapsed, sent, broadcast, delivered, by_http = map(float.__sub__, counts(), before)
+    return {
+        "pace, Mbit/s": 1e-6 * statistics.mean(paces),
+        "Mbit/s in packets": 8e-6 * (sent - by_http) / elapsed,
+        "over broadcast bytes": (sent - by_http) / broadcast,
+        "over delivered": sent / delivered,
+        "share by HTTP": by_http / delivered,
+    }
+
+
+def _tcp_megabits(place: Path) -> float:
+    """The mean rate of a plain download from the server's host to the first receiver's."""
+    with open(place / "endless", "wb") as file:
+        file.truncate(_FILM_BYTES)
+    host = network.address(network.SERVER)
+    server = [sys.executable, "-u", "-m", "http.server", "8000", "--bind", host]
+    with process(network.on(network.SERVER, server), place, quiet=True) as serving:
+        assert serving.stdout is not None
+        serving.stdout.readline()
+        seconds = _SETTLING_SECONDS + _MEASURED_SECONDS
+        line = f"curl -s --noproxy * -m {seconds} -o /dev/null -w %{{size_download}}"
+        command = network.on(1, [*line.split(), f"http://{host}:8000/endless"])
+        return 8e-6 * int(subprocess.run(command, capture_output=True).stdout) / seconds
+
+
+def paths(folder: Path) -> Rows:
+    """One server with `--rate 100Mbit` meets each path in turn, and has five seconds to settle."""
+    write_library(place := folder / "paths")
+    with running(place, len(_FOUR)) as link, busy(link.receivers, place / "library"):
+        for path in _PATHS:
+            network.set_rate(path.slow, path.megabits, path.queue)
+            network.set_loss(len(_FOUR), path.loss)
+            with ThreadPoolExecutor(1) as pool:
+                download = pool.submit(_tcp_megabits, place) if path.beside_tcp else None
+                time.sleep(_SETTLING_SECONDS)
+                row: dict[str, Cell] = {"path": path.name, **measured(link, _MEASURED_SECONDS)}
+            yield row | {"TCP, Mbit/s": "" if download is None else download.result()}
+            network.set_rate(path.slow, None)
+    network.set_loss(RECEIVERS, 0)
+
+
+@contextmanager
+def _others_unplugged() -> Iterator[None]:
+    """The bridge copies multicast to every port, and udpcast sends to one receiver by unicast."""
+    others = range(2, RECEIVERS + 1)
+    for host in others:
+        network.unplug(host)
+    yield
+    for host in others:
+        network.plug(host)
+
+
+def top_speed(folder: Path) -> Rows:
+    """One receiver takes a film in parts, none of it cached, in turn with udpcast."""
+    place = folder / "top speed"
+    (place / "library").mkdir(parents=True)
+    (film := place / "library" / "film").write_bytes(random_bytes(_FILM_BYTES, 0).data)
+    write_manifest_and_key(place, "4MiB", users=1, memory="0%")
+    seconds: dict[str, list[float]] = {"codedcache": [], "udpcast": []}
+    with running(place, 1, "--rate 20Gbit") as link, _others_unplugged():
+        for _ in range(_ROUNDS):
+            began = time.perf_counter()
+            line = f"curl -sf --noproxy * -o /dev/null {link.receivers[0]}/film"
+            subprocess.run(line.split(), check=True)
+            seconds["codedcache"].append(time.perf_counter() - began)
+            if shutil.which("udp-sender"):
+                seconds["udpcast"].append(link_peers.udpcast_seconds(film))
+        by_http = link.metric('link_bytes_total{kind="http') / (_ROUNDS * _FILM_BYTES)
+    shutil.rmtree(place)
+    for name, own in seconds.items():
+        if own:
+            rate = 8e-6 * _FILM_BYTES / statistics.median(own)
+            yield {"sender": name, "Mbit/s": rate, "share by HTTP": by_http * (name != "udpcast")}

@@ -1,0 +1,245 @@
+"""`make soak`: a server and four receivers under seeded faults. Clients check every byte.
+
+    python -m benches.soak [SECONDS [SEED]]
+
+It needs what `network` does. It fails on wrong bytes, on a request that hangs, on a process that
+ends or prints a traceback, and if the link does not return to its gain.
+"""
+
+import http.client
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import codec
+
+from . import network
+from .deployment import metric_of, write_manifest_and_key
+from .hosts import codedcache, fetch_and_compare
+
+_RECEIVERS = range(1, 5)
+_FILLS = {1: "first", 2: "first", 3: "background", 4: "listen"}
+_FILMS = 6
+_SEGMENTS = 8
+_SEGMENT_BYTES = 300_000
+_PORT = 8750
+_HANG_SECONDS = 60
+_STOP_SECONDS = 10
+_RECOVERY_SECONDS = 90
+# The link is back at its gain once it carries at most this many times what it did before any fault.
+_RECOVERED = 1.1
+# The design sends a sixth of what four receivers take, and packets add a little.
+_CODED_RATIO = 0.2
+
+
+def _url(host: int) -> str:
+    return f"http://{network.address(host)}:{_PORT}"
+
+
+def _film(number: int) -> list[str]:
+    return [f"film{number % _FILMS}/{segment}.ts" for segment in range(_SEGMENTS)]
+
+
+class Site:
+    """The library and the five processes. `editions` has every content that each file has had."""
+
+    def __init__(self, folder: Path, rng: random.Random) -> None:
+        self._folder = folder
+        self._rng = rng
+        self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self.editions: dict[str, list[bytes]] = {}
+        for film in range(_FILMS):
+            for name in _film(film):
+                self._write(name)
+        write_manifest_and_key(folder, users=len(_RECEIVERS))
+        self.publish("subsets:4,2")
+
+    def _write(self, name: str) -> None:
+        data = self._rng.randbytes(_SEGMENT_BYTES)
+        self.editions.setdefault(name, []).append(data)
+        path = self._folder / "library" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with codec.atomic_output(path, force=True) as file:
+            file.write(data)
+
+    def change_a_file(self) -> None:
+        self._write(self._rng.choice(list(self.editions)))
+
+    def publish(self, design: str) -> None:
+        library = codec.Library.open(self._folder / "library")
+        manifest = codec.Manifest.create(library, "50%", design=design)
+        manifest.save(self._folder / "manifest", force=True)
+
+    def start(self, host: int) -> None:
+        line = f"serve manifest --library library --group {network.GROUP}:{_PORT}"
+        if host != network.SERVER:
+            line = f"receive {_url(network.SERVER)} --user u{host} --cache u{host}"
+            line += f" --fill {_FILLS[host]}"
+        command = codedcache(f"{line} --key-file key --listen {network.address(host)}:{_PORT}")
+        with open(self._folder / f"log{host}", "ab") as log:
+            self._processes[host] = subprocess.Popen(
+                network.on(host, command), cwd=self._folder, stdout=log, stderr=log
+            )
+
+    def wait_until_ready(self, host: int) -> None:
+        give_up_at = time.monotonic() + _RECOVERY_SECONDS
+        while "ready " not in self._log(host):
+            self.check()
+            if time.monotonic() > give_up_at:
+                raise AssertionError(f"host {host} does not start: {self._log(host)}")
+            time.sleep(0.1)
+
+    def stop(self, host: int, how: signal.Signals) -> None:
+        stopped = self._processes.pop(host)
+        stopped.send_signal(how)
+        try:
+            stopped.wait(_STOP_SECONDS)
+        finally:
+            stopped.kill()
+
+    def close(self) -> None:
+        for host in list(self._processes):
+            self.stop(host, signal.SIGKILL)
+
+    def _log(self, host: int) -> str:
+        return (self._folder / f"log{host}").read_text()
+
+    def check(self) -> None:
+        for host, running in self._processes.items():
+            log = self._log(host)
+            if "Traceback" in log:
+                raise AssertionError(f"host {host} printed {log[log.index('Traceback') :][:4000]}")
+            if running.poll() is not None:
+                raise AssertionError(f"host {host} has ended: {log[-2000:]}")
+
+    def link_over_delivered(self) -> float:
+        """What the link carries while the receivers fetch one film each, in step."""
+        before = metric_of(_url(network.SERVER), "link_bytes_total")
+        delivered = 0
+        for names in zip(*map(_film, _RECEIVERS), strict=True):
+            clients = [(_url(host), [name]) for host, name in zip(_RECEIVERS, names, strict=True)]
+            delivered += fetch_and_compare(clients, self._folder / "library")
+        return (metric_of(_url(network.SERVER), "link_bytes_total") - before) / delivered
+
+    def best_gain(self, enough: float) -> float:
+        """Measure `link_over_delivered` until it is at most `enough`, or the time is up."""
+        give_up_at = time.monotonic() + _RECOVERY_SECONDS
+        while (ratio := self.link_over_delivered()) > enough and time.monotonic() < give_up_at:
+            time.sleep(1)
+        return ratio
+
+
+class Client:
+    """Plays films from one receiver, and counts how its requests end."""
+
+    def __init__(self, host: int, site: Site, seed: int) -> None:
+        self._host = host
+        self._site = site
+        self._rng = random.Random(f"{seed} {host}")
+        self.outcomes = Counter[str]()
+        self.longest_seconds = 0.0
+
+    def play(self, has_ended: threading.Event) -> None:
+        while not has_ended.is_set():
+            for name in _film(self._rng.randrange(_FILMS)):
+                began = time.monotonic()
+                self.outcomes[self._fetch(name)] += 1
+                self.longest_seconds = max(self.longest_seconds, time.monotonic() - began)
+                if has_ended.wait(0.2):
+                    return
+
+    def _fetch(self, name: str) -> str:
+        address = network.address(self._host)
+        with closing(http.client.HTTPConnection(address, _PORT, _HANG_SECONDS)) as connection:
+            try:
+                connection.request("GET", f"/{name}")
+                response = connection.getresponse()
+                data = response.read()
+            except TimeoutError:
+                raise AssertionError(f"a request for {name} to {address} hangs") from None
+            except (OSError, http.client.IncompleteRead):
+                return "the receiver was down"
+        if response.status >= 500:
+            return f"status {response.status}"
+        if response.status != 200 or data not in self._site.editions[name]:
+            raise AssertionError(f"{address} gave {response.status} and wrong bytes for {name}")
+        return "right"
+
+
+def _cause_a_fault(site: Site, rng: random.Random) -> str:
+    kind = rng.choice(["server restart", "receiver restart", "loss", "rate", "manifest"])
+    if kind.endswith("restart"):
+        host = network.SERVER if kind == "server restart" else rng.choice(_RECEIVERS)
+        site.stop(host, rng.choice([signal.SIGKILL, signal.SIGTERM]))
+        time.sleep(rng.uniform(0, 4))
+        site.start(host)
+    elif kind == "loss":
+        network.set_loss(len(_RECEIVERS), rng.choice([0, 1, 5, 20]))
+    elif kind == "rate":
+        network.set_rate(_RECEIVERS, None)
+        network.set_rate(rng.choice([[], [1], _RECEIVERS, _RECEIVERS]), rng.choice([5, 20, 50]))
+    else:
+        site.change_a_file()
+        time.sleep(rng.uniform(0, 3))  # Meanwhile the library differs from the manifest.
+        site.publish(rng.choice(["subsets:4,2", "subsets:4,2", "grid:2,1"]))
+    return kind
+
+
+def soak(folder: Path, seconds: float, seed: int) -> None:
+    rng = random.Random(seed)
+    with ExitStack() as stack:
+        site = stack.enter_context(closing(Site(folder, rng)))
+        for host in network.SERVER, *_RECEIVERS:
+            site.start(host)
+            site.wait_until_ready(host)
+        before = site.best_gain(enough=_CODED_RATIO)
+        print(f"before any fault, the link carries {before:.3f} of the bytes delivered", flush=True)
+
+        has_ended = threading.Event()
+        clients = [Client(host, site, seed) for host in _RECEIVERS]
+        pool = stack.enter_context(ThreadPoolExecutor(len(clients)))
+        stack.callback(has_ended.set)
+        playing = [pool.submit(client.play, has_ended) for client in clients]
+        faults = Counter[str]()
+        end_at = time.monotonic() + seconds
+        while time.monotonic() < end_at and not any(one.done() for one in playing):
+            faults[_cause_a_fault(site, rng)] += 1
+            time.sleep(rng.uniform(2, 10))
+            site.check()
+        network.set_loss(len(_RECEIVERS), 0)
+        network.set_rate(_RECEIVERS, None)
+        site.publish("subsets:4,2")
+        time.sleep(_STOP_SECONDS)
+        has_ended.set()
+        for one in playing:
+            one.result()
+        after = site.best_gain(enough=_RECOVERED * before)
+        site.check()
+
+    print("faults:", dict(faults))
+    print("answers:", dict(sum((client.outcomes for client in clients), Counter[str]())))
+    print(f"the longest took {max(client.longest_seconds for client in clients):.1f} s")
+    print(f"at the end, the link carries {after:.3f} of the bytes delivered")
+    if before > _CODED_RATIO or after > _RECOVERED * before:
+        raise AssertionError("the link is not at its gain")
+
+
+def main() -> None:
+    network.enter_own_network("benches.soak")
+    network.build(len(_RECEIVERS))
+    seconds = float(sys.argv[1]) if sys.argv[1:] else 600
+    seed = int(sys.argv[2]) if sys.argv[2:] else 0
+    with tempfile.TemporaryDirectory() as scratch:
+        soak(Path(scratch), seconds, seed)
+
+
+if __name__ == "__main__":
+    main()
