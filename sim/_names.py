@@ -9,7 +9,7 @@ MEASURES_IN_BYTES = ("bytes", "plan")
 MEASURES = (*MEASURES_IN_BYTES, "formula")
 FORMATS = (
     "parquet", "oracle-general", "w3c", "jsonl", "vhost", "ingress-nginx", "clf", "s3", "alb",
-    "elb", "haproxy", "squid", "addresses", "arc", "pageviews", "uniq",
+    "elb", "haproxy", "squid", "bunny", "addresses", "arc", "pageviews", "uniq",
     "weights", "movielens", "twitter", "webcachesim", "list", "table",
 )  # fmt: skip
 TRACE_SIZES = "trace"

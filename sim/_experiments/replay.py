@@ -10,8 +10,10 @@ from codec import format_size, parse_size
 
 from .._online.config import Config
 from .._online.figures import Figures
+from .._readers import NO_CLIENT
 from .._report.model import VERDICT, Cell, Chart, Report, Series, Table
 from .._report.text import counted, listed
+from .._types import Ints
 from .._units import format_duration
 from .._workload.catalog import Log
 from .._workload.windows import grain_of
@@ -25,6 +27,9 @@ _PLACED = ("lfu", "coded")
 _SHARES = "shares of the bytes requested"
 # Earlier than this, a time is hardly a date.
 _YEAR_1990 = 631_152_000
+# So many requests show that their field of clients may be one of requests or sessions.
+_FEWEST_TO_TELL = 10
+_NEARLY_ALL = 0.9
 _KEY = (
     "Under lru, each user keeps what it fetched. Under lfu, all hold the most requested files "
     "whole. Coded is every byte of the broadcasts of a design that is learnt from past windows, "
@@ -134,21 +139,35 @@ def _settings(summary: dict[str, Any], configs: Sequence[Config]) -> dict[str, C
     }
 
 
-def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
-    clients = log.workload.clients
-    times = log.workload.times
-    remarks = []
-    assert times is not None
+def _client_remarks(clients: Ints | None, users: int) -> list[str]:
+    at_random = "are dealt to the users at random, by --seed"
     if clients is None:
-        remarks.append(
-            "the log names no clients, so its requests are dealt to the users at random, by "
-            "--seed; --client-column names them"
-        )
-    elif (count := int(clients.max()) + 1) < max(config.users for config in configs):
+        return [
+            f"the log names no clients, so its requests {at_random}; --client-column names them"
+        ]
+    remarks = []
+    count = int(clients.max()) + 1
+    unnamed = int(np.count_nonzero(clients == NO_CLIENT))
+    named = len(clients) - unnamed
+    if unnamed:
+        remarks.append(f"{unnamed:,} of {len(clients):,} requests name no client, and {at_random}")
+    elif count < users:
         remarks.append(
             f"the log has only {counted(count, 'client')}, so the other users never ask; if those "
             "are proxies, see --client-column"
         )
+    if named >= _FEWEST_TO_TELL and count >= _NEARLY_ALL * named:
+        remarks.append(
+            f"nearly every request has a client of its own ({count:,} for {named:,}), which "
+            "spreads them over the users more evenly than real ones would; see --client-column"
+        )
+    return remarks
+
+
+def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
+    times = log.workload.times
+    assert times is not None
+    remarks = _client_remarks(log.workload.clients, max(config.users for config in configs))
     if times[0] < _YEAR_1990:
         remarks.append(
             "the log's times are no dates; unless it names a unit, they count as seconds"

@@ -9,12 +9,15 @@ from dataclasses import replace
 from codec import InputError
 
 from . import names, pairs
+from .clients import NO_CLIENT
 from .collector import Collector
-from .content import Content, Options
+from .content import Content, Options, no_order
 from .dates import MONTH_FIRST
 from .formats import identify
 from .formats.impostors import refuse_binary
 from .formats.protocol import Sample
+from .numbers import UNKNOWN
+from .sizes import with_stand_ins
 from .sources import archives
 from .sources.compression import DAMAGE
 from .sources.encoding import NOT_UTF8, NotUtf8, sniff_encoding
@@ -22,6 +25,8 @@ from .sources.source import Progress, Source
 from .table.rows import TOTAL
 
 __all__ = [
+    "NO_CLIENT",
+    "UNKNOWN",
     "Content",
     "Options",
     "Progress",
@@ -31,9 +36,8 @@ __all__ = [
     "read_catalog",
     "read_names",
     "read_requests",
+    "with_stand_ins",
 ]
-
-_NO_ORDER = "it is a table of counts, which has no order in time; use --popularity"
 
 
 def expand(paths: Sequence[str | os.PathLike[str]]) -> list[str]:
@@ -68,7 +72,7 @@ def read(
     with _naming(", ".join(paths)):
         content = into.finish()
         if want_trace and content.requests is None:
-            raise InputError(_NO_ORDER)
+            raise InputError(no_order(options))
     more = f" and {len(sources) - 1:,} more" if len(sources) > 1 else ""
     return sources[0][1].name + more, content
 
@@ -113,7 +117,7 @@ def _collect(
             )
             found, sample = identify(Sample(head, encoding, options, want_trace))
             if want_trace and found.HAS_COUNTS:
-                raise InputError(_NO_ORDER)
+                raise InputError(no_order(options))
             formats.add("table" if found.NAME == "list" else found.NAME)
             if len(formats) > 1:
                 raise InputError(
@@ -121,7 +125,7 @@ def _collect(
                 )
             if found.IS_TEXT:
                 into.notes += notes
-            into.start_file()
+            into.start_file(source.name)
             try:
                 found.read(source, sample, into)
             except NotUtf8:
@@ -133,7 +137,10 @@ def _collect(
 def read_catalog(
     path: str | os.PathLike[str], encoding: str | None = None
 ) -> tuple[dict[str, int], list[str]]:
-    """The sizes in a table of names and sizes, and what was understood of it."""
+    """The sizes in a table of names and sizes, and what was understood of it.
+
+    A blank size is `UNKNOWN`.
+    """
     options = Options(format="table", encoding=encoding, is_catalog=True)
     name, content = read([os.fspath(path)], options, want_trace=False)
     if content.sizes is None:
@@ -141,7 +148,7 @@ def read_catalog(
     sizes = dict(zip(content.names, content.sizes.tolist(), strict=True))
     facts = list(content.notes)
     for total in list(filter(TOTAL.fullmatch, sizes)):
-        if 2 * sizes[total] == sum(sizes.values()):
+        if 2 * sizes[total] == sum(size for size in sizes.values() if size != UNKNOWN):
             del sizes[total]
             facts.append(f"left out the row {total!r}, which is the sum of the others")
     facts += [f"{len(sizes):,} files", *content.size_notes]

@@ -1,5 +1,6 @@
 """Gathering what the formats read, from one file or several, into one trace or table."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import compress, count
@@ -12,29 +13,50 @@ from codec import InputError, limits
 
 from .._report.text import counted
 from .._types import Floats, Ints
+from .clients import NO_CLIENT, Clients
 from .content import Content, Options, is_none
 from .dates import Calendar
 from .ranges import Ranges, join
-from .sizes import Sizes
-from .times import Times, in_seconds
+from .sizes import Sizes, with_stand_ins
+from .timeline import Extreme, Timeline, timeline_of
+from .times import Times
 from .urls import AFTER_HOST, files_of
 
 MALFORMED = "malformed"
 # Sizes are folded in, and the memory checked, every so many rows.
 _SETTLE_ROWS = 1 << 18
-_NO_CLIENT = hash(""), hash("-")
 
 
 class _Part:
     """The rows of one file."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self.name = name
         self.codes: list[NDArray[np.int32]] = []
         self.times: list[Times] = []
         self.counts: list[Floats] = []
         self.clients: list[Ints] = []
         self.ranges: list[Ranges] = []
         self.rows = 0
+        self.ticks_per_second: int | None = None
+        self.is_local = False
+        self._earliest = Extreme(math.inf, 0)
+        self._latest = Extreme(-math.inf, 0)
+        self.timeline = Timeline(None, None, [])
+
+    def add_times(self, times: Times, lines: Sequence[int]) -> None:
+        self.times.append(times)
+        earliest, latest = int(times.argmin()), int(times.argmax())
+        if times.item(earliest) < self._earliest.time:
+            self._earliest = Extreme(times.item(earliest), lines[earliest])
+        if times.item(latest) > self._latest.time:
+            self._latest = Extreme(times.item(latest), lines[latest])
+
+    def settle_times(self) -> None:
+        """Work out the times in seconds, from this file alone."""
+        self.times = [np.concatenate(self.times)]
+        extremes = self._earliest, self._latest
+        self.timeline = timeline_of(self.times[0], self.ticks_per_second, extremes, self.is_local)
 
 
 class Collector:
@@ -50,12 +72,15 @@ class Collector:
         self._has_hosts = False
         self.rows = 0
         self._settled_rows = 0
-        self._options = options
+        self.options = options
         self._parts = list[_Part]()
         self._sizes = Sizes()
+        self._clients = Clients()
 
-    def start_file(self) -> None:
-        self._parts.append(_Part())
+    def start_file(self, name: str) -> None:
+        self._parts.append(_Part(name))
+        self.ticks_per_second = None
+        self.calendar.has_local_times = False
 
     def codes_of(self, ids: Sequence[str], hosts: Sequence[str] | None = None) -> NDArray[np.int32]:
         if hosts is not None:
@@ -76,17 +101,22 @@ class Collector:
         counts: Floats | None = None,
         clients: Sequence[str] | None = None,
         ranges: Ranges | None = None,
+        peers: Sequence[str] | None = None,
+        lines: Sequence[int] | None = None,
     ) -> None:
-        """Add rows of a trace, or with `counts` those of a table. A size of 0 is unknown.
+        """Add rows of a trace, or with `counts` those of a table.
 
-        The sizes of `ranges` wait until those have been joined.
+        The sizes of `ranges` wait until those have been joined. `peers` are the addresses of the
+        connections, for blank clients. Without `lines`, each row is one line.
         """
         if not len(codes):
             return
         part = self._parts[-1]
         part.codes.append(codes)
-        if times is not None and not is_none(self._options.time_column):
-            part.times.append(times)
+        if times is not None and not is_none(self.options.time_column):
+            part.add_times(times, lines or range(part.rows + 1, part.rows + 1 + len(codes)))
+            part.ticks_per_second = self.ticks_per_second
+            part.is_local = self.calendar.has_local_times
         if counts is not None:
             part.counts.append(counts)
         if ranges is not None:
@@ -94,9 +124,8 @@ class Collector:
         if sizes is not None:
             whole = slice(None) if ranges is None else np.delete(np.arange(len(codes)), ranges.rows)
             self._sizes.add(codes[whole], sizes[whole])
-        if clients is not None and not is_none(self._options.client_column):
-            # Only their equality matters, and 64 bits of hash are far quicker than a dictionary.
-            part.clients.append(np.fromiter(map(hash, clients), np.int64, len(clients)))
+        if clients is not None and not is_none(self.options.client_column):
+            part.clients.append(self._clients.keys_of(clients, peers))
         self.rows = self.rows + len(codes)
         part.rows = part.rows + len(codes)
         if self.rows >= self._settled_rows + _SETTLE_ROWS:
@@ -123,8 +152,8 @@ class Collector:
         if len({bool(part.counts) for part in parts}) > 1:
             raise InputError("some of the files are traces, and some are tables of counts")
         timed = all(part.times for part in parts)
-        if timed:  # Rotated logs may come in any order, and share the second at which they meet.
-            parts.sort(key=lambda part: (part.times[0][0], part.times[-1][-1]))
+        if timed:
+            self._settle_times(parts)
         codes = np.concatenate([codes for part in parts for codes in part.codes], dtype=np.int64)
         names, new_codes = self._names_in_use(codes)
         codes = codes if new_codes is None else new_codes[codes]
@@ -132,14 +161,40 @@ class Collector:
             self._sizes.regroup(new_codes, len(names))
         if parts[0].counts:
             counts = self._added_up(codes, parts)
-            return Content(names, counts, tuple(dict.fromkeys(self.notes)), *self._sizes.largest())
+            return Content(names, counts, tuple(dict.fromkeys(self.notes)), *self._largest(False))
         requests, times, clients = self._trace(codes, parts, timed, len(names))
         counts = np.bincount(requests, minlength=len(names)).astype(np.float64)
+        if (means := self._sizes.means()) is not None:
+            means, stand_ins = with_stand_ins(means)
+            self.notes += stand_ins
         notes = tuple(dict.fromkeys(self.notes))
-        means = self._sizes.means(counts)
-        return Content(
-            names, counts, notes, *self._sizes.largest(counts), means, requests, times, clients
-        )
+        return Content(names, counts, notes, *self._largest(True), means, requests, times, clients)
+
+    def _largest(self, is_trace: bool) -> tuple[Ints | None, tuple[str, ...]]:
+        sizes, notes = self._sizes.largest(is_trace)
+        if sizes is None or self.options.is_catalog:  # A log may yet tell a catalog's blanks.
+            return sizes, notes
+        sizes, stand_ins = with_stand_ins(sizes)
+        return sizes, (*notes, *stand_ins)
+
+    def _settle_times(self, parts: list[_Part]) -> None:
+        """Give each file its unit, and put the files in order of time."""
+        self.notes += self.calendar.zones
+        for part in parts:
+            where = f"in {part.name}, " if len(parts) > 1 else ""
+            try:
+                part.settle_times()
+            except InputError as error:
+                raise InputError(f"{where}{error}") from None
+            self.notes += [where + note for note in part.timeline.notes]
+        units = {part.timeline.unit for part in parts}
+        if None in units or len(units) > 1:  # Else the numbers sort as they are, to the last digit.
+            for part in parts:
+                part.times = (
+                    part.times if part.timeline.seconds is None else [part.timeline.seconds]
+                )
+        # Rotated logs may come in any order, and share the second at which they meet.
+        parts.sort(key=lambda part: (part.times[0][0], part.times[0][-1]))
 
     def _names_in_use(self, codes: Ints) -> tuple[list[str], Ints | None]:
         """The names of the files that `codes` use, and each code's position among them.
@@ -151,7 +206,7 @@ class Collector:
         self.code_of = {}
         used[codes] = True
         in_use = list(compress(ids, used))
-        drop_query = self._options.drop_query
+        drop_query = self.options.drop_query
         names, notes = files_of(in_use, self._has_hosts, self.is_origin, drop_query)
         self.notes += notes
         if names == ids:
@@ -174,11 +229,16 @@ class Collector:
         self, codes: Ints, parts: list[_Part], timed: bool, ids: int
     ) -> tuple[Ints, Floats | None, Ints | None]:
         """The requests, their times in seconds, and their clients."""
-        times = np.concatenate([t for part in parts for t in part.times]) if timed else None
+        times = _end_to_end([part.times[0] for part in parts]) if timed else None
+        in_seconds = [part.timeline.seconds for part in parts if part.timeline.seconds is not None]
+        seconds = _end_to_end(in_seconds) if len(in_seconds) == len(parts) else None
+        del in_seconds
         clients = None
-        if all(part.clients for part in parts):
-            clients = np.concatenate([c for part in parts for c in part.clients])
-            clients = None if np.isin(clients, _NO_CLIENT).all() else clients
+        if any(part.clients for part in parts):
+            by_part = [part.clients or [np.full(part.rows, NO_CLIENT)] for part in parts]
+            clients = np.concatenate([keys for own in by_part for keys in own])
+            clients = None if np.all(clients == NO_CLIENT) else clients
+            del by_part
         ranges = []
         start = 0
         for part in parts:
@@ -186,8 +246,8 @@ class Collector:
             part.codes = []
             part.times = []
             part.clients = []
+            part.timeline = part.timeline._replace(seconds=None)
             start = start + part.rows
-        seconds = None if times is None else in_seconds(times, self.ticks_per_second)
         kept: Ints | slice = slice(None)
         if ranges:
             all_ranges = Ranges(*map(np.concatenate, zip(*ranges, strict=True)))
@@ -222,6 +282,10 @@ class Collector:
             joined = counted(len(sizes), "request")
             self.notes.append(f"joined {len(rows):,} responses of status 206 into {joined}")
         return np.delete(np.arange(len(codes)), rows[~is_first])
+
+
+def _end_to_end(arrays: list[Times]) -> Times:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
 def _stable_order(times: Times) -> Ints:

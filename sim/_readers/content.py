@@ -26,6 +26,7 @@ class Options:
     drop_query: bool = False
     date_order: str | None = None
     is_catalog: bool = False  # Each row is a file with its size.
+    needs_times: bool = False  # The command has no use for a trace without times.
 
     @property
     def columns(self) -> dict[str, str]:
@@ -35,6 +36,12 @@ class Options:
     @property
     def names_columns(self) -> bool:
         return self.delimiter is not None or not all(map(is_none, self.columns.values()))
+
+
+def no_order(options: Options) -> str:
+    """The refusal of a table of counts where a trace is needed."""
+    remedy = "a replay needs a log with times" if options.needs_times else "use --popularity"
+    return f"it is a table of counts, which has no order in time; {remedy}"
 
 
 def is_none(column: str | None) -> bool:
@@ -47,7 +54,7 @@ class Content:
     """A table has only `counts`. A trace also has `requests`: indexes of `names`, in time order.
 
     `times` and `clients` have an entry for each request; the sizes one for each name. A client is
-    any number.
+    any number, or `NO_CLIENT`. A size is `UNKNOWN` only in a catalog.
     """
 
     names: list[str]

@@ -28,12 +28,21 @@ def is_written_date(text: str) -> bool:
 
 
 class Calendar:
-    """Reads 3/4/2026 in the given order, or day first until some row tells the order."""
+    """Reads 3/4/2026 in the given order, or day first until some row tells the order.
+
+    Attributes:
+        has_local_times: whether a date of the current file had no zone.
+        midnights: for each rarer spelling of a day and its zone, when that day began.
+        zones: a note for each zone that was given by its name.
+    """
 
     def __init__(self, order: str | None = None) -> None:
         if order not in (None, DAY_FIRST, MONTH_FIRST):
             raise InputError(f"the order of dates must be dmy or mdy, not {order!r}")
         self._order = order
+        self.has_local_times = False
+        self.midnights: dict[str, datetime | None] = {}
+        self.zones: dict[str, None] = {}
         self._unsure = ""
         self._told: dict[str, str] = {}  # By order, a date that can only be in that order.
 
@@ -49,10 +58,10 @@ class Calendar:
             name = fields["month"].lower()
             month = int(name) if name.isdecimal() else MONTHS.index(name) + 1
         year = int(fields["year"])
-        try:  # As POSIX has it, two digits mean 1969 to 2068.
-            return datetime(year if year > 99 else 1969 + (year - 69) % 100, month, day), fields[
-                "rest"
-            ]
+        if year <= 99:  # As POSIX has it, two digits mean 1969 to 2068.
+            year = 1969 + (year - 69) % 100
+        try:
+            return datetime(year, month, day), fields["rest"]
         except ValueError:
             return None
 

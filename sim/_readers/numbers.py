@@ -16,6 +16,8 @@ _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _WITH_UNIT = re.compile(r"([\d.,]+)\s?([kmgt]i?b?|b)", re.IGNORECASE)
 _PLAIN_SIZE = re.compile(r"\d+(\.\d+e\+?\d+)?", re.IGNORECASE)
 _LARGEST = 2**63 - 1
+# In place of a size that is blank, or no number.
+UNKNOWN = -1
 _OTHER_MARK = {".": ",", ",": "."}
 _WRITTEN_WITH = {
     mark: re.compile(
@@ -127,7 +129,7 @@ def parse_number(text: str, decimal: str | None) -> float | None:
 
 
 def parse_sizes(texts: Sequence[str], unit: int, decimal: str | None) -> Ints:
-    """The bytes that each text states. One that is no size gives 0, which stands for unknown."""
+    """The bytes that each text states. One that is no size gives `UNKNOWN`."""
     if unit == 1 and (plain := plain_integers(texts)) is not None:
         return plain
     by_text = {text: _parse_size(text.strip(), unit, decimal) for text in set(texts)}
@@ -141,4 +143,4 @@ def _parse_size(text: str, unit: int, decimal: str | None) -> int:
     elif size is None and (amount := _WITH_UNIT.fullmatch(text)):
         size = parse_number(amount[1], decimal or ".")
         unit = parse_size(f"1{amount[2]}")
-    return round(size * unit) if size is not None and 0 <= size * unit < _LARGEST else 0
+    return round(size * unit) if size is not None and 0 <= size * unit < _LARGEST else UNKNOWN

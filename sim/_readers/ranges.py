@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Flags, Floats, Ints
+from .clients import NO_CLIENT
+from .numbers import UNKNOWN
 
 LONGEST_GAP_SECONDS = 300
 
 
 class Ranges(NamedTuple):
-    """Responses of status 206: their rows, their bytes, and the whole file's bytes or 0."""
+    """Responses of status 206: their rows, their bytes, and the whole file's if above 0."""
 
     rows: Ints
     sent: Ints
@@ -26,9 +28,12 @@ def join(ranges: Ranges, files: Ints, clients: Ints, seconds: Floats) -> tuple[F
     begins = np.ones(len(order), np.bool_)
     begins[1:] = np.diff(seconds[order]) > LONGEST_GAP_SECONDS
     begins[1:] |= (np.diff(files[order]) != 0) | (np.diff(clients[order]) != 0)
+    begins |= clients[order] == NO_CLIENT
     starts = np.flatnonzero(begins)
     totals = np.maximum.reduceat(ranges.totals[order], starts)
-    sent = np.minimum(np.add.reduceat(ranges.sent[order].astype(np.float64), starts), 2.0**62)
+    known = np.maximum(ranges.sent[order], 0).astype(np.float64)
+    sent = np.minimum(np.add.reduceat(known, starts), 2.0**62)
+    sent[np.maximum.reduceat(ranges.sent[order], starts) == UNKNOWN] = UNKNOWN
     is_first = np.zeros_like(begins)
     sizes = np.zeros_like(order)
     is_first[order[starts]] = True

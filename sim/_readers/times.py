@@ -1,6 +1,5 @@
 """Times as people and programs write them. A bare number may count seconds or less."""
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -11,23 +10,26 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from codec import InputError
-
 from .._types import Floats
+from .content import Options
 from .dates import MONTHS, Calendar, is_written_date
 from .numbers import is_date, is_number, parse_number, plain_integers
+from .spellings import parse_spelling
 
 Times: TypeAlias = NDArray[Any]
 
 _LOG_TIME = re.compile(r"\[?(\d\d)/([A-Z][a-z]{2})/(\d{4}):([\d:.]+) ?([+-]\d{4})?\]?")
+_LOG_SECOND = slice(len("04/Mar/2026:10:00"), len("04/Mar/2026:10:00:00"))
+_SECOND_OF = {f":{second:02}": second for second in range(60)}
 _MONTH_NUMBERS = {name.title(): f"{number:02}" for number, name in enumerate(MONTHS, 1)}
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s?([ap]m)?Z?", re.IGNORECASE)
+_CLOCK_IN_TEXT = re.compile(
+    r"(?<![\d:+-])\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m\b)?", re.IGNORECASE
+)
+_ZONE_NAME = re.compile(r"\b[A-Z]{3,5}\Z")
 DAY = 86_400
 # A time of day is below this, whether in seconds or written as HHMMSS.
 _CLOCK_SPAN = 10**6
-# Seconds since 1970 are below this for centuries, so a larger number counts thousandths or less.
-_LATEST_SECOND = 10**11
-_COMPACT_YEARS = range(1990, 2100)
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # In place of ticks per second, for times that only give an order.
 ORDER_ONLY = 0
@@ -35,6 +37,16 @@ ORDER_ONLY = 0
 
 def is_clock(text: str) -> bool:
     return bool(_CLOCK.fullmatch(text) or re.fullmatch(r"\d{1,6}(\.\d+)?", text))
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text))
+
+
+def is_day(text: str) -> bool:
+    """Whether a text is a date, with no time of day or with midnight's."""
+    clock = _CLOCK_IN_TEXT.search(text)
+    return is_written_date(text) and (clock is None or not parse_clock(clock[0]))
 
 
 def is_moment(text: str) -> bool:
@@ -51,18 +63,44 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
         return parse_number(text, decimal)
     elif text[4:5] == "/" and text[:4].isdecimal():
         text = text.replace("/", "-", 2)
-    text = text.removesuffix(" UTC").removesuffix(" GMT")
     seconds = 0.0
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
-        if (written := calendar.split(text)) is None:
+        if (found := _midnight_and_clock(text, calendar)) is None:
             return None
-        moment, clock = written
-        if clock and not _CLOCK.fullmatch(clock):
-            return None
-        seconds = parse_clock(clock) or 0
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() + seconds
+        moment, seconds = found
+    if moment.tzinfo is None:
+        calendar.has_local_times = True
+        moment = moment.replace(tzinfo=UTC)
+    return moment.timestamp() + seconds
+
+
+def _midnight_and_clock(text: str, calendar: Calendar) -> tuple[datetime, float] | None:
+    """The start of a text's day, and the seconds since. All times of one day share the first."""
+    clock = _CLOCK_IN_TEXT.search(text)
+    before, after = (text, "") if clock is None else (text[: clock.start()], text[clock.end() :])
+    shape = f"{before}\0{after}"
+    if shape not in calendar.midnights:
+        calendar.midnights[shape] = _midnight(before, after, calendar)
+    if (midnight := calendar.midnights[shape]) is None:
+        return None
+    return midnight, 0.0 if clock is None else parse_clock(clock[0]) or 0.0
+
+
+def _midnight(before: str, after: str, calendar: Calendar) -> datetime | None:
+    """The start of the day in a text, of which `before` and `after` surround the time of day."""
+    text = f"{before} 00:00:00 {after}"
+    if (written := calendar.split(f"{before} {after}".strip())) is not None:
+        day, zone = written
+        if not zone:
+            return day
+        text = f"{day:%Y-%m-%d} 00:00:00 {zone}"
+    midnight = parse_spelling(text)
+    name = _ZONE_NAME.search(after.strip())
+    if midnight is not None and name is not None and midnight.utcoffset():
+        calendar.zones[f"{name[0]} is read as UTC{midnight:%z}"] = None
+    return midnight
 
 
 def parse_clock(text: str) -> float | None:
@@ -83,7 +121,26 @@ def each_time(texts: Sequence[str], parse: Callable[[str], float | None]) -> Tim
     return np.array([parse(text.strip()) for text in distinct], np.float64)[which]
 
 
+def _log_times(texts: Sequence[str], calendar: Calendar) -> Times:
+    """Times as web servers write them. Each minute is parsed once, which is only quicker."""
+    start_of: dict[str, float | None] = {}
+
+    def parse(text: str) -> float | None:
+        second = _SECOND_OF.get(text[_LOG_SECOND])
+        if second is None or text[2] != "/":
+            return parse_time(text, calendar)
+        minute = f"{text[: _LOG_SECOND.start]}:00{text[_LOG_SECOND.stop :]}"
+        if minute not in start_of:
+            start_of[minute] = parse_time(minute, calendar)
+        start = start_of[minute]
+        return None if start is None else start + second
+
+    return each_time(texts, parse)
+
+
 def lenient_times(texts: Sequence[str], decimal: str | None, calendar: Calendar) -> Times:
+    if texts and _LOG_TIME.fullmatch(texts[0]):
+        return _log_times(texts, calendar)
     if texts and ":" in texts[0]:
         return each_time(texts, lambda text: parse_time(text, calendar, decimal))
     if (plain := plain_integers(texts)) is not None:
@@ -125,24 +182,12 @@ def ticks_of(name: str, first_values: Sequence[str], has_date: bool) -> int | No
     """The ticks in a second, if a time column's name or values tell. Else None."""
     if has_date:  # 13000 could be seconds, or half past one.
         return None if all(":" in text for text in first_values) else ORDER_ONLY
-    unit = re.search(r"((?<=[\W_])[mun]s|[MUN]s)\W*$", name)
+    unit = re.search(r"((?<=[\W_])(?:[mun]?s|sec|seconds)|[MUN]s)\W*$", name)
     in_numbers = unit and not any(map(is_date, first_values))
-    return TICKS_PER_SECOND[unit[1].lower()] if unit and in_numbers else None
+    return TICKS_PER_SECOND.get(unit[1].lower(), 1) if unit and in_numbers else None
 
 
-def in_seconds(times: Times, ticks_per_second: int | None) -> Floats | None:
-    if ticks_per_second == ORDER_ONLY:
-        return None
-    if ticks_per_second is None:
-        if all(int(time) // 10**10 in _COMPACT_YEARS for time in (times.min(), times.max())):
-            return _from_compact(times.astype(np.int64))
-        ticks_per_second = 1
-        while times.max() >= _LATEST_SECOND * ticks_per_second:
-            ticks_per_second *= 1000
-    return np.asarray(times / ticks_per_second, np.float64)
-
-
-def _from_compact(stamps: Times) -> Floats | None:
+def from_compact(stamps: Times) -> Floats | None:
     """Seconds from numbers of the form YYYYMMDDHHMMSS, or None if one is no such time."""
     days, clocks = np.divmod(stamps, _CLOCK_SPAN)
     distinct, which = np.unique(days, return_inverse=True)
@@ -153,14 +198,11 @@ def _from_compact(stamps: Times) -> Floats | None:
     return seconds if sound else None
 
 
-def require_times(
-    times: Times, text_of: Callable[[int], str], line_of: Callable[[int], int]
-) -> Times:
-    if times.dtype.kind == "f" and not math.isfinite(times.sum()):
-        row = int(np.argmin(np.isfinite(times)))
-        raise InputError(
-            f"line {line_of(row)}: the time {text_of(row).strip()[:40]!r} is not a plain number or "
-            "a date; fix it, give --decimal, or keep the file's order with "
-            "--time-column none"
-        )
-    return times
+def unreadable_time(text: str, options: Options) -> str:
+    """Why a time cannot be read, with the remedies that the command in use accepts."""
+    remedies = ["give --decimal" if is_number(text) else "write it as in 2026-03-04T05:06:07Z"]
+    if not options.needs_times:
+        remedies.append("keep the file's order with --time-column none")
+    return (
+        f"the time {text.strip()[:40]!r} is not a plain number or a date; {', or '.join(remedies)}"
+    )

@@ -63,6 +63,12 @@ def with_catalog(log: Workload, catalog: Mapping[str, int], file_size: int | str
         )
     logged, size_notes = _logged_sizes(log, others, file_size)
     sizes = np.array([*map(catalog.__getitem__, names[: len(catalog)]), *logged], np.int64)
+    blank = np.flatnonzero(sizes[numbers] == _readers.UNKNOWN)
+    if len(blank) and log.mean_sizes is not None:
+        sizes[numbers[blank]] = log.mean_sizes[blank]
+        size_notes.append(f"the log gives {counted(len(blank), 'size')} that the catalog lacks")
+    sizes, stand_ins = _readers.with_stand_ins(sizes)
+    size_notes += stand_ins
     renumbered = replace(
         log,
         names=tuple(names),

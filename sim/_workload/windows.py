@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from .._readers import NO_CLIENT
 from .._types import Floats, Ints
 from .catalog import Log
 from .slots import Slot
@@ -65,13 +66,14 @@ class Windows:
 def users_of(log: Workload, users: int, seed: int) -> Ints:
     """The user of each request. Clients join the users in turn.
 
-    With no clients, each request goes to a user at random. Dealing those in turn would load all
-    users equally, which suits coding as no real audience does.
+    A request with no client goes to a user at random. Dealing those in turn would load all users
+    equally, which suits coding as no real audience does.
     """
     assert log.trace is not None
+    at_random = np.random.default_rng(seed).integers(users, size=len(log.trace))
     if log.clients is None:
-        return np.random.default_rng(seed).integers(users, size=len(log.trace))
-    return log.clients % users
+        return at_random
+    return np.where(log.clients == NO_CLIENT, at_random, log.clients % users)
 
 
 def _since_start(times: Floats) -> Ints:

@@ -35,6 +35,7 @@ class Workload:
         mean_sizes: each file's mean bytes over a trace's requests. `replay` uses them.
         times: each request's time in seconds, if the trace has them.
         clients: each request's client, numbered in order of first request, if the trace has them.
+            It is -1 for a request that names none.
     """
 
     names: tuple[str, ...]
@@ -135,7 +136,7 @@ def read_fields(
     fields = {"description": f"{name}: {'; '.join(facts)}", "size_notes": content.size_notes}
     if not want_trace:
         return fields | _ranked(content.names, content.counts, None, sizes=content.sizes)
-    clients = None if content.clients is None else renumbered(content.clients)
+    clients = None if content.clients is None else _numbered_clients(content.clients)
     sizes = {"sizes": content.sizes, "mean_sizes": content.mean_sizes}
     ranked = _ranked(content.names, content.counts, content.requests, **sizes)
     return fields | ranked | {"times": content.times, "clients": clients}
@@ -146,6 +147,14 @@ def first_requests(numbers: Ints) -> Ints:
     firsts = np.full(numbers.max() + 1, len(numbers))
     np.minimum.at(firsts, numbers, np.arange(len(numbers)))
     return np.sort(firsts[firsts < len(numbers)])
+
+
+def _numbered_clients(keys: Ints) -> Ints:
+    is_named = keys != _readers.NO_CLIENT
+    if is_named.all():
+        return renumbered(keys)
+    keys[is_named] = renumbered(keys[is_named])
+    return keys
 
 
 def renumbered(numbers: Ints) -> Ints:

@@ -102,11 +102,12 @@ class Parsing:
     def options(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in Parsing.__annotations__}
 
-    def read(self, paths: list[Path], as_trace: bool) -> "Workload":
+    def read(self, paths: list[Path], as_trace: bool, needs_times: bool = False) -> "Workload":
         from .._workload.workload import Workload, read_fields
 
+        options = self.options | {"needs_times": needs_times}
         with reading_progress() as progress:
-            workload = Workload(**read_fields(paths, self.options, as_trace, progress))
+            workload = Workload(**read_fields(paths, options, as_trace, progress))
         say(f"read {workload.description}")
         return workload
 

@@ -98,7 +98,7 @@ def replay(
         raise UsageError("--exclude goes with --library")
     if library:
         open_library(library, exclude)  # For its note on hidden files.
-    workload = parsing.read(logs, as_trace=True)
+    workload = parsing.read(logs, as_trace=True, needs_times=True)
     log = prepared(
         workload, catalog, library, exclude or (), file_size, popularity or None,
         Options(**parsing.options),

@@ -57,8 +57,8 @@ def identify(sample: Sample) -> tuple[Format, Sample]:
     if options.names_columns and not takes_them and found.IS_TEXT:
         if options.format:
             raise InputError(f"the format {found.NAME} has fixed columns; use --format table")
-        # The user knows better, and each of these has its fields between spaces.
-        sample = replace(sample, options=replace(options, delimiter=options.delimiter or "space"))
+        delimiter = options.delimiter or found.DELIMITER  # The user knows better.
+        sample = replace(sample, options=replace(options, delimiter=delimiter))
         found = next(kind for kind in FORMATS if kind.HAS_COLUMNS and kind.recognizes(sample))
     if isinstance(found, Delimited) and options.encoding is None:
         refuse_binary(sample.head, sample.encoding)

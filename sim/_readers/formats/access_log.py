@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from codec import InputError
 
+from ..clients import is_address, passed_over
 from ..collector import Collector
 from ..content import is_none
 from ..sources.source import Source
+from ..table.words import is_forwarded
 from ..times import each_time, lenient_times
-from .format_string import Patterns, patterns_of
+from .format_string import Patterns, patterns_of, variables_of
 from .line_log import Columns, Tally, add_lines, add_requests, batches_of, matches_most
 from .protocol import Format, Sample
 
@@ -37,9 +39,12 @@ class Row(NamedTuple):
     prefix: str = ""
     is_origin: bool = False  # Whether a URL's scheme and port say nothing of the file.
     is_padded: bool = False  # Whether several spaces may stand for one.
+    more: str = ""  # What often follows, and is read only if an option names one of its variables.
 
 
 _CLF = '[$time_local] "$request" $status $body_bytes_sent '
+# The rest of nginx's usual format `main`.
+_MAIN = '"$http_referer" "$http_user_agent" "$http_x_forwarded_for"'
 _BALANCER = (
     "$time_iso8601 $elb $remote_addr:$port $target $request_time $target_time $response_time "
     '$status $target_status $received $bytes_sent "$request"'
@@ -50,7 +55,9 @@ ROWS = (
         "vhost",
         "Common Log Format after a virtual host",
         f"$host $remote_addr $ident $remote_user {_CLF}",
-        evidence=r"([\w.-]*[A-Za-z_][\w.-]*(:\d+)?|[\d.]+:\d+) \w[^ ]* [^ ]+ [^ ]+ \[",
+        evidence=r"([\w.-]*[A-Za-z_][\w.-]*(:\d+)?|[\d.]+:\d+) "
+        r"[\w\[:][^ ]*((?<=,) [^ ]+)* [^ ]+ [^ ]+ \[",
+        more=_MAIN,
     ),
     Row(
         "ingress-nginx",
@@ -58,8 +65,14 @@ ROWS = (
         f'$remote_addr - $remote_user {_CLF}"$referer" "$agent" $length $seconds '
         "[$proxy_upstream_name]",
     ),
-    Row("clf", "Common Log Format", f"$remote_addr $ident $user {_CLF}", prefix=_ANY_WORDS),
-    Row("clf", "Common Log Format", f"$start{_CLF}"),
+    Row(
+        "clf",
+        "Common Log Format",
+        f"$remote_addr $ident $user {_CLF}",
+        prefix=_ANY_WORDS,
+        more=_MAIN,
+    ),
+    Row("clf", "Common Log Format", f"$start{_CLF}", more=_MAIN),
     Row(
         "s3",
         "Amazon S3's access log",
@@ -82,6 +95,13 @@ ROWS = (
         evidence=r"\d{9,10}\.\d+ +-?\d+ +[^ ]+ +[A-Z_]+/",
         is_padded=True,
     ),
+    Row(
+        "bunny",
+        "Bunny CDN's log",
+        "$cache|$status|$msec|$bytes_sent|$zone|$remote_addr|$http_referer|$request_uri|",
+        evidence=r"[A-Z-]+\|\d{3}\|\d{13}\|",
+        is_origin=True,
+    ),
 )
 
 
@@ -93,6 +113,8 @@ class AccessLog(Format):
     def __init__(self, name: str | None) -> None:
         self.NAME = name or "--log-format"
         self._rows = [row for row in ROWS if row.name == name]
+        if name == "bunny":
+            self.DELIMITER = "|"
 
     def _readings(self, sample: Sample, as_told: bool) -> list[tuple[Row, Patterns, bool]]:
         """The ways to read this format, with and without a syslog prefix, and whether each fits."""
@@ -101,6 +123,9 @@ class AccessLog(Format):
         columns = {key.removesuffix("_column"): name for key, name in options.columns.items()}
         chosen = {role: None if is_none(name) else name for role, name in columns.items()}
         for row in self._rows or [Row("", "the given log format", options.log_format or "")]:
+            named = {name.lstrip("$") for name in chosen.values() if name and as_told}
+            if named & set(variables_of(row.more)):
+                row = row._replace(layout=row.layout + row.more, more="")
             wanted, sound, strftime = patterns_of(row.layout, chosen if as_told else {})
             if row.is_padded:
                 wanted, sound = (re.sub(r"(?<!\^)\\ ", " ++", text) for text in (wanted, sound))
@@ -121,7 +146,12 @@ class AccessLog(Format):
             raise InputError(
                 f"its lines do not follow --log-format, such as {sample.records[0][:200]!r}"
             )
-        into.notes.append(row.note)
+        if not fits and row.layout.endswith(_MAIN) and sample.records:
+            raise InputError(
+                f"its lines do not end as nginx's format main does, with {_MAIN}, such as "
+                f"{sample.records[0][:200]!r}; give --log-format"
+            )
+        into.notes += [row.note, *_forwarding_notes(row, sample)]
         into.is_origin = row.is_origin
         tally = Tally(row.note, into)
 
@@ -136,6 +166,25 @@ class AccessLog(Format):
         for batch in batches_of(source, sample):
             add_lines(batch, patterns.wanted, re.compile(patterns.sound), tally, add)
         tally.finish()
+
+
+def _forwarding_notes(row: Row, sample: Sample) -> list[str]:
+    """A note if the lines have forwarded addresses that are not taken for the clients."""
+    if sample.options.client_column is not None:
+        return []
+    layout = row.layout + row.more
+    variables = variables_of(layout)
+    for name in filter(is_forwarded, variables if "remote_addr" in variables else ()):
+        id_column = sample.options.id_column
+        wanted = patterns_of(
+            layout, {"client": name} | ({"id": id_column} if id_column else {})
+        ).wanted
+        line = re.compile(f"(?:{_SYSLOG})?{row.prefix}{wanted}")
+        if any(
+            (found := line.match(text)) and is_address(found["client"]) for text in sample.records
+        ):
+            return [passed_over(name)]
+    return []
 
 
 def _parse_as(strftime: str, text: str) -> float | None:

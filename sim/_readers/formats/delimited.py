@@ -5,7 +5,7 @@ from typing import ClassVar
 from ..collector import Collector
 from ..sources.source import Source
 from ..table import words
-from ..table.roles import Preset, Roles, find_roles
+from ..table.roles import Preset, Roles, find_roles, forwarding_notes
 from ..table.rows import Layout, read_rows
 from .protocol import Format, Sample
 
@@ -45,6 +45,7 @@ class Delimited(Format):
         into.notes += [
             f"{role} = {shape.label(at)}" for role, at in shown.items() if at is not None
         ]
+        into.notes += forwarding_notes(roles, shape.header, shape.column, sample.options)
         filters = set(f"{words.STATUSES} {words.METHODS}".split())
         if filters & set(map(words.word, shape.header)):
             into.notes.append("every row counts, whatever its status or method")

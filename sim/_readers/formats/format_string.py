@@ -40,6 +40,7 @@ _QUOTED = r'[^"\\\n]*+(?:\\.[^"\\\n]*+)*+'
 _URL = r'[^ "\n]++(?:(?<=\\)"[^ "\n]*+| ++(?![Hh][Tt][Tt][Pp]/|-")[^ "\n]++)*+'
 # After retries, nginx lists several: "502, 200 : 200".
 _LIST = r"[^ \n]++(?:(?:(?<=,)| :) [^ \n]++)*+"
+_ADDRESSES = r"[^ \n]*+(?:(?<=,) [^ \n]++)*+"
 
 
 class Patterns(NamedTuple):
@@ -84,6 +85,10 @@ def patterns_of(layout: str, chosen: Mapping[str, str | None]) -> Patterns:
         sound.append(any_one + then)
         strftime = field.strftime if role == "time" else strftime
     return Patterns("".join(wanted) + ".*+", "".join(sound) + ".*", strftime)
+
+
+def variables_of(layout: str) -> list[str]:
+    return [field.name for field in _fields(_in_nginx_terms(_without_directive(layout)))[1]]
 
 
 def _without_directive(layout: str) -> str:
@@ -147,6 +152,8 @@ def _roles(names: list[str], chosen: Mapping[str, str | None]) -> dict[int, str]
             "the log format has no URL: it needs $request, $request_uri or $uri as in nginx, or %r "
             "or %U as in Apache; or name the variable with --id-column"
         )
+    if "client" in at_of and "remote_addr" in names and names[at_of["client"]] != "remote_addr":
+        at_of["peer"] = names.index("remote_addr")
     if names[at_of["id"]] not in ("uri", "document_uri"):
         at_of.pop("query", None)
     if names[at_of["id"]] == "request":
@@ -177,6 +184,8 @@ def _field_patterns(field: _Field, role: str | None) -> tuple[str, str]:
         text = rf"[^ \n]++(?: ++[^ \n]++){{{words}}}" if end == r"\ " else text
     elif name == "remote_addr" and end == ":":  # An IPv6 address has colons of its own.
         text = r"[^ \n]+"
+    elif name == "remote_addr" and end == r"\ ":  # Servers put a forwarded list in its place.
+        text = _ADDRESSES
     elif field.then[:1] == " " and name.startswith(("upstream_", "http_x_forwarded_for")):
         text = _LIST
     elif field.then[:1] == " " and name in ("remote_user", "words"):

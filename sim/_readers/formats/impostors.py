@@ -7,6 +7,7 @@ from codec import InputError
 
 from ..sources.encoding import binary_line
 from ..table import values, words
+from ..table.roles import name_the_columns
 from .protocol import Sample
 
 _BY_MAGIC = {
@@ -48,6 +49,7 @@ def refuse_unknown_log(sample: Sample) -> None:
     signs = [sum(bool(sign.search(line)) for sign in _LOG_SIGNS) for line in sample.records]
     if not values.mostly([count >= 2 for count in signs]):
         return
+    shape = None
     with suppress(InputError):
         shape = sample.shape
         if words.KNOWN & set(map(words.word, shape.header)):
@@ -55,6 +57,9 @@ def refuse_unknown_log(sample: Sample) -> None:
         # Two columns are a time and an id.
         if shape.width == 2 and all(len(field.split()) <= 3 for row in shape.body for field in row):
             return
+    if shape is not None and shape.delimiter in ("|", "\t") and shape.width > 2:
+        problem = "it is a log in no known format, with several fields"
+        raise shape.ambiguity(problem, name_the_columns(sample.options))
     raise InputError(
         f"it is a log in no known format: its lines have several fields, as in "
         f"{sample.records[0][:200]!r}; give --log-format with the log_format of nginx or the "

@@ -1,7 +1,7 @@
 """JSON Lines: an object on each line. A nested field is named like `request.uri`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import repeat
 from typing import Any
@@ -13,7 +13,7 @@ from .named_fields import NamedFields
 from .protocol import Format, Sample
 
 _NOTE = "JSON Lines"
-_DEEPEST = 3
+_DEEPEST = 4
 
 Record = dict[str, Any]
 
@@ -26,24 +26,26 @@ def _parsed(line: str) -> Record | None:
     return record if isinstance(record, dict) else None
 
 
-def _records(lines: list[str], tally: Tally) -> list[Record]:
-    """The object on each line. Malformed lines go to `tally`.
+def _records(lines: list[str], tally: Tally) -> tuple[list[Record], Sequence[int]]:
+    """The object on each line, and those lines' numbers. Malformed lines go to `tally`.
 
     The lines are first parsed as one array, which is several times quicker.
     """
+    numbers = range(tally.next_line, tally.next_line + len(lines))
+    tally.next_line += len(lines)
     try:
         records: list[Record] = json.loads(f"[{','.join(lines)}]")
         if len(records) == len(lines) and set(map(type, records)) == {dict}:
-            return records
+            return records, numbers
     except (ValueError, RecursionError):
         pass
-    records = []
-    for line in filter(str.strip, lines):
-        if (record := _parsed(line)) is None:
+    record_on = {}
+    for number, line in zip(numbers, lines, strict=True):
+        if (record := _parsed(line)) is not None:
+            record_on[number] = record
+        elif line.strip():
             tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
-        else:
-            records.append(record)
-    return records
+    return list(record_on.values()), list(record_on)
 
 
 def _paths(record: Record, parents: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
@@ -86,6 +88,6 @@ class JsonLines(Format):
         tally = Tally(_NOTE, into)
         into.notes += [_NOTE, *fields.notes]
         for batch in batches_of(source, sample, characters=1 << 16):
-            records = _records(batch.split("\n")[:-1], tally)
-            fields.add(partial(_column, paths, records), into, tally)
+            records, lines = _records(batch.split("\n")[:-1], tally)
+            fields.add(partial(_column, paths, records), lines, into, tally)
         tally.finish()

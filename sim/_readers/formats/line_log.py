@@ -5,7 +5,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress, repeat
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from codec import InputError
 
 from ..._types import Ints
 from ..collector import MALFORMED, Collector
-from ..numbers import parse_sizes, plain_integers
+from ..numbers import UNKNOWN, parse_sizes, plain_integers
 from ..ranges import Ranges
 from ..sources.source import Source, line_batches
-from ..times import Times
+from ..times import Times, unreadable_time
 from .protocol import Format, Sample
 
-Columns = dict[str, list[str]]
+# By role, a field of each of some lines. The role "line" has their numbers.
+Columns = dict[str, Any]
 
 # More malformed lines than both of these mean that the file is something else.
 _MALFORMED_LINES = 5
@@ -42,9 +43,16 @@ def why_not_wanted(method: str | None, status: str | None) -> str | None:
 
 
 class Tally:
-    """Counts the lines of one file that are left out, and refuses it if too many are malformed."""
+    """Counts the lines of one file that are left out, and refuses it if too many are malformed.
+
+    Attributes:
+        next_line: the number of the first line that has not been read yet.
+    """
 
     def __init__(self, name: str, into: Collector) -> None:
+        self.next_line = 1
+        self._bad_times = 0
+        self._bad_time = ""
         self._name = name
         self._into = into
         self._rows_before = into.rows
@@ -59,8 +67,17 @@ class Tally:
             self._malformed = self._malformed + 1
             self._example = self._example or line[:60]
 
+    def leave_out_time(self, text: str, line: int) -> None:
+        self._bad_times += 1
+        self._bad_time = (
+            self._bad_time or f"line {line}: {unreadable_time(text, self._into.options)}"
+        )
+        self.leave_out(MALFORMED, f"line {line}, with the time {text}")
+
     def finish(self) -> None:
         lines = self._left_out + self._into.rows - self._rows_before
+        if self._bad_times > max(_MALFORMED_LINES, _MALFORMED_SHARE * lines):
+            raise InputError(f"{self._bad_times:,} of its times cannot be read; {self._bad_time}")
         if self._malformed > max(_MALFORMED_LINES, _MALFORMED_SHARE * lines):
             raise InputError(
                 f"{self._malformed:,} of its {lines:,} lines are not {self._name}, such as "
@@ -80,26 +97,27 @@ def batches_of(source: Source, sample: Sample, characters: int = 1 << 18) -> Ite
             yield batch.replace("\0", "") if "\0" in batch else batch
 
 
-def split_lines(record: str, text: str) -> tuple[Columns, list[str]]:
-    """The named groups of the lines that match `record`, and the other lines but blank ones.
+def split_lines(record: str, text: str, first_line: int) -> tuple[Columns, list[str], int]:
+    """The named groups of the lines that match `record`, the others but blank ones, and a count.
 
     One pass of one pattern does it, with no Python for each line.
     """
     # Scanning for one character is much quicker than for two, but may run over a line's end.
     # That is likely only in the last field, and shows in the lines that come out.
     quick = _OR_LINE_END.sub(r"[^\1]", record, max(1, len(_OR_LINE_END.findall(record)) - 1))
-    columns, others, lines = _split(quick, text)
+    columns, others, lines = _split(quick, text, first_line)
     if lines != text.count("\n") or any(map(re.compile(record, re.ASCII).fullmatch, others)):
-        columns, others, _ = _split(record, text)
-    return columns, others
+        return _split(record, text, first_line)
+    return columns, others, lines
 
 
-def _split(record: str, text: str) -> tuple[Columns, list[str], int]:
+def _split(record: str, text: str, first_line: int) -> tuple[Columns, list[str], int]:
     pattern = re.compile(rf"(?:{record}|(?P<other>.*+))\n", re.ASCII)
     fields = pattern.split(text)
     stride = pattern.groups + 1
-    columns = {name: fields[at::stride] for name, at in pattern.groupindex.items()}
+    columns: Columns = {name: fields[at::stride] for name, at in pattern.groupindex.items()}
     others = columns.pop("other")
+    columns["line"] = range(first_line, first_line + len(others))
     if others.count(None) == len(others):
         return columns, [], len(others)
     matched = list(map(operator.is_, others, repeat(None)))
@@ -135,7 +153,8 @@ class LineLog(Format):
 def add_lines(
     text: str, wanted: str, sound: re.Pattern[str], tally: Tally, add: Callable[[Columns], None]
 ) -> None:
-    columns, others = split_lines(wanted, text)
+    columns, others, lines = split_lines(wanted, text, tally.next_line)
+    tally.next_line += lines
     for line in others:
         reason = "of comment" if line[0] == "#" else None
         if reason is None and (found := sound.fullmatch(line)):
@@ -150,12 +169,17 @@ def _sizes(texts: Sequence[str]) -> Ints:
     """The bytes that each text states. For a Content-Range, they are the whole file's."""
     if (plain := plain_integers(texts)) is not None:
         return plain
-    numbers = ["0" if text == "-" else text.rpartition("/")[2] for text in texts]
+    numbers = [text.rpartition("/")[2] for text in texts]
     return parse_sizes(numbers, 1, None)
 
 
+def _either(better: Ints | None, other: Ints) -> Ints:
+    """The sizes in `better`, and those in `other` where they are 0 or unknown."""
+    return other if better is None else np.where(better > 0, better, np.maximum(better, other))
+
+
 def add_requests(
-    columns: Mapping[str, Sequence[str]],
+    columns: Mapping[str, Sequence[Any]],
     times: Times | None,
     into: Collector,
     tally: Tally,
@@ -167,7 +191,8 @@ def add_requests(
     """
     if times is not None and not (timely := np.isfinite(times)).all():
         for row in np.flatnonzero(~timely).tolist():
-            tally.leave_out(MALFORMED, f"the time of {columns['id'][row]}")
+            text = " ".join(str(columns[role][row]) for role in ("date", "time") if role in columns)
+            tally.leave_out_time(text, columns["line"][row])
         columns = {role: list(compress(column, timely)) for role, column in columns.items()}
         times = times[timely]
         sizes = None if sizes is None else sizes[timely]
@@ -178,17 +203,14 @@ def add_requests(
         ids = [url if q in ("-", "") else f"{url}?{q.removeprefix('?')}" for url, q in pairs]
     sent = _sizes(columns["size"]) if sizes is None and "size" in columns else sizes
     if "sent" in columns:
-        sent = (
-            _sizes(columns["sent"])
-            if sent is None
-            else np.where(sent, sent, _sizes(columns["sent"]))
-        )
-    totals = _sizes(columns["total"]) if "total" in columns else np.zeros(len(ids), np.int64)
+        sent = _either(sent, _sizes(columns["sent"]))
+    totals = _sizes(columns["total"]) if "total" in columns else np.full(len(ids), UNKNOWN)
     ranges = None
     if _PARTIAL in columns.get("status", ()):
         rows = np.flatnonzero(np.array(columns["status"]) == _PARTIAL)
         ranges = Ranges(rows, totals[rows] if sent is None else sent[rows], totals[rows])
     if "total" in columns:
-        sent = totals if sent is None else np.where(totals, totals, sent)
+        sent = totals if sent is None else _either(totals, sent)
     codes = into.codes_of(ids, columns.get("host"))
-    into.add(codes, times, sent, clients=columns.get("client"), ranges=ranges)
+    clients, peers, lines = map(columns.get, ("client", "peer", "line"))
+    into.add(codes, times, sent, clients=clients, ranges=ranges, peers=peers, lines=lines)

@@ -1,7 +1,7 @@
 """Records whose fields have names and types, as in JSON Lines and Parquet."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import date
 from itertools import compress
 from typing import Any
@@ -16,7 +16,7 @@ from ..content import Options
 from ..dates import Calendar
 from ..numbers import parse_counts, parse_sizes
 from ..table import values, words
-from ..table.roles import roles_by_name, with_client_and_host, with_date
+from ..table.roles import forwarding_notes, roles_by_name, with_client_and_host, with_date
 from ..times import Times, lenient_moments, lenient_times, ticks_of
 from .line_log import Tally, add_requests, why_not_wanted
 
@@ -24,8 +24,8 @@ from .line_log import Tally, add_requests, why_not_wanted
 Batch = Callable[[str], Sequence[Any]]
 
 _REQUEST_LINE = re.compile(r"([A-Z]+) (\S+)( HTTP/\S+)?")
-_TEXT_ROLES = ("status", "client", "host", "sent", "total")
-_NEAR = ("request", "response", "http", "url", "httprequest")
+_TEXT_ROLES = ("status", "client", "peer", "host", "sent", "total")
+_NEAR = ("request", "response", "http", "url", "httprequest", "body")
 
 
 def _texts(column: Sequence[Any]) -> list[str]:
@@ -42,7 +42,9 @@ def _text(value: object) -> str:
         return value.isoformat()
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return "" if value is None or isinstance(value, dict | list) else str(value)
+    if isinstance(value, list):  # Some servers log each header as a list of its values.
+        return ", ".join(value) if set(map(type, value)) == {str} else ""
+    return "" if value is None or isinstance(value, dict) else str(value)
 
 
 def _integers(column: Sequence[Any]) -> Ints | None:
@@ -51,21 +53,48 @@ def _integers(column: Sequence[Any]) -> Ints | None:
     return np.array(column, np.int64)
 
 
-def _short(name: str) -> str:
-    """A field's name without its parents, if those are the request or the response."""
+def _short(name: str, near: Collection[str]) -> str:
+    """A field's name without its parents, if all of those are `near` the request."""
     *parents, own = name.split(".")
-    is_near = all(words.word(parent) in _NEAR for parent in parents)
+    is_near = all(words.word(parent) in near for parent in parents)
     return own if is_near and words.word(name) not in words.KNOWN else name
+
+
+def _short_names(names: list[str], options: Options) -> list[str]:
+    """The names by which the fields' roles are told.
+
+    A service may wrap the request in an object of any name, which is the one with the URL.
+    """
+    given = set(options.columns.values())
+    id_words = {*" ".join(words.IDS[:-1]).split(), "request"}
+    urls = [name for name in names if words.word(name.rpartition(".")[2]) in id_words]
+    near = set(_NEAR)
+    if options.id_column in names:
+        near.update(map(words.word, options.id_column.split(".")[:-1]))
+    elif urls and not any(words.word(_short(name, _NEAR)) in id_words for name in names):
+        near.update(map(words.word, urls[0].split(".")[:-1]))
+    return [name if name in given else _short(name, near) for name in names]
+
+
+def _field_with(known: str, short: list[str]) -> int | None:
+    """The field with one of the `known` names: near the request, or anywhere but upstream."""
+    for is_near in True, False:
+        for at, name in enumerate(short):
+            own = name if is_near else name.rpartition(".")[2]
+            if words.word(own) in known.split() and not re.search("upstream|origin", name, re.I):
+                return at
+    return None
 
 
 class NamedFields:
     def __init__(self, names: list[str], first: Batch, options: Options, want_trace: bool) -> None:
-        given = set(options.columns.values())
-        short = [name if name in given else _short(name) for name in names]
+        def firsts(field: int) -> list[str]:
+            return _texts(first(names[field])) if field < len(names) else []
+
+        short = _short_names(names, options)
         plain = [words.word(name) for name in short]
         roles = roles_by_name(short, max(2, len(names)), options, want_trace)
-        if roles.time is not None:
-            roles = with_date(roles, short, _texts(first(names[roles.time])))
+        roles = with_date(roles, short, firsts, options)
         only_numbers_rows = (
             roles.id is not None
             and plain[roles.id] in words.WEAK_IDS.split()
@@ -79,16 +108,21 @@ class NamedFields:
         if roles.id is None or max(roles.taken) >= len(names):
             shown = " | ".join(f"{n!r}: {_texts(first(n)[:3])!r:.60}" for n in names[:12])
             raise InputError(f"cannot tell which field names the file [{shown}]; give --id-column")
-        others = {"method": words.METHODS, "status": words.STATUSES}
+        roles = with_client_and_host(roles, short, options)
+        self._forwarding = forwarding_notes(roles, names, firsts, options)
+        found = dict(vars(roles))
+        found["method"] = _field_with(words.METHODS, short)
+        found["status"] = _field_with(words.STATUSES, short)
         if options.size_column is None and roles.count is None:
-            others |= {"sent": words.SENT_SIZES, "total": words.WHOLE_SIZES}
-        found = vars(with_client_and_host(roles, short, options)) | {
-            role: next((at for at, word in enumerate(plain) if word in known.split()), None)
-            for role, known in others.items()
-        }
+            for role, known in ("sent", words.SENT_SIZES), ("total", words.WHOLE_SIZES):
+                found[role] = next((at for at, w in enumerate(plain) if w in known.split()), None)
         if found.get("sent") == roles.size:
             found["sent"] = None
         self.field_of = {role: names[at] for role, at in found.items() if at is not None}
+        methods = _texts(first(self.field_of["method"])) if "method" in self.field_of else []
+        is_far = found["method"] is not None and "." in short[found["method"]]
+        if is_far and "GET" not in methods:
+            del self.field_of["method"]  # It is no HTTP method.
         statuses = _texts(first(self.field_of["status"])) if "status" in self.field_of else []
         if not any(re.fullmatch(r"[1-5]\d\d", status) for status in statuses):
             self.field_of.pop("status", None)  # It is no HTTP status.
@@ -98,14 +132,15 @@ class NamedFields:
 
     @property
     def notes(self) -> list[str]:
-        return [f"{role} = {name!r}" for role, name in self.field_of.items()]
+        return [f"{role} = {name!r}" for role, name in self.field_of.items()] + self._forwarding
 
-    def add(self, batch: Batch, into: Collector, tally: Tally) -> None:
+    def add(self, batch: Batch, lines: Sequence[int], into: Collector, tally: Tally) -> None:
         columns = {role: batch(name) for role, name in self.field_of.items()}
+        columns["line"] = lines
         columns["id"] = _texts(columns["id"])
         if self._is_request_line:
-            lines = [_REQUEST_LINE.fullmatch(text) for text in columns["id"]]
-            columns["method"], columns["id"] = ([m[g] if m else "" for m in lines] for g in (1, 2))
+            found = [_REQUEST_LINE.fullmatch(text) for text in columns["id"]]
+            columns["method"], columns["id"] = ([m[g] if m else "" for m in found] for g in (1, 2))
         columns = _wanted(columns, tally)
         unit = words.without_unit(self.field_of.get("size", ""))[1]
         sizes = _integers(columns["size"]) if "size" in columns and unit == 1 else None
@@ -119,9 +154,7 @@ class NamedFields:
         elif columns["id"]:
             into.ticks_per_second = self.ticks_per_second
             texts = {role: _texts(columns[role]) for role in _TEXT_ROLES if role in columns}
-            add_requests(
-                texts | {"id": columns["id"]}, _times(columns, into.calendar), into, tally, sizes
-            )
+            add_requests(columns | texts, _times(columns, into.calendar), into, tally, sizes)
 
 
 def _wanted(columns: dict[str, Sequence[Any]], tally: Tally) -> dict[str, Sequence[Any]]:

@@ -80,16 +80,18 @@ class Parquet(Format):
         if "time" in fields.field_of and "date" not in fields.field_of:
             kind = table.column(fields.field_of["time"]).type
             if pyarrow.types.is_time(kind):
+                or_none = "" if sample.options.needs_times else ", or none to keep the file's order"
                 raise InputError(
                     f"{fields.field_of['time']!r} has times of day and no column has their date; "
-                    "give --time-column DATE,TIME, or none to keep the file's order"
+                    f"give --time-column DATE,TIME{or_none}"
                 )
             if hasattr(kind, "unit"):
                 fields.ticks_per_second = TICKS_PER_SECOND[kind.unit]
         tally = Tally(_NOTE, into)
         done = 0
         for batch in file.iter_batches(_BATCH_ROWS, columns=list(set(fields.field_of.values()))):
-            fields.add(partial(_column, pyarrow, _flat(pyarrow, batch)), into, tally)
+            rows = range(done + 1, done + 1 + batch.num_rows)
+            fields.add(partial(_column, pyarrow, _flat(pyarrow, batch)), rows, into, tally)
             done += batch.num_rows
             if source.progress is not None:
                 source.progress(source.name, done, file.metadata.num_rows)

@@ -57,6 +57,7 @@ class Sample:
 
 class Format(ABC):
     NAME: str
+    DELIMITER = "space"  # For reading it as a table, if options name columns by number.
     IS_TEXT: ClassVar[bool] = True
     HAS_COLUMNS: ClassVar[bool] = False  # Whether the options for columns apply to it.
     HAS_VARIABLES: ClassVar[bool] = False  # Whether they name variables of a format string.

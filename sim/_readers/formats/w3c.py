@@ -7,10 +7,11 @@ import numpy as np
 
 from codec import InputError
 
+from ..clients import is_address, passed_over
 from ..collector import MALFORMED, Collector
 from ..content import Options, is_none
 from ..sources.source import Source
-from ..table.words import named
+from ..table.words import is_forwarded, named
 from ..times import DAY, Times, each_time, parse_clock, parse_time
 from .line_log import Columns, Tally, add_lines, add_requests, batches_of
 from .protocol import Format, Sample
@@ -26,7 +27,7 @@ _FIELDS = {
     "size": ("sc-content-len",),
     "sent": ("sc-bytes", "bytes"),
     "host": ("x-host-header", "cs-host", "cs(host)"),
-    "client": ("c-ip", "c-dns"),
+    "client": ("c-ip", "cs-ip", "c-dns"),
     "method": ("cs-method",),
     "status": ("sc-status",),
 }
@@ -43,18 +44,29 @@ class W3c(Format):
         return not sample.options.delimiter and any(line.startswith("#Fields:") for line in top)
 
     def read(self, source: Source, sample: Sample, into: Collector) -> None:
-        into.notes.append(_NOTE)
+        into.notes += [_NOTE, *_forwarding_notes(sample)]
         section = _Section(sample.options, into, Tally(_NOTE, into))
         for batch in batches_of(source, sample):
             parts = _DIRECTIVE.split(batch) if "#" in batch else [batch]
             section.add_lines(parts[0])
             for directive, value, lines in zip(parts[1::3], parts[2::3], parts[3::3], strict=True):
+                section.tally.next_line += 1
                 if directive == "Fields":
                     section.fields = value.lower().split()
                 elif directive == "Date":
                     section.start_at(value)
                 section.add_lines(lines)
         section.tally.finish()
+
+
+def _forwarding_notes(sample: Sample) -> list[str]:
+    """A note if the first lines have forwarded addresses that are not taken for the clients."""
+    fields = next((line for line in sample.lines if line.startswith("#Fields:")), "").split()[1:]
+    rows = [line.split("\t" if "\t" in line else None) for line in sample.records]
+    for at, name in enumerate(fields if sample.options.client_column is None else ()):
+        if is_forwarded(name) and any(is_address(row[at]) for row in rows if at < len(row)):
+            return [passed_over(name)]
+    return []
 
 
 class _Section:
@@ -78,11 +90,14 @@ class _Section:
             role: next((self.fields.index(name) for name in names if name in self.fields), None)
             for role, names in _FIELDS.items()
         }
+        peer = found["client"]
         for role in ("id", "size", "client", "host"):
             if (name := getattr(self._options, f"{role}_column")) is not None:
                 flag = f"--{role}-column"
                 width = len(self.fields)
                 found[role] = None if is_none(name) else named(name, self.fields, width, flag)
+        if found["client"] not in (None, peer):
+            found["peer"] = peer
         if self._options.size_column:
             found["sent"] = None
         if found["id"] is None:
@@ -93,6 +108,7 @@ class _Section:
 
     def add_lines(self, text: str) -> None:
         if not self.fields:
+            self.tally.next_line += text.count("\n")
             for line in filter(str.strip, text.splitlines()):
                 self.tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
             return
@@ -123,6 +139,7 @@ class _Section:
             times = days if times is None else days + times
         elif times is not None:
             times = self._dated(times)
+        calendar.has_local_times = False  # The format has them in UTC.
         add_requests(columns, times, self._into, self.tally)
 
     def _dated(self, clocks: Times) -> Times:

@@ -3,22 +3,34 @@
 The options come first, then the names in the header, then a shape that has only one reading.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from codec import InputError
 
-from ..content import NOT_GIVEN, Options, is_none
-from ..times import is_clock
+from ..clients import is_address, passed_over
+from ..content import NOT_GIVEN, Options, is_none, no_order
+from ..times import is_clock, is_day, is_moment, is_time_of_day
 from . import values, words
 from .shape import Shape
 
-_NAME_THE_ID = (
-    "give --id-column (and --time-column or --count-column), --delimiter none, "
-    "or for a log --log-format"
-)
 _NAME_THE_COUNT = "give --count-column, or --count-column none to count rows"
+
+
+# Gives the first values of a column.
+Firsts = Callable[[int], list[str]]
+
+
+def name_the_columns(options: Options) -> str:
+    """The advice for a table whose columns cannot be told."""
+    if options.needs_times:
+        named = "--id-column and --time-column (and --client-column and --size-column)"
+        return f"give {named}, or for a log --log-format"
+    return (
+        "give --id-column (and --time-column or --count-column), --delimiter none, "
+        "or for a log --log-format"
+    )
 
 
 class Preset(NamedTuple):
@@ -41,6 +53,7 @@ class Roles:
     count: int | None = None
     size: int | None = None
     client: int | None = None
+    peer: int | None = None  # The connection's address, for rows with a blank client.
     host: int | None = None
 
     @property
@@ -86,13 +99,60 @@ def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace
     return roles
 
 
-def with_date(roles: Roles, names: Sequence[str], first_times: list[str]) -> Roles:
-    """`roles` with a date column added, if the times are only times of day."""
-    dates = [i for i, name in enumerate(names) if words.word(name) in words.DATES.split()]
-    dates = [column for column in dates if column not in roles.taken]
-    if roles.date is None and dates and first_times and all(map(is_clock, first_times)):
-        return replace(roles, date=dates[0])
+def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Options) -> Roles:
+    """`roles` with the time completed by the columns' content. `names` has one for each column.
+
+    A time of day needs the column with its date, and a date the column with its time of day.
+    """
+    if roles.date is not None or roles.count is not None or is_none(options.time_column):
+        return roles
+
+    def has(column: int, is_such: Callable[[str], bool]) -> bool:
+        return values.mostly([is_such(text) for text in firsts(column) if text])
+
+    free = [at for at in range(len(names)) if at not in roles.taken]
+    days = [at for at in free if has(at, is_day)]
+    clocks = [at for at in free if has(at, is_time_of_day) and not words.is_duration(names[at])]
+    if roles.time is None:
+        if len(days) == len(clocks) == 1:
+            return replace(roles, date=days[0], time=clocks[0])
+        moments = [at for at in free if has(at, is_moment) and has(at, lambda text: ":" in text)]
+        return (
+            replace(roles, time=moments[0]) if options.needs_times and len(moments) == 1 else roles
+        )
+    if has(roles.time, is_day) and clocks:
+        return replace(roles, date=roles.time, time=_only(clocks, names, "time of day"))
+    named = [at for at in free if words.word(names[at]) in words.DATES.split()]
+    if named and has(roles.time, is_clock):
+        return replace(roles, date=named[0])
+    if days and has(roles.time, is_time_of_day):
+        return replace(roles, date=_only(days, names, "date"))
     return roles
+
+
+def _only(columns: list[int], names: Sequence[str], what: str) -> int:
+    if len(columns) > 1:
+        choices = " or ".join(repr(names[at] or at + 1) for at in columns)
+        raise InputError(f"the {what} could be {choices}; give --time-column DATE,TIME")
+    return columns[0]
+
+
+def forwarding_notes(
+    roles: Roles, names: Sequence[str], firsts: Firsts, options: Options
+) -> list[str]:
+    """A note if a column of forwarded addresses was passed over for the client."""
+    if options.client_column is not None or roles.count is not None:
+        return []
+    if (
+        roles.client is not None
+        and roles.client < len(names)
+        and words.is_forwarded(names[roles.client])
+    ):
+        return []
+    for at, name in enumerate(names):
+        if words.is_forwarded(name) and any(map(is_address, firsts(at))):
+            return [passed_over(name)]
+    return []
 
 
 def with_client_and_host(roles: Roles, names: Sequence[str], options: Options) -> Roles:
@@ -104,6 +164,9 @@ def with_client_and_host(roles: Roles, names: Sequence[str], options: Options) -
 
     if options.client_column is None and roles.count is None and roles.client is None:
         roles = replace(roles, client=first_of(words.CLIENTS))
+    if roles.client is not None:
+        free = {word: at for word, at in free.items() if at != roles.client}
+        roles = replace(roles, peer=first_of(f"{words.PEERS} client"))
     if options.host_column is None:  # With no other column for it, "host" may well be the client.
         hosts = words.HOSTS if roles.client is None else f"{words.HOSTS} host"
         roles = replace(roles, host=first_of(hosts))
@@ -128,10 +191,11 @@ def find_roles(shape: Shape, options: Options, want_trace: bool, preset: Preset 
         _settle_pair(shape, roles, options, want_trace)
     if roles.id is None:
         raise shape.ambiguity(
-            f"cannot tell which of the {shape.width} columns names the file", _NAME_THE_ID
+            f"cannot tell which of the {shape.width} columns names the file",
+            name_the_columns(options),
         )
-    if roles.time is not None:
-        roles = with_date(roles, shape.header, shape.column(roles.time))
+    names = shape.header + [""] * (shape.width - len(shape.header))
+    roles = with_date(roles, names, shape.column, options)
     _check(shape, roles, options, want_trace)
     return with_client_and_host(roles, shape.header, options)
 
@@ -155,6 +219,9 @@ def _catalog_roles(shape: Shape) -> Roles:
 
 
 def _check_lone_column(shape: Shape, options: Options) -> None:
+    if options.needs_times:
+        remedy = "give --delimiter and the columns, or for a log --log-format"
+        raise shape.ambiguity("it seems to have one column, and a replay needs times too", remedy)
     if options.id_column:
         return
     if shape.header and words.word(name := shape.header[0]) not in " ".join(words.IDS).split():
@@ -253,14 +320,16 @@ def _check(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> No
     weakly_named = shape.header and words.word(shape.header[roles.id]) in words.WEAK_IDS.split()
     is_trace = roles.count is None and shape.width > 1
     if weakly_named and is_trace and not options.id_column and values.are_running(ids):
-        raise shape.ambiguity(f"{shape.label(roles.id)} only numbers the rows", _NAME_THE_ID)
+        raise shape.ambiguity(
+            f"{shape.label(roles.id)} only numbers the rows", name_the_columns(options)
+        )
     unexplained = is_trace and roles.time is None and not options.count_column
     if shape.header and unexplained and not values.repeat(ids) and not want_trace:
         raise shape.ambiguity("cannot tell which column has the counts", _NAME_THE_COUNT)
     if want_trace and roles.count is not None:
         raise InputError(
-            f"line {line}: it is a table of counts, which has no order in time; use --popularity, "
-            "or --count-column none to take each row as one request"
+            f"line {line}: {no_order(options)}, or --count-column none to take each row as one "
+            "request"
         )
     if roles.id in (roles.time, roles.count, roles.date):
         raise InputError(f"column {roles.id + 1} cannot be both the id and the time or count")

@@ -15,20 +15,21 @@ from numpy.typing import NDArray
 
 from codec import InputError
 
-from ..._types import Floats, Ints
+from ..._types import Flags, Floats, Ints
 from ..collector import Collector
 from ..dates import Calendar
 from ..numbers import parse_counts, parse_sizes
 from ..sources.source import line_batches
-from ..times import Times, lenient_moments, lenient_times, require_times, ticks_of
+from ..times import Times, lenient_moments, lenient_times, ticks_of, unreadable_time
 from . import words
 from .roles import Roles
-from .shape import SPACE, Row, Shape, is_comment, split_rows, trimmed
+from .shape import FENCE, SPACE, Row, Shape, is_comment, split_rows, trimmed
 
 # Small enough that a batch dies before the garbage collector looks at it.
 _BATCH_ROWS = 512
 _BATCH_CHARACTERS = 1 << 15
 _ROW_END = "\0"
+_OF_TOTALS = "of totals"
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 TOTAL = re.compile(r"\W*((grand |sub)?totals?|sum|all|overall|gesamt|summe|totale|totaal)\W*", re.I)
 
@@ -64,10 +65,44 @@ def read_rows(text: IO[str], layout: Layout, into: Collector) -> None:
         name = shape.label(roles.time)
         into.ticks_per_second = ticks_of(name, shape.column(roles.time), roles.date is not None)
     for batch in batches:
-        codes = _codes(batch, layout, into)
         times = _times(batch, layout, into.calendar)
-        clients = None if roles.client is None else list(map(str.strip, batch.column(roles.client)))
-        into.add(codes, times, _sizes(batch, layout), clients=clients)
+        if times is not None and times.dtype.kind == "f" and not np.isfinite(times).all():
+            batch = _without_totals(batch, np.isfinite(times), layout, into)
+            times = _times(batch, layout, into.calendar)
+        into.add(
+            _codes(batch, layout, into),
+            times,
+            _sizes(batch, layout),
+            clients=_stripped(batch, roles.client),
+            peers=_stripped(batch, roles.peer),
+            lines=batch.lines,
+        )
+
+
+def _stripped(batch: _Batch, column: int | None) -> list[str] | None:
+    return None if column is None else list(map(str.strip, batch.column(column)))
+
+
+def _is_total(row: Row) -> bool:
+    return any(map(TOTAL.fullmatch, row))
+
+
+def _without_totals(batch: _Batch, has_time: Flags, layout: Layout, into: Collector) -> _Batch:
+    """A batch without the rows that have no time. Any of them but a total is refused."""
+    roles = layout.roles
+    fields = []
+    lines = []
+    for number, line in enumerate(batch.lines):
+        row = batch.fields[number * batch.stride : (number + 1) * batch.stride]
+        if has_time[number]:
+            fields += row
+            lines.append(line)
+        elif _is_total(row):
+            layout.left_out[_OF_TOTALS] += 1
+        else:
+            text = " ".join(row[at] for at in (roles.date, roles.time) if at is not None)
+            raise InputError(f"line {line}: {unreadable_time(text, into.options)}")
+    return _Batch(fields, batch.stride, lines)
 
 
 def _batches(text: IO[str], layout: Layout) -> Iterator[_Batch]:
@@ -143,8 +178,11 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
     needed = 1 + max(layout.id_column, roles.time or 0, roles.date or 0, roles.count or 0)
     for row in batch:
         fields = trimmed(row)
-        if fields and fields[0].startswith("#") and len(fields) < needed:
+        is_fence = len(fields) == 1 and fields[0].startswith(FENCE)
+        if is_fence or (fields and fields[0].startswith("#") and len(fields) < needed):
             layout.left_out["of comment"] += 1
+        elif (len(fields) < needed or not fields[layout.id_column]) and _is_total(fields):
+            layout.left_out[_OF_TOTALS] += 1
         elif fields:
             if quoted and layout.id_column < len(row) and "\n" in row[layout.id_column]:
                 raise InputError(
@@ -159,7 +197,7 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
                     f"{fields[:8]!r}"
                 )
             if not fields[layout.id_column]:
-                raise InputError(f"line {line}: the id is empty")
+                raise InputError(f"line {line}: the id is empty in {fields[:8]!r}")
             rows.append((fields + [""] * layout.shape.width)[: layout.shape.width])
             numbers.append(line)
         line += 1 + (sum(field.count("\n") for field in row) if quoted else 0)
@@ -187,11 +225,8 @@ def _times(batch: _Batch, layout: Layout, calendar: Calendar) -> Times | None:
         return None
     texts = batch.column(layout.roles.time)
     if layout.roles.date is None:
-        times = lenient_times(texts, layout.decimal, calendar)
-        return require_times(times, texts.__getitem__, batch.lines.__getitem__)
-    dates = batch.column(layout.roles.date)
-    times = lenient_moments(dates, texts, calendar)
-    return require_times(times, lambda row: f"{dates[row]} {texts[row]}", batch.lines.__getitem__)
+        return lenient_times(texts, layout.decimal, calendar)
+    return lenient_moments(batch.column(layout.roles.date), texts, calendar)
 
 
 def _sizes(batch: _Batch, layout: Layout) -> Ints | None:

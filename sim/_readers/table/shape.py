@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import repeat, takewhile
+from typing import NamedTuple
 
 from codec import InputError
 
@@ -16,11 +17,13 @@ from .words import KNOWN, word
 
 SPACE = " "
 NONE = "\x1f"
+FENCE = "```"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "none": NONE}
 _MOST_TITLE_ROWS = 10
 _MOST_ROWS_SHOWN = 3
 _MOST_COLUMNS_SHOWN = 10
 _QUOTED = re.compile('"[^"]*"')  # No delimiter counts in here, wherever the quotes begin.
+_BRACKETED = re.compile(r"\([^()\t|]*\)")  # A user agent has semicolons in these.
 _MISSING = re.compile(
     r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE
 )
@@ -55,8 +58,11 @@ class Shape:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with # and then a space or nothing. "#1" and "#tag" are ids."""
-    return line.startswith("#") and not line.lstrip("#")[:1].strip()
+    """Whether a line starts with # and then a space or nothing, or is a fence from Markdown.
+
+    "#1" and "#tag" are ids.
+    """
+    return line.startswith(FENCE) or (line.startswith("#") and not line.lstrip("#")[:1].strip())
 
 
 def _between_spaces(line: str) -> Row:
@@ -101,19 +107,51 @@ def _find_delimiter(lines: list[str], options: Options, want_trace: bool) -> str
     if hint := re.fullmatch(r"sep=(.)\n?", lines[0]):
         return hint[1]
     lines = [_QUOTED.sub(lambda text: re.sub("[\t;,|:]", "_", text[0]), line) for line in lines]
-    for delimiter in ("::", "\t", ";", ",", "|", SPACE):
-        rows = [
-            row for _, row in _sample(lines, delimiter) if not (len(row) == 1 and row[0][0] == "#")
-        ]
-        titles = next((i for i, row in enumerate(rows) if len(row) > 1), len(rows))
-        body = rows[titles:]
-        if not body or titles > min(_MOST_TITLE_ROWS, len(body)):
-            continue
-        if sum(len(row) == 1 for row in body) > max(len(body) // 10, len(body) > 2):
-            continue
-        if delimiter != SPACE or _is_spaced_table(body, options, want_trace):
-            return delimiter
-    return NONE
+    lines = [_BRACKETED.sub(lambda text: text[0].replace(";", "_"), line) for line in lines]
+    best = None
+    for delimiter in ("::", "\t", ";", ",", "|"):
+        split = _split_by(lines, delimiter)
+        if split is not None and (best is None or _is_better(split, best)):
+            best = split
+    if best is not None:
+        return best.delimiter
+    spaced = _split_by(lines, SPACE)
+    return SPACE if spaced and _is_spaced_table(spaced.body, options, want_trace) else NONE
+
+
+class _Split(NamedTuple):
+    """The first lines under one delimiter. `titles` is how many come before the first it splits."""
+
+    delimiter: str
+    titles: int
+    body: list[Row]
+    is_regular: bool  # Whether every line after the titles has equally many fields.
+
+
+def _split_by(lines: list[str], delimiter: str) -> _Split | None:
+    """The lines under a delimiter, or None if it leaves too many of them whole."""
+    sample = [one for one in _sample(lines, delimiter) if len(one[1]) > 1 or one[1][0][0] != "#"]
+    titles = next((i for i, (_, row) in enumerate(sample) if len(row) > 1), len(sample))
+    body = [row for _, row in sample[titles:]]
+    if not body or titles > min(_MOST_TITLE_ROWS, len(body)):
+        return None
+    counts = [lines[above].count(delimiter) for above, _ in sample[titles:]]
+    # A row whose later cells are blank is split all the same.
+    whole = sum(len(row) == 1 for row in body) if delimiter == SPACE else counts.count(0)
+    if whole > max(len(body) // 10, len(body) > 2):
+        return None
+    return _Split(delimiter, titles, body, len(set(counts)) == 1)
+
+
+def _is_better(later: _Split, earlier: _Split) -> bool:
+    """Whether a delimiter that is usually text, such as a comma, beats a rarer one all the same."""
+    if not later.is_regular or later.titles > earlier.titles:
+        return False
+    if later.titles < earlier.titles:  # Only this one splits the header as it does the rows.
+        return len(later.body[0]) >= len(earlier.body[0])
+    # Decimal commas give at most one field more than there are columns.
+    width = max(map(len, earlier.body))
+    return len(later.body[0]) > (width if earlier.delimiter == "::" else 2 * width)
 
 
 def _is_spaced_table(rows: list[Row], options: Options, want_trace: bool) -> bool:

@@ -32,19 +32,22 @@ OBJECT_SIZES = "size sizebytes filesize objsize objectsize contentlength"
 # In a table of counts these may be totals over all requests.
 SENT_SIZES = (
     "bytes bodybytessent bytessent responsesize responsebytes scbytes edgeresponsebytes "
-    "downstreamcontentsize"
+    "downstreamcontentsize sentbytes responsebodysize responsebodybytes"
 )
 # These are the whole file's even where a range of it was sent.
 WHOLE_SIZES = "filesize objsize objectsize contentrange senthttpcontentrange downstreamcontentrange"
 STATUSES = (
-    "status statuscode responsecode responsestatus scstatus edgeresponsestatus downstreamstatus"
+    "status statuscode responsecode responsestatus scstatus edgeresponsestatus downstreamstatus "
+    "httpstatus httpstatuscode"
 )
 METHODS = "method requestmethod httpmethod csmethod clientrequestmethod"
-# An earlier one wins.
-CLIENTS = (
-    "client clientid clientip clienthost clientaddress cip remoteaddr remoteip remotehost "
-    "sourceip ip ipaddress userid user deviceid device"
+# The address of the connection, and one that a proxy passed on. An earlier one wins.
+PEERS = (
+    "clientip clienthost clientaddress cip csip remoteaddr remoteip remotehost sourceip ip "
+    "ipaddress"
 )
+FORWARDED = "xforwardedfor forwardedfor xff forwarded xrealip cfconnectingip trueclientip"
+CLIENTS = f"client clientid {PEERS} userid user deviceid device {FORWARDED} httpxforwardedfor"
 HOSTS = "httphost vhost virtualhost requesthost clientrequesthost cshost servername"
 KNOWN = frozenset(" ".join((*IDS, *TIMES, *COUNTS, OTHER_COUNTS)).split())
 
@@ -65,6 +68,15 @@ def is_measure(name: str) -> bool:
     parts = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).casefold())
     listed = word(name) in f"{OBJECT_SIZES} {SENT_SIZES} {STATUSES} {' '.join(TIMES)}".split()
     return listed or any(map(_MEASURES.fullmatch, parts))
+
+
+def is_forwarded(name: str) -> bool:
+    """Whether a name is of a forwarded address, as `http_x_forwarded_for` is."""
+    return word(name).endswith(tuple(FORWARDED.split()))
+
+
+def is_duration(name: str) -> bool:
+    return bool(re.search("duration|elapsed|taken|length|latency|runtime|watch", word(name)))
 
 
 def is_index(name: str) -> bool:

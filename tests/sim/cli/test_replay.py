@@ -1,10 +1,11 @@
 import csv
 import random
+import re
 from pathlib import Path
 
 import pytest
 
-from sim._readers import read_catalog
+from sim._readers import UNKNOWN, read_catalog
 from sim._sweeps import sweep
 
 REPLAY = "replay access.log --users 4 --memory 30%"
@@ -92,9 +93,10 @@ def test_a_log_with_no_clients_or_sizes_has_notes(cli):
 
 def test_what_cannot_be_replayed_is_refused(logged):
     Path("ids").write_text("a\nb\n")
+    Path("pairs").write_text("user,url\nx,a\ny,a\n")
     Path("numbers").write_text("1,2\n3,4\n")
     for line, status, cause in [
-        ("replay ids --users 2 --memory 1", 1, "use codedcache simulate --trace"),
+        ("replay pairs --users 2 --memory 1", 1, "use codedcache simulate --trace"),
         (f"{REPLAY} --catalog numbers", 1, "head its columns name and size"),
         (f"{REPLAY} --window 3weeks", 2, "not a time"),
         (f"{REPLAY} --catalog ids --library .", 2, "not both"),
@@ -106,5 +108,37 @@ def test_what_cannot_be_replayed_is_refused(logged):
 def test_a_total_is_no_file_of_a_catalog_and_a_missing_size_is_told(tmp_path):
     (tmp_path / "catalog").write_text("name,size\na,10\nall,20\nb,n/a\nTotal,30\n")
     sizes, (note,) = read_catalog(tmp_path / "catalog")
-    assert sizes == {"a": 10, "all": 20, "b": 0}
-    assert "left out the row 'Total'" in note and "no size" in note
+    assert sizes == {"a": 10, "all": 20, "b": UNKNOWN} and "left out the row 'Total'" in note
+
+
+def test_a_blank_in_a_catalog_is_the_logs_size_or_else_the_median(cli):
+    Path("log").write_text("time,file,size\n1,a,10\n2,b,700\n")
+    Path("catalog").write_text("name,size\na,10\nb,\nc,\nd,30\n")
+    done = cli("replay log --catalog catalog --users 1 --memory 100% --json")
+    assert (done.json["requested_bytes"], done.json["windows"][0]["memory_bytes"]) == (710, 770)
+    assert "no size is given for 1 of 4 files" in done.err
+
+
+def test_odd_clients_get_a_note(cli):
+    rows = [f"{n},/{n % 2},{'' if n < 5 else n}\n" for n in range(20)]
+    Path("access.log").write_text("time,url,client\n" + "".join(rows))
+    done = cli(f"{REPLAY} --window 5 --json")
+    assert done.json["clients"] == 15 and "5 of 20 requests name no client" in done.err
+    assert "nearly every request has a client of its own (15 for 15)" in done.err
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("time,url\n1,/a\nsoon,/b\n", "line 3: the time 'soon'"),
+        ("url,count\n/a,1\n/b,2\n", "table of counts"),
+        ("      1 /a\n      2 /b\n", "table of counts"),
+        ("0.5\n0.2\n0.1\n", "one column"),
+        ("x|1|/a|GET\ny|2|/b|GET\n", "column 3: '/a'"),
+    ],
+)
+def test_a_refusal_advises_only_what_replay_accepts(cli, text, shown):
+    Path("access.log").write_text(text)
+    refusal = cli(REPLAY).err
+    assert shown in refusal
+    assert not re.search("--time-column none|--popularity|--format (list|weights)", refusal)

@@ -96,13 +96,13 @@ def test_date_and_time_sort_together(replayed, content, options):
         ('file,views,size\na,2,"1,024"\nb,1,1.5 MB\n', {}, [1024, 1_500_000]),
         ("file,views,size\na,2,2.000E+03\nb,1,5\n", {}, [2000, 5]),
         ("file,views,bytes\na,2,10\nb,1,5\n", {}, None),
-        ("file,views,bytes\na,2,10\nb,1,\n", {"size_column": "bytes"}, [10, 0]),
+        ("file,views,bytes\na,2,10\nb,1,\n", {"size_column": "bytes"}, [10, 10]),
     ],
 )
 def test_sizes(saved, content, options, sizes):
     found = Workload.read_popularity(saved(content), **options)
     assert (None if found.sizes is None else found.sizes.tolist()) == sizes
-    assert any("no size" in note for note in found.size_notes) == (0 in (sizes or []))
+    assert any("no size" in note for note in found.size_notes) == str(content).endswith(",\n")
 
 
 def test_no_row_is_dropped_without_a_word(saved):
