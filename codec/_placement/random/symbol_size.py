@@ -1,7 +1,7 @@
 """The symbol size that a manifest gets when the user names none.
 
 More symbols make more XORs possible, but each costs a few bytes of `clique` schedule and some
-search time. The rule is fitted to sweeps of the wire rate; docs/clique.md has the evidence.
+search time. The rule is fitted to sweeps of the wire rate, as `codedcache symbols` makes them.
 """
 
 import math

@@ -10,8 +10,8 @@ from .messages import Heard, Lack, Offer, Start
 from .packets import LARGEST_BROADCAST, Stream
 from .repair import Incoming
 
-# Packets may overtake the message that announces them.
-_EARLY_PACKETS = 2048
+# Packets may overtake the message that announces them, by a second if TCP must send it again.
+_EARLY_PACKETS = 8192
 # `Heard` is sent after so many packets and seconds, or after fewer packets and more seconds.
 _REPORT_PACKETS = 64
 _REPORT_SECONDS = 0.05

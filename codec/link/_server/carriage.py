@@ -18,7 +18,8 @@ from .transmitter import Transmitter
 _WATCHED_RECEIVERS = 9
 # A cut to this share of the rate shows that the loss before it was the server's fault.
 _DEEP_CUT = 0.7
-# For so long, a receiver that lost most of a broadcast gets none. Else the others wait for it.
+# For so long, a receiver that has lost most of two broadcasts in a row gets none. Else the others
+# would wait for it. One such loss may come from a single late message.
 _BENCHED_SECONDS = 5
 _TOO_OLD = "the link's packets are smaller than release 1.2 reads; update this receiver"
 
@@ -38,6 +39,7 @@ class Carriage:
         self.transmitter = Transmitter(sender, outlet, stream, ceiling, records)
         self.pace = self.transmitter.pace
         self._watched: set[Peer] = set()
+        self._lost_at: dict[Peer, float] = {}  # When it last lost most, if it has had none since.
         self._benched_until: dict[Peer, float] = {}
         if sender.chunk_bytes < CHUNK_BYTES:
             log.info("packets fit an MTU of %d; receivers of release 1.2 use HTTP", outlet.mtu)
@@ -62,7 +64,9 @@ class Carriage:
 
     def note_told(self, peer: Peer, message: FromServer, now: float) -> None:
         if isinstance(message, Fetch) and message.reason == TOO_LOSSY:
-            self._benched_until[peer] = now + _BENCHED_SECONDS
+            if self._lost_at.get(peer, now) < now:  # Each file of one broadcast has its message.
+                self._benched_until[peer] = now + _BENCHED_SECONDS
+            self._lost_at[peer] = now
 
     def watch_some(self, listening: Iterable[Peer]) -> None:
         """Have enough of the receivers that take broadcasts report on the packets."""
@@ -76,10 +80,13 @@ class Carriage:
 
     def leave(self, peer: Peer) -> None:
         self._watched.discard(peer)
+        self._lost_at.pop(peer, None)
         self._benched_until.pop(peer, None)
         self.pace.leave(peer)
 
     def note_report(self, peer: Peer, report: Heard | Lack) -> None:
+        if isinstance(report, Lack) and not any(report.chunks):
+            self._lost_at.pop(peer, None)
         before = self.pace.rate
         if isinstance(report, Heard):
             self.pace.note_heard(peer, report)

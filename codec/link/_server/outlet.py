@@ -36,6 +36,7 @@ class Outlet:
         self._most_mtu = most_mtu or USUAL_MTU
         self.problem = ""
         self._can_segment = True
+        self._was_dropped = False
         try:
             self._udp, self.source, self.mtu = self._open()
         except OSError as error:
@@ -97,17 +98,24 @@ class Outlet:
         """
         sent = 0
         size = len(datagrams[0])
-        at_a_time = min(at_a_time, _MOST_SEGMENTS, _MOST_SEGMENT_BYTES // size)
-        try:
-            while sent < len(datagrams) and not self.problem:
-                if at_a_time > 1 and self._can_segment:
-                    sent += self._send_together(datagrams[sent : sent + at_a_time], size)
+        at_a_time = max(1, min(at_a_time, _MOST_SEGMENTS, _MOST_SEGMENT_BYTES // size))
+        while sent < len(datagrams) and not self.problem:
+            some = datagrams[sent : sent + (at_a_time if self._can_segment else 1)]
+            try:
+                if len(some) > 1:
+                    sent += self._send_together(some, size)
                 else:
-                    self._udp.send(datagrams[sent])
+                    self._udp.send(some[0])
                     sent += 1
-        except OSError as error:
-            if error.errno not in _NO_ROOM:
-                self._fail(error)
+            except PermissionError:  # A firewall has dropped them, which is loss like any other.
+                if not self._was_dropped:
+                    log.warning("this machine's firewall drops packets to %s", self.group.host)
+                self._was_dropped = True
+                sent += len(some)
+            except OSError as error:
+                if error.errno not in _NO_ROOM:
+                    self._fail(error)
+                break
         return sent
 
     def _send_together(self, datagrams: list[bytes], size: int) -> int:
@@ -118,7 +126,7 @@ class Outlet:
                 self._udp.sendmsg(datagrams, [cut])
                 return len(datagrams)
             except OSError as error:
-                if error.errno in _NO_ROOM:
+                if error.errno in (*_NO_ROOM, errno.EPERM):
                     raise
         self._udp.send(datagrams[0])  # If this fails too, the fault is not in the cutting.
         self._can_segment = False

@@ -60,5 +60,18 @@ def test_a_receiver_that_loses_most_packets_is_left_out_for_a_while(live, monkey
     monkeypatch.setattr(Listener, "receive", lambda *both: next(heard) % 20 or receive(*both))
     live.serve()
     receiver = live.receive()
-    assert [get(receiver, "film").data for _ in range(2)] == [film] * 2
-    assert "loses most packets" in live.said("by HTTP") and live.metric("broadcasts_total") == 1
+    assert [get(receiver, "film").data for _ in range(3)] == [film] * 3
+    assert "loses most packets" in live.said("by HTTP") and live.metric("broadcasts_total") == 2
+
+
+def test_packets_that_a_firewall_drops_are_mended(live, monkeypatch):
+    def filtered(udp, *arguments, send=socket.socket.send):
+        if udp.type == socket.SOCK_DGRAM and next(calls) % 5 == 0:
+            raise PermissionError(errno.EPERM, "not permitted")
+        return send(udp, *arguments)
+
+    calls = iter(range(10**6))
+    monkeypatch.setattr(socket.socket, "send", filtered)
+    live.serve(rate=100e6)
+    assert get(live.receive(), "a.ts").data == FILES["a.ts"] and live.metric(BY_HTTP) == 0
+    assert live.said("firewall")
