@@ -39,6 +39,7 @@ class Row(NamedTuple):
     prefix: str = ""
     is_origin: bool = False  # Whether a URL's scheme and port say nothing of the file.
     is_padded: bool = False  # Whether several spaces may stand for one.
+    delimiter: str = Format.DELIMITER
     more: str = ""  # What often follows, and is read only if an option names one of its variables.
 
 
@@ -100,6 +101,7 @@ ROWS = (
         "Bunny CDN's log",
         "$cache|$status|$msec|$bytes_sent|$zone|$remote_addr|$http_referer|$request_uri|",
         evidence=r"[A-Z-]+\|\d{3}\|\d{13}\|",
+        delimiter="|",
         is_origin=True,
     ),
 )
@@ -113,8 +115,7 @@ class AccessLog(Format):
     def __init__(self, name: str | None) -> None:
         self.NAME = name or "--log-format"
         self._rows = [row for row in ROWS if row.name == name]
-        if name == "bunny":
-            self.DELIMITER = "|"
+        self.DELIMITER = self._rows[0].delimiter if self._rows else Format.DELIMITER
 
     def _readings(self, sample: Sample, as_told: bool) -> list[tuple[Row, Patterns, bool]]:
         """The ways to read this format, with and without a syslog prefix, and whether each fits."""
@@ -122,8 +123,10 @@ class AccessLog(Format):
         readings = []
         columns = {key.removesuffix("_column"): name for key, name in options.columns.items()}
         chosen = {role: None if is_none(name) else name for role, name in columns.items()}
-        for row in self._rows or [Row("", "the given log format", options.log_format or "")]:
-            named = {name.lstrip("$") for name in chosen.values() if name and as_told}
+        named = {name.lstrip("$") for name in chosen.values() if name and as_told}
+        rows = self._rows or [Row("", "the given log format", options.log_format or "")]
+        with_all = [row for row in rows if named <= set(variables_of(row.layout + row.more))]
+        for row in with_all or rows:
             if named & set(variables_of(row.more)):
                 row = row._replace(layout=row.layout + row.more, more="")
             wanted, sound, strftime = patterns_of(row.layout, chosen if as_told else {})
@@ -174,14 +177,13 @@ def _forwarding_notes(row: Row, sample: Sample) -> list[str]:
         return []
     layout = row.layout + row.more
     variables = variables_of(layout)
+    id_column = sample.options.id_column
+    chosen = {} if id_column is None else {"id": id_column}
     for name in filter(is_forwarded, variables if "remote_addr" in variables else ()):
-        id_column = sample.options.id_column
-        wanted = patterns_of(
-            layout, {"client": name} | ({"id": id_column} if id_column else {})
-        ).wanted
+        wanted = patterns_of(layout, chosen | {"client": name}).wanted
         line = re.compile(f"(?:{_SYSLOG})?{row.prefix}{wanted}")
         if any(
-            (found := line.match(text)) and is_address(found["client"]) for text in sample.records
+            is_address(found["client"]) for found in filter(None, map(line.match, sample.records))
         ):
             return [passed_over(name)]
     return []

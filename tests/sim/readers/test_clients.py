@@ -96,6 +96,11 @@ def test_a_forwarded_list_may_stand_first_on_the_line(tmp_path):
     assert read(tmp_path, lines).clients.tolist() == [0, 0, -1, 1]
 
 
+def test_a_user_name_can_be_the_client(tmp_path):
+    lines = [f"10.0.0.{n} - {user} {REQUEST}" for n, user in enumerate(["ann", "ann", "-", "-"])]
+    assert read(tmp_path, lines, client_column="user").clients.tolist() == [0, 0, 1, 2]
+
+
 def test_a_log_without_the_forwarded_field_is_refused_if_that_is_named(tmp_path):
     with pytest.raises(codec.InputError, match="do not end as nginx's format main does"):
         read(tmp_path, [f"10.0.0.1 - - {REQUEST}"], client_column="http_x_forwarded_for")
