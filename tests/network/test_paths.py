@@ -24,9 +24,9 @@ def test_on_a_slow_path_it_wastes_little_and_counts_only_what_it_sent(site, slow
     counted, sent = site.link.metric("link_bytes_total"), network.server_bytes()
     with pace.busy(site.receivers, site.folder / "library"):
         time.sleep(5)
-        assert pace.measured(site.link, 6)["over broadcast bytes"] <= 1.4
+        found = pace.measured(site.link, 6)
+        assert found["over broadcast bytes"] <= 1.4 and found["share by HTTP"] == 0
         assert site.link.metric("rate_bits") < 50e6
-    assert site.link.metric('link_bytes_total{kind="http') == 0
     assert site.link.metric("link_bytes_total") - counted <= network.server_bytes() - sent
 
 
