@@ -190,9 +190,8 @@ class Collector:
         units = {part.timeline.unit for part in parts}
         if None in units or len(units) > 1:  # Else the numbers sort as they are, to the last digit.
             for part in parts:
-                part.times = (
-                    part.times if part.timeline.seconds is None else [part.timeline.seconds]
-                )
+                if part.timeline.seconds is not None:
+                    part.times = [part.timeline.seconds]
         # Rotated logs may come in any order, and share the second at which they meet.
         parts.sort(key=lambda part: (part.times[0][0], part.times[0][-1]))
 

@@ -154,9 +154,8 @@ def _shows_only_noise(stretch: Stretch, cause: Stretch) -> bool:
     if stretch.rate <= cause.rate * cause.share:
         return True
     # No cut may go as deep as that, but a far lower rate has not helped at all.
-    return stretch.rate <= 2 * _DEEPEST_CUT * cause.rate and not cause.loses_more_than(
-        stretch.share
-    )
+    is_far_lower = stretch.rate <= 2 * _DEEPEST_CUT * cause.rate
+    return is_far_lower and not cause.loses_more_than(stretch.share)
 
 
 class Pace:

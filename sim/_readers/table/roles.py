@@ -120,7 +120,8 @@ def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Optio
         return (
             replace(roles, time=moments[0]) if options.needs_times and len(moments) == 1 else roles
         )
-    if has(roles.time, is_day) and clocks:
+    # Dates alone give an order, so only a replay must ask which of several clocks is meant.
+    if has(roles.time, is_day) and (len(clocks) == 1 or (clocks and options.needs_times)):
         return replace(roles, date=roles.time, time=_only(clocks, names, "time of day"))
     named = [at for at in free if words.word(names[at]) in words.DATES.split()]
     if named and has(roles.time, is_clock):

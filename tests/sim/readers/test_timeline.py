@@ -110,6 +110,13 @@ def test_two_columns_that_could_have_the_date_are_refused(tmp_path):
         read(tmp_path, ["2026-03-04\t2020-01-01\t10:00:00"], header="a\tb\ttime")
 
 
+def test_dates_beside_two_times_of_day_still_give_an_order(tmp_path):
+    stamps = ["2026-03-05\t10:00\t11:00", "2026-03-04\t10:00\t11:00"]
+    assert "sorted by time" in read(tmp_path, stamps, header="date\tfrom\tto").description
+    with pytest.raises(codec.InputError, match="the time of day could be 'from' or 'to'"):
+        read(tmp_path, stamps, header="date\tfrom\tto", needs_times=True)
+
+
 def test_a_log_whose_times_cannot_be_read_shows_one(tmp_path):
     (tmp_path / "log").write_text(
         'c - - [04/Mai/2026:10:00:00 +0000] "GET /a HTTP/1.1" 200 5\n' * 9
