@@ -7,8 +7,9 @@ from .._units import format_duration
 
 # With so much of the work done, a slow start no longer misleads.
 _TELLING_SHARE = 0.25
-# Before that, the pace must be steady, and over enough of the work to be no accident.
+# Before that, the pace must be steady, and over enough of the work and the time to be no accident.
 _LEAST_SHARE = 0.01
+_LEAST_SECONDS = 10
 _STEADY_RATIO = 1.25
 
 
@@ -44,7 +45,8 @@ class TimeLeft:
             pace = max(pace, self._pace(0.75, 1))
         else:
             slower, pace = sorted([self._pace(0.5, 0.75), self._pace(0.75, 1)])
-            if gained < _LEAST_SHARE or pace > _STEADY_RATIO * slower:
+            is_early = gained < _LEAST_SHARE or self._times[-1] - self._times[0] < _LEAST_SECONDS
+            if is_early or pace > _STEADY_RATIO * slower:
                 return None
         return remaining / pace if pace > 0 and remaining > 0 else None
 

@@ -32,5 +32,9 @@ def test_the_time_left_is_told_only_when_it_is_about_right(seconds_of_slot, slot
     assert len(ratios) > slots / 2 and min(ratios) > 0.5 and max(ratios) < 3
 
 
+def test_the_first_seconds_tell_nothing():
+    assert max(announced(lambda slot: 0.01 if slot < 150 else 0.0015, 7200)) < 2
+
+
 def test_a_steady_run_is_told_its_time_early():
     assert len(announced(lambda _: 1, 1000)) >= 990
