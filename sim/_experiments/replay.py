@@ -170,7 +170,8 @@ def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
     remarks = _client_remarks(log.workload.clients, max(config.users for config in configs))
     if times[0] < _YEAR_1990:
         remarks.append(
-            "the log's times are no dates; unless it names a unit, they count as seconds"
+            "the log's times are no dates; unless it names a unit, they count as seconds if they "
+            "have up to 11 digits"
         )
     grain = grain_of(times)
     lengths = sorted({config.windows.seconds for config in configs if config.windows})

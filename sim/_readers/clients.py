@@ -2,7 +2,9 @@
 
 import re
 import shlex
+import socket
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,26 +15,35 @@ NO_CLIENT = -1
 _BLANKS = ("", "-", "unknown", "null")
 _BLANK_KEYS = np.array([hash(text) for text in _BLANKS])
 # A text with none of these is a client as it stands.
-_MARKS = ':,"['
+_MARKS = ":,\"'[ /#%="
 _SPELLINGS_KEPT = 1 << 18
 _IPV4 = r"\d{1,3}(?:\.\d{1,3}){3}"
+_END = r"""["']?\s*(?:[,;\]]|\Z)"""
 _PLAIN_IPV6 = re.compile(r"(?:[0-9a-f]{0,4}+:){2,7}+[0-9a-f]{0,4}+")  # This is only quicker.
+# An address may stand in quotes, in a list that was written out as text, after Java's slash, or
+# among the pairs of RFC 7239. BIND writes # before a port.
 _ADDRESS = re.compile(
-    rf"""[\s"]*(?:for=)?"?(?:
-        (?:::ffff:)?(?P<four>{_IPV4})(?::\d+)?
-        |\[(?P<bracketed>[^]]+)\](?::\d+)?
-        |(?P<six>[\da-f]{{0,4}}(?::[\da-f]{{0,4}}){{2,7}})(?::\d{{1,5}})?
-        |(?P<name>[\w-]+(?:\.[\w-]+)+|localhost|unknown|-|)(?::\d+)?
-    )"?\s*(?:[,;]|\Z)""",
+    rf"""(?:\[(?=["']))?[\s"']*(?:(?:\w+=[^;,]*;\s*)*for=)?"?(?:
+        /?(?:::ffff:)?(?P<four>{_IPV4})(?:[:\#]\d+)?(?:\s+{_IPV4}|%2C|{_END})
+        |/?\[(?P<bracketed>[^]]+)\](?::\d+)?{_END}
+        |(?P<six>[\da-f]{{0,4}}(?::[\da-f]{{0,4}}){{2,7}}(?:%(?!2C)\w+)?)
+            (?:[:\#]\d{{1,5}})?(?:%2C|{_END})
+        |(?P<name>[\w-]+(?:\.[\w-]+)+|localhost|unknown|-|)(?::\d+)?{_END}
+    )""",
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
 
 
 def client_of(text: str) -> str:
     """An address without its port, and the first of a forwarded list. Any other id stays whole."""
-    if _PLAIN_IPV6.fullmatch(text) or (found := _ADDRESS.match(text)) is None:
-        return text
-    return found[found.lastindex or 0].lower().removeprefix("::ffff:")
+    if not _PLAIN_IPV6.fullmatch(text):
+        if (found := _ADDRESS.match(text)) is None:
+            return text
+        text = found[found.lastindex or 0].lower().removeprefix("::ffff:")
+    if ":0" in text:  # An IPv6 address may be written with its zeros or without.
+        with suppress(OSError, ValueError):
+            return socket.inet_ntop(socket.AF_INET6, socket.inet_pton(socket.AF_INET6, text))
+    return text
 
 
 def is_address(text: str) -> bool:

@@ -4,6 +4,7 @@ import re
 import warnings
 from datetime import UTC, datetime
 from functools import cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from .dates import MONTHS
 
@@ -16,7 +17,8 @@ _PLACES = (
     "Australia/Perth Pacific/Auckland"
 )
 # Kibana's @, a zone's name beside its offset, and the GMT whose offset dateutil would turn round.
-_FILLER = re.compile(r"@|\(.*\)|\[\w+/[\w/]+\]|(?<=[+-]\d{4}) +[A-Z]{3,5}\b|(GMT|UTC)(?=[+-]\d)")
+_FILLER = re.compile(r"@|\(.*\)|\[UTC\]|(?<=[+-]\d{4}) +[A-Z]{3,5}\b|(GMT|UTC)(?=[+-]\d)")
+_PLACE = re.compile(r"\[?\b([A-Z][A-Za-z]+(?:/[A-Z][A-Za-z_-]+)+)\]?\s*\Z")
 _HAS_DATE = re.compile(rf"\d{{4}}-\d\d-\d\d|\b({'|'.join(MONTHS)})", re.IGNORECASE)
 
 
@@ -39,6 +41,18 @@ def parse_spelling(text: str) -> datetime | None:
 
     It is slow, so call it once for each day and not for each row.
     """
+    if (place := _PLACE.search(text)) is None:
+        return _parse(text)
+    moment = _parse(text[: place.start()])
+    if moment is None or moment.tzinfo is not None:
+        return moment
+    try:
+        return moment.replace(tzinfo=ZoneInfo(place[1]))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
+def _parse(text: str) -> datetime | None:
     from dateutil import parser
 
     def offset_of(name: str | None, offset: int | None) -> int | None:
@@ -54,6 +68,7 @@ def parse_spelling(text: str) -> datetime | None:
                 parser.parse(text, default=datetime(year, day, day), tzinfos=offset_of)
                 for year, day in ((2000, 1), (2004, 3))
             )
+        # An offset of a day or more fails only when it is used.
+        return one if one == other and one.utcoffset() == other.utcoffset() else None
     except (ValueError, OverflowError, KeyError, Warning):
         return None
-    return one if one == other else None

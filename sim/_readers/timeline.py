@@ -10,15 +10,13 @@ from codec import InputError
 
 from .._types import Floats
 from .._units import format_duration
-from .times import DAY, ORDER_ONLY, Times, from_compact
+from .times import DAY, ORDER_ONLY, SERIAL_EPOCH, Times, from_compact
 
 _HOUR = 3600
 # The years 1990 to 2100, in seconds since 1970.
 _FIRST_DATE = 631_152_000
 _LAST_DATE = 4_102_444_800
 _COMPACT_YEARS = range(1990, 2100)
-# A spreadsheet's day 25,569 is the first of 1970.
-_SERIAL_EPOCH = 25_569
 _LONGEST_PLAIN_SERIAL_SPAN = 31
 # A time is far from the others if its gap to them is this long, and so many times their span.
 _FAR_SECONDS = 7 * DAY
@@ -109,12 +107,19 @@ def _by_magnitude(times: Times, extremes: tuple[Extreme, Extreme]) -> Timeline:
             if not _is_compact(time):
                 raise InputError(f"line {line}: the time {time} is not YYYYMMDDHHMMSS, as most are")
         return Timeline(from_compact(times.astype(np.int64)), Unit("compact", 1), [])
+    if (seconds := _from_rarer_compact(times, middle)) is not None:
+        return Timeline(seconds, None, [])
     if _are_serial_days(times, middle):
         note = "times are a spreadsheet's serial days (a header such as time_s says seconds)"
         return Timeline(_from_serial_days(times), Unit("days", 1), [note])
     unit = _unit_of(middle)
     notes = [f"times are {unit.name}"] if unit in _WINDOWS_TICKS else []
     seconds = unit.seconds(times)
+    if not _FIRST_DATE <= middle / unit.ticks_per_second + unit.epoch < _LAST_DATE:
+        if unit != _SECONDS:
+            remedy = "a header such as time_us says otherwise"
+            notes.append(f"times are no dates, and count as {unit.name} by their size ({remedy})")
+        return Timeline(seconds, unit, notes)
     others = [one for one in extremes if _unit_of(one.time) != unit]
     if others and (mended := _mend_units(times, seconds, unit, others)):
         return Timeline(seconds, None, notes + mended)
@@ -131,11 +136,20 @@ def _is_compact(time: float) -> bool:
     return int(time) // 10**10 in _COMPACT_YEARS
 
 
+def _from_rarer_compact(times: Times, middle: float) -> Floats | None:
+    """Seconds if all times are YYYYMMDDHHMM, or all YYYYMMDDHHMMSS and milliseconds. Else None."""
+    if times.dtype.kind != "i":
+        return None
+    if _is_compact(100 * middle):
+        return from_compact(100 * times)
+    if _is_compact(middle / 1000) and (seconds := from_compact(times // 1000)) is not None:
+        return np.asarray(seconds + times % 1000 / 1000)
+    return None
+
+
 def _mend_units(times: Times, seconds: Floats, unit: Unit, others: list[Extreme]) -> list[str]:
     """Read in its own unit each time that then lies among the rest. Returns notes on that."""
     is_date = (seconds >= _FIRST_DATE) & (seconds < _LAST_DATE)
-    if 2 * np.count_nonzero(is_date) < len(times):
-        return []
     earliest = seconds[is_date].min() - _FAR_SECONDS
     latest = seconds[is_date].max() + _FAR_SECONDS
     notes = []
@@ -151,7 +165,7 @@ def _mend_units(times: Times, seconds: Floats, unit: Unit, others: list[Extreme]
 
 def _are_serial_days(times: Times, middle: float) -> bool:
     """Whether times such as 45935.4996527778 count days. They could be seconds since a start."""
-    first, last = (_SERIAL_EPOCH + date / DAY for date in (_FIRST_DATE, _LAST_DATE))
+    first, last = (SERIAL_EPOCH + date / DAY for date in (_FIRST_DATE, _LAST_DATE))
     if times.dtype.kind != "f" or not first <= middle < last:
         return False
     days = times[(times >= first) & (times < last)]
@@ -164,7 +178,7 @@ def _are_serial_days(times: Times, middle: float) -> bool:
 
 def _from_serial_days(days: Times) -> Floats:
     """Seconds since 1970, without the error from writing a day with few decimals."""
-    seconds = (days - _SERIAL_EPOCH) * DAY
+    seconds = (days - SERIAL_EPOCH) * DAY
     are_whole = np.all(np.abs(seconds - np.round(seconds)) < 0.05)
     return np.asarray(np.round(seconds, 0 if are_whole else 3))
 

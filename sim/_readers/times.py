@@ -3,14 +3,17 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from itertools import count
 from typing import Any, TypeAlias
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Floats
+from .clients import is_address
+from .clocks import CLOCK_IN_TEXT, has_zone, parse_clock, with_colons
 from .content import Options
 from .dates import MONTHS, Calendar, is_written_date
 from .numbers import is_date, is_number, parse_number, plain_integers
@@ -22,10 +25,11 @@ _LOG_TIME = re.compile(r"\[?(\d\d)/([A-Z][a-z]{2})/(\d{4}):([\d:.]+) ?([+-]\d{4}
 _LOG_SECOND = slice(len("04/Mar/2026:10:00"), len("04/Mar/2026:10:00:00"))
 _SECOND_OF = {f":{second:02}": second for second in range(60)}
 _MONTH_NUMBERS = {name.title(): f"{number:02}" for number, name in enumerate(MONTHS, 1)}
-_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s?([ap]m)?Z?", re.IGNORECASE)
-_CLOCK_IN_TEXT = re.compile(
-    r"(?<![\d:+-])\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[ap]m\b)?", re.IGNORECASE
-)
+_COMPACT_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+# A spreadsheet's day from 1982 to 2091, and a time of day as its share of the day.
+_SERIAL_DAY = re.compile(r"[3-6]\d{4}")
+_SHARE_OF_DAY = re.compile(r"0([.,]\d+)?")
+SERIAL_EPOCH = 25_569  # The first day of 1970.
 _ZONE_NAME = re.compile(r"\b[A-Z]{3,5}\Z")
 DAY = 86_400
 # A time of day is below this, whether in seconds or written as HHMMSS.
@@ -35,17 +39,11 @@ TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 ORDER_ONLY = 0
 
 
-def is_clock(text: str) -> bool:
-    return bool(_CLOCK.fullmatch(text) or re.fullmatch(r"\d{1,6}(\.\d+)?", text))
-
-
-def is_time_of_day(text: str) -> bool:
-    return bool(_CLOCK.fullmatch(text))
-
-
 def is_day(text: str) -> bool:
     """Whether a text is a date, with no time of day or with midnight's."""
-    clock = _CLOCK_IN_TEXT.search(text)
+    if _COMPACT_DAY.fullmatch(text):
+        return True
+    clock = CLOCK_IN_TEXT.search(with_colons(text))
     return is_written_date(text) and (clock is None or not parse_clock(clock[0]))
 
 
@@ -53,6 +51,8 @@ def is_moment(text: str) -> bool:
     """Whether a text is a date, or a Unix time from 1998 to 2036, perhaps in smaller units."""
     if epoch := re.fullmatch(r"(\d{9,10})((\d{3}){1,3}|\.\d+)?", text):
         return 9e8 < int(epoch[1]) < 2.1e9
+    if is_address(text):  # 10.1.2.3 begins as a date does.
+        return False
     return is_date(text) or is_written_date(text) or bool(_LOG_TIME.fullmatch(text))
 
 
@@ -63,6 +63,8 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
         return parse_number(text, decimal)
     elif text[4:5] == "/" and text[:4].isdecimal():
         text = text.replace("/", "-", 2)
+    if ":" not in text:
+        text = with_colons(text)
     seconds = 0.0
     try:
         moment = datetime.fromisoformat(text)
@@ -73,19 +75,22 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
     if moment.tzinfo is None:
         calendar.has_local_times = True
         moment = moment.replace(tzinfo=UTC)
+    elif isinstance(moment.tzinfo, ZoneInfo):  # Its clocks may have changed since midnight.
+        calendar.has_local_times = True
+        return (moment + timedelta(seconds=seconds)).timestamp()
     return moment.timestamp() + seconds
 
 
 def _midnight_and_clock(text: str, calendar: Calendar) -> tuple[datetime, float] | None:
     """The start of a text's day, and the seconds since. All times of one day share the first."""
-    clock = _CLOCK_IN_TEXT.search(text)
+    clock = CLOCK_IN_TEXT.search(text)
     before, after = (text, "") if clock is None else (text[: clock.start()], text[clock.end() :])
     shape = f"{before}\0{after}"
     if shape not in calendar.midnights:
         calendar.midnights[shape] = _midnight(before, after, calendar)
-    if (midnight := calendar.midnights[shape]) is None:
-        return None
-    return midnight, 0.0 if clock is None else parse_clock(clock[0]) or 0.0
+    midnight = calendar.midnights[shape]
+    seconds = 0.0 if clock is None else parse_clock(clock[0])
+    return None if midnight is None or seconds is None else (midnight, seconds)
 
 
 def _midnight(before: str, after: str, calendar: Calendar) -> datetime | None:
@@ -97,19 +102,12 @@ def _midnight(before: str, after: str, calendar: Calendar) -> datetime | None:
             return day
         text = f"{day:%Y-%m-%d} 00:00:00 {zone}"
     midnight = parse_spelling(text)
+    if midnight is None or midnight.hour or midnight.minute:  # Then more of the text is a clock.
+        return None
     name = _ZONE_NAME.search(after.strip())
-    if midnight is not None and name is not None and midnight.utcoffset():
+    if name is not None and midnight.utcoffset():
         calendar.zones[f"{name[0]} is read as UTC{midnight:%z}"] = None
     return midnight
-
-
-def parse_clock(text: str) -> float | None:
-    if clock := _CLOCK.fullmatch(text):
-        hour = int(clock[1])
-        if clock[4]:
-            hour = hour % 12 + (12 if clock[4].lower() == "pm" else 0)
-        return 3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
-    return float(text) if is_clock(text) else None
 
 
 def each_time(texts: Sequence[str], parse: Callable[[str], float | None]) -> Times:
@@ -162,8 +160,15 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
 
     See `ticks_of` for a time of day with no colon.
     """
+    if clocks and has_zone(clocks[0].strip()):
+        joined = [
+            f"{date.strip()} {clock.strip()}" for date, clock in zip(dates, clocks, strict=True)
+        ]
+        return each_time(joined, lambda text: parse_time(text, calendar))
 
     def midnight(text: str) -> float | None:
+        if _SERIAL_DAY.fullmatch(text):
+            return (int(text) - SERIAL_EPOCH) * DAY
         if text.isdecimal() and len(text) != len("YYYYMMDD"):
             return int(text) * DAY
         value = parse_time(
@@ -172,15 +177,24 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
         return value and value // DAY * DAY
 
     def since_midnight(text: str) -> float | None:
+        if _SHARE_OF_DAY.fullmatch(text) and _SERIAL_DAY.fullmatch(dates[0].strip()):
+            return round(DAY * float(text.replace(",", ".")), 3)
         value = parse_clock(text)
         return value if value is None or ":" in text else value / _CLOCK_SPAN * DAY
 
     return np.asarray(each_time(dates, midnight) + each_time(clocks, since_midnight))
 
 
-def ticks_of(name: str, first_values: Sequence[str], has_date: bool) -> int | None:
-    """The ticks in a second, if a time column's name or values tell. Else None."""
-    if has_date:  # 13000 could be seconds, or half past one.
+def ticks_of(name: str, first_values: Sequence[str], first_dates: Sequence[str]) -> int | None:
+    """The ticks in a second, if a time column's name or values tell. Else None.
+
+    `first_dates` is empty unless the date has a column of its own.
+    """
+    if first_dates:
+        are_serial = all(map(_SERIAL_DAY.fullmatch, first_dates))
+        if are_serial and all(map(_SHARE_OF_DAY.fullmatch, first_values)):
+            return None
+        # 13000 could be seconds, or half past one.
         return None if all(":" in text for text in first_values) else ORDER_ONLY
     unit = re.search(r"((?<=[\W_])(?:[mun]?s|sec|seconds)|[MUN]s)\W*$", name)
     in_numbers = unit and not any(map(is_date, first_values))

@@ -23,6 +23,8 @@ _SYSLOG = (
     r"|<\d++>1 (?:[^ \n]++ ){5}(?:-|(?:\[[^]\n]*+\])++) "
 )
 _ANY_WORDS = r"(?:[^ \n]*+ )*?"
+_FORWARDED = "http_x_forwarded_for"
+_TWO_FIELDS = re.compile(r"((?:[^ ]+, )*[^ ]+) ((?:[^ ]+, )*[^ ]+) [^ ]+ [^ ]+ \[")
 
 
 class Row(NamedTuple):
@@ -41,6 +43,7 @@ class Row(NamedTuple):
     is_padded: bool = False  # Whether several spaces may stand for one.
     delimiter: str = Format.DELIMITER
     more: str = ""  # What often follows, and is read only if an option names one of its variables.
+    client: str = ""  # The variable that has the client, if that is not the connection's address.
 
 
 _CLF = '[$time_local] "$request" $status $body_bytes_sent '
@@ -125,11 +128,14 @@ class AccessLog(Format):
         chosen = {role: None if is_none(name) else name for role, name in columns.items()}
         named = {name.lstrip("$") for name in chosen.values() if name and as_told}
         rows = self._rows or [Row("", "the given log format", options.log_format or "")]
+        if self.NAME == "clf":
+            rows = _with_forwarded_first(sample) + rows
         with_all = [row for row in rows if named <= set(variables_of(row.layout + row.more))]
         for row in with_all or rows:
             if named & set(variables_of(row.more)):
                 row = row._replace(layout=row.layout + row.more, more="")
-            wanted, sound, strftime = patterns_of(row.layout, chosen if as_told else {})
+            roles: dict[str, str | None] = {"client": row.client} if row.client else {}
+            wanted, sound, strftime = patterns_of(row.layout, roles | chosen if as_told else roles)
             if row.is_padded:
                 wanted, sound = (re.sub(r"(?<!\^)\\ ", " ++", text) for text in (wanted, sound))
             for prefix, where in (f"(?:{_SYSLOG})", " behind syslog"), ("", ""):
@@ -171,9 +177,24 @@ class AccessLog(Format):
         tally.finish()
 
 
+def _with_forwarded_first(sample: Sample) -> list[Row]:
+    """A row for the Common Log Format after a forwarded field, if the lines may be that.
+
+    Of two addresses, either may be the forwarded one. Only that one is ever a list.
+    """
+    starts = filter(None, map(_TWO_FIELDS.match, sample.records))
+    pairs = [found.groups() for found in starts if all(map(is_address, found.groups()))]
+    if not pairs or any("," in second for _, second in pairs):
+        return []
+    row = Row("clf", "Common Log Format", f"${_FORWARDED} $remote_addr $ident $user {_CLF}")
+    if any("," in first for first, _ in pairs):
+        return [row._replace(note=f"{row.note} after a forwarded list", client=_FORWARDED)]
+    return [row]
+
+
 def _forwarding_notes(row: Row, sample: Sample) -> list[str]:
     """A note if the lines have forwarded addresses that are not taken for the clients."""
-    if sample.options.client_column is not None:
+    if sample.options.client_column is not None or row.client:
         return []
     layout = row.layout + row.more
     variables = variables_of(layout)

@@ -128,7 +128,8 @@ class NamedFields:
             self.field_of.pop("status", None)  # It is no HTTP status.
         self.ticks_per_second = None
         if time := self.field_of.get("time"):
-            self.ticks_per_second = ticks_of(time, _texts(first(time)), "date" in self.field_of)
+            dates = [] if roles.date is None else firsts(roles.date)
+            self.ticks_per_second = ticks_of(time, _texts(first(time)), dates)
 
     @property
     def notes(self) -> list[str]:

@@ -8,11 +8,12 @@ import numpy as np
 from codec import InputError
 
 from ..clients import is_address, passed_over
+from ..clocks import parse_clock
 from ..collector import MALFORMED, Collector
 from ..content import Options, is_none
 from ..sources.source import Source
 from ..table.words import is_forwarded, named
-from ..times import DAY, Times, each_time, parse_clock, parse_time
+from ..times import DAY, Times, each_time, parse_time
 from .line_log import Columns, Tally, add_lines, add_requests, batches_of
 from .protocol import Format, Sample
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from codec import InputError
 
 from ..clients import is_address, passed_over
+from ..clocks import is_clock, is_time_of_day
 from ..content import NOT_GIVEN, Options, is_none, no_order
-from ..times import is_clock, is_day, is_moment, is_time_of_day
+from ..times import is_day, is_moment
 from . import values, words
 from .shape import Shape
 
@@ -116,10 +117,11 @@ def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Optio
     if roles.time is None:
         if len(days) == len(clocks) == 1:
             return replace(roles, date=days[0], time=clocks[0])
-        moments = [at for at in free if has(at, is_moment) and has(at, lambda text: ":" in text)]
-        return (
-            replace(roles, time=moments[0]) if options.needs_times and len(moments) == 1 else roles
-        )
+        moments = [at for at in free if options.needs_times and has(at, is_moment)]
+        written = [at for at in moments if has(at, lambda text: ":" in text)]
+        # A large number may as well be an id or a size, so it needs a name that speaks of time.
+        likely = written or [at for at in moments if words.is_of_time(names[at])]
+        return replace(roles, time=likely[0]) if len(likely) == 1 else roles
     # Dates alone give an order, so only a replay must ask which of several clocks is meant.
     if has(roles.time, is_day) and (len(clocks) == 1 or (clocks and options.needs_times)):
         return replace(roles, date=roles.time, time=_only(clocks, names, "time of day"))

@@ -63,7 +63,8 @@ def read_rows(text: IO[str], layout: Layout, into: Collector) -> None:
     roles = layout.roles
     if roles.time is not None:
         name = shape.label(roles.time)
-        into.ticks_per_second = ticks_of(name, shape.column(roles.time), roles.date is not None)
+        dates = [] if roles.date is None else shape.column(roles.date)
+        into.ticks_per_second = ticks_of(name, shape.column(roles.time), dates)
     for batch in batches:
         times = _times(batch, layout, into.calendar)
         if times is not None and times.dtype.kind == "f" and not np.isfinite(times).all():

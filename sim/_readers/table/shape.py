@@ -20,10 +20,13 @@ NONE = "\x1f"
 FENCE = "```"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "none": NONE}
 _MOST_TITLE_ROWS = 10
+_FIELDS_BEYOND_A_TITLE = 3  # A title may have one comma, as may each row's decimal number.
 _MOST_ROWS_SHOWN = 3
 _MOST_COLUMNS_SHOWN = 10
 _QUOTED = re.compile('"[^"]*"')  # No delimiter counts in here, wherever the quotes begin.
 _BRACKETED = re.compile(r"\([^()\t|]*\)")  # A user agent has semicolons in these.
+# One with no single colon, such as 12::34, is as likely two fields.
+_IPV6 = re.compile(r"(?<![\w:])(?:[\da-f]{1,4}:){2,6}:[\da-f:]*|\bfe80::|(?<![\w:])::1\b", re.I)
 _MISSING = re.compile(
     r"[+-]?(nan|inf|infinity)|n/?a|null|none|[-?]|#[a-z/0]+[!?]|#n/a", re.IGNORECASE
 )
@@ -108,6 +111,7 @@ def _find_delimiter(lines: list[str], options: Options, want_trace: bool) -> str
         return hint[1]
     lines = [_QUOTED.sub(lambda text: re.sub("[\t;,|:]", "_", text[0]), line) for line in lines]
     lines = [_BRACKETED.sub(lambda text: text[0].replace(";", "_"), line) for line in lines]
+    lines = [_IPV6.sub(lambda text: text[0].replace(":", "_"), line) for line in lines]
     best = None
     for delimiter in ("::", "\t", ";", ",", "|"):
         split = _split_by(lines, delimiter)
@@ -148,7 +152,7 @@ def _is_better(later: _Split, earlier: _Split) -> bool:
     if not later.is_regular or later.titles > earlier.titles:
         return False
     if later.titles < earlier.titles:  # Only this one splits the header as it does the rows.
-        return len(later.body[0]) >= len(earlier.body[0])
+        return len(later.body[0]) >= min(len(earlier.body[0]), _FIELDS_BEYOND_A_TITLE)
     # Decimal commas give at most one field more than there are columns.
     width = max(map(len, earlier.body))
     return len(later.body[0]) > (width if earlier.delimiter == "::" else 2 * width)

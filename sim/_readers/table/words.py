@@ -44,7 +44,7 @@ METHODS = "method requestmethod httpmethod csmethod clientrequestmethod"
 # The address of the connection, and one that a proxy passed on. An earlier one wins.
 PEERS = (
     "clientip clienthost clientaddress cip csip remoteaddr remoteip remotehost sourceip ip "
-    "ipaddress"
+    "ipaddress clientaddr remoteaddress downstreamremoteaddress"
 )
 FORWARDED = "xforwardedfor forwardedfor xff forwarded xrealip cfconnectingip trueclientip"
 CLIENTS = f"client clientid {PEERS} userid user deviceid device {FORWARDED} httpxforwardedfor"
@@ -73,6 +73,10 @@ def is_measure(name: str) -> bool:
 def is_forwarded(name: str) -> bool:
     """Whether a name is of a forwarded address, as `http_x_forwarded_for` is."""
     return word(name).endswith(tuple(FORWARDED.split()))
+
+
+def is_of_time(name: str) -> bool:
+    return bool(re.search("time|stamp|epoch|date|^ts|^msec", word(name)))
 
 
 def is_duration(name: str) -> bool:

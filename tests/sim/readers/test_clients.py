@@ -21,7 +21,18 @@ REQUEST = f'{STAMP} "GET /a HTTP/1.1" 200 5'
         ("2001:DB8::1", "2001:db8::1"),
         ("2001:db8::1:8080", "2001:db8::1:8080"),
         ("2001:db8::1:51234", "2001:db8::1"),
-        ("2001:db8:0:0:0:0:0:1:443", "2001:db8:0:0:0:0:0:1"),
+        ("2001:db8:0:0:0:0:0:1:443", "2001:db8::1"),
+        ("2001:0db8:0000:0000:0000:0000:0000:0001", "2001:db8::1"),
+        ("fe80::1%eth0, 10.9.9.9", "fe80::1%eth0"),
+        ("/10.0.0.1:51234", "10.0.0.1"),
+        ("10.0.0.1#51234", "10.0.0.1"),
+        ("10.0.0.1 10.9.9.9", "10.0.0.1"),
+        ("10.0.0.1%2C10.9.9.9", "10.0.0.1"),
+        ("['10.0.0.1', '10.9.9.9']", "10.0.0.1"),
+        ('["2001:db8::1"]', "2001:db8::1"),
+        ("proto=https;for=10.0.0.1:80;by=10.9.9.9", "10.0.0.1"),
+        ("aa:bb:cc:dd:ee:01", "aa:bb:cc:dd:ee:01"),
+        ("10.0.0.1 7", "10.0.0.1 7"),
         ("[2001:db8::1]:443, 10.9.9.9", "2001:db8::1"),
         ("::1, 10.9.9.9", "::1"),
         ('for="[2001:db8::1]:443";proto=https', "2001:db8::1"),
@@ -94,6 +105,22 @@ def test_every_format_takes_the_first_forwarded_address_or_the_connection(
 def test_a_forwarded_list_may_stand_first_on_the_line(tmp_path):
     lines = [f"{listed} - - {REQUEST}" for _, listed in ROWS]
     assert read(tmp_path, lines).clients.tolist() == [0, 0, -1, 1]
+
+
+def test_a_forwarded_list_may_stand_before_or_after_the_connections_address(tmp_path):
+    before = [f"{listed} {peer} - - {REQUEST}" for peer, listed in ROWS]
+    assert read(tmp_path, before).clients.tolist() == [0, 0, 1, 1]
+    after = [f"{peer} {listed} - - {REQUEST}" for peer, listed in ROWS]
+    log = read(tmp_path, [line.replace(":", "#", 1) for line in after])
+    assert log.clients.tolist() == [0, 0, -1, 1] and "forwarded" not in log.description
+
+
+def test_of_two_addresses_with_no_list_the_first_is_offered(tmp_path):
+    lines = [f"10.0.0.{number} 10.9.9.9 - - {REQUEST}" for number in range(3)]
+    untold = read(tmp_path, lines)
+    assert untold.clients.tolist() == [0, 0, 0]
+    assert "--client-column http_x_forwarded_for takes" in untold.description
+    assert read(tmp_path, lines, client_column="http_x_forwarded_for").clients.tolist() == [0, 1, 2]
 
 
 def test_a_user_name_can_be_the_client(tmp_path):

@@ -25,6 +25,8 @@ CASES = {
     "IPv6": [HEADER, *lines("{},{},{},{}")],
     "a title": ["Requests of the day", HEADER, *lines("{},{},{},{}")],
     "a user agent": [f"{HEADER},agent", *lines("{},{},{},{},Player; like Gecko")],
+    "more semicolons than commas": [f"{HEADER},agent", *lines("{},{},{},{},a; b; c; d; e; f; g")],
+    "IPv6 between spaces": [HEADER.replace(",", " "), *lines("{} {} {} {}")],
     "a blank size": [HEADER, *lines("{},{},{},{}")[:2], "1772618409,2001:db8::1,/a,"],
     "a total": [HEADER, *lines("{},{},{},{}"), "Total,,,500"],
     "a total in the id's column": [HEADER, *lines("{},{},{},{}"), ",,Total,500"],
@@ -50,7 +52,9 @@ def test_it_reads_the_same_requests(tmp_path, case):
     ]
 
 
-@pytest.mark.parametrize("layout", ["{}|{}|{}|{}|p (a; b)", "{},{},{},{}", "{}|{}|{}|{}|p; b"])
+@pytest.mark.parametrize(
+    "layout", ["{}|{}|{}|{}|p (a; b)", "{} {} {} {}", "{},{},{},{}", "{}|{}|{}|{}|p; b"]
+)
 def test_with_no_header_the_delimiter_is_not_one_inside_a_field(tmp_path, layout):
     (tmp_path / "log").write_text("\n".join(lines(layout)) + "\n")
     log = sim.Workload.read_trace(tmp_path / "log", id_column="3", time_column="1")

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 from dateutil import parser
@@ -32,6 +33,13 @@ def read(tmp_path, *files, header="time", **options):
         (lambda s: f"Wed Mar 04 2026 12:00:{s - START:02} GMT+0200 (Eastern European Time)", ""),
         (lambda s: f"March 4th 2026, 2:00:{s - START:02} am PST", "PST is read as UTC-0800"),
         (lambda s: f"2026-03-04 11:00:{s - START:02}.000 +0100 CET", ""),
+        (lambda s: f"2026-03-04 11:00:{s - START:02} Europe/Berlin", ""),
+        (lambda s: f"2026-03-04T11:00:{s - START:02}+01:00[Europe/Berlin]", ""),
+        (lambda s: f"2026-03-04T10:00:{s - START:02}Z[UTC]", ""),
+        (lambda s: f"Mar 4, 2026 7:00:{s - START:02} p.m. JST", ""),
+        (lambda s: f"2026-03-04-10-00-{s - START:02}", ""),
+        (lambda s: f"04-MAR-26 10.00.{s - START:02}.000000 AM", ""),
+        (lambda s: f"202603041000{s - START:02}000", ""),
     ],
 )
 def test_spellings_of_the_same_times(tmp_path, stamp_of, words):
@@ -47,9 +55,37 @@ def test_the_library_reads_each_days_spelling_once(tmp_path, monkeypatch):
     assert len(calls) == 2
 
 
-@pytest.mark.parametrize("text", ["2026-03-04 10:00:00 XYZT", "Mar 4 10:00:00", "10:00 on Monday"])
+def test_a_place_has_its_offset_of_that_hour(tmp_path):
+    log = read(tmp_path, [f"2026-03-29 0{hour}:30:00 Europe/Berlin" for hour in (1, 3)])
+    assert log.times[1] - log.times[0] == 3600
+
+
+def test_compact_times_may_end_at_the_minute(tmp_path):
+    assert read(tmp_path, [202603041000, 202603041100]).times.tolist() == [START, START + 3600]
+
+
+def test_no_unit_needs_a_majority(tmp_path):
+    stamps = [second * 1000 ** (number % 3) for number, second in enumerate(SECONDS)]
+    assert read(tmp_path, stamps).times.tolist() == SECONDS
+
+
+def test_a_unit_that_gives_no_date_is_told(tmp_path):
+    assert "count as milliseconds by their size" in read(tmp_path, [5 * 10**12]).description
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2026-03-04 10:00:00 XYZT",
+        "2026-03-04 10:00:00 Europe/Atlantis",
+        "2026-03-04 10:00:00 +9900",
+        "2026-03-04 10:61:00",
+        "Mar 4 10:00:00",
+        "10:00 on Monday",
+    ],
+)
 def test_a_time_that_would_take_a_guess_is_refused(tmp_path, text):
-    with pytest.raises(codec.InputError, match=f"line 2: the time '{text}'"):
+    with pytest.raises(codec.InputError, match=re.escape(f"line 2: the time '{text}'")):
         read(tmp_path, [text])
 
 
@@ -103,6 +139,32 @@ def test_local_times_that_run_back_by_an_hour(tmp_path, day, clocks, is_told):
 def test_a_date_and_a_time_of_day_are_joined_whatever_their_names(tmp_path, header):
     stamps = [f"2026-03-04\t10:00:{s - START:02}\t00:01:30" for s in SECONDS]
     assert read(tmp_path, stamps, header=f"{header}\tduration").times.tolist() == SECONDS
+
+
+@pytest.mark.parametrize(
+    "layout",
+    ["20260304\t10:00:{:02}", "2026-03-04\t11:00:{:02}+01:00", "2026-03-04\t11:00:{:02} CET"],
+)
+def test_a_joined_date_may_be_compact_and_its_time_of_day_may_have_a_zone(tmp_path, layout):
+    stamps = [layout.format(second - START) for second in SECONDS]
+    assert read(tmp_path, stamps, header="a\tb").times.tolist() == SECONDS
+
+
+@pytest.mark.parametrize(
+    ("header", "stamp_of"),
+    [
+        ("time_ms\tviewer", lambda s: f"{1000 * s}\t{START}"),
+        ("began\tpeer", lambda s: f"2026-03-04T10:00:{s - START:02}Z\t10.1.2.3:80"),
+    ],
+)
+def test_a_replay_finds_its_times_under_an_unknown_name(tmp_path, header, stamp_of):
+    log = read(tmp_path, map(stamp_of, SECONDS), header=header, needs_times=True)
+    assert log.times.tolist() == SECONDS
+
+
+def test_a_spreadsheets_day_is_joined_with_its_share_of_the_day(tmp_path):
+    stamps = [f"46085\t{second % 86400 / 86400:.10f}".replace(".", ",") for second in SECONDS]
+    assert read(tmp_path, stamps, header="date\ttime").times.tolist() == SECONDS
 
 
 def test_two_columns_that_could_have_the_date_are_refused(tmp_path):
