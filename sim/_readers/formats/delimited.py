@@ -5,8 +5,9 @@ from typing import ClassVar
 from ..collector import Collector
 from ..sources.source import Source
 from ..table import words
-from ..table.roles import Preset, Roles, find_roles, forwarding_notes
+from ..table.roles import Roles, forwarding_notes
 from ..table.rows import Layout, read_rows
+from ..table.settling import Preset, find_roles
 from .protocol import Format, Sample
 
 

@@ -7,7 +7,7 @@ from ..collector import Collector
 from ..numbers import is_number
 from ..sources.source import Source
 from ..table import values
-from ..table.roles import Preset
+from ..table.settling import Preset
 from ..table.shape import SPACE
 from .delimited import Delimited
 from .protocol import Sample
