@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import OutputError
 from .._placement.cache import Cache, holding_of
-from .._system.mapping import release_pages
+from .._system.mapping import RELEASED_FROM, release_pages
 from .._system.output import atomic_output
 from .._types import bounds_of
 from .._wire.frame import data_offset
@@ -19,8 +19,6 @@ from .header import HEADER_BYTES, header_for
 from .index import Extent, Index, write_at
 from .needs import Needs
 from .shelf import checksum_of
-
-_RELEASED_EVERY = 64 << 20
 
 
 def index_path(path: Path) -> Path:
@@ -104,7 +102,7 @@ def convert(path: Path, file: BinaryIO, cache: Cache, needs: Needs) -> None:
             checksum = checksum_of(data[first:stop].data)
             bits = int(needs.bits[number])
             index.add(Extent(needs.key(number), 0, start + first, bits, checksum))
-            if first // _RELEASED_EVERY != stop // _RELEASED_EVERY:
+            if first // RELEASED_FROM != stop // RELEASED_FROM:
                 release_pages(data)
         os.fsync(index_file.fileno())
     write_at(file, 0, memoryview(header_for(cache.user)))

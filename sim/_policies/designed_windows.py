@@ -36,7 +36,8 @@ class DesignedInWindows(Designed):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self._catalog = self._existing = existing_files(setting)
+        self._catalog = existing_files(setting)
+        self._existing = self._catalog
         self._budget = budget_bytes(setting.memory, setting.size_bytes)
         windows = min(_RECENT_WINDOWS, max(2, _MOST_ACTIVITY_CELLS // setting.users))
         # Each window's users and files, and how many files existed at its start.

@@ -115,7 +115,8 @@ class WholeFiles:
             if self.held[file] and not before & _HELD:
                 self._ranks[file] = before + _HELD + self._give_head_start(file)
             elif before & _HELD and not self.held[file]:
-                self._ranks[file] = rank = before - _HELD - self._head_starts.pop(file, 0)
+                rank = before - _HELD - self._head_starts.pop(file, 0)
+                self._ranks[file] = rank
                 self._waiting.set(file, rank)
 
     def _give_head_start(self, file: int) -> int:

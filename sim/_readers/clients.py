@@ -58,7 +58,8 @@ class _Keys(dict[str, int]):
     def __missing__(self, text: str) -> int:
         if len(self) >= _SPELLINGS_KEPT:
             self.clear()
-        self[text] = key = hash(client_of(text))
+        key = hash(client_of(text))
+        self[text] = key
         return key
 
 

@@ -46,7 +46,8 @@ class _Part:
 
     def add_times(self, times: Times, lines: Sequence[int]) -> None:
         self.times.append(times)
-        earliest, latest = int(times.argmin()), int(times.argmax())
+        earliest = int(times.argmin())
+        latest = int(times.argmax())
         if times.item(earliest) < self._earliest.time:
             self._earliest = Extreme(times.item(earliest), lines[earliest])
         if times.item(latest) > self._latest.time:

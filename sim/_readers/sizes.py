@@ -34,7 +34,9 @@ class Sizes:
         if self._unsettled:
             codes, sizes = (np.concatenate(arrays) for arrays in zip(*self._unsettled, strict=True))
             if len(sizes) and sizes.min() == UNKNOWN:
-                codes, sizes = codes[sizes != UNKNOWN], sizes[sizes != UNKNOWN]
+                is_known = sizes != UNKNOWN
+                codes = codes[is_known]
+                sizes = sizes[is_known]
             smallest = np.where(sizes > 0, sizes, _NO_SMALLEST)
             self._fold(codes, sizes, smallest, sizes.astype(np.float64))
             self._known += np.bincount(codes, minlength=ids)

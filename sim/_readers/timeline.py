@@ -185,7 +185,8 @@ def _from_serial_days(days: Times) -> Floats:
 
 def _far_times(seconds: Floats, extremes: tuple[Extreme, Extreme]) -> list[str]:
     """Notes on the earliest and the latest time, if they are far from nearly all others."""
-    earliest, latest = float(seconds.min()), float(seconds.max())
+    earliest = float(seconds.min())
+    latest = float(seconds.max())
     if latest - earliest < _FAR_SECONDS or len(seconds) <= _FEWEST_TO_BE_FAR_FROM:
         return []
     few = math.ceil(len(seconds) / 100)

@@ -84,7 +84,8 @@ def parse_time(text: str, calendar: Calendar, decimal: str | None = None) -> flo
 def _midnight_and_clock(text: str, calendar: Calendar) -> tuple[datetime, float] | None:
     """The start of a text's day, and the seconds since. All times of one day share the first."""
     clock = CLOCK_IN_TEXT.search(text)
-    before, after = (text, "") if clock is None else (text[: clock.start()], text[clock.end() :])
+    before = text if clock is None else text[: clock.start()]
+    after = "" if clock is None else text[clock.end() :]
     shape = f"{before}\0{after}"
     if shape not in calendar.midnights:
         calendar.midnights[shape] = _midnight(before, after, calendar)

@@ -108,7 +108,8 @@ class Listener:
 
     def watch(self) -> None:
         self._is_watched = True
-        self._packets = self._unreported = 0
+        self._packets = 0
+        self._unreported = 0
 
     def report_heard(self, now: float, at_once: bool = False) -> None:
         """Tell a server that watches how many packets have come, if that is due."""

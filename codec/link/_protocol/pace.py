@@ -166,7 +166,8 @@ class Pace:
     """
 
     def __init__(self, ceiling: float, packet_bits: int) -> None:
-        self.rate = self._ceiling = ceiling
+        self.rate = ceiling
+        self._ceiling = ceiling
         self._packet_bits = packet_bits
         self._log = SentLog()
         self._paths: dict[Hashable, _Path] = {}

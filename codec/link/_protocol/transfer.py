@@ -92,7 +92,8 @@ class Transfer:
         """Up to `most` packets of one block to send. Call it only while `has_unsent` is true."""
         block = self._block
         first = self._sent[block]
-        self._sent[block] = stop = min(first + most, self._goal[block])
+        stop = min(first + most, self._goal[block])
+        self._sent[block] = stop
         chunk_of = self._outgoing.chunk
         return [Packet(self.number, block, n, chunk_of(block, n)) for n in range(first, stop)]
 

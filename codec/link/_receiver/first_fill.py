@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import codec
@@ -25,16 +26,11 @@ class FirstFill(Holdings):
     """
 
     def __init__(self, upstream: Upstream, user: str, path: Path) -> None:
-        self._whose = upstream, user, path
+        self._new_store = partial(GrowingCache, upstream, user, path, BACKGROUND)
+        self._new_full = partial(FullCache, upstream, user, path)
         self._cache: Holdings = self._new_store() if is_store(path, user) else self._new_full()
         self._is_settled = isinstance(self._cache, FullCache)
         self._has_changed = asyncio.Event()
-
-    def _new_store(self) -> GrowingCache:
-        return GrowingCache(*self._whose, BACKGROUND)
-
-    def _new_full(self) -> FullCache:
-        return FullCache(*self._whose)
 
     @property
     def listing(self) -> Listing | None:

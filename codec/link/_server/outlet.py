@@ -82,7 +82,9 @@ class Outlet:
             udp.close()
             return
         self._udp.close()
-        self._udp, self.source, self.mtu = udp, source, mtu
+        self._udp = udp
+        self.source = source
+        self.mtu = mtu
         self.problem = ""
         log.info("broadcasts leave from %s again", source)
 
