@@ -22,7 +22,7 @@ from .sources import archives
 from .sources.compression import DAMAGE
 from .sources.encoding import NOT_UTF8, NotUtf8, sniff_encoding
 from .sources.source import Progress, Source
-from .table.rows import TOTAL
+from .table.words import TOTAL
 
 __all__ = [
     "NO_CLIENT",

@@ -37,6 +37,10 @@ class Unit(NamedTuple):
         since_1970 = times + self.epoch * self.ticks_per_second if self.epoch else times
         return np.asarray(since_1970 / self.ticks_per_second, np.float64)
 
+    def gives_date(self, time: float) -> bool:
+        """Whether a time in this unit is a date that a log is likely to have."""
+        return _FIRST_DATE <= time / self.ticks_per_second + self.epoch < _LAST_DATE
+
 
 _SECONDS = Unit("seconds", 1)
 _SINCE_1970 = (
@@ -55,7 +59,7 @@ _LATEST_SECOND = 10**11
 
 def _unit_of(time: float) -> Unit:
     for unit in _WINDOWS_TICKS:
-        if _FIRST_DATE <= time / unit.ticks_per_second + unit.epoch < _LAST_DATE:
+        if unit.gives_date(time):
             return unit
     fitting = (unit for unit in _SINCE_1970 if time < _LATEST_SECOND * unit.ticks_per_second)
     return next(fitting, _SINCE_1970[-1])
@@ -90,7 +94,7 @@ def timeline_of(
         return Timeline(None, _SECONDS, [])
     if ticks_per_second is not None:
         unit = Unit("", ticks_per_second)
-        timeline = Timeline(unit.seconds(times), unit, [])
+        timeline = Timeline(unit.seconds(times), unit, _doubts_of(unit, _middle(times)))
     else:
         timeline = _by_magnitude(times, extremes)
     if timeline.seconds is not None and timeline.unit is not None:
@@ -98,6 +102,14 @@ def timeline_of(
     if timeline.seconds is not None and is_local:
         timeline.notes.extend(_repeated_hour(timeline.seconds))
     return timeline
+
+
+def _doubts_of(told: Unit, middle: float) -> list[str]:
+    """A note if the times are no dates in the unit that was told, but would be in another."""
+    other = _unit_of(middle)
+    if told.gives_date(middle) or not other.gives_date(middle):
+        return []
+    return [f"times are read in the unit that the file states, but look like {other.name}"]
 
 
 def _by_magnitude(times: Times, extremes: tuple[Extreme, Extreme]) -> Timeline:
@@ -115,7 +127,7 @@ def _by_magnitude(times: Times, extremes: tuple[Extreme, Extreme]) -> Timeline:
     unit = _unit_of(middle)
     notes = [f"times are {unit.name}"] if unit in _WINDOWS_TICKS else []
     seconds = unit.seconds(times)
-    if not _FIRST_DATE <= middle / unit.ticks_per_second + unit.epoch < _LAST_DATE:
+    if not unit.gives_date(middle):
         if unit != _SECONDS:
             remedy = "a header such as time_us says otherwise"
             notes.append(f"times are no dates, and count as {unit.name} by their size ({remedy})")

@@ -47,6 +47,10 @@ def is_day(text: str) -> bool:
     return is_written_date(text) and (clock is None or not parse_clock(clock[0]))
 
 
+def is_serial_day(text: str) -> bool:
+    return bool(_SERIAL_DAY.fullmatch(text))
+
+
 def is_moment(text: str) -> bool:
     """Whether a text is a date, or a Unix time from 1998 to 2036, perhaps in smaller units."""
     if epoch := re.fullmatch(r"(\d{9,10})((\d{3}){1,3}|\.\d+)?", text):
@@ -168,7 +172,7 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
         return each_time(joined, lambda text: parse_time(text, calendar))
 
     def midnight(text: str) -> float | None:
-        if _SERIAL_DAY.fullmatch(text):
+        if is_serial_day(text):
             return (int(text) - SERIAL_EPOCH) * DAY
         if text.isdecimal() and len(text) != len("YYYYMMDD"):
             return int(text) * DAY
@@ -178,7 +182,7 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
         return value and value // DAY * DAY
 
     def since_midnight(text: str) -> float | None:
-        if _SHARE_OF_DAY.fullmatch(text) and _SERIAL_DAY.fullmatch(dates[0].strip()):
+        if _SHARE_OF_DAY.fullmatch(text) and is_serial_day(dates[0].strip()):
             return round(DAY * float(text.replace(",", ".")), 3)
         value = parse_clock(text)
         return value if value is None or ":" in text else value / _CLOCK_SPAN * DAY
@@ -192,7 +196,7 @@ def ticks_of(name: str, first_values: Sequence[str], first_dates: Sequence[str])
     `first_dates` is empty unless the date has a column of its own.
     """
     if first_dates:
-        are_serial = all(map(_SERIAL_DAY.fullmatch, first_dates))
+        are_serial = all(map(is_serial_day, first_dates))
         if are_serial and all(map(_SHARE_OF_DAY.fullmatch, first_values)):
             return None
         # 13000 could be seconds, or half past one.

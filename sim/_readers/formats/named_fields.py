@@ -128,8 +128,8 @@ class NamedFields:
             self.field_of.pop("status", None)  # It is no HTTP status.
         self.ticks_per_second = None
         if time := self.field_of.get("time"):
-            dates = [] if roles.date is None else firsts(roles.date)
-            self.ticks_per_second = ticks_of(time, _texts(first(time)), dates)
+            dates = [] if roles.date is None else values.given(firsts(roles.date))
+            self.ticks_per_second = ticks_of(time, values.given(_texts(first(time))), dates)
 
     @property
     def notes(self) -> list[str]:

@@ -11,7 +11,7 @@ from codec import InputError
 from ..clients import is_address, passed_over
 from ..clocks import is_clock, is_time_of_day
 from ..content import Options, is_none
-from ..times import is_day, is_moment
+from ..times import is_day, is_moment, is_serial_day
 from . import values, words
 
 # Gives the first values of a column.
@@ -94,7 +94,7 @@ def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Optio
         return roles
 
     def has(column: int, is_such: Callable[[str], bool]) -> bool:
-        return values.mostly([is_such(text) for text in firsts(column) if text])
+        return values.mostly([is_such(text) for text in values.given(firsts(column))])
 
     free = [at for at in range(len(names)) if at not in roles.taken]
     days = [at for at in free if has(at, is_day)]
@@ -108,7 +108,9 @@ def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Optio
         likely = written or [at for at in moments if words.is_of_time(names[at])]
         return replace(roles, time=likely[0]) if len(likely) == 1 else roles
     # Dates alone give an order, so only a replay must ask which of several clocks is meant.
-    if has(roles.time, is_day) and (len(clocks) == 1 or (clocks and options.needs_times)):
+    is_named_date = words.word(names[roles.time]) in words.DATES.split()
+    has_days = has(roles.time, is_day) or (is_named_date and has(roles.time, is_serial_day))
+    if has_days and (len(clocks) == 1 or (clocks and options.needs_times)):
         return replace(roles, date=roles.time, time=_only(clocks, names, "time of day"))
     named = [at for at in free if words.word(names[at]) in words.DATES.split()]
     if named and has(roles.time, is_clock):

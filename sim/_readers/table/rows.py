@@ -21,7 +21,7 @@ from ..dates import Calendar
 from ..numbers import parse_counts, parse_sizes
 from ..sources.source import line_batches
 from ..times import Times, lenient_moments, lenient_times, ticks_of, unreadable_time
-from . import words
+from . import values, words
 from .roles import Roles
 from .shape import FENCE, SPACE, Row, Shape, is_comment, split_rows, trimmed
 
@@ -31,7 +31,6 @@ _BATCH_CHARACTERS = 1 << 15
 _ROW_END = "\0"
 _OF_TOTALS = "of totals"
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
-TOTAL = re.compile(r"\W*((grand |sub)?totals?|sum|all|overall|gesamt|summe|totale|totaal)\W*", re.I)
 
 
 @dataclass(frozen=True)
@@ -63,8 +62,8 @@ def read_rows(text: IO[str], layout: Layout, into: Collector) -> None:
     roles = layout.roles
     if roles.time is not None:
         name = shape.label(roles.time)
-        dates = [] if roles.date is None else shape.column(roles.date)
-        into.ticks_per_second = ticks_of(name, shape.column(roles.time), dates)
+        dates = [] if roles.date is None else values.given(shape.column(roles.date))
+        into.ticks_per_second = ticks_of(name, values.given(shape.column(roles.time)), dates)
     for batch in batches:
         times = _times(batch, layout, into.calendar)
         if times is not None and times.dtype.kind == "f" and not np.isfinite(times).all():
@@ -85,7 +84,7 @@ def _stripped(batch: _Batch, column: int | None) -> list[str] | None:
 
 
 def _is_total(row: Row) -> bool:
-    return any(map(TOTAL.fullmatch, row))
+    return any(map(words.TOTAL.fullmatch, row))
 
 
 def _without_totals(batch: _Batch, has_time: Flags, layout: Layout, into: Collector) -> _Batch:
@@ -267,7 +266,7 @@ def _totals(codes: NDArray[np.int32], counts: Floats, into: Collector) -> NDArra
     Such a row is named like a total. It comes to the sum of the rest, or to more where only the top
     is listed.
     """
-    named = {code: name for name, code in into.code_of.items() if TOTAL.fullmatch(name)}
+    named = {code: name for name, code in into.code_of.items() if words.TOTAL.fullmatch(name)}
     suspects = np.isin(codes, list(named))
     rest = counts[~suspects].sum()
     totals = np.zeros(len(codes), np.bool_)

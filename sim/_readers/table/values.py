@@ -5,9 +5,15 @@ from itertools import pairwise
 
 from ..numbers import is_date, is_number
 from ..times import is_moment
+from .words import TOTAL
 
 _STATUSES = set(map(str, (200, 204, 206, 301, 302, 304, 400, 401, 403, 404, 500, 502, 503)))
 _METHODS = {"GET", "HEAD", "POST", "PUT", "DELETE"}
+
+
+def given(values: list[str]) -> list[str]:
+    """The values without the blanks, and without the label of a total row."""
+    return [value for value in values if value and not TOTAL.fullmatch(value)]
 
 
 def mostly(flags: list[bool]) -> bool:

@@ -50,6 +50,7 @@ FORWARDED = "xforwardedfor forwardedfor xff forwarded xrealip cfconnectingip tru
 CLIENTS = f"client clientid {PEERS} userid user deviceid device {FORWARDED} httpxforwardedfor"
 HOSTS = "httphost vhost virtualhost requesthost clientrequesthost cshost servername"
 KNOWN = frozenset(" ".join((*IDS, *TIMES, *COUNTS, OTHER_COUNTS)).split())
+TOTAL = re.compile(r"\W*((grand |sub)?totals?|sum|all|overall|gesamt|summe|totale|totaal)\W*", re.I)
 
 _UNIT = re.compile(r"(.+?)(?:in)?([kmg]i?b)")
 _MEASURES = re.compile(

@@ -99,6 +99,11 @@ def test_a_header_can_say_seconds(tmp_path):
     assert read(tmp_path, stamps, header="t_s", time_column="t_s").times.tolist() == stamps
 
 
+def test_a_header_that_disagrees_with_the_dates_is_told(tmp_path):
+    log = read(tmp_path, SECONDS, header="time_ms", time_column="time_ms")
+    assert log.times[0] == START / 1000 and "look like seconds" in log.description
+
+
 def test_each_file_has_its_own_unit(tmp_path):
     log = read(tmp_path, [1000 * s for s in SECONDS[::2]], SECONDS[1::2])
     assert log.times.tolist() == SECONDS
@@ -165,6 +170,13 @@ def test_a_replay_finds_its_times_under_an_unknown_name(tmp_path, header, stamp_
 def test_a_spreadsheets_day_is_joined_with_its_share_of_the_day(tmp_path):
     stamps = [f"46085\t{second % 86400 / 86400:.10f}".replace(".", ",") for second in SECONDS]
     assert read(tmp_path, stamps, header="date\ttime").times.tolist() == SECONDS
+
+
+@pytest.mark.parametrize("day", ["46085", "2026-03-04"])
+def test_a_date_is_joined_with_its_clock_above_a_total_row(tmp_path, day):
+    rows = [f"{day},10:00:{second - START:02},/a,5\n" for second in SECONDS]
+    (tmp_path / "log").write_text("".join(["date,clock,url,size\n", *rows, "Total,,,40\n"]))
+    assert sim.Workload.read_trace(tmp_path / "log").times.tolist() == SECONDS
 
 
 def test_two_columns_that_could_have_the_date_are_refused(tmp_path):
