@@ -31,10 +31,13 @@ def write_manifest_and_key(
     (folder / "key").write_bytes(_KEY)
 
 
-def metric_of(server: str, name: str) -> float:
+def metrics_page(server: str) -> str:
     token = hmac.digest(_KEY, b"metrics", "sha256").hex()
-    page = next(fetch(server, ["metrics"], Authorization=f"Bearer {token}"))
-    return metric(page.decode(), name)
+    return next(fetch(server, ["metrics"], Authorization=f"Bearer {token}")).decode()
+
+
+def metric_of(server: str, name: str) -> float:
+    return metric(metrics_page(server), name)
 
 
 class Link(NamedTuple):

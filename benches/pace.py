@@ -18,9 +18,9 @@ from sim._report.model import Cell
 
 from . import link_peers, network
 from .cliques import Rows
-from .deployment import RECEIVERS, Link, running, write_manifest_and_key
+from .deployment import RECEIVERS, Link, metrics_page, running, write_manifest_and_key
 from .harness import random_bytes
-from .hosts import fetch_and_compare, process
+from .hosts import fetch_and_compare, metric, process
 
 _FOUR = range(1, 5)
 _FILES = 16
@@ -88,20 +88,33 @@ def busy(urls: Sequence[str], library: Path) -> Iterator[None]:
 
 
 def measured(link: Link, seconds: float) -> dict[str, float]:
-    names = "broadcast_bytes_total", "delivered_bytes_total", 'link_bytes_total{kind="http'
+    """The link's rates, each the slope of a line fitted to one of the server's counters.
 
-    def counts() -> list[float]:
-        return [time.monotonic(), link.metric("link_bytes_total"), *map(link.metric, names)]
-
-    before = counts()
+    A broadcast counts all at once, and on a slow path it is a tenth of all that is sent. The
+    difference of two readings would be wrong by as much.
+    """
+    names = (
+        "link_bytes_total",
+        "broadcast_bytes_total",
+        "delivered_bytes_total",
+        'link_bytes_total{kind="http',
+    )
+    readings: dict[str, list[float]] = {name: [] for name in names}
+    moments = []
     paces = []
-    while time.monotonic() < before[0] + seconds:
+    end = time.monotonic() + seconds
+    while (now := time.monotonic()) < end:
+        moments.append(now)
+        page = metrics_page(link.server)
+        for name, own in readings.items():
+            own.append(metric(page, name))
+        paces.append(metric(page, "rate_bits"))
         time.sleep(_SAMPLE_SECONDS)
-        paces.append(link.metric("rate_bits"))
-    elapsed, sent, broadcast, delivered, by_http = map(float.__sub__, counts(), before)
+    lines = [statistics.linear_regression(moments, own) for own in readings.values()]
+    sent, broadcast, delivered, by_http = (line.slope for line in lines)
     return {
         "pace, Mbit/s": 1e-6 * statistics.mean(paces),
-        "Mbit/s in packets": 8e-6 * (sent - by_http) / elapsed,
+        "Mbit/s in packets": 8e-6 * (sent - by_http),
         "over broadcast bytes": (sent - by_http) / broadcast,
         "over delivered": sent / delivered,
         "share by HTTP": by_http / delivered,
