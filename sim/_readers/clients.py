@@ -21,13 +21,13 @@ _IPV4 = r"\d{1,3}(?:\.\d{1,3}){3}"
 _END = r"""["']?\s*(?:[,;\]]|\Z)"""
 _PLAIN_IPV6 = re.compile(r"(?:[0-9a-f]{0,4}+:){2,7}+[0-9a-f]{0,4}+")  # This is only quicker.
 # An address may stand in quotes, in a list that was written out as text, after Java's slash, or
-# among the pairs of RFC 7239. BIND writes # before a port.
+# among the pairs of RFC 7239. Before a port, BIND writes # and tcpdump a dot.
 _ADDRESS = re.compile(
     rf"""(?:\[(?=["']))?[\s"']*(?:(?:\w+=[^;,]*;\s*)*for=)?"?(?:
-        /?(?:::ffff:)?(?P<four>{_IPV4})(?:[:\#]\d+)?(?:\s+{_IPV4}|%2C|{_END})
+        /?(?:::ffff:)?(?P<four>{_IPV4})(?:[:\#.]\d+)?(?:\s+{_IPV4}|%2C|{_END})
         |/?\[(?P<bracketed>[^]]+)\](?::\d+)?{_END}
         |(?P<six>[\da-f]{{0,4}}(?::[\da-f]{{0,4}}){{2,7}}(?:%(?!2C)\w+)?)
-            (?:[:\#]\d{{1,5}})?(?:%2C|{_END})
+            (?:[:\#.]\d{{1,5}})?(?:%2C|{_END})
         |(?P<name>[\w-]+(?:\.[\w-]+)+|localhost|unknown|-|)(?::\d+)?{_END}
     )""",
     re.IGNORECASE | re.VERBOSE | re.ASCII,

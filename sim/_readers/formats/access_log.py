@@ -13,7 +13,7 @@ from ..content import is_none
 from ..sources.source import Source
 from ..table.words import is_forwarded
 from ..times import each_time, lenient_times
-from .format_string import Patterns, patterns_of, variables_of
+from .format_string import USER_NAME, Patterns, patterns_of, variables_of
 from .line_log import Columns, Tally, add_lines, add_requests, batches_of, matches_most
 from .protocol import Format, Sample
 
@@ -24,7 +24,7 @@ _SYSLOG = (
 )
 _ANY_WORDS = r"(?:[^ \n]*+ )*?"
 _FORWARDED = "http_x_forwarded_for"
-_TWO_FIELDS = re.compile(r"((?:[^ ]+, )*[^ ]+) ((?:[^ ]+, )*[^ ]+) [^ ]+ [^ ]+ \[")
+_TWO_FIELDS = re.compile(rf"((?:[^ ]+, )*[^ ]+) ((?:[^ ]+, )*[^ ]+) [^ ]+ {USER_NAME} \[")
 
 
 class Row(NamedTuple):
@@ -60,7 +60,7 @@ ROWS = (
         "Common Log Format after a virtual host",
         f"$host $remote_addr $ident $remote_user {_CLF}",
         evidence=r"([\w.-]*[A-Za-z_][\w.-]*(:\d+)?|[\d.]+:\d+) "
-        r"[\w\[:][^ ]*((?<=,) [^ ]+)* [^ ]+ [^ ]+ \[",
+        rf"[\w\[:][^ ]*((?<=,) [^ ]+)* [^ ]+ {USER_NAME} \[",
         more=_MAIN,
     ),
     Row(

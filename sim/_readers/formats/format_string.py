@@ -41,6 +41,8 @@ _URL = r'[^ "\n]++(?:(?<=\\)"[^ "\n]*+| ++(?![Hh][Tt][Tt][Pp]/|-")[^ "\n]++)*+'
 # After retries, nginx lists several: "502, 200 : 200".
 _LIST = r"[^ \n]++(?:(?:(?<=,)| :) [^ \n]++)*+"
 _ADDRESSES = r"[^ \n]*+(?:(?<=,) [^ \n]++)*+"
+# Servers do not escape the spaces of a user's name. It follows a dash, and has no lone dash itself.
+USER_NAME = r"(?:[^ \n]*+|(?<= - )[^- \n][^ \n]*+(?: [^-[ \n][^ \n]*+)++)"
 
 
 class Patterns(NamedTuple):
@@ -188,6 +190,8 @@ def _field_patterns(field: _Field, role: str | None) -> tuple[str, str]:
         text = _ADDRESSES
     elif field.then[:1] == " " and name.startswith(("upstream_", "http_x_forwarded_for")):
         text = _LIST
+    elif field.then == " [" and name == "user":
+        text = USER_NAME
     elif field.then[:1] == " " and name in ("remote_user", "words"):
         text = r"[^\n]*?"
     evidence = r"(?=\d\d/.../\d{4}:)" if name == "time_local" else ""

@@ -26,6 +26,9 @@ REQUEST = f'{STAMP} "GET /a HTTP/1.1" 200 5'
         ("fe80::1%eth0, 10.9.9.9", "fe80::1%eth0"),
         ("/10.0.0.1:51234", "10.0.0.1"),
         ("10.0.0.1#51234", "10.0.0.1"),
+        ("10.0.0.1.51234", "10.0.0.1"),
+        ("2001:db8::1.51234", "2001:db8::1"),
+        ("10.0.0.1.example.net", "10.0.0.1.example.net"),
         ("10.0.0.1 10.9.9.9", "10.0.0.1"),
         ("10.0.0.1%2C10.9.9.9", "10.0.0.1"),
         ("['10.0.0.1', '10.9.9.9']", "10.0.0.1"),
@@ -126,6 +129,17 @@ def test_of_two_addresses_with_no_list_the_first_is_offered(tmp_path):
 def test_a_user_name_can_be_the_client(tmp_path):
     lines = [f"10.0.0.{n} - {user} {REQUEST}" for n, user in enumerate(["ann", "ann", "-", "-"])]
     assert read(tmp_path, lines, client_column="user").clients.tolist() == [0, 0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("start", "user"),
+    [("", "user"), ("web_1 | ", "user"), ("web - ", "user"), ("site.example:80 ", "remote_user")],
+)
+def test_a_user_name_with_spaces_does_not_hide_the_address(tmp_path, start, user):
+    names = ["Mary Ann Lee", "Mary Ann Lee", "Bo Ek", "-"]
+    lines = [f"{start}10.0.0.{n} - {name} {REQUEST}" for n, name in enumerate(names)]
+    assert read(tmp_path, lines).clients.tolist() == [0, 1, 2, 3]
+    assert read(tmp_path, lines, client_column=user).clients.tolist() == [0, 0, 1, 2]
 
 
 def test_a_log_without_the_forwarded_field_is_refused_if_that_is_named(tmp_path):
