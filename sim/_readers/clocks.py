@@ -10,13 +10,14 @@ CLOCK_IN_TEXT = re.compile(rf"(?<![\d:+-])\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?
 _WITHOUT_COLONS = re.compile(
     rf"(.{{8,}})[ T_-](\d\d?)([.-])(\d\d)\3(\d\d(?:[.,]\d+)?\s?{_HALF_DAY}?Z?)"
 )
+_NUMBER = re.compile(r"\d{1,6}(\.\d+)?|0,\d+")
 _LAST_MINUTE = 59
 _LEAP_SECOND = 60
 
 
 def is_clock(text: str) -> bool:
     """Whether a text is a time of day, or a number that may be one."""
-    return is_time_of_day(text) or bool(re.fullmatch(r"\d{1,6}(\.\d+)?|0,\d+", text))
+    return is_time_of_day(text) or bool(_NUMBER.fullmatch(text))
 
 
 def is_time_of_day(text: str) -> bool:
@@ -36,7 +37,7 @@ def with_colons(moment: str) -> str:
 def parse_clock(text: str) -> float | None:
     """The seconds since midnight in a time of day with no zone. A number stays as it is."""
     if (clock := _CLOCK.fullmatch(text)) is None:
-        return float(text.replace(",", ".")) if is_clock(text) and ":" not in text else None
+        return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
     hour = int(clock[1])  # Timetables count on past 24.
     minute = int(clock[2])
     second = float((clock[3] or "0").replace(",", "."))

@@ -107,12 +107,12 @@ def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Optio
         # A large number may as well be an id or a size, so it needs a name that speaks of time.
         likely = written or [at for at in moments if words.is_of_time(names[at])]
         return replace(roles, time=likely[0]) if len(likely) == 1 else roles
-    # Dates alone give an order, so only a replay must ask which of several clocks is meant.
-    is_named_date = words.word(names[roles.time]) in words.DATES.split()
+    is_named_date = words.is_of_date(names[roles.time])
     has_days = has(roles.time, is_day) or (is_named_date and has(roles.time, is_serial_day))
+    # Dates alone give an order, so only a replay must ask which of several clocks is meant.
     if has_days and (len(clocks) == 1 or (clocks and options.needs_times)):
         return replace(roles, date=roles.time, time=_only(clocks, names, "time of day"))
-    named = [at for at in free if words.word(names[at]) in words.DATES.split()]
+    named = [at for at in free if words.is_of_date(names[at])]
     if named and has(roles.time, is_clock):
         return replace(roles, date=named[0])
     if days and has(roles.time, is_time_of_day):

@@ -76,6 +76,10 @@ def is_forwarded(name: str) -> bool:
     return word(name).endswith(tuple(FORWARDED.split()))
 
 
+def is_of_date(name: str) -> bool:
+    return word(name) in DATES.split()
+
+
 def is_of_time(name: str) -> bool:
     return bool(re.search("time|stamp|epoch|date|^ts|^msec", word(name)))
 
