@@ -12,7 +12,7 @@ from tests.released import surface
 from tests.support import write_folder
 
 HERE = Path(__file__).parent
-RELEASES = ("v1", "v2", "v3")
+RELEASES = ("v1", "v2", "v3", "v4")
 EACH_RELEASE = pytest.mark.parametrize("release", RELEASES)
 # These stored a simulation. The third release stored a replay.
 SIMULATED = ("v1", "v2")
