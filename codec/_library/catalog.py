@@ -95,14 +95,37 @@ class Catalog:
         return find_parts(self.names)
 
     @cached_property
+    def part_bounds(self) -> dict[str, list[int]]:
+        """For each file in parts, where each part starts, and then the file's size."""
+        return {
+            whole: bounds_of(self.sizes[[self.positions[name] for name in names]]).tolist()
+            for whole, names in self.parts.items()
+        }
+
+    @cached_property
     def part_spans(self) -> dict[str, Span]:
         """For each part, where it lies in its file."""
         spans = {}
-        for whole, names in self.parts.items():
-            bounds = bounds_of(self.sizes[[self.positions[name] for name in names]]).tolist()
-            for name, (start, stop) in zip(names, pairwise(bounds), strict=True):
+        for whole, bounds in self.part_bounds.items():
+            for name, (start, stop) in zip(self.parts[whole], pairwise(bounds), strict=True):
                 spans[name] = Span(whole, bounds[-1], start, stop)
         return spans
+
+    @cached_property
+    def uncut_names(self) -> list[str]:
+        """The sorted names as a folder has them, where a file in parts is one file."""
+        return sorted([*(name for name in self.names if name not in self.part_spans), *self.parts])
+
+    def size_of(self, name: str) -> int:
+        """The bytes of a file, a part, or a whole file in parts. `name` must be spelled exactly."""
+        if name in self.positions:
+            return int(self.sizes[self.positions[name]])
+        return self.part_bounds[name][-1]
+
+    def span_of(self, name: str) -> Span:
+        """Where the bytes of a file or a part lie."""
+        size = self.size_of(name)
+        return self.part_spans.get(name, Span(name, size, 0, size))
 
     def position(self, name: str) -> int:
         for spelling in _spellings(name):

@@ -279,3 +279,12 @@ class Manifest(Stored):
 
 def placement_of(manifest: Manifest) -> Placement:
     return manifest._placement  # noqa: SLF001
+
+
+def catalog_of(manifest: Manifest) -> Catalog:
+    return placement_of(manifest).catalog
+
+
+def id_of(manifest: Manifest) -> str:
+    """The manifest's id, in hex."""
+    return placement_of(manifest).id.hex()

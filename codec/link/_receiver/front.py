@@ -113,9 +113,9 @@ class _Front:
         if request.method == "HEAD" or not wanted:
             return response
         answer = Answer(self._receiver, self._supply, self._ahead, listing, name, wanted)
-        size = listing.sizes[answer.slices[0].name]
+        size = listing.catalog.size_of(answer.slices[0].name)
         # Clients of one file share its bytes in memory, unless each is at another of its parts.
-        sharers = answer if listing.is_in_parts(name) else (name, size)
+        sharers = answer if name in listing.catalog.parts else (name, size)
         with self._admitted(sharers, size):
             self._answers[answer] = request
             try:

@@ -86,17 +86,17 @@ class FullCache(Holdings):
         tuner.listen_under(self.listing.id)
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
-        if self.listing is None or name not in self.listing.whole:
+        if self.listing is None or not self.listing.is_whole(name):
             return False
         return self.listing.manifest.digest(name) == listing.manifest.digest(name)
 
     async def read_whole(self, listing: Listing, name: str) -> memoryview:
         assert self._cache is not None
-        size = listing.sizes[name]
+        size = listing.catalog.size_of(name)
         return await asyncio.to_thread(whole_file, self._cache, name, size, self._path)
 
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
         assert self._cache is not None
-        if broadcast.wire_bytes <= _DECODED_AT_ONCE and listing.is_designed:
+        if broadcast.wire_bytes <= _DECODED_AT_ONCE and listing.manifest.tiers.design:
             return codec.decode(broadcast, self._cache, file=name)
         return await asyncio.to_thread(codec.decode, broadcast, self._cache, file=name)

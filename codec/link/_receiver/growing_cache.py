@@ -146,9 +146,9 @@ class GrowingCache(Holdings):
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
         lacking = self._store.lacking  # It is read first, since an update replaces it.
-        if listing is not self.listing or name not in listing.whole:
+        if listing is not self.listing or not listing.is_whole(name):
             return False
-        return not lacking[listing.number_of(name)]
+        return not lacking[listing.catalog.position(name)]
 
     async def read_whole(self, listing: Listing, name: str) -> memoryview:
         def read() -> memoryview:
@@ -156,7 +156,7 @@ class GrowingCache(Holdings):
             if self._store.gaps([name]):
                 raise codec.DigestError("the cache's copy was damaged")
             try:
-                return whole_file(cache, name, listing.sizes[name], self._path)
+                return whole_file(cache, name, listing.catalog.size_of(name), self._path)
             except codec.DigestError:
                 self._store.discard([name])
                 raise
@@ -224,7 +224,7 @@ class GrowingCache(Holdings):
 
     def _note_sent(self, listing: Listing, names: Sequence[str]) -> None:
         if listing is self.listing and self._reports is not None:
-            self._reports.note_sent([listing.number_of(name) for name in names])
+            self._reports.note_sent([listing.catalog.position(name) for name in names])
 
     def pull(self, pull: Pull, tuner: Tuner) -> None:
         self._pulls.put_nowait((pull, tuner))

@@ -56,7 +56,7 @@ def response_for(
     A response that needs none of the file, such as 304, is raised.
     """
     tag = listing.tag(name)
-    size = listing.shown_sizes[name]
+    size = listing.catalog.size_of(name)
     kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
     headers = {"ETag": tag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
     if "If-Match" in request.headers and not _tags_in(request, "If-Match") & {"*", tag}:

@@ -198,13 +198,13 @@ class Receiver:
             and self._tuner.can_read_ahead
             and self._holdings.listing is listing is self.listing
             and not self._holdings.holds_whole(listing, name)
-            and 0 < listing.sizes[name] <= limits.LARGEST_BROADCAST_FILE
+            and 0 < listing.catalog.size_of(name) <= limits.LARGEST_BROADCAST_FILE
         )
 
     async def get_ahead(self, name: str, urgency: Urgency) -> Arrival | None:
         """Get a file for which no client waits yet. Returns None unless a broadcast brings it."""
         listing = self.listing
-        if name in listing.sizes and self.can_read_ahead(listing, name):
+        if name in listing.catalog.positions and self.can_read_ahead(listing, name):
             with suppress(NotByBroadcast, codec.CodecError):
                 return await self._by_broadcast(listing, name, urgency)
         return None
@@ -223,7 +223,7 @@ class Receiver:
         """Get a file for a client. Returns None if the latest manifest has no such file."""
         for tries_left in reversed(range(_MOST_TRIES)):
             listing = self.listing
-            if name not in listing.sizes:
+            if name not in listing.catalog.positions:
                 return None
             try:
                 return await self._without_http(listing, name) or await self._by_http(listing, name)
@@ -254,7 +254,7 @@ class Receiver:
             if holdings.holds_whole(listing, name):
                 data = await holdings.read_whole(listing, name)
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
-            if listing.sizes[name] > limits.LARGEST_BROADCAST_FILE:
+            if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
             if self._tuner is None or not self._is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
@@ -288,7 +288,7 @@ class Receiver:
         return self._latest_broadcast[1]
 
     async def _by_http(self, listing: Listing, name: str) -> Arrival:
-        size = listing.sizes[name]
+        size = listing.catalog.size_of(name)
         digest = listing.manifest.digest(name)
         try:
             data = await self._upstream.file(listing.id, name, size, digest, self._folder)

@@ -16,6 +16,7 @@ from blake3 import blake3
 from yarl import URL
 
 import codec
+from codec._placement.manifest import id_of
 
 from .. import _limits as limits
 from .._access import answer
@@ -140,7 +141,7 @@ class Upstream:
         """Fetch the manifest with this id, and check that it has that id."""
         async with self._asking("GET", self._route("manifest", manifest=identity)) as response:
             manifest = await asyncio.to_thread(codec.Manifest.from_bytes, await response.read())
-        if manifest.describe()["manifest_id"] != identity:
+        if id_of(manifest) != identity:
             raise codec.MismatchError("the server sent another manifest than it announced")
         return manifest
 

@@ -1,7 +1,6 @@
 """One manifest with its library, as a server uses them. These calls block."""
 
 import os
-from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from blake3 import blake3
 
 import codec
+from codec._placement.manifest import catalog_of, id_of
 
 from .._protocol.bundles import pack_bundle
 from .._protocol.ledger import Ints
@@ -39,19 +39,10 @@ class Edition:
                 f"cannot read {str(manifest_path)!r}: {error.strerror}"
             ) from None
         self.manifest = codec.Manifest.from_bytes(self.stored)
-        self.id = str(self.manifest.describe()["manifest_id"])
-        self.sizes = self.manifest.sizes
+        self.id = id_of(self.manifest)
+        self.catalog = catalog_of(self.manifest)
         self._folder = folder
         self._library = codec.Library.open(folder)
-        # The sizes by name as in the folder, where a file in parts is one file.
-        self._file_sizes = dict(self.sizes)
-        # For each part, its file and where in that it starts.
-        self._starts: dict[str, tuple[str, int]] = {}
-        for file, parts in self.manifest.parts.items():
-            self._file_sizes[file] = 0
-            for part in parts:
-                self._starts[part] = file, self._file_sizes[file]
-                self._file_sizes[file] += self._file_sizes.pop(part)
         # A name in a manifest can be anything, so only those that the folder listed become paths.
         self._listed = self._library.sizes
         self._compare_with_folder()
@@ -60,25 +51,18 @@ class Edition:
         rehearse(self.manifest)
 
     def _compare_with_folder(self) -> None:
-        odd = [name for name, size in self._file_sizes.items() if self._listed.get(name) != size]
+        names = self.catalog.uncut_names
+        odd = [name for name in names if self._listed.get(name) != self.catalog.size_of(name)]
         if not odd:
             return
         problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
-        if len(odd) == len(self._file_sizes):
+        if len(odd) == len(names):
             raise codec.MismatchError(f"all {problem} from {str(self._folder)!r} or differ")
         log.warning("%s from the library or have changed; run init again", problem)
 
-    def size_of(self, name: str) -> int | None:
-        """The size of a file, a part or a whole file in parts, or None if there is none."""
-        return self.sizes.get(name, self._file_sizes.get(name))
-
-    def number_of(self, name: str) -> int:
-        """The position in the manifest of one of its files."""
-        return bisect_left(self.manifest.names, name)
-
     def sizes_and_sections(self) -> tuple[Ints, Ints]:
         """The bytes of each file, and those of it that one cache holds."""
-        sizes = np.array(list(self.sizes.values()), np.int64)
+        sizes = self.catalog.sizes
         try:
             return sizes, self.manifest.cached_bytes("u1")
         except codec.InputError:  # An explicit placement has its own users, whose sections differ.
@@ -87,11 +71,11 @@ class Edition:
 
     def open(self, name: str) -> BinaryIO:
         """The library's file that holds the file or part `name`, positioned at its start."""
-        file_name, start = self._starts.get(name, (name, 0))
+        file_name, file_size, start, _ = self.catalog.span_of(name)
         try:
             if file_name in self._listed:
                 file = open(self._folder / file_name, "rb")  # noqa: SIM115
-                if os.fstat(file.fileno()).st_size == self._file_sizes[file_name]:
+                if os.fstat(file.fileno()).st_size == file_size:
                     file.seek(start)
                     return file
                 file.close()
@@ -123,7 +107,7 @@ class Edition:
     def bundle(self, names: Sequence[str]) -> tuple[bytes | None, set[str]]:
         """Like `encode`, for files that go whole."""
         files = self._sound(self._read(names))
-        by_number = {self.number_of(name): data for name, data in files.items()}
+        by_number = {self.catalog.position(name): data for name, data in files.items()}
         return pack_bundle(self.id, by_number) if files else None, set(names) - files.keys()
 
     def _read(self, names: Iterable[str]) -> dict[str, bytes]:
@@ -131,7 +115,7 @@ class Edition:
         files = {}
         for name in names:
             with suppress(codec.MismatchError, OSError), self.open(name) as file:
-                files[name] = file.read(self.sizes[name])
+                files[name] = file.read(self.catalog.size_of(name))
         return files
 
     def _sound(self, files: dict[str, bytes]) -> dict[str, bytes]:
@@ -155,7 +139,7 @@ class Edition:
         size = 0
         for name, skip in wanted:
             batch.append((name, skip))
-            size += self.sizes.get(name, 0)
+            size += self.catalog.size_of(name) if name in self.catalog.positions else 0
             if size >= _PLACED_AT_ONCE:
                 yield batch
                 batch = []

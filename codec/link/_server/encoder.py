@@ -31,7 +31,7 @@ class Work(NamedTuple):
 
     def leave_out(self, names: Iterable[str]) -> None:
         """Correct the ledger, because these files will not go whole after all."""
-        for file in map(self.edition.number_of, names):
+        for file in map(self.edition.catalog.position, names):
             for receiver in self.whole.pop(file):
                 self.ledger.note_missed(receiver, [file], time.monotonic())
 
@@ -56,7 +56,7 @@ class Encoder:
             bundled: list[Request] = []
             coded: list[Request] = []
             for request in work.requests:
-                goes_whole = work.edition.number_of(request.name) in work.whole
+                goes_whole = work.edition.catalog.position(request.name) in work.whole
                 knows_bundles = cast(Peer, request.receiver).version >= 2
                 (bundled if goes_whole and knows_bundles else coded).append(request)
             if work.whole:
@@ -83,7 +83,9 @@ class Encoder:
             return
         listeners = {receiver for lackers in work.whole.values() for receiver in lackers}
         # A file that is coded too, for an older receiver, is mixed into the others' requests.
-        also_coded = work.whole.keys() & {edition.number_of(request.name) for request in coded}
+        also_coded = work.whole.keys() & {
+            edition.catalog.position(request.name) for request in coded
+        }
         needing = {receiver for file in also_coded for receiver in work.whole[file]}
         needing &= {request.receiver for request in coded}
         self._sender.start(bundled, bundle, Offers(work, listeners, needing))

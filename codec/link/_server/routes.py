@@ -180,11 +180,11 @@ class _Routes:
         edition = self._edition(request)
         user = self._user(request)
         name = request.query.get("name")
-        if name not in edition.sizes:
+        if name not in edition.catalog.positions:
             raise web.HTTPNotFound(text="the manifest has no such file\n")
         with self._download(), edition.open(name) as file:
             response = web.StreamResponse()
-            left = edition.sizes[name]
+            left = edition.catalog.size_of(name)
             response.content_length = left
             await response.prepare(request)
             while left and (data := await asyncio.to_thread(file.read, min(left, limits.MIB))):
@@ -194,7 +194,7 @@ class _Routes:
             if left:
                 response.force_close()
             elif "reported" not in request.query:
-                self._records.delivered(BY_HTTP, user, name, edition.sizes[name])
+                self._records.delivered(BY_HTTP, user, name, edition.catalog.size_of(name))
             return response
 
     async def _session(self, version: int, request: web.Request) -> web.WebSocketResponse:

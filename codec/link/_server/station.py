@@ -148,9 +148,9 @@ class Station:
         self._asked_at = now
         if excuse := self._carriage.excuse_for(peer, now):
             peer.tell(Fetch(name, excuse))
-        elif name in self.edition.sizes:
-            self._ledger.requests[self.edition.number_of(name)] += 1
-            self._sender.want(Request(peer, name, self.edition.sizes[name], now, urgency))
+        elif name in self.edition.catalog.positions:
+            self._ledger.requests[self.edition.catalog.position(name)] += 1
+            self._sender.want(Request(peer, name, self.edition.catalog.size_of(name), now, urgency))
         else:
             peer.tell(Fetch(name, "the server's manifest has no such file"))
 
@@ -163,8 +163,10 @@ class Station:
                 self._records.delivered(way, peer.user, request.name, request.size, age)
 
     def _record(self, peer: Peer, took: messages.Took) -> None:
-        file_size = self.edition.size_of(took.name)
-        if file_size is None or max(took.size, took.total) > file_size:
+        catalog = self.edition.catalog
+        is_known = took.name in catalog.positions or took.name in catalog.parts
+        file_size = catalog.size_of(took.name) if is_known else -1
+        if max(took.size, took.total) > file_size:
             return  # It is of an earlier manifest.
         self._records.count_bytes(took.way, took.size)
         if took.total:
@@ -215,7 +217,7 @@ class Station:
         files = set()
         coded_only = set()
         for request in requests:
-            files.add(file := self.edition.number_of(request.name))
+            files.add(file := self.edition.catalog.position(request.name))
             if cast(Peer, request.receiver).version == 1:
                 coded_only.add(file)
         askers = len({request.receiver for request in requests})
@@ -267,7 +269,11 @@ class Station:
             before = self.edition
             self.edition = edition
             if edition.id != before.id:
-                log.info("now serving manifest %s, of %d files", edition.id[:8], len(edition.sizes))
+                log.info(
+                    "now serving manifest %s, of %d files",
+                    edition.id[:8],
+                    len(edition.catalog.names),
+                )
                 self._start_over(before)
 
     def _start_over(self, before: Edition) -> None:
@@ -282,8 +288,8 @@ class Station:
         requests = self._ledger.requests
         self._ledger = self._new_ledger()
         for file in requests.nonzero()[0].tolist():
-            if (name := before.manifest.names[file]) in self.edition.sizes:
-                self._ledger.requests[self.edition.number_of(name)] = requests[file]
+            if (name := before.manifest.names[file]) in self.edition.catalog.positions:
+                self._ledger.requests[self.edition.catalog.position(name)] = requests[file]
         for peer in self.peers:
             peer.tell(self._hello())
         self._sender.start_over("the server's manifest was replaced")
