@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ._load import load
-from ._store.header import is_header
+from ._shelf.header import is_header
 from ._store.opening import first_bytes
 from ._store.survey import describe_store
 from ._system.output import is_stream

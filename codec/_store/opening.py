@@ -11,14 +11,14 @@ import numpy as np
 
 from .._errors import OutputError
 from .._placement.cache import Cache, holding_of
+from .._placement.needs import Needs
+from .._shelf.header import HEADER_BYTES, header_for
+from .._shelf.index import Extent, Index, write_at
+from .._shelf.shelf import checksum_of
 from .._system.mapping import RELEASED_FROM, release_pages
 from .._system.output import atomic_output
 from .._types import bounds_of
 from .._wire.frame import data_offset
-from .header import HEADER_BYTES, header_for
-from .index import Extent, Index, write_at
-from .needs import Needs
-from .shelf import checksum_of
 
 
 def index_path(path: Path) -> Path:

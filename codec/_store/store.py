@@ -12,12 +12,12 @@ from .._library.library import Library
 from .._place import Fetch, place
 from .._placement.cache import Cache
 from .._placement.manifest import Manifest, placement_of
+from .._placement.needs import MANIFEST_KEY, Needs, pack_basis, read_basis
+from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header
+from .._shelf.index import write_at
+from .._shelf.shelf import Shelf
 from .._types import Flags, Ints
 from . import opening
-from .header import HEADER_BYTES, check_header, header_for, is_header
-from .index import write_at
-from .needs import MANIFEST_KEY, Needs, pack_basis, read_basis
-from .shelf import Shelf
 
 # Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
 _SLACK_SHARE = 32

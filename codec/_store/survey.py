@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FormatError, InputError
+from .._placement.needs import MANIFEST_KEY, Needs, read_basis
+from .._shelf.header import VERSION, check_header
+from .._shelf.shelf import Shelf
 from . import opening
-from .header import VERSION, check_header
-from .needs import MANIFEST_KEY, Needs, read_basis
-from .shelf import Shelf
 
 
 def describe_store(path: Path) -> dict[str, object]:

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
-from codec._store import shelf
+from codec._shelf import shelf
 from codec.link._protocol import ledger
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import growing_cache, inlet, upstream

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
-from codec._store import index, shelf
+from codec._shelf import index, shelf
 from codec._store import store as store_module
 from codec._store.store import Store
 from tests.reference.store import read_store
@@ -288,6 +288,6 @@ def test_what_cannot_be_opened_is_named_and_left_alone(path):
 
 
 def test_a_later_version_is_refused(path, monkeypatch):
-    monkeypatch.setattr("codec._store.header.VERSION", 0)
+    monkeypatch.setattr("codec._shelf.header.VERSION", 0)
     with pytest.raises(codec.VersionError, match="upgrade"):
         Store(path, USER)

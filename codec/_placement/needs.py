@@ -4,9 +4,9 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from .._errors import FormatError
-from .._placement.manifest import Manifest, placement_of
 from .._types import Ints, Keys
 from .._wire.frame import pack_names
+from .manifest import Manifest, placement_of
 
 # The key of the *basis*: the value that has the user's name and the manifest.
 MANIFEST_KEY = 1
