@@ -14,8 +14,7 @@ from ._types import Location
 def inspect(source: Location) -> dict[str, object]:
     """Check a manifest, a cache, a broadcast or a receiver's store, and describe it in JSON types.
 
-    A store is what `receive` keeps when it fills in the background or by listening. It must be
-    given by its path, since its index lies beside it.
+    A store is what `receive` keeps. Give it by its path, since its index lies beside it.
     """
     if isinstance(source, str | os.PathLike) and not is_stream(source):
         path = Path(source)

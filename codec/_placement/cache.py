@@ -7,12 +7,14 @@ from bitarray import bitarray
 
 from .._errors import DigestError, InputError, MismatchError
 from .._library.catalog import digest_of
+from .._shelf.header import HEADER_BYTES, is_header
 from .._system.mapping import release_pages
 from .._system.output import produce
 from .._types import Bytes, Flags, Location
 from .._units import format_size
 from .._wire.frame import Frame, Reader, encode_name, pack_names, write_frame
 from .._wire.stored import Stored
+from .complete_store import read_complete_store
 from .holding import Holding
 from .kinds import read_placement
 from .manifest import Manifest, placement_of
@@ -21,6 +23,8 @@ from .protocol import Placement
 
 class Cache(Stored):
     """What one user stores. Make one with `place`, or read one with `load`.
+
+    `load` also reads the file of a receiver's store, once that is complete.
 
     Attributes:
         manifest: the manifest that it was placed under.
@@ -105,6 +109,8 @@ class Cache(Stored):
 
     @classmethod
     def _parse(cls, frame: Frame) -> Self:
+        if is_header(bytes(frame[:HEADER_BYTES])):
+            return cls(*read_complete_store(frame))
         reader = Reader(frame, "cache")
         placement = read_placement(reader)
         (user,) = reader.names(1, "user")

@@ -1,5 +1,7 @@
 """What one user's store must hold under one manifest, and under which keys."""
 
+from functools import cached_property
+
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
@@ -21,6 +23,7 @@ class Needs:
 
     def __init__(self, manifest: Manifest, user: str) -> None:
         self.manifest = manifest
+        self.user = user
         self.placement = placement_of(manifest)
         self.catalog = self.placement.catalog
         self.lengths = manifest.cached_bytes(user)
@@ -31,6 +34,10 @@ class Needs:
         ]
         # The lowest keys have meanings of their own.
         self.keys: Keys = np.array(keys, np.uint64) | np.uint64(2)
+
+    @cached_property
+    def basis(self) -> bytes:
+        return pack_names([self.user], "user") + bytes(self.manifest)
 
     def key(self, file: int) -> int:
         return int(self.keys[file])
@@ -51,10 +58,6 @@ class Needs:
             if self.catalog.digest(file) == old.catalog.digest(old_file):
                 pairs.append((old_file, file))
         return pairs
-
-
-def pack_basis(user: str, manifest: Manifest) -> bytes:
-    return pack_names([user], "user") + bytes(manifest)
 
 
 def read_basis(basis: bytes | None) -> tuple[str, Manifest]:

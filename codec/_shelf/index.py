@@ -1,17 +1,20 @@
 """A store's index: a file of records of one size, each of which stands or falls alone."""
 
 import struct
+from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from .._types import Flags, Ints, Keys
+from .header import HEADER_BYTES
 
 FREE = 0
 _FIELDS = struct.Struct("<5Q")
 _SEAL = struct.Struct("<Q")
 RECORD_BYTES = _FIELDS.size + _SEAL.size
+_MOST_UNSORTED = 1024
 
 
 class Extent(NamedTuple):
@@ -35,16 +38,20 @@ class Extent(NamedTuple):
 
 
 class Index:
-    """The extents of a store, by *slot*: the number of a record in the file.
+    """The extents of a store, by *slot*: the number of a record in the index's file.
 
-    They are held in arrays, since a library may have millions of files.
+    They are held in arrays, since a library may have millions of files. Changes stay in memory
+    unless the index has a file.
     """
 
-    def __init__(self, file: BinaryIO, first_offset: int, file_size: int) -> None:
-        """Read the records, and leave out those that are damaged or contradict others."""
+    def __init__(self, stored: bytes, store_size: int, file: BinaryIO | None = None) -> None:
+        """Read the `stored` records, and leave out those that are damaged or contradict others.
+
+        Args:
+            store_size: the bytes in the store's file, beyond which no extent can lie.
+            file: an unbuffered file that has just these records, and is to get each change.
+        """
         self._file = file
-        file.seek(0)
-        stored = file.read()
         count = len(stored) // RECORD_BYTES
         records = np.frombuffer(stored, "<u8", count * RECORD_BYTES // 8).reshape(count, 6)
         self._columns = records[:, :5].T.copy()
@@ -54,13 +61,36 @@ class Index:
         ]
         self._columns[0, np.array(seals, np.uint64) != records[:, 5]] = FREE
         _, positions, offsets, bits, _ = self._columns
-        is_inside = (first_offset <= offsets) & (offsets < file_size) & (positions < file_size)
-        is_inside &= (bits > 0) & (bits <= 8 * (file_size - np.minimum(offsets, file_size)))
+        is_inside = (offsets >= HEADER_BYTES) & (offsets < store_size) & (positions < store_size)
+        is_inside &= (bits > 0) & (bits <= 8 * (store_size - np.minimum(offsets, store_size)))
         in_use = self.slots()
         self._free = np.flatnonzero(self._columns[0] == FREE)[::-1].tolist()
         self.remove(in_use[~is_inside[in_use]])
         self.remove(self._overlapping())
         self.remove(self._out_of_line())
+        self._sort()
+
+    def _sort(self) -> None:
+        """Order the slots by key, so that `slots_of` need not look at all of them."""
+        slots = self.slots()
+        self._sorted_slots = slots[np.argsort(self.keys(slots))]
+        self._sorted_keys = self.keys(self._sorted_slots)
+        self._added_since: dict[int, list[int]] = {}
+
+    def records(self) -> bytes:
+        """The records that are in use, end to end."""
+        return b"".join(_record(self[slot]) for slot in self.slots().tolist())
+
+    def write_to(self, file: BinaryIO) -> None:
+        """Replace the contents of an unbuffered file by this index, and keep it up to date."""
+        slots = range(self._columns.shape[1])
+        write_at(file, 0, memoryview(b"".join(_record(self[slot]) for slot in slots)))
+        file.truncate(len(slots) * RECORD_BYTES)
+        self._file = file
+
+    def leave_file(self) -> None:
+        """Keep later changes in memory."""
+        self._file = None
 
     @staticmethod
     def is_one(file: BinaryIO) -> bool:
@@ -100,8 +130,11 @@ class Index:
 
     def slots_of(self, key: int) -> list[int]:
         """The slots of one value, in order."""
-        slots = np.flatnonzero(self._columns[0] == np.uint64(key))
-        return slots[np.argsort(self._columns[1, slots])].tolist()  # type: ignore[no-any-return]
+        first = self._sorted_keys.searchsorted(np.uint64(key), "left")
+        stop = self._sorted_keys.searchsorted(np.uint64(key), "right")
+        known = {*self._sorted_slots[first:stop].tolist(), *self._added_since.get(key, ())}
+        slots = [slot for slot in known if self._columns.item(0, slot) == key]
+        return sorted(slots, key=lambda slot: self._columns.item(1, slot))
 
     def keys(self, slots: Ints) -> Keys:
         return np.take(self._columns[0], slots)
@@ -110,6 +143,11 @@ class Index:
         """The offsets and the lengths of some extents."""
         offsets, bits = self._columns[2:4, slots].astype(np.int64)
         return offsets, -(-bits // 8)
+
+    def end(self) -> int:
+        """The offset at which the last extent ends."""
+        offsets, lengths = self.places(self.slots())
+        return int((offsets + lengths).max(initial=HEADER_BYTES))
 
     def bits_held(self, keys: Keys) -> Ints:
         """The length of each key's value, which is 0 if it has none."""
@@ -124,8 +162,7 @@ class Index:
         return Extent(*self._columns[:, slot].tolist())
 
     def __setitem__(self, slot: int, extent: Extent) -> None:
-        fields = _FIELDS.pack(*extent)
-        self._write(slot, fields + _SEAL.pack(xxh3_64_intdigest(fields)))
+        self._write(slot, _record(extent))
         self._columns[:, slot] = np.array(extent, np.uint64)
 
     def add(self, extent: Extent) -> None:
@@ -135,17 +172,37 @@ class Index:
             self._columns = np.pad(self._columns, [(0, 0), (0, more)])
             self._free = list(reversed(range(count, count + more)))
         self[self._free[-1]] = extent
-        self._free.pop()
+        self._added_since.setdefault(extent.key, []).append(self._free.pop())
+        if len(self._added_since) > _MOST_UNSORTED + len(self._sorted_keys) // 16:
+            self._sort()
 
     def remove(self, slots: Ints | list[int]) -> None:
         for slot in np.asarray(slots).tolist():
             self._columns[0, slot] = FREE
             self._free.append(slot)
-            if self._file.writable():
-                self._write(slot, bytes(RECORD_BYTES))
+            self._write(slot, bytes(RECORD_BYTES))
 
     def _write(self, slot: int, record: bytes) -> None:
-        write_at(self._file, slot * RECORD_BYTES, memoryview(record))
+        if self._file is not None:
+            write_at(self._file, slot * RECORD_BYTES, memoryview(record))
+
+
+def _record(extent: Extent) -> bytes:
+    if extent.key == FREE:
+        return bytes(RECORD_BYTES)
+    fields = _FIELDS.pack(*extent)
+    return fields + _SEAL.pack(xxh3_64_intdigest(fields))
+
+
+def read_at(file: BinaryIO, offset: int, length: int) -> bytes:
+    """Up to `length` bytes. There are fewer if the file ends, or if the disk cannot read on."""
+    pieces = []
+    with suppress(OSError):
+        file.seek(offset)
+        while length and (piece := file.read(length)):
+            pieces.append(piece)
+            length -= len(piece)
+    return b"".join(pieces)
 
 
 def write_at(file: BinaryIO, offset: int, data: memoryview) -> None:

@@ -12,7 +12,7 @@ from xxhash import xxh3_64_intdigest
 
 from .._types import Ints, Keys
 from .header import HEADER_BYTES
-from .index import Extent, Index, write_at
+from .index import Extent, Index, read_at, write_at
 from .space import MOST_HOLES, Space
 
 # An extent's checksum is the XOR of its blocks', so cutting it short reads only what is cut off.
@@ -27,13 +27,17 @@ def checksum_of(data: memoryview, first_block: int = 0) -> int:
     return checksum
 
 
-class Shelf:
-    """Both files must be unbuffered. A failed write raises `OSError`, and harms no other value."""
+def is_sound(piece: memoryview, extent: Extent) -> bool:
+    return len(piece) == extent.length and checksum_of(piece) == extent.checksum
 
-    def __init__(self, file: BinaryIO, index_file: BinaryIO) -> None:
+
+class Shelf:
+    """The file must be unbuffered. A failed write raises `OSError`, and harms no other value."""
+
+    def __init__(self, file: BinaryIO, index: Index) -> None:
         self._file = file
         self._limit = os.fstat(file.fileno()).st_size
-        self._index = Index(index_file, HEADER_BYTES, self._limit)
+        self._index = index
         self._space: Space | None = None
 
     def bits_held(self, keys: Keys) -> Ints:
@@ -44,24 +48,12 @@ class Shelf:
         pieces = []
         for slot in self._index.slots_of(key):
             extent = self._index[slot]
-            piece = self._read_at(extent.offset, extent.length)
-            if len(piece) != extent.length or checksum_of(memoryview(piece)) != extent.checksum:
+            piece = read_at(self._file, extent.offset, extent.length)
+            if not is_sound(memoryview(piece), extent):
                 self.drop(key)
                 return None
             pieces.append(piece)
         return b"".join(pieces) if pieces else None
-
-    def _read_at(self, offset: int, length: int) -> bytes:
-        """Up to `length` bytes. There are fewer if the file ends, or if the disk cannot read on."""
-        pieces = []
-        try:
-            self._file.seek(offset)
-            while length and (piece := self._file.read(length)):
-                pieces.append(piece)
-                length -= len(piece)
-        except OSError:
-            pass
-        return b"".join(pieces)
 
     def append(self, key: int, data: memoryview, bits: int) -> bool:
         """Add `data`, of which `bits` count, to a value that has whole bytes so far.
@@ -101,7 +93,9 @@ class Shelf:
             elif 8 * kept < extent.bits:
                 block, within = divmod(kept, _BLOCK_BYTES)
                 skipped = kept - within
-                end = memoryview(self._read_at(extent.offset + skipped, extent.length - skipped))
+                end = memoryview(
+                    read_at(self._file, extent.offset + skipped, extent.length - skipped)
+                )
                 change = checksum_of(end, block) ^ checksum_of(end[:within], block)
                 self._index[slot] = extent._replace(
                     bits=8 * kept, checksum=extent.checksum ^ change
@@ -133,8 +127,7 @@ class Shelf:
             if (value := self.read(key)) is not None:
                 self.drop(key)
                 self.append(key, memoryview(value), bits)
-        offsets, lengths = self._index.places(self._index.slots())
-        self._file.truncate(int((offsets + lengths).max(initial=HEADER_BYTES)))
+        self._file.truncate(self._index.end())
 
     def _claim(self, size: int) -> list[tuple[int, int]]:
         if self._space is not None and (pieces := self._space.take(size)):
@@ -160,6 +153,8 @@ class Shelf:
             if extent.offset - end >= size:
                 return
             if extent.offset > end:
-                write_at(self._file, end, memoryview(self._read_at(extent.offset, extent.length)))
+                write_at(
+                    self._file, end, memoryview(read_at(self._file, extent.offset, extent.length))
+                )
                 self._index[slot] = extent._replace(offset=end)
             end += extent.length

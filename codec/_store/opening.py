@@ -1,24 +1,24 @@
-"""A store's two files on disk: opening them, and making them from nothing or from a cache."""
+"""A store's two files on disk, and the state that they are in."""
 
 import os
+import stat
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
-from .._errors import OutputError
-from .._placement.cache import Cache, holding_of
-from .._placement.needs import Needs
-from .._shelf.header import HEADER_BYTES, header_for
-from .._shelf.index import Extent, Index, write_at
+from .._errors import FormatError, MismatchError, OutputError, VersionError
+from .._placement.needs import MANIFEST_KEY
+from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header
+from .._shelf.index import Extent, Index, read_at, write_at
 from .._shelf.shelf import checksum_of
-from .._system.mapping import RELEASED_FROM, release_pages
-from .._system.output import atomic_output
-from .._types import bounds_of
-from .._wire.frame import data_offset
+from .._shelf.trailer import read_trailer, trailer_for
+from .._wire.frame import MAGIC, TAGS
+from .adoption import index_of_cache
+
+_REMEDY = "remove it, or choose another --cache"
 
 
 def index_path(path: Path) -> Path:
@@ -46,64 +46,161 @@ def first_bytes(path: Path) -> bytes:
     return b""
 
 
-def create(path: Path, user: str) -> None:
-    """Make an empty store. What was at `path` is replaced."""
-    _require_own_index(path)
-    with atomic_output(path, force=True) as file:
-        file.write(header_for(user))
-    index_path(path).write_bytes(b"")
+def size_of(file: BinaryIO) -> int:
+    return os.fstat(file.fileno()).st_size
 
 
-def _require_own_index(path: Path) -> None:
-    """Refuse to overwrite a file that only happens to have the index's name."""
-    index = index_path(path)
-    if index.exists():
-        with open(index, "rb") as file:
-            if not Index.is_one(file):
-                raise OutputError(
-                    f"{str(index)!r} is in the way of the store's index; move it, or choose "
-                    "another --cache"
-                )
+class StoreFiles:
+    """A store's file, which is locked for as long as this is open, and its index.
 
+    The file is *at rest* while it stands alone: it is empty, or a cache that `place` wrote, or a
+    complete store with its trailer. The index is then in memory, and opening writes nothing.
+    Call `begin_change` before any write. From then on, the index's file is kept up to date.
 
-def open_to_write(path: Path) -> BinaryIO:
-    """Open a store's file, and keep other processes from doing so."""
-    file = open(path, "r+b", buffering=0)  # noqa: SIM115
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise OutputError(f"{str(path)!r} is in use by another receiver") from None
-    return file
-
-
-def open_index(path: Path) -> BinaryIO:
-    """Open a store's index. One that is missing is made anew, empty."""
-    index_path(path).touch()
-    return open(index_path(path), "r+b", buffering=0)
-
-
-def convert(path: Path, file: BinaryIO, cache: Cache, needs: Needs) -> None:
-    """Turn the cache at `path`, which is open as `file`, into a store. No section moves.
-
-    The header is written last. Until then the file is still the cache that it was.
+    Attributes:
+        cache_basis: for a cache that `place` wrote, the value that it still lacks to be a store.
+        damage: why the file is no sound cache, if it starts like one. The index is then empty.
     """
-    _require_own_index(path)
-    data = holding_of(cache).data
-    start = data_offset(os.fstat(file.fileno()).st_size, len(data))
-    bounds = bounds_of(needs.lengths).tolist()
-    with open(index_path(path), "w+b", buffering=0) as index_file:
-        index = Index(index_file, HEADER_BYTES, 0)
-        for number in np.flatnonzero(needs.lengths).tolist():
-            first, stop = bounds[number : number + 2]
-            checksum = checksum_of(data[first:stop].data)
-            bits = int(needs.bits[number])
-            index.add(Extent(needs.key(number), 0, start + first, bits, checksum))
-            if first // RELEASED_FROM != stop // RELEASED_FROM:
-                release_pages(data)
-        os.fsync(index_file.fileno())
-    write_at(file, 0, memoryview(header_for(cache.user)))
-    os.fsync(file.fileno())
+
+    def __init__(self, path: Path, user: str) -> None:
+        self._path = path
+        self._user = user
+        self._where = repr(str(path))
+        self.is_at_rest = True
+        self.cache_basis: bytes | None = None
+        self.damage: str | None = None
+        self._index_file: BinaryIO | None = None
+        self._cannot_write: OSError | None = None
+        with ExitStack() as on_failure:
+            self.file = on_failure.enter_context(self._open())
+            self._lock()
+            on_failure.callback(self.close)
+            self.index = self._read_index()
+            on_failure.pop_all()
+
+    def _open(self) -> BinaryIO:
+        if self._path.exists() and not stat.S_ISREG(self._path.stat().st_mode):
+            raise OutputError(f"cannot write {self._where}: it is a folder or a special file")
+        try:
+            return open(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0)
+        except OSError as error:
+            if not self._path.exists():
+                raise
+            self._cannot_write = error  # A file at rest can serve all the same.
+            return open(self._path, "rb", buffering=0)
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise OutputError(f"{self._where} is in use by another receiver") from None
+
+    def close(self) -> None:
+        if self._index_file is not None:
+            self._index_file.close()
+        if not self.file.closed and not size_of(self.file):
+            with suppress(OSError):
+                if os.path.samestat(os.fstat(self.file.fileno()), self._path.stat()):
+                    self._path.resolve().unlink()
+        self.file.close()
+
+    def _read_index(self) -> Index:
+        start = read_at(self.file, 0, HEADER_BYTES)
+        size = size_of(self.file)
+        if is_header(start, self._user):
+            check_header(start, self._user, self._where)
+            return self._index_of_store(size)
+        self._require_own_index()
+        if start.startswith(MAGIC + TAGS["cache"]):
+            return self._index_of_cache()
+        if size:
+            raise OutputError(f"{self._where} is neither a cache nor a store; {_REMEDY}")
+        return Index(b"", 0)
+
+    def _index_of_store(self, size: int) -> Index:
+        if (index := read_trailer(partial(read_at, self.file), size)) is not None:
+            self._mend_header()
+            return index
+        self._index_file = self._open_index()
+        self.is_at_rest = False
+        self._mend_header()
+        return Index(self._index_file.read(), size, self._index_file)
+
+    def _index_of_cache(self) -> Index:
+        try:
+            index, self.cache_basis = index_of_cache(self.file, self._user)
+        except VersionError as error:
+            raise OutputError(f"{self._where}: {error}; or {_REMEDY}") from None
+        except MismatchError as error:
+            raise MismatchError(f"{self._where} is {error}") from None
+        except FormatError as error:
+            self.damage = f"{self._where}: {error}"
+            return Index(b"", 0)
+        return index
+
+    def _require_own_index(self) -> None:
+        """Refuse to overwrite a file that only happens to have the index's name."""
+        index = index_path(self._path)
+        if index.exists():
+            with open(index, "rb") as file:
+                if not Index.is_one(file):
+                    raise OutputError(
+                        f"{str(index)!r} is in the way of the store's index; move it, or choose "
+                        "another --cache"
+                    )
+
+    def _open_index(self) -> BinaryIO:
+        if self._cannot_write is not None:
+            raise self._cannot_write
+        index_path(self._path).touch()
+        return open(index_path(self._path), "r+b", buffering=0)
+
+    def _mend_header(self) -> None:
+        if read_at(self.file, 0, HEADER_BYTES) != header_for(self._user):
+            write_at(self.file, 0, memoryview(header_for(self._user)))
+            os.fsync(self.file.fileno())
+
+    def begin_change(self) -> None:
+        """Make the file a store whose index lies beside it. No section moves.
+
+        The header is written last. Until then, a cache is still a cache.
+        """
+        if not self.is_at_rest:
+            return
+        self._index_file = self._index_file or self._open_index()
+        if self.cache_basis is not None:
+            self._append_basis(memoryview(self.cache_basis))
+        self.index.write_to(self._index_file)
+        os.fsync(self._index_file.fileno())
+        os.fsync(self.file.fileno())
+        self._mend_header()
+        self.file.truncate(self.index.end())
+        self.cache_basis = None
+        self.damage = None
+        self.is_at_rest = False
+
+    def _append_basis(self, basis: memoryview) -> None:
+        size = size_of(self.file)
+        if self.index.slots_of(MANIFEST_KEY):
+            return
+        try:
+            write_at(self.file, size, basis)
+        except OSError:
+            self.file.truncate(size)
+            raise
+        self.index.add(Extent(MANIFEST_KEY, 0, size, 8 * len(basis), checksum_of(basis)))
+
+    def come_to_rest(self) -> None:
+        """Let the file of a complete store stand alone, if the disk has room for its trailer."""
+        if self.is_at_rest:
+            return
+        end = self.index.end()
+        with suppress(OSError):
+            self._mend_header()
+            self.file.truncate(end)
+            write_at(self.file, end, memoryview(trailer_for(self.index, end)))
+            self.index.leave_file()
+            self.is_at_rest = True

@@ -1,7 +1,7 @@
 """One user's cache, as far as it has been filled."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,14 @@ import numpy as np
 from .._delivery.broadcast import Broadcast, transmission_of
 from .._errors import DigestError, FormatError, MismatchError
 from .._library.library import Library
-from .._place import Fetch, place
+from .._place import place
 from .._placement.cache import Cache
 from .._placement.manifest import Manifest, placement_of
-from .._placement.needs import MANIFEST_KEY, Needs, pack_basis, read_basis
-from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header
-from .._shelf.index import write_at
+from .._placement.needs import MANIFEST_KEY, Needs, read_basis
+from .._shelf.header import HEADER_BYTES
 from .._shelf.shelf import Shelf
 from .._types import Flags, Ints
-from . import opening
+from .opening import StoreFiles, writing
 
 # Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
 _SLACK_SHARE = 32
@@ -26,57 +25,63 @@ _SLACK_BYTES = 1 << 20
 Gap = tuple[str, int]
 
 
-def is_store(path: Path, user: str) -> bool:
-    """Whether `path` is a store, and not a cache that `place` wrote or anything else."""
-    return is_header(opening.first_bytes(path), user)
-
-
 class Store:
     """A cache that keeps whichever sections it is given. Only one thread may use it at a time.
 
     A section that turns out to be damaged is dropped, and so is lacking again. A write that fails
     raises `OutputError`. All methods but `follow` need a manifest to be in force.
 
-    Args:
-        cache: the complete cache at `path`, if that is what the file is. It stays as it is until
-            the manifest changes. Otherwise anything at `path` but a store is replaced.
+    `path` may be a store, a cache that `place` wrote, or nothing yet. Any other file is refused.
 
     Attributes:
         lacking: for each file of the manifest, the bytes of its section that are not held.
     """
 
-    def __init__(self, path: Path, user: str, cache: Cache | None = None) -> None:
+    def __init__(self, path: Path, user: str) -> None:
         self._path = path
         self._user = user
-        self._cache = cache
         self._needs: Needs | None = None
         self._settled_id: bytes | None = None  # The manifest's, once `follow` has finished.
         self.lacking: Ints = np.zeros(0, np.int64)
-        self._files = ExitStack()
-        if cache is not None:
-            self._needs = Needs(cache.manifest, user)
-            self._settled_id = self._needs.placement.id
-            self.lacking = np.zeros_like(self._needs.lengths)
-            return
-        with opening.writing(path), ExitStack() as on_failure:
-            on_failure.push(self._files)
-            if not is_store(path, user):
-                opening.create(path, user)
-            self._open(start=opening.first_bytes(path))
+        with writing(path), ExitStack() as on_failure:
+            self._files = StoreFiles(path, user)
+            on_failure.callback(self.close)
+            self._shelf = Shelf(self._files.file, self._files.index)
+            with suppress(FormatError):  # Then the sections wait for `follow` to say what they are.
+                self._resume()
             on_failure.pop_all()
 
-    def _open(self, start: bytes) -> None:
-        check_header(start, self._user, repr(str(self._path)))
-        file = self._files.enter_context(opening.open_to_write(self._path))
-        if start != header_for(self._user):
-            write_at(file, 0, memoryview(header_for(self._user)))
-        self._shelf = Shelf(file, self._files.enter_context(opening.open_index(self._path)))
-        with suppress(FormatError):  # Then the sections wait for `follow` to say what they are.
-            _, manifest = read_basis(self._shelf.read(MANIFEST_KEY))
+    def _resume(self) -> None:
+        """Put the stored manifest in force."""
+        basis = self._files.cache_basis or self._shelf.read(MANIFEST_KEY)
+        _, manifest = read_basis(basis)
+        if not self._files.is_at_rest:
             self.follow(manifest)
+            return
+        self._use(Needs(manifest, self._user))
+        self._settled_id = self._current.placement.id
+
+    def _use(self, needs: Needs) -> None:
+        self._needs = needs
+        self._shelf.allow(_limit(needs))
+        self.lacking = needs.lacking(self._shelf.bits_held(needs.keys))
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """The block may write. If the store is complete afterwards, its file stands alone again."""
+        with writing(self._path):
+            self._files.begin_change()
+            yield
+        if self._settled_id is not None and not self.lacking.any():
+            self._files.come_to_rest()
 
     def close(self) -> None:
         self._files.close()
+
+    @property
+    def damage(self) -> str | None:
+        """Why the file is no sound cache, if it is one that `place` wrote and is still in use."""
+        return self._files.damage
 
     @property
     def manifest(self) -> Manifest | None:
@@ -96,37 +101,26 @@ class Store:
         if placement_of(manifest).id == self._settled_id:
             return
         needs = Needs(manifest, self._user)
-        with opening.writing(self._path):
-            if self._cache is not None:
-                self._convert(self._cache)
+        with self._changing():
             self._settled_id = None
             try:
                 self._change_to(needs)
             finally:
-                self._needs = needs
-                self.lacking = needs.lacking(self._shelf.bits_held(needs.keys))
-        self._settled_id = needs.placement.id
-
-    def _convert(self, cache: Cache) -> None:
-        with ExitStack() as files:
-            file = files.enter_context(opening.open_to_write(self._path))
-            opening.convert(self._path, file, cache, self._current)
-            self._shelf = Shelf(file, files.enter_context(opening.open_index(self._path)))
-            self._files = files.pop_all()
-        self._cache = None
+                self._use(needs)
+            self._settled_id = needs.placement.id
 
     def _change_to(self, needs: Needs) -> None:
-        basis = pack_basis(self._user, needs.manifest)
+        basis = needs.basis
         is_stored = self._shelf.read(MANIFEST_KEY) == basis
         recut = [] if self._needs is None else needs.to_recut(self._needs)
         spared = [self._current.key(old_file) for old_file, _ in recut]
         if is_stored:
             spared.append(MANIFEST_KEY)
         self._fit_to(needs, spared)
-        self._shelf.allow(_limit(needs, len(basis)))
+        self._shelf.allow(_limit(needs))
         for old_file, file in recut:
             self._recut(old_file, needs, file)
-        self._shelf.shrink_to(_limit(needs, len(basis)))
+        self._shelf.shrink_to(_limit(needs))
         if not is_stored:
             self._shelf.append(MANIFEST_KEY, memoryview(basis), 8 * len(basis))
 
@@ -174,10 +168,11 @@ class Store:
             cache = place(self._current.manifest, library, self._user, only=library.names)
         except MismatchError:
             raise DigestError("a file that came whole is not the manifest's") from None
-        for name, skip in gaps:
-            section = memoryview(cache.section(name))
-            self._add(name, skip, section[skip:])
-            self._add(name, 0, section)  # This acts only if the start turned out to be damaged.
+        with self._changing():
+            for name, skip in gaps:
+                section = memoryview(cache.section(name))
+                self._add(name, skip, section[skip:])
+                self._add(name, 0, section)  # This acts only if the start turned out to be damaged.
 
     def add_sections(self, gaps: Sequence[Gap], fetched: bytes) -> None:
         """Fill some gaps with the rest of their sections, which `fetched` has end to end.
@@ -191,9 +186,10 @@ class Store:
                 f"{len(fetched):,} bytes were fetched for sections of {sum(lengths):,}"
             )
         rest = memoryview(fetched)
-        for (name, skip), length in zip(gaps, lengths, strict=True):
-            self._add(name, skip, rest[:length])
-            rest = rest[length:]
+        with self._changing():
+            for (name, skip), length in zip(gaps, lengths, strict=True):
+                self._add(name, skip, rest[:length])
+                rest = rest[length:]
 
     def _add(self, name: str, skip: int, rest: memoryview) -> None:
         needs = self._current
@@ -201,18 +197,16 @@ class Store:
         if self.lacking[file] != len(rest):  # It has been filled or dropped meanwhile.
             return
         self.lacking[file] = needs.lengths[file]
-        with opening.writing(self._path):
-            if self._shelf.append(needs.key(file), rest, int(needs.bits[file]) - 8 * skip):
-                self.lacking[file] = 0
+        if self._shelf.append(needs.key(file), rest, int(needs.bits[file]) - 8 * skip):
+            self.lacking[file] = 0
 
     def discard(self, names: Iterable[str]) -> None:
-        """Drop sections that cannot be trusted. A complete cache stays as it is."""
+        """Drop sections that cannot be trusted."""
         needs = self._current
-        if self._cache is None:
+        with self._changing():
             for file in map(needs.catalog.position, names):
                 self.lacking[file] = needs.lengths[file]
-                with opening.writing(self._path):
-                    self._shelf.drop(needs.key(file))
+                self._shelf.drop(needs.key(file))
 
     def needed_for(self, broadcast: Broadcast) -> list[str]:
         """The files whose sections this user may need to decode a broadcast."""
@@ -223,49 +217,34 @@ class Store:
         return [needs.catalog.names[file] for file in files]
 
     def cache_of(self, names: Iterable[str]) -> Cache:
-        """A cache with those of the named files' sections that are complete and sound.
-
-        It may be used only until the next `follow`.
-        """
-        if self._cache is not None:
-            return self._cache
+        """A cache with those of the named files' sections that are complete and sound."""
         needs = self._current
         present: Flags = needs.lengths == 0
         sections = []
         for file in sorted(set(map(needs.catalog.position, names))):
             if present[file] or self.lacking[file]:
                 continue
-            with opening.writing(self._path):
-                section = self._shelf.read(needs.key(file))
-            if section is None:
-                self.lacking[file] = needs.lengths[file]
-            else:
+            if (section := self._read(file)) is not None:
                 sections.append(section)
                 present[file] = True
         data = np.frombuffer(b"".join(sections), np.uint8)
         return Cache(needs.manifest, self._user, data, present)
 
-    def complete(self, manifest: Manifest, fetch: Fetch) -> Cache:
-        """Replace the store by a complete cache, as `place` writes it. It fetches only gaps."""
-        self.follow(manifest)
+    def _read(self, file: int) -> bytes | None:
+        """What is held of a file's section. If that is damaged, all of it is lacking."""
+        with writing(self._path):
+            section = self._shelf.read(self._current.key(file))
+        if section is None:
+            self.lacking[file] = self._current.lengths[file]
+        return section
 
-        def from_either(wanted: list[Gap]) -> bytes:
-            names = [name for name, _ in wanted]
-            self.cache_of(names)  # This finds those that are damaged.
-            while gaps := self.gaps(names):
-                self.add_sections(gaps, fetch(gaps))
-            cache = self.cache_of(names)
-            return b"".join(cache.section(name)[skip:] for name, skip in wanted)
-
-        fetched_bytes = int(self.lacking.sum())
-        cache = place(manifest, from_either, self._user, out=self._path, force=True)
-        cache.fetched_bytes = fetched_bytes
-        self.close()
-        with suppress(OSError):
-            opening.index_path(self._path).unlink()
-        return cache
+    def check(self) -> None:
+        """Read every section, so that a damaged one is lacking from now on."""
+        if self._files.cache_basis is None:  # A cache was checked when it was opened.
+            for file in np.flatnonzero(self._current.lengths > self.lacking).tolist():
+                self._read(file)
 
 
-def _limit(needs: Needs, basis_bytes: int) -> int:
+def _limit(needs: Needs) -> int:
     budget = max(needs.manifest.budget_bytes, int(needs.lengths.sum()))
-    return HEADER_BYTES + basis_bytes + budget + budget // _SLACK_SHARE + _SLACK_BYTES
+    return HEADER_BYTES + len(needs.basis) + budget + budget // _SLACK_SHARE + _SLACK_BYTES

@@ -1,6 +1,6 @@
 """Checking a store and saying how full it is, without changing it."""
 
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from .._errors import FormatError, InputError
 from .._placement.needs import MANIFEST_KEY, Needs, read_basis
 from .._shelf.header import VERSION, check_header
+from .._shelf.index import Index, read_at
 from .._shelf.shelf import Shelf
+from .._shelf.trailer import read_trailer
 from . import opening
 
 
@@ -18,15 +20,16 @@ def describe_store(path: Path) -> dict[str, object]:
     check_header(opening.first_bytes(path), None, where)
     index = opening.index_path(path)
     try:
-        with ExitStack() as files:
-            file = files.enter_context(open(path, "rb", buffering=0))
-            shelf = Shelf(file, files.enter_context(open(index, "rb", buffering=0)))
+        with open(path, "rb", buffering=0) as file:
+            size = opening.size_of(file)
+            trailer = read_trailer(partial(read_at, file), size)
+            shelf = Shelf(file, trailer or Index(index.read_bytes(), size))
             user, manifest = read_basis(shelf.read(MANIFEST_KEY))
             needs = Needs(manifest, user)
             in_use = needs.keys[shelf.bits_held(needs.keys) > 0]
             damaged = sum(shelf.read(key) is None for key in in_use.tolist())
             lacking = needs.lacking(shelf.bits_held(needs.keys))
-        disk_bytes = path.stat().st_size + index.stat().st_size
+        disk_bytes = size + (index.stat().st_size if index.exists() else 0)
     except OSError as error:
         raise InputError(f"cannot read {str(error.filename)!r}: {error.strerror}") from None
     except FormatError as error:

@@ -20,7 +20,7 @@ SEVERAL_VERSION = 3
 NEWEST_VERSION = {"manifest": 2, "cache": 2, "broadcast": SEVERAL_VERSION}
 MAGIC = b"\x89CDC"
 TAGS = {"manifest": b"MANI", "cache": b"CACH", "broadcast": b"CAST"}
-# A store is no frame, but it starts like one.
+# A store is no frame, but it starts like one. It is a kind of cache.
 STORE_TAG = b"STOR"
 
 _HEADER = struct.Struct("<4s4sIQ")
@@ -84,6 +84,13 @@ def data_of(frame: Frame, size: int) -> Bytes:
     return np.frombuffer(frame, np.uint8)[start : start + size]
 
 
+def without_appendix(data: Frame) -> Frame:
+    """The start of `data`, as far as the size that its header declares."""
+    if len(data) < FRAME_BYTES:
+        return data
+    return data[: max(FRAME_BYTES, _HEADER.unpack_from(data)[3])]
+
+
 def kind_of(frame: Frame, expected: str) -> str:
     if not MAGIC.startswith(frame[: len(MAGIC)]):
         raise FormatError(f"not a codedcache {expected}: it starts with other bytes")
@@ -93,10 +100,7 @@ def kind_of(frame: Frame, expected: str) -> str:
         if frame[4:8] == tag:
             return kind
     if frame[4:8] == STORE_TAG:
-        raise FormatError(
-            f"expected a {expected}, but this is a receiver's store, which only receive and "
-            "inspect open, by its path; receive --fill first turns it into a cache"
-        )
+        return "cache"
     raise FormatError(f"not a codedcache {expected}: its kind tag is {bytes(frame[4:8])!r}")
 
 

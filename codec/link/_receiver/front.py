@@ -13,17 +13,14 @@ from aiohttp import web
 from yarl import URL
 
 from .. import _limits as limits
-from .._protocol.messages import BACKGROUND, LISTEN
 from .._service import in_background
 from .._serving import serving
 from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
-from .first_fill import FirstFill
 from .growing_cache import GrowingCache
 from .headers import file_for, response_for
 from .heap import trim_heap
-from .holdings import Holdings
 from .listing import Listing
 from .origins import allow_origins
 from .receiver import Receiver
@@ -57,7 +54,7 @@ async def running(
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, timeout=TIMEOUT) as http:
             upstream = Upstream(http, url, user, key)
-            with closing(_holdings(upstream, user, cache, fill)) as holdings:
+            with closing(GrowingCache(upstream, user, cache, fill)) as holdings:
                 receiver = Receiver(upstream, holdings, cache.parent, key, interface)
                 jobs = receiver.stay_connected(), receiver.follow_manifest(), holdings.run()
                 front = _Front(receiver, read_ahead)
@@ -65,12 +62,6 @@ async def running(
                 async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):
                     await receiver.wait_until_ready()
                     yield listen._replace(port=listener.getsockname()[1]).url
-
-
-def _holdings(upstream: Upstream, user: str, cache: Path, fill: str) -> Holdings:
-    if fill in (BACKGROUND, LISTEN):
-        return GrowingCache(upstream, user, cache, fill)
-    return FirstFill(upstream, user, cache)
 
 
 class _Front:

@@ -1,8 +1,9 @@
-"""A cache that serves from the start, and fills as files go by or as the server sends them."""
+"""Keeping a receiver's store: filling it, decoding from it, and saying what it lacks."""
 
 import asyncio
+import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -11,25 +12,27 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 import codec
-from codec._store.store import Store, is_store
+from codec._store.store import Store
 
 from .. import _limits as limits
-from .._protocol.messages import BACKGROUND, PAUSED, Fill, Pull
+from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps, Pull
 from .._service import in_background, log
 from .gap_reports import GapReports
-from .holdings import Holdings, load_cache, whole_file
 from .listing import Listing
 from .tuner import Tuner
 from .upstream import Replaced, Unavailable, Upstream
 
 T = TypeVar("T")
 
+# This way to fill is the receiver's own affair. To the server it is `BACKGROUND`.
+FIRST = "first"
+
 _REPORT_SECONDS = 0.5
 _FIRST_PAUSE_SECONDS = 2
 _LONGEST_PAUSE_SECONDS = 60
 # A section may turn out to be damaged, and then its start as well.
 _DECODING_TRIES = 3
-# How a cache fills in the background from a server that cannot say what to fetch when.
+# How a store fills alone: while it serves clients, and before the receiver is ready.
 _LONE_STEP_BYTES = limits.MIB // 2
 _LONE_STEP_SECONDS = 0.05
 _FIRST_FILL_STEP_BYTES = 8 * limits.MIB
@@ -46,22 +49,29 @@ class _Keeping(NamedTuple):
     writing: asyncio.Future[None]
 
 
-class GrowingCache(Holdings):
-    """A store, with one thread that does all work on it in the order of asking.
+class GrowingCache:
+    """A receiver's store, with one thread that does all work on it in the order of asking.
 
-    So a file that has come whole is kept before a later broadcast needs it.
+    So a file that has come whole is kept before a later broadcast needs it. Sections come in three
+    ways: cut from whole files, fetched when the server says so, and fetched by the receiver alone.
+    The last is for the fill `FIRST`, and for a server too old to say what to fetch.
+
+    Attributes:
+        listing: that of the manifest in force, or None if there is none just now.
     """
 
-    update_seconds = 5
-
-    def __init__(self, upstream: Upstream, user: str, path: Path, mode: str) -> None:
+    def __init__(self, upstream: Upstream, user: str, path: Path, fill: str) -> None:
         self._upstream = upstream
         self._user = user
         self._path = path
-        self._mode = mode
-        self._store = Store(path, user, None if is_store(path, user) else load_cache(path, user))
-        if self._store.manifest is not None:
-            self._listing = Listing(self._store.manifest)
+        self.fills_first = fill == FIRST
+        self._mode = BACKGROUND if self.fills_first else fill
+        self._store = Store(path, user)
+        if self._store.damage is not None:
+            log.warning("%s; it is filled afresh", self._store.damage)
+        self.listing = None if self._store.manifest is None else Listing(self._store.manifest)
+        self._followed: Listing | None = None
+        self._must_fill_alone = asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "codedcache store")
         self._tuner: Tuner | None = None
         self._reports: GapReports | None = None
@@ -78,13 +88,8 @@ class GrowingCache(Holdings):
         self._thread.shutdown(cancel_futures=True)
         self._store.close()
 
-    async def retire(self) -> None:
-        """Close the store, once the work that is under way is done."""
-        self._listing = None
-        self._tuner = None
-        await asyncio.wrap_future(self._thread.submit(self._store.close))
-
     def tidy(self) -> None:
+        """Let go of what was kept in memory in case more of the same broadcast is decoded."""
         self._latest = None
 
     def _submit(self, listing: Listing, work: Callable[[], T]) -> asyncio.Future[T]:
@@ -97,31 +102,42 @@ class GrowingCache(Holdings):
 
         return asyncio.wrap_future(self._thread.submit(guarded))
 
-    async def follow(self, listing: Listing, tuner: Tuner | None) -> None:
+    async def follow(self, listing: Listing) -> None:
+        """Bring the store in line with the server's manifest, unless it is so already."""
+
         def change() -> None:
-            self._listing = None
+            self.listing = None
             self._latest = None
             self._store.follow(listing.manifest)
 
+        if listing is self._followed is self.listing:
+            return
         self._reports = None
         await asyncio.wrap_future(self._thread.submit(change))
-        self._listing = listing
+        self.listing = self._followed = listing
         full_bytes = int(listing.manifest.cached_bytes(self._user).sum())
         held_bytes = full_bytes - int(self._store.lacking.sum())
         log.info(
             "the cache holds %s of its %s bytes of manifest %s",
             *(f"{held_bytes:,}", f"{full_bytes:,}", listing.id[:8]),
         )
+        self._was_full = held_bytes == full_bytes
+
+    async def fill(self, listing: Listing, tuner: Tuner | None) -> None:
+        """Check every section, and fetch by HTTP each that is lacking and that the server has."""
+        await self._submit(listing, self._store.check)
+        for names in self._lacking_in_steps(listing, _FIRST_FILL_STEP_BYTES):
+            if tuner is not None:
+                tuner.tell_if_known(Gaps(int(self._store.lacking.sum()), [], 0))
+            await self._fetch_what_can_be(listing, names)
 
     def tune(self, tuner: Tuner) -> None:
+        """Tell the server, whose manifest the store is now of, that it can take broadcasts."""
         assert self.listing is not None
         self._tuner = tuner
         self._reports = GapReports(self.listing.manifest.cached_bytes(self._user))
-        self._was_full = not self._store.lacking.any()
         tuner.expect_offers()
         self._announce()
-        if tuner.version == 1 and self._mode == BACKGROUND:
-            self._fill_alone(self.listing, tuner)
 
     def _announce(self) -> None:
         """Tell the server how this cache grows, and what it lacks."""
@@ -131,6 +147,8 @@ class GrowingCache(Holdings):
         self._tuner.tell_if_known(Fill(self.listing.id, PAUSED if is_paused else self._mode))
         self._report()
         self._tuner.listen_under(self.listing.id, "the cache's disk is full" if is_paused else "")
+        if self.fills_first or (self._tuner.version == 1 and self._mode == BACKGROUND):
+            self._must_fill_alone.set()
 
     def _report(self) -> None:
         if self._tuner is None or self._reports is None:
@@ -145,18 +163,24 @@ class GrowingCache(Holdings):
         self._was_full = is_full
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
+        """Whether the store has all of the file that `listing` means by `name`."""
         lacking = self._store.lacking  # It is read first, since an update replaces it.
-        if listing is not self.listing or not listing.is_whole(name):
+        own = self.listing
+        if own is None or not own.is_whole(name) or lacking[own.catalog.position(name)]:
             return False
-        return not lacking[listing.catalog.position(name)]
+        return own.manifest.digest(name) == listing.manifest.digest(name)
 
-    async def read_whole(self, listing: Listing, name: str) -> memoryview:
+    async def read_whole(self, name: str) -> memoryview:
+        """The checked bytes of a file for which `holds_whole` has just been true."""
+        listing = self.listing
+        assert listing is not None
+
         def read() -> memoryview:
             cache = self._store.cache_of([name])
             if self._store.gaps([name]):
                 raise codec.DigestError("the cache's copy was damaged")
             try:
-                return whole_file(cache, name, listing.catalog.size_of(name), self._path)
+                return _whole_file(cache, name, listing.catalog.size_of(name), self._path)
             except codec.DigestError:
                 self._store.discard([name])
                 raise
@@ -164,6 +188,7 @@ class GrowingCache(Holdings):
         return await self._submit(listing, read)
 
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
+        """Decode a file of a broadcast. Any section that this needs and is lacking is fetched."""
         for _ in range(_DECODING_TRIES):
             outcome = await self._submit(listing, lambda: self._decode(broadcast, name))
             if isinstance(outcome, bytes):
@@ -213,6 +238,7 @@ class GrowingCache(Holdings):
     def keep(
         self, listing: Listing, files: Mapping[str, memoryview]
     ) -> asyncio.Future[None] | None:
+        """Keep what the store lacks of some whole files. Gives the writing, if there is any."""
         size = sum(map(len, files.values()))
         if self._paused_until is not None or self._bytes_to_keep > limits.BYTES_TO_KEEP:
             self._note_sent(listing, list(files))
@@ -227,25 +253,35 @@ class GrowingCache(Holdings):
             self._reports.note_sent([listing.catalog.position(name) for name in names])
 
     def pull(self, pull: Pull, tuner: Tuner) -> None:
+        """Fetch some sections by HTTP, as the server has asked in this session."""
         self._pulls.put_nowait((pull, tuner))
 
-    def _fill_alone(self, listing: Listing, tuner: Tuner) -> None:
-        for files in self._lacking_in_steps(_LONE_STEP_BYTES):
-            self.pull(Pull(listing.id, files), tuner)
-
-    def _lacking_in_steps(self, step_bytes: int) -> list[list[int]]:
+    def _lacking_in_steps(self, listing: Listing, step_bytes: int) -> Iterator[list[str]]:
         lacking = self._store.lacking
         files = np.flatnonzero(lacking)
         steps = np.cumsum(lacking[files] + _REQUEST_BYTES_PER_FILE) // step_bytes
-        return [own.tolist() for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1)]
+        for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1):
+            yield [listing.catalog.names[file] for file in own.tolist()]
 
-    async def fetch_all(self, listing: Listing) -> None:
-        """Fetch by HTTP every section that is lacking, and that the server can give."""
-        for files in self._lacking_in_steps(_FIRST_FILL_STEP_BYTES):
-            await self._fetch_what_can_be(listing, [listing.manifest.names[file] for file in files])
+    async def _fill_alone(self) -> None:
+        while True:
+            await self._must_fill_alone.wait()
+            self._must_fill_alone.clear()
+            if (listing := self.listing) is None or self._paused_until is not None:
+                continue
+            try:
+                for names in self._lacking_in_steps(listing, _LONE_STEP_BYTES):
+                    await self._fetch_what_can_be(listing, names)
+                    await asyncio.sleep(0 if self.fills_first else _LONE_STEP_SECONDS)
+            except (Replaced, codec.OutputError):
+                pass  # The next announcement starts it again.
+            except Unavailable:
+                await asyncio.sleep(_FIRST_PAUSE_SECONDS)
+                self._must_fill_alone.set()
 
     async def run(self) -> None:
-        async with in_background(self._finish_keeping(), self._do_pulls()):
+        """Do the store's own work, for as long as the receiver runs."""
+        async with in_background(self._finish_keeping(), self._do_pulls(), self._fill_alone()):
             while True:
                 await asyncio.sleep(_REPORT_SECONDS)
                 if self._paused_until is not None and time.monotonic() >= self._paused_until:
@@ -273,8 +309,6 @@ class GrowingCache(Holdings):
                 self._note_sent(listing, names)
             tuner.pulls_done += 1
             self._report()
-            if tuner.version == 1:
-                await asyncio.sleep(_LONE_STEP_SECONDS)
 
     async def _fetch_what_can_be(self, listing: Listing, names: list[str]) -> None:
         """Like `_fetch`, but a file that has changed on the server keeps no other from coming."""
@@ -289,3 +323,14 @@ class GrowingCache(Holdings):
             middle = len(names) // 2
             await self._fetch_what_can_be(listing, names[:middle])
             await self._fetch_what_can_be(listing, names[middle:])
+
+
+def _whole_file(cache: codec.Cache, name: str, size: int, beside: Path) -> memoryview:
+    """Read a file that a cache holds whole. A large one goes to a nameless file, not to memory."""
+    if size <= limits.LARGEST_BROADCAST_FILE:
+        return cache.read(name)
+    spool = beside.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
+    try:
+        return cache.read(name, out=spool)
+    finally:
+        spool.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Hello, Took
 from .._protocol.requests import Urgency
 from .._rehearsal import rehearse
 from .._service import log
-from .holdings import Holdings
+from .growing_cache import GrowingCache
 from .listing import Listing
 from .tuner import Events, NotByBroadcast, Tuner
 from .upstream import Replaced, Unavailable, Upstream
@@ -29,6 +29,8 @@ _FIRST_CONTACT_SECONDS = 10
 _ABSENCE_SECONDS = 5
 # A receiver that has a cache is ready without the server after so long.
 _START_ALONE_SECONDS = 2
+# A client waits so long for the cache to follow a new manifest, and then goes by HTTP.
+_UPDATE_SECONDS = 5
 _FIRST_RETRY_SECONDS = 0.05
 _LONGEST_RETRY_SECONDS = 1.0
 _FIRST_REFILL_SECONDS = 2
@@ -57,7 +59,7 @@ class Receiver:
     def __init__(
         self,
         upstream: Upstream,
-        holdings: Holdings,
+        holdings: GrowingCache,
         folder: Path,
         key: bytes,
         interface: str | None,
@@ -174,8 +176,10 @@ class Receiver:
         if self._rehearsed != identity:
             await asyncio.to_thread(rehearse, self.listing.manifest)
             self._rehearsed = identity
-        if not self._holdings.is_of(identity):
-            await self._holdings.follow(self.listing, self._tuner)
+        await self._holdings.follow(self.listing)
+        if self._holdings.fills_first and not self.is_ready.is_set():
+            self._is_up_to_date.set()  # A client need not wait for the fill.
+            await self._holdings.fill(self.listing, self._tuner)
         if identity == self._announced and self._tuner is not None and not self._has_news.is_set():
             self._holdings.tune(self._tuner)
             self._is_up_to_date.set()
@@ -246,13 +250,13 @@ class Receiver:
 
     async def _without_http(self, listing: Listing, name: str) -> Arrival | None:
         holdings = self._holdings
-        if holdings.update_seconds and self._is_in_step.is_set():
+        if self._is_in_step.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(self._greeted_at + holdings.update_seconds):
+                async with asyncio.timeout_at(self._greeted_at + _UPDATE_SECONDS):
                     await self._is_up_to_date.wait()
         try:
             if holdings.holds_whole(listing, name):
-                data = await holdings.read_whole(listing, name)
+                data = await holdings.read_whole(name)
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
             if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")

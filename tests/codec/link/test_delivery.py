@@ -13,6 +13,7 @@ import pytest
 
 import codec
 import sim
+from codec._shelf import shelf
 from codec.link import _limits as limits
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import inlet
@@ -91,12 +92,13 @@ def test_a_cache_is_only_its_own_share_and_outlives_a_restart(live):
     live.serve()
     live.receive("u2").close()
     placed = codec.place(manifest, codec.Library.open(live.library), "u2")
-    assert (live.folder / "u2").read_bytes() == bytes(placed)
+    assert bytes(codec.load(live.folder / "u2")) == bytes(placed)
     assert get(live.receive("u2"), "a.ts").data == FILES["a.ts"]
     assert live.metric("placement_bytes_total") == placed.stored_bytes + len(bytes(manifest))
     (live.folder / "u3").write_bytes(bytes(placed)[:-1])
     assert get(live.receive("u3"), "a.ts").data == FILES["a.ts"] and live.said("filled afresh")
-    for cache, cause in ("u2", "cache of user 'u2'"), ("manifest", "choose another --cache"):
+    placed.save(live.folder / "placed")
+    for cache, cause in ("placed", "cache of user 'u2'"), ("manifest", "choose another --cache"):
         with pytest.raises(codec.CodecError, match=cause):
             live.receive("u4", cache=live.folder / cache)
 
@@ -104,7 +106,6 @@ def test_a_cache_is_only_its_own_share_and_outlives_a_restart(live):
 def test_from_the_log_to_a_new_manifest_and_no_request_fails(live, cli):
     live.serve(access_log=live.folder / "log")
     receiver = live.receive("box 1")
-    live.said("were fetched")
     assert at_once([(receiver, name) for name in NAMES]) == [FILES[name] for name in NAMES]
     assert live.reaches("requests_total", len(NAMES))
     log = sim.Workload.read_trace(live.folder / "log")
@@ -115,13 +116,14 @@ def test_from_the_log_to_a_new_manifest_and_no_request_fails(live, cli):
     (live.library / "new").write_bytes(b"n" * 600)
     (live.library / "b.m3u8").unlink()
     assert "left out 1 URL" in cli(line).err
-    live.init()
+    placement_before = live.metric("placement_bytes_total")
+    manifest = live.init()
     for _ in range(5000):
         assert get(receiver, "a.ts").data == FILES["a.ts"]
         if (response := get(receiver, "new")).status == 200:
             break
     assert response.data == b"n" * 600 and get(receiver, "b.m3u8").status == 404
-    assert live.said("were fetched").endswith("of which 300 were fetched")
+    assert live.reaches("placement_bytes_total", placement_before + len(bytes(manifest)) + 300)
 
 
 def test_a_manifest_that_is_damaged_leaves_the_old_one_in_use(live):
@@ -192,11 +194,10 @@ def test_a_full_disk(live, monkeypatch):
     (live.folder / "log").unlink()
     (live.folder / "log").symlink_to("/dev/full")
     receiver = live.receive()
-    before = (live.folder / "u1").read_bytes()
     (live.library / "a.ts").write_bytes(b"changed")
     live.init()
-    monkeypatch.setattr(os, "posix_fallocate", full)
-    assert "No space" in live.said("not up to date") and (live.folder / "u1").read_bytes() == before
+    monkeypatch.setattr(shelf, "write_at", full)
+    assert "No space" in live.said("not up to date")
     assert get(receiver, "a.ts").data == b"changed" and live.said("access log loses lines")
     with pytest.raises(codec.OutputError, match="No space"):
         live.receive("u2")
@@ -221,7 +222,14 @@ def test_a_file_too_large_for_a_window_goes_by_http(live, monkeypatch):
     assert (
         "too large" in live.said("by HTTP") and live.metric('link_bytes_total{kind="http') == 60_001
     )
-    assert sorted(os.listdir(live.folder)) == ["library", "manifest", "u1", "u2"]
+    assert sorted(os.listdir(live.folder)) == [
+        "library",
+        "manifest",
+        "u1",
+        "u1.index",
+        "u2",
+        "u2.index",
+    ]
 
 
 def test_beyond_its_limits_it_refuses_at_once(live, monkeypatch):

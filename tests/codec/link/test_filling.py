@@ -237,7 +237,7 @@ def test_a_server_that_restarts_learns_what_the_caches_hold(live):
     assert cost_in_files(live, [(receiver, "a.ts")]) < 0.51
 
 
-def test_filling_first_turns_a_store_into_a_cache(live):
+def test_filling_first_completes_a_store(live):
     live.serve()
     (receiver,) = receivers(live, "listen")
     assert get(receiver, "a.ts").data == FILES["a.ts"]

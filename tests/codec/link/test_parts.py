@@ -103,14 +103,14 @@ def test_a_client_that_leaves_counts_for_what_it_took(live):
 def test_an_answer_never_mixes_two_versions_of_a_film(live):
     live.serve()
     receiver = live.receive()
-    live.said("were fetched")
+    live.said("is complete")
     tag = get(receiver, "film.mp4", method="HEAD").headers["ETag"]
     connection, response = start_slow_client(receiver)
     changed = FILM[: 15 * PART] + bytes(len(FILM) - 15 * PART)
     (live.library / "next").write_bytes(changed)
     (live.library / "next").replace(live.library / "film.mp4")
     live.init(part_size=PART)
-    live.said("were fetched")
+    live.said("is complete")
     with pytest.raises(http.client.IncompleteRead) as short:
         response.read()
     connection.close()

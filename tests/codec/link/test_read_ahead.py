@@ -88,12 +88,12 @@ def test_what_is_taken_while_the_server_is_away_is_counted_later(live):
 def test_a_file_that_was_read_ahead_is_not_served_once_it_has_changed(live):
     live.serve()
     receiver = live.receive()
-    live.said("were fetched")
+    live.said("is complete")
     play(receiver, range(2))
     assert live.reaches("broadcasts_total", 3)
     (live.library / "film/2.ts").write_bytes(bytes(SIZE))
     live.init()
-    live.said("were fetched")
+    live.said("is complete")
     assert get(receiver, "film/2.ts").data == bytes(SIZE)
 
 

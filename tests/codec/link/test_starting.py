@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
+from codec._shelf import shelf
 from codec.link import _limits as limits
 from codec.link._receiver import front, supply
 from codec.link._receiver import receiver as receiver_module
@@ -40,9 +41,9 @@ def test_only_the_library_file_that_has_changed_fails(live, content):
 
     path.write_bytes(FILES["a.ts"])
     placed = codec.place(live.init(), codec.Library.open(live.library), "u1")
-    live.said("were fetched")
-    live.said("were fetched")
-    assert (live.folder / "u1").read_bytes() == bytes(placed)
+    live.said("is complete")
+    live.said("is complete")
+    assert bytes(codec.load(live.folder / "u1")) == bytes(placed)
     assert get(updated, "a.ts").data == FILES["a.ts"]
 
 
@@ -67,14 +68,15 @@ def test_with_a_full_disk_and_a_newer_manifest_it_starts_and_catches_up_later(li
 
     live.serve()
     live.receive().close()
+    live.said("is complete")
     live.init("grid:2,1")
     live.said("now serving")
     monkeypatch.setattr(receiver_module, "_FIRST_REFILL_SECONDS", 0.05)
     with monkeypatch.context() as patch:
-        patch.setattr(os, "posix_fallocate", full)
+        patch.setattr(shelf, "write_at", full)
         receiver = live.receive()
         assert get(receiver, "a.ts").data == FILES["a.ts"] and live.said("No space")
-    assert live.said("were fetched")
+    assert live.said("is complete")
 
 
 def test_it_answers_during_its_first_fill(live, monkeypatch):

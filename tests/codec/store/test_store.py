@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import random
+import shutil
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -13,11 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
+from codec import Cache
 from codec._shelf import index, shelf
 from codec._store import store as store_module
 from codec._store.store import Store
 from tests.reference.store import read_store
-from tests.support import FAMILIES, cases, designed_cases, random_files
+from tests.support import FAMILIES, cases, designed_cases, random_files, write_folder
 
 USER = "u2"
 FILES = random_files(8, 3000)
@@ -78,7 +80,7 @@ def test_it_follows_manifests_and_lacks_no_more_than_an_update_fetches(data, see
         if from_cache:
             previous = codec.place(data.draw(manifests(library)), library, USER)
             previous.save(path)
-        store = Store(path, USER, codec.Cache.load(path) if from_cache else None)
+        store = Store(path, USER)
         for _ in range(4):
             manifest = data.draw(manifests(library))
             store.follow(manifest)
@@ -88,10 +90,11 @@ def test_it_follows_manifests_and_lacks_no_more_than_an_update_fetches(data, see
             gaps = store.gaps(rng.sample(library.names, 3))
             store.add_sections(gaps, b"".join(previous.section(n)[skip:] for n, skip in gaps))
             fill(store, library)
-            if rng.random() < 0.5 and store_module.is_store(path, USER):
+            if rng.random() < 0.5:
                 store.close()
                 store = Store(path, USER)
             assert sound_sections(store, library) == list(library.names)
+            assert bytes(codec.Cache.load(path)) == bytes(previous)
         store.close()
 
 
@@ -137,6 +140,8 @@ def test_it_decodes_from_the_sections_that_a_broadcast_needs(tmp_path):
 @pytest.mark.parametrize("suffix", ["", ".index"])
 def test_any_damaged_byte_costs_at_most_one_section(path, suffix):
     damaged = Path(f"{path}{suffix}")
+    if suffix:  # The index counts only while there is no trailer.
+        os.truncate(path, path.stat().st_size - 1)
     originals = {one: one.read_bytes() for one in path.parent.iterdir()}
     size = len(originals[damaged])
     losses = []
@@ -217,9 +222,8 @@ def test_it_stays_within_its_memory_through_many_changes(tmp_path, monkeypatch, 
             manifest = codec.Manifest.create(library, f"{percent}%", 8, popular)
             store.follow(manifest)
             fill(store, library)
-            assert (
-                path.stat().st_size <= manifest.budget_bytes * 33 / 32 + len(bytes(manifest)) + 40
-            )
+            contents = manifest.budget_bytes * 33 / 32 + len(bytes(manifest)) + 40
+            assert path.stat().st_size <= contents + Path(f"{path}.index").stat().st_size + 24
         assert len(sound_sections(store, library)) == 40
     assert Path(f"{path}.index").stat().st_size <= 48 * 32 * 41
 
@@ -232,7 +236,7 @@ def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
     written = []
     write_at = shelf.write_at
     monkeypatch.setattr(shelf, "write_at", lambda *a: (written.append(len(a[2])), write_at(*a)))
-    with closing(Store(path, USER, codec.Cache.load(path) if from_cache else None)) as store:
+    with closing(Store(path, USER)) as store:
         store.follow(designed())
         assert path.read_bytes() == stored and sound_sections(store) == NAMES
         later = designed(whole=[0], coded=range(1, 4))
@@ -243,23 +247,79 @@ def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
     assert codec.inspect(path)["lacking_bytes"] == 0
 
 
-def test_it_becomes_a_cache_with_only_its_gaps_fetched(path):
-    later = designed(whole=[0])
-    placed = codec.place(later, LIBRARY, USER)
-    asked = []
+def test_the_file_of_a_complete_store_stands_alone(path, cli):
+    placed = codec.place(designed(), LIBRARY, USER)
+    Path(f"{path}.index").write_bytes(bytes(48))
+    copy = shutil.copy(path, "copy")
+    assert bytes(codec.load(copy)) == bytes(placed) == bytes(Cache.from_bytes(path.read_bytes()))
+    assert placed.describe().keys() <= codec.inspect(copy).keys()
+    for one in path, Path(copy):
+        with closing(Store(one, USER)) as store:
+            assert sound_sections(store) == NAMES
 
-    def fetch(gaps):
-        asked.extend(gaps)
-        return b"".join(placed.section(name)[skip:] for name, skip in gaps)
+    codec.encode(designed(), LIBRARY, {"u1": NAMES[0], USER: NAMES[1]}, out="broadcast")
+    assert cli("decode broadcast --cache copy -o got").status == 0
+    assert Path("got").read_bytes() == FILES[NAMES[1]]
+    write_folder(Path("library"), FILES)
+    (later := designed(whole=[0])).save("later")
+    facts = cli(f"place later --library library --user {USER} -o copy --json").json
+    assert (facts["updated"], facts["fetched_bytes"]) == (True, 3000)
+    assert Path(copy).read_bytes() == bytes(codec.place(later, LIBRARY, USER))
 
-    cache = Store(path, USER).complete(later, fetch)
-    assert (asked, cache.fetched_bytes) == ([(NAMES[0], 0)], 3000)
-    assert path.read_bytes() == bytes(placed) and os.listdir(path.parent) == ["store"]
+
+def test_a_damaged_store_is_never_read_as_a_cache(path):
+    stored = path.read_bytes()
+    for at in range(0, len(stored), 13):
+        changed = bytearray(stored)
+        changed[at] ^= 1 << at % 8
+        for data in changed, stored[:at]:
+            with pytest.raises(codec.FormatError):
+                Cache.from_bytes(data)
+
+
+def test_a_cached_file_that_is_a_store_does_not_pass_for_the_trailer(path):
+    library = codec.Library.from_bytes({"a": path.read_bytes(), "b": b"b" * 100})
+    outer = path.with_name("outer")
+    with closing(Store(outer, USER)) as store:
+        store.follow(designed(library, whole=[0]))
+        store.add_files({"a": path.read_bytes()})
+    assert outer.read_bytes().endswith(path.read_bytes())
+    with closing(Store(outer, USER)) as store:
+        assert sound_sections(store, library) == ["a"]
+
+
+def test_a_cache_on_a_read_only_disk_serves(tmp_path, monkeypatch):
+    def read_only(*_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    codec.place(designed(), LIBRARY, USER, out=tmp_path / "cache")
+    monkeypatch.setattr(os, "open", read_only)
+    with closing(Store(tmp_path / "cache", USER)) as store:
+        store.follow(designed())
+        with pytest.raises(codec.OutputError, match="Read-only"):
+            store.follow(designed(whole=[0]))
+        assert sound_sections(store) == NAMES
+
+
+def test_the_index_finds_each_key_as_it_grows_and_shrinks(monkeypatch):
+    monkeypatch.setattr(index, "_MOST_UNSORTED", 3)
+    rng = random.Random(0)
+    listed = index.Index(b"", 0)
+    positions = {2**64 - key: [] for key in range(1, 20)}
+    for position in range(1000):
+        key = rng.choice(list(positions))
+        if rng.random() < 0.3:
+            listed.remove(listed.slots_of(key))
+            positions[key] = []
+        else:
+            listed.add(index.Extent(key, position, 32, 8, 0))
+            positions[key].append(position)
+        assert [listed[slot].position for slot in listed.slots_of(key)] == positions[key]
 
 
 def test_inspect_says_how_full_it_is_and_changes_nothing(path, cli):
     stored = bytearray(path.read_bytes())
-    stored[-1] ^= 1
+    stored[-1000] ^= 1
     path.write_bytes(stored)
     index_before = Path(f"{path}.index").read_bytes()
     facts = json.loads(cli(f"inspect {path} --json").out)
@@ -275,13 +335,15 @@ def test_what_cannot_be_opened_is_named_and_left_alone(path):
         Store(path, "u3")
     with closing(Store(path, USER)), pytest.raises(codec.OutputError, match="in use"):
         Store(path, USER)
-    with pytest.raises(codec.FormatError, match="receive --fill first"):
+    with closing(Store(path, USER)) as store:
+        store.discard(NAMES[:1])
+    with pytest.raises(codec.FormatError, match="not complete; receive --fill first"):
         codec.Cache.load(path)
     notes = path.with_name("other.index")
     notes.write_text("my notes")
     with pytest.raises(codec.OutputError, match="in the way"):
         Store(path.with_name("other"), USER)
-    assert notes.read_text() == "my notes"
+    assert notes.read_text() == "my notes" and not path.with_name("other").exists()
     Path(f"{path}.index").unlink()
     with pytest.raises(codec.InputError, match=r"cannot read .*index"):
         codec.inspect(path)
