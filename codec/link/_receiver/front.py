@@ -18,9 +18,9 @@ from .._serving import serving
 from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
-from .growing_cache import GrowingCache
 from .headers import file_for, response_for
 from .heap import trim_heap
+from .keeper import Keeper
 from .listing import Listing
 from .origins import allow_origins
 from .receiver import Receiver
@@ -54,9 +54,9 @@ async def running(
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, timeout=TIMEOUT) as http:
             upstream = Upstream(http, url, user, key)
-            with closing(GrowingCache(upstream, user, cache, fill)) as holdings:
-                receiver = Receiver(upstream, holdings, cache.parent, key, interface)
-                jobs = receiver.stay_connected(), receiver.follow_manifest(), holdings.run()
+            with closing(Keeper(upstream, user, cache, fill)) as keeper:
+                receiver = Receiver(upstream, keeper, cache.parent, key, interface)
+                jobs = receiver.stay_connected(), receiver.follow_manifest(), keeper.run()
                 front = _Front(receiver, read_ahead)
                 allow_origins(front.app, origins)
                 async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):

@@ -19,7 +19,7 @@ from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Hello, Took
 from .._protocol.requests import Urgency
 from .._rehearsal import rehearse
 from .._service import log
-from .growing_cache import GrowingCache
+from .keeper import Keeper
 from .listing import Listing
 from .tuner import Events, NotByBroadcast, Tuner
 from .upstream import Replaced, Unavailable, Upstream
@@ -59,15 +59,15 @@ class Receiver:
     def __init__(
         self,
         upstream: Upstream,
-        holdings: GrowingCache,
+        keeper: Keeper,
         folder: Path,
         key: bytes,
         interface: str | None,
     ) -> None:
         self._upstream = upstream
-        self._holdings = holdings
+        self._keeper = keeper
         self._folder = folder  # Large files that come by HTTP wait there.
-        events = Events(self._greeted, holdings.pull, self._keep_bundle)
+        events = Events(self._greeted, keeper.pull, self._keep_bundle)
         self._new_tuner = partial(Tuner, key=key, interface=interface, events=events)
         self._tuner: Tuner | None = None
         self._announced = ""  # The id of the server's manifest.
@@ -78,9 +78,9 @@ class Receiver:
         self._is_up_to_date = asyncio.Event()  # So is the cache.
         self.is_ready = asyncio.Event()
         self.has_listing = asyncio.Event()
-        self._had_cache = holdings.listing is not None
-        if holdings.listing is not None:
-            self._show(holdings.listing)
+        self._had_cache = keeper.listing is not None
+        if keeper.listing is not None:
+            self._show(keeper.listing)
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
         # What clients took while the server was away, each with the time of its request.
@@ -102,7 +102,7 @@ class Receiver:
     def tidy(self) -> None:
         """Let go of the latest broadcast, which may be large."""
         self._latest_broadcast = None
-        self._holdings.tidy()
+        self._keeper.tidy()
 
     async def stay_connected(self) -> None:
         pause = _FIRST_RETRY_SECONDS
@@ -134,9 +134,9 @@ class Receiver:
         self._has_news.set()
 
     def _keep_bundle(self, bundle: bytes) -> asyncio.Future[None] | None:
-        if (listing := self._holdings.listing) is not None:
+        if (listing := self._keeper.listing) is not None:
             with suppress(codec.CodecError):  # It may be of the manifest before.
-                return self._holdings.keep(listing, listing.files_in(bundle))
+                return self._keeper.keep(listing, listing.files_in(bundle))
         return None
 
     async def follow_manifest(self) -> None:
@@ -166,7 +166,7 @@ class Receiver:
                 self._say(f"the cache is not up to date, so files come by HTTP: {error}")
 
     async def _catch_up(self, identity: str) -> None:
-        held = self._holdings.listing
+        held = self._keeper.listing
         if held is not None and held.id == identity:
             self._show(held)
         elif not (self.has_listing.is_set() and self.listing.id == identity):
@@ -176,12 +176,12 @@ class Receiver:
         if self._rehearsed != identity:
             await asyncio.to_thread(rehearse, self.listing.manifest)
             self._rehearsed = identity
-        await self._holdings.follow(self.listing)
-        if self._holdings.fills_first and not self.is_ready.is_set():
+        await self._keeper.follow(self.listing)
+        if self._keeper.fills_first and not self.is_ready.is_set():
             self._is_up_to_date.set()  # A client need not wait for the fill.
-            await self._holdings.fill(self.listing, self._tuner)
+            await self._keeper.fill(self.listing, self._tuner)
         if identity == self._announced and self._tuner is not None and not self._has_news.is_set():
-            self._holdings.tune(self._tuner)
+            self._keeper.tune(self._tuner)
             self._is_up_to_date.set()
             self.is_ready.set()
 
@@ -200,8 +200,8 @@ class Receiver:
         return (
             self._tuner is not None
             and self._tuner.can_read_ahead
-            and self._holdings.listing is listing is self.listing
-            and not self._holdings.holds_whole(listing, name)
+            and self._keeper.listing is listing is self.listing
+            and not self._keeper.holds_whole(listing, name)
             and 0 < listing.catalog.size_of(name) <= limits.LARGEST_BROADCAST_FILE
         )
 
@@ -249,20 +249,20 @@ class Receiver:
             raise error from None
 
     async def _without_http(self, listing: Listing, name: str) -> Arrival | None:
-        holdings = self._holdings
+        keeper = self._keeper
         if self._is_in_step.is_set():
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(self._greeted_at + _UPDATE_SECONDS):
                     await self._is_up_to_date.wait()
         try:
-            if holdings.holds_whole(listing, name):
-                data = await holdings.read_whole(name)
+            if keeper.holds_whole(listing, name):
+                data = await keeper.read_whole(name)
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
             if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
             if self._tuner is None or not self._is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
-            if holdings.listing is not listing:
+            if keeper.listing is not listing:
                 raise NotByBroadcast("the cache is being updated")
             return await self._by_broadcast(listing, name, Urgency.NOW)
         except Unavailable:
@@ -282,7 +282,7 @@ class Receiver:
             if blake3(data).digest() != digest:
                 raise codec.DigestError(f"the bundle does not have the manifest's {name!r}")
         else:
-            data = await self._holdings.decode(listing, self._parsed(wire), name)
+            data = await self._keeper.decode(listing, self._parsed(wire), name)
         return Arrival(memoryview(data), digest, BY_BROADCAST)
 
     def _parsed(self, wire: bytes) -> codec.Broadcast:
@@ -299,7 +299,7 @@ class Receiver:
         except OSError as error:
             raise codec.OutputError(f"cannot store {name!r} meanwhile: {error.strerror}") from None
         if size <= limits.LARGEST_BROADCAST_FILE:
-            self._holdings.keep(listing, {name: data})
+            self._keeper.keep(listing, {name: data})
         return Arrival(data, digest, BY_HTTP)
 
     def _say(self, line: str, about: str | None = None) -> None:

@@ -13,7 +13,7 @@ import codec
 from codec._shelf import shelf
 from codec.link._protocol import ledger
 from codec.link._protocol.listener import Listener
-from codec.link._receiver import growing_cache, inlet, upstream
+from codec.link._receiver import inlet, keeper, upstream
 from codec.link._server import routes
 from tests.codec.link.conftest import FILES, NAMES, ask, at_once, deaf_socket, get
 from tests.support import COMMAND, ENVIRONMENT
@@ -29,8 +29,8 @@ DESIGNS = pytest.mark.parametrize("design", ["subsets:4,2", None])
 def prompt(monkeypatch):
     monkeypatch.setattr(ledger, "QUIET_SECONDS", 0)
     monkeypatch.setattr(ledger, "_FIRST_RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(growing_cache, "_REPORT_SECONDS", 0.01)
-    monkeypatch.setattr(growing_cache, "_FIRST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(keeper, "_REPORT_SECONDS", 0.01)
+    monkeypatch.setattr(keeper, "_FIRST_PAUSE_SECONDS", 0.05)
 
 
 def receivers(live, *fills, first=1):

@@ -49,7 +49,7 @@ class _Keeping(NamedTuple):
     writing: asyncio.Future[None]
 
 
-class GrowingCache:
+class Keeper:
     """A receiver's store, with one thread that does all work on it in the order of asking.
 
     So a file that has come whole is kept before a later broadcast needs it. Sections come in three
