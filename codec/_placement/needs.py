@@ -12,6 +12,8 @@ from .manifest import Manifest, placement_of
 
 # The key of the *basis*: the value that has the user's name and the manifest.
 MANIFEST_KEY = 1
+# During a change of manifest, this key has the basis to come.
+NEXT_MANIFEST_KEY = 4
 
 
 class Needs:

@@ -5,6 +5,7 @@ written fails its checksum, and is then the same as a value that was never there
 """
 
 import os
+from collections.abc import Collection
 from typing import BinaryIO
 
 import numpy as np
@@ -32,9 +33,14 @@ def is_sound(piece: memoryview, extent: Extent) -> bool:
 
 
 class Shelf:
-    """The file must be unbuffered. A failed write raises `OSError`, and harms no other value."""
+    """The file must be unbuffered. A failed write raises `OSError`, and harms no other value.
 
-    def __init__(self, file: BinaryIO, index: Index) -> None:
+    Making room moves values, and a kill loses the one that is being moved. The values of the keys
+    in `vital` are moved only where that cannot happen.
+    """
+
+    def __init__(self, file: BinaryIO, index: Index, vital: Collection[int] = ()) -> None:
+        self._vital = vital
         self._file = file
         self._limit = os.fstat(file.fileno()).st_size
         self._index = index
@@ -124,7 +130,7 @@ class Shelf:
         offsets, lengths = self._index.places(slots)
         for key in np.unique(self._index.keys(slots[offsets + lengths > size])).tolist():
             bits = sum(self._index[slot].bits for slot in self._index.slots_of(key))
-            if (value := self.read(key)) is not None:
+            if key not in self._vital and (value := self.read(key)) is not None:
                 self.drop(key)
                 self.append(key, memoryview(value), bits)
         self._file.truncate(self._index.end())
@@ -152,6 +158,8 @@ class Shelf:
             extent = self._index[slot]
             if extent.offset - end >= size:
                 return
+            if extent.key in self._vital and extent.offset - end < extent.length:
+                end = extent.offset  # A copy would overwrite the original.
             if extent.offset > end:
                 write_at(
                     self._file, end, memoryview(read_at(self._file, extent.offset, extent.length))

@@ -174,13 +174,18 @@ class StoreFiles:
         if self.cache_basis is not None:
             self._append_basis(memoryview(self.cache_basis))
         self.index.write_to(self._index_file)
-        os.fsync(self._index_file.fileno())
-        os.fsync(self.file.fileno())
+        self.sync()
         self._mend_header()
         self.file.truncate(self.index.end())
         self.cache_basis = None
         self.damage = None
         self.is_at_rest = False
+
+    def sync(self) -> None:
+        """Wait until the disk has all that has been written."""
+        os.fsync(self.file.fileno())
+        if self._index_file is not None:
+            os.fsync(self._index_file.fileno())
 
     def _append_basis(self, basis: memoryview) -> None:
         size = size_of(self.file)

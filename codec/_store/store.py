@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from .._delivery.broadcast import Broadcast, transmission_of
-from .._errors import DigestError, FormatError, MismatchError
+from .._errors import DigestError, FormatError, MismatchError, OutputError
 from .._library.library import Library
 from .._place import place
 from .._placement.cache import Cache
 from .._placement.manifest import Manifest, placement_of
-from .._placement.needs import MANIFEST_KEY, Needs, read_basis
+from .._placement.needs import MANIFEST_KEY, NEXT_MANIFEST_KEY, Needs, read_basis
 from .._shelf.header import HEADER_BYTES
 from .._shelf.shelf import Shelf
 from .._types import Flags, Ints
@@ -21,6 +21,7 @@ from .opening import StoreFiles, writing
 # Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
 _SLACK_SHARE = 32
 _SLACK_BYTES = 1 << 20
+_BASIS_KEYS = (MANIFEST_KEY, NEXT_MANIFEST_KEY)
 
 Gap = tuple[str, int]
 
@@ -46,20 +47,28 @@ class Store:
         with writing(path), ExitStack() as on_failure:
             self._files = StoreFiles(path, user)
             on_failure.callback(self.close)
-            self._shelf = Shelf(self._files.file, self._files.index)
-            with suppress(FormatError):  # Then the sections wait for `follow` to say what they are.
-                self._resume()
+            self._shelf = Shelf(self._files.file, self._files.index, _BASIS_KEYS)
+            self._resume()
             on_failure.pop_all()
 
     def _resume(self) -> None:
-        """Put the stored manifest in force."""
-        basis = self._files.cache_basis or self._shelf.read(MANIFEST_KEY)
-        _, manifest = read_basis(basis)
-        if not self._files.is_at_rest:
-            self.follow(manifest)
+        """Put the stored manifest in force, and finish a change of manifest that was cut short.
+
+        If none is stored, the sections wait for `follow` to say what they are.
+        """
+        bases = [self._files.cache_basis, *map(self._shelf.read, _BASIS_KEYS)]
+        manifests = []
+        for basis in bases:
+            with suppress(FormatError):
+                manifests.append(read_basis(basis)[1])
+        if not manifests:
             return
-        self._use(Needs(manifest, self._user))
-        self._settled_id = self._current.placement.id
+        self._use(Needs(manifests[0], self._user))
+        if self._files.is_at_rest:
+            self._settled_id = self._current.placement.id
+        else:
+            with suppress(OutputError):  # What it holds can serve until the disk has room.
+                self.follow(manifests[-1])
 
     def _use(self, needs: Needs) -> None:
         self._needs = needs
@@ -72,8 +81,9 @@ class Store:
         with writing(self._path):
             self._files.begin_change()
             yield
-        if self._settled_id is not None and not self.lacking.any():
-            self._files.come_to_rest()
+            if self._settled_id is not None and not self.lacking.any():
+                self._put_basis(MANIFEST_KEY, self._current)  # It may have been damaged too.
+                self._files.come_to_rest()
 
     def close(self) -> None:
         self._files.close()
@@ -96,7 +106,7 @@ class Store:
     def follow(self, manifest: Manifest) -> None:
         """Put another manifest in force, keep all that still fits it, and drop the rest.
 
-        If a write fails, the manifest may or may not be in force. Call this again to finish.
+        If a write fails, the earlier manifest stays in force. Call this again to finish.
         """
         if placement_of(manifest).id == self._settled_id:
             return
@@ -105,24 +115,35 @@ class Store:
             self._settled_id = None
             try:
                 self._change_to(needs)
+                self._needs = needs
             finally:
-                self._use(needs)
+                if self._needs is not None:
+                    self._use(self._needs)
             self._settled_id = needs.placement.id
 
     def _change_to(self, needs: Needs) -> None:
-        basis = needs.basis
-        is_stored = self._shelf.read(MANIFEST_KEY) == basis
-        recut = [] if self._needs is None else needs.to_recut(self._needs)
-        spared = [self._current.key(old_file) for old_file, _ in recut]
-        if is_stored:
-            spared.append(MANIFEST_KEY)
-        self._fit_to(needs, spared)
-        self._shelf.allow(_limit(needs))
+        """Change the contents in an order that lets `_resume` finish after a kill at any point.
+
+        A whole file can be cut down only while both manifests are known. So the new basis is
+        stored beside the old one first, and replaces it last.
+        """
+        old = self._needs
+        recut = [] if old is None else needs.to_recut(old)
+        self._fit_to(needs, [*_BASIS_KEYS, *(self._current.key(file) for file, _ in recut)])
+        self._shelf.allow(_limit(needs) + (0 if old is None else len(old.basis)))
+        if old is not None and old.placement.id != needs.placement.id:
+            self._put_basis(NEXT_MANIFEST_KEY, needs)
         for old_file, file in recut:
             self._recut(old_file, needs, file)
+        self._put_basis(MANIFEST_KEY, needs)
+        self._shelf.drop(NEXT_MANIFEST_KEY)
         self._shelf.shrink_to(_limit(needs))
-        if not is_stored:
-            self._shelf.append(MANIFEST_KEY, memoryview(basis), 8 * len(basis))
+
+    def _put_basis(self, key: int, needs: Needs) -> None:
+        if self._shelf.read(key) != needs.basis:
+            self._shelf.drop(key)
+            self._shelf.append(key, memoryview(needs.basis), 8 * len(needs.basis))
+            self._files.sync()  # Else a power cut could keep the next writes and lose this one.
 
     def _fit_to(self, needs: Needs, spared: Sequence[int]) -> None:
         """Drop the values that `needs` has no use for, except `spared`, and shorten the others."""
@@ -247,4 +268,4 @@ class Store:
 
 def _limit(needs: Needs) -> int:
     budget = max(needs.manifest.budget_bytes, int(needs.lengths.sum()))
-    return HEADER_BYTES + len(needs.basis) + budget + budget // _SLACK_SHARE + _SLACK_BYTES
+    return HEADER_BYTES + 2 * len(needs.basis) + budget + budget // _SLACK_SHARE + _SLACK_BYTES

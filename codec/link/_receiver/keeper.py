@@ -106,13 +106,19 @@ class Keeper:
         """Bring the store in line with the server's manifest, unless it is so already."""
 
         def change() -> None:
+            before = self.listing
             self.listing = None
             self._latest = None
-            self._store.follow(listing.manifest)
+            try:
+                self._store.follow(listing.manifest)
+            except codec.OutputError:
+                self.listing = before
+                raise
 
-        if listing is self._followed is self.listing:
+        if listing is self._followed:
             return
         self._reports = None
+        self._followed = None
         await asyncio.wrap_future(self._thread.submit(change))
         self.listing = self._followed = listing
         full_bytes = int(listing.manifest.cached_bytes(self._user).sum())

@@ -198,6 +198,8 @@ def test_a_full_disk(live, monkeypatch):
     live.init()
     monkeypatch.setattr(shelf, "write_at", full)
     assert "No space" in live.said("not up to date")
+    assert get(receiver, "whole.html").data == FILES["whole.html"]
+    assert live.metric('link_bytes_total{kind="http') == 0
     assert get(receiver, "a.ts").data == b"changed" and live.said("access log loses lines")
     with pytest.raises(codec.OutputError, match="No space"):
         live.receive("u2")

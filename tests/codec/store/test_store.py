@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import codec
 from codec import Cache
 from codec._shelf import index, shelf
+from codec._store import opening
 from codec._store import store as store_module
 from codec._store.store import Store
 from tests.reference.store import read_store
@@ -183,6 +184,100 @@ def test_a_power_cut_may_keep_any_of_the_latest_writes(path, seed):
         assert sound_sections(store) == NAMES
 
 
+def states_during(change, path, monkeypatch):
+    """The bytes of a store's two files before, halfway through and after each write of `change`."""
+    write_at = index.write_at
+    states = []
+
+    def note():
+        states.append({one: one.read_bytes() for one in path.parent.iterdir()})
+
+    def watched(file, offset, data):
+        note()
+        if len(data) > 48:  # One record is written whole or not at all.
+            write_at(file, offset, data[: len(data) // 2])
+            note()
+        write_at(file, offset, data)
+        note()
+
+    with monkeypatch.context() as patch:
+        for module in index, shelf, opening:
+            patch.setattr(module, "write_at", watched)
+        change()
+    return [
+        state for state, before in zip(states, [None, *states], strict=False) if state != before
+    ]
+
+
+@pytest.mark.parametrize("from_cache", [False, True])
+@pytest.mark.parametrize(
+    "later",
+    [
+        {"whole": [6, 7]},
+        {"whole": [7], "coded": range(2, 7), "memory": "30%"},  # The file must shrink.
+    ],
+)
+def test_a_kill_at_any_write_of_a_change_costs_at_most_one_section(
+    tmp_path, monkeypatch, from_cache, later
+):
+    monkeypatch.setattr(store_module, "_SLACK_BYTES", 0)
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    path = tmp_path / "store"
+    earlier = codec.Manifest.create(LIBRARY, "100%", 16)
+    later = designed(**later)
+    if from_cache:
+        codec.place(earlier, LIBRARY, USER, out=path)
+    with closing(Store(path, USER)) as store:
+        store.follow(earlier)
+        fill(store)
+        states = states_during(lambda: store.follow(later), path, monkeypatch)
+        assert sound_sections(store) == NAMES
+    losses = []
+    for state in states:
+        Path(f"{path}.index").unlink(missing_ok=True)
+        for one, stored in state.items():
+            one.write_bytes(stored)
+        with closing(Store(path, USER)) as store:
+            assert bytes(store.manifest) in (bytes(earlier), bytes(later))
+            store.follow(later)
+            losses.append(len(NAMES) - len(sound_sections(store)))
+    assert len(losses) > 30 and set(losses) == {0, 1}
+
+
+def test_a_change_that_a_full_disk_stops_is_finished_later(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(designed(whole=range(7)))
+        fill(store)
+        with monkeypatch.context() as patch, pytest.raises(codec.OutputError, match="No space"):
+            patch.setattr(shelf, "write_at", full)
+            store.follow(designed())
+        assert store.cache_of(NAMES).read(NAMES[0]) == FILES[NAMES[0]]
+        store.follow(designed())
+        assert sound_sections(store) == NAMES
+
+
+def test_making_room_never_endangers_a_vital_value(tmp_path, monkeypatch):
+    path = tmp_path / "shelf"
+    with open(path, "w+b", buffering=0) as file, open(f"{path}.index", "w+b", 0) as index_file:
+        values = shelf.Shelf(file, index.Index(b"", 0, index_file), vital=[1])
+        values.allow(32 + 40 * 20 + 100)
+        for key in [*range(10, 14), 1, *range(14, 50)]:
+            size = 100 if key == 1 else 20
+            values.append(key, memoryview(bytes(range(key, key + size))), 8 * size)
+        for key in range(10, 50, 2):
+            values.drop(key)
+        large = memoryview(bytes(350))
+        states = states_during(lambda: values.append(99, large, 8 * 350), path, monkeypatch)
+    assert len(states) > 30
+    for state in states:
+        found = index.Index(state[Path(f"{path}.index")], len(state[path]))
+        (extent,) = (found[slot] for slot in found.slots_of(1))
+        assert state[path][extent.offset :][:100] == bytes(range(1, 101))
+
+
 @pytest.mark.parametrize("writes", range(6))
 def test_a_full_disk_costs_only_what_was_being_written(tmp_path, monkeypatch, writes):
     write_at = index.write_at
@@ -222,7 +317,7 @@ def test_it_stays_within_its_memory_through_many_changes(tmp_path, monkeypatch, 
             manifest = codec.Manifest.create(library, f"{percent}%", 8, popular)
             store.follow(manifest)
             fill(store, library)
-            contents = manifest.budget_bytes * 33 / 32 + len(bytes(manifest)) + 40
+            contents = manifest.budget_bytes * 33 / 32 + 2 * len(bytes(manifest)) + 40
             assert path.stat().st_size <= contents + Path(f"{path}.index").stat().st_size + 24
         assert len(sound_sections(store, library)) == 40
     assert Path(f"{path}.index").stat().st_size <= 48 * 32 * 41
@@ -243,7 +338,7 @@ def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
         store.follow(later)
         assert store.gaps(NAMES) == [(NAMES[0], 0)]
         fill(store)
-        assert sum(written) == 3000 + len(bytes(later)) + 4
+        assert sum(written) == 3000 + 2 * (len(bytes(later)) + 4)
     assert codec.inspect(path)["lacking_bytes"] == 0
 
 
