@@ -2,7 +2,6 @@
 
 import os
 import stat
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -15,6 +14,7 @@ from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header
 from .._shelf.index import Extent, Index, read_at, write_at
 from .._shelf.shelf import checksum_of
 from .._shelf.trailer import read_trailer, trailer_for
+from .._system.locks import try_lock
 from .._wire.frame import MAGIC, TAGS
 from .adoption import index_of_cache
 
@@ -73,7 +73,8 @@ class StoreFiles:
         self._cannot_write: OSError | None = None
         with ExitStack() as on_failure:
             self.file = on_failure.enter_context(self._open())
-            self._lock()
+            if not try_lock(self.file):
+                raise OutputError(f"{self._where} is in use by another receiver")
             on_failure.callback(self.close)
             self.index = self._read_index()
             on_failure.pop_all()
@@ -88,15 +89,6 @@ class StoreFiles:
                 raise
             self._cannot_write = error  # A file at rest can serve all the same.
             return open(self._path, "rb", buffering=0)
-
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise OutputError(f"{self._where} is in use by another receiver") from None
 
     def close(self) -> None:
         if self._index_file is not None:

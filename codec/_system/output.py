@@ -18,6 +18,7 @@ from .._errors import OutputError
 from .._types import Bytes, Location, StrPath
 from .._units import format_size
 from .buffers import name_of, new_bytes
+from .locks import is_in_use
 from .mapping import map_file
 
 _DESCRIPTOR = re.compile(r"(/dev|/proc/(?P<process>\d+)(/task/\d+)?)/fd/(?P<number>\d{1,9})")
@@ -92,6 +93,8 @@ def _staged(target: Path, name: str, force: bool) -> Iterator[BinaryIO]:
             raise OutputError(f"cannot write {name}: it is a folder or a special file")
         if target.exists() and not force:
             raise OutputError(f"{name} exists; choose another path, or replace it with --force")
+        if is_in_use(target):
+            raise OutputError(f"{name} is in use by a receiver; stop that first")
 
     check_target()
     staging = target.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
