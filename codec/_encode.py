@@ -66,7 +66,7 @@ def encode(
 
     size = draft.header.payload_bytes
     frame = write_frame("broadcast", demand.version, draft.head(), size, fill, out, force)
-    broadcast = Broadcast(frame, Reader(frame, "broadcast", just_written=True))
+    broadcast = Broadcast(frame, Reader(frame, "broadcast", skip_checksum=True))
     broadcast.advice = _advice(draft, delivery)
     return broadcast
 

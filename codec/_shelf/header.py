@@ -25,17 +25,19 @@ def is_header(start: bytes, user: str | None = None) -> bool:
     return start.startswith(MAGIC + STORE_TAG) or (user is not None and _is_nearly(start, user))
 
 
+def is_sealed(start: bytes) -> bool:
+    """Whether the first bytes of a store are a header with the right checksum."""
+    return start[_FIELDS.size :] == _SEAL.pack(xxh3_64_intdigest(start[: _FIELDS.size]))
+
+
 def check_header(start: bytes, user: str | None, where: str) -> None:
     """Raise an error unless this release can open the store, and for `user` if that is given."""
-    fields = start[: _FIELDS.size]
-    if start[_FIELDS.size :] != _SEAL.pack(xxh3_64_intdigest(fields)):
-        if user is None or not _is_nearly(start, user):
-            raise FormatError(f"{where}: the store is damaged in its first bytes")
-        return
-    version = _FIELDS.unpack(fields)[1]
+    if not is_sealed(start):
+        raise FormatError(f"{where} is damaged in its first bytes; receive mends that")
+    version = _FIELDS.unpack_from(start)[1]
     if version > VERSION:
         raise VersionError(
-            f"{where}: the store has format version {version} and this release reads up to "
+            f"{where} has format version {version} and this release reads up to "
             f"version {VERSION}; upgrade codedcache"
         )
     if user is not None and start != header_for(user):

@@ -10,9 +10,9 @@ from typing import BinaryIO
 
 from .._errors import FormatError, MismatchError, OutputError, VersionError
 from .._placement.needs import MANIFEST_KEY
-from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header
+from .._shelf.header import HEADER_BYTES, check_header, header_for, is_header, is_sealed
 from .._shelf.index import Extent, Index, read_at, write_at
-from .._shelf.shelf import checksum_of
+from .._shelf.shelf import checksum_of, is_sound
 from .._shelf.trailer import read_trailer, trailer_for
 from .._system.locks import try_lock
 from .._wire.frame import MAGIC, TAGS
@@ -59,7 +59,9 @@ class StoreFiles:
 
     Attributes:
         cache_basis: for a cache that `place` wrote, the value that it still lacks to be a store.
-        damage: why the file is no sound cache, if it starts like one. The index is then empty.
+        damage: what opening found to be damaged, or None.
+        is_damaged_cache: whether it is a cache that `place` wrote, and fails its checksum. Nothing
+            in it says where the damage is, so the index is empty.
     """
 
     def __init__(self, path: Path, user: str) -> None:
@@ -69,6 +71,7 @@ class StoreFiles:
         self.is_at_rest = True
         self.cache_basis: bytes | None = None
         self.damage: str | None = None
+        self.is_damaged_cache = False
         self._index_file: BinaryIO | None = None
         self._cannot_write: OSError | None = None
         with ExitStack() as on_failure:
@@ -102,23 +105,37 @@ class StoreFiles:
     def _read_index(self) -> Index:
         start = read_at(self.file, 0, HEADER_BYTES)
         size = size_of(self.file)
-        if is_header(start, self._user):
+        if is_header(start) and is_sealed(start):
             check_header(start, self._user, self._where)
             return self._index_of_store(size)
         self._require_own_index()
+        if not size:
+            return Index(b"", 0)
         if start.startswith(MAGIC + TAGS["cache"]):
             return self._index_of_cache()
-        if size:
+        if not (is_header(start, self._user) or self._has_a_sound_extent(size)):
             raise OutputError(f"{self._where} is neither a cache nor a store; {_REMEDY}")
-        return Index(b"", 0)
+        self.damage = f"{self._where} is damaged in its first bytes"
+        return self._index_of_store(size)
+
+    def _has_a_sound_extent(self, size: int) -> bool:
+        """Whether an index shows that the file is a store, whatever its first bytes are."""
+        index = read_trailer(partial(read_at, self.file), size)
+        if index is None and index_path(self._path).exists():
+            index = Index(index_path(self._path).read_bytes(), size)
+        if index is None:
+            return False
+        for slot in index.slots().tolist():
+            extent = index[slot]
+            if is_sound(memoryview(read_at(self.file, extent.offset, extent.length)), extent):
+                return True
+        return False
 
     def _index_of_store(self, size: int) -> Index:
         if (index := read_trailer(partial(read_at, self.file), size)) is not None:
-            self._mend_header()
             return index
         self._index_file = self._open_index()
         self.is_at_rest = False
-        self._mend_header()
         return Index(self._index_file.read(), size, self._index_file)
 
     def _index_of_cache(self) -> Index:
@@ -130,6 +147,7 @@ class StoreFiles:
             raise MismatchError(f"{self._where} is {error}") from None
         except FormatError as error:
             self.damage = f"{self._where}: {error}"
+            self.is_damaged_cache = True
             return Index(b"", 0)
         return index
 
@@ -161,6 +179,7 @@ class StoreFiles:
         The header is written last. Until then, a cache is still a cache.
         """
         if not self.is_at_rest:
+            self._mend_header()
             return
         self._index_file = self._index_file or self._open_index()
         if self.cache_basis is not None:
@@ -170,7 +189,7 @@ class StoreFiles:
         self._mend_header()
         self.file.truncate(self.index.end())
         self.cache_basis = None
-        self.damage = None
+        self.is_damaged_cache = False
         self.is_at_rest = False
 
     def sync(self) -> None:
@@ -196,7 +215,6 @@ class StoreFiles:
             return
         end = self.index.end()
         with suppress(OSError):
-            self._mend_header()
             self.file.truncate(end)
             write_at(self.file, end, memoryview(trailer_for(self.index, end)))
             self.index.leave_file()

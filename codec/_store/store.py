@@ -16,6 +16,7 @@ from .._placement.needs import MANIFEST_KEY, NEXT_MANIFEST_KEY, Needs, read_basi
 from .._shelf.header import HEADER_BYTES
 from .._shelf.shelf import Shelf
 from .._types import Flags, Ints
+from .adoption import sound_extents
 from .opening import StoreFiles, writing
 
 # Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
@@ -60,11 +61,14 @@ class Store:
         manifests = []
         for basis in bases:
             with suppress(FormatError):
-                manifests.append(read_basis(basis)[1])
+                user, manifest = read_basis(basis)
+                if user != self._user:  # A damaged header no longer says whose it is.
+                    raise MismatchError(f"{str(self._path)!r} is the cache of user {user!r}")
+                manifests.append(manifest)
         if not manifests:
             return
         self._use(Needs(manifests[0], self._user))
-        if self._files.is_at_rest:
+        if self._files.is_at_rest and self.damage is None:
             self._settled_id = self._current.placement.id
         else:
             with suppress(OutputError):  # What it holds can serve until the disk has room.
@@ -90,8 +94,19 @@ class Store:
 
     @property
     def damage(self) -> str | None:
-        """Why the file is no sound cache, if it is one that `place` wrote and is still in use."""
+        """What opening found to be damaged, or None."""
         return self._files.damage
+
+    @property
+    def needs_checksums(self) -> bool:
+        """Whether the file is a damaged cache. `follow` keeps only what `salvage` has found."""
+        return self._files.is_damaged_cache
+
+    def salvage(self, manifest: Manifest, checksums: Mapping[str, int]) -> None:
+        """Keep those sections of a damaged cache that have the right checksums under `manifest`."""
+        self._shelf.keep_only(np.zeros(0, np.uint64))
+        for extent in sound_extents(self._files.file, Needs(manifest, self._user), checksums):
+            self._files.index.add(extent)
 
     @property
     def manifest(self) -> Manifest | None:

@@ -107,7 +107,7 @@ def kind_of(frame: Frame, expected: str) -> str:
 class Reader:
     """The body of a frame whose envelope is sound, read field by field."""
 
-    def __init__(self, frame: Frame, kind: str, just_written: bool = False) -> None:
+    def __init__(self, frame: Frame, kind: str, skip_checksum: bool = False) -> None:
         if (found := kind_of(frame, kind)) != kind:
             raise FormatError(f"expected a {kind}, but this is a {found}")
         version, size = _HEADER.unpack_from(frame)[2:]
@@ -124,7 +124,7 @@ class Reader:
             raise FormatError(f"the {kind} {cause}: {len(frame):,} bytes, {size:,} declared")
         covered = np.frombuffer(frame, np.uint8)[: -_CHECKSUM.size]
         (checksum,) = _CHECKSUM.unpack_from(frame, len(covered))
-        if not just_written and _checksum(covered, kind) != checksum:
+        if not skip_checksum and _checksum(covered, kind) != checksum:
             raise FormatError(f"the {kind} is damaged: its checksum does not match")
         self._rest = covered[_HEADER.size :]
 

@@ -15,12 +15,13 @@ import codec
 from codec._store.store import Store
 
 from .. import _limits as limits
+from .._protocol.ledger import Ints
 from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps, Pull
 from .._service import in_background, log
 from .gap_reports import GapReports
 from .listing import Listing
 from .tuner import Tuner
-from .upstream import Replaced, Unavailable, Upstream
+from .upstream import Refused, Replaced, Unavailable, Upstream
 
 T = TypeVar("T")
 
@@ -68,7 +69,7 @@ class Keeper:
         self._mode = BACKGROUND if self.fills_first else fill
         self._store = Store(path, user)
         if self._store.damage is not None:
-            log.warning("%s; it is filled afresh", self._store.damage)
+            log.warning("%s; what is sound in it is kept", self._store.damage)
         self.listing = None if self._store.manifest is None else Listing(self._store.manifest)
         self._followed: Listing | None = None
         self._must_fill_alone = asyncio.Event()
@@ -119,6 +120,8 @@ class Keeper:
             return
         self._reports = None
         self._followed = None
+        if self._store.needs_checksums:
+            await self._salvage(listing)
         await asyncio.wrap_future(self._thread.submit(change))
         self.listing = self._followed = listing
         full_bytes = int(listing.manifest.cached_bytes(self._user).sum())
@@ -129,10 +132,20 @@ class Keeper:
         )
         self._was_full = held_bytes == full_bytes
 
+    async def _salvage(self, listing: Listing) -> None:
+        """Have the server say which sections of a damaged cache are sound."""
+        checksums: dict[str, int] = {}
+        lengths = listing.manifest.cached_bytes(self._user)
+        with suppress(Refused):  # An older server cannot, so all is fetched again.
+            for names in _in_steps(listing, lengths, _FIRST_FILL_STEP_BYTES):
+                checksums |= await self._upstream.checksums(listing.id, names)
+        salvaging = self._thread.submit(self._store.salvage, listing.manifest, checksums)
+        await asyncio.wrap_future(salvaging)
+
     async def fill(self, listing: Listing, tuner: Tuner | None) -> None:
         """Check every section, and fetch by HTTP each that is lacking and that the server has."""
         await self._submit(listing, self._store.check)
-        for names in self._lacking_in_steps(listing, _FIRST_FILL_STEP_BYTES):
+        for names in _in_steps(listing, self._store.lacking, _FIRST_FILL_STEP_BYTES):
             if tuner is not None:
                 tuner.tell_if_known(Gaps(int(self._store.lacking.sum()), [], 0))
             await self._fetch_what_can_be(listing, names)
@@ -262,13 +275,6 @@ class Keeper:
         """Fetch some sections by HTTP, as the server has asked in this session."""
         self._pulls.put_nowait((pull, tuner))
 
-    def _lacking_in_steps(self, listing: Listing, step_bytes: int) -> Iterator[list[str]]:
-        lacking = self._store.lacking
-        files = np.flatnonzero(lacking)
-        steps = np.cumsum(lacking[files] + _REQUEST_BYTES_PER_FILE) // step_bytes
-        for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1):
-            yield [listing.catalog.names[file] for file in own.tolist()]
-
     async def _fill_alone(self) -> None:
         while True:
             await self._must_fill_alone.wait()
@@ -276,7 +282,7 @@ class Keeper:
             if (listing := self.listing) is None or self._paused_until is not None:
                 continue
             try:
-                for names in self._lacking_in_steps(listing, _LONE_STEP_BYTES):
+                for names in _in_steps(listing, self._store.lacking, _LONE_STEP_BYTES):
                     await self._fetch_what_can_be(listing, names)
                     await asyncio.sleep(0 if self.fills_first else _LONE_STEP_SECONDS)
             except (Replaced, codec.OutputError):
@@ -329,6 +335,14 @@ class Keeper:
             middle = len(names) // 2
             await self._fetch_what_can_be(listing, names[:middle])
             await self._fetch_what_can_be(listing, names[middle:])
+
+
+def _in_steps(listing: Listing, lengths: Ints, step_bytes: int) -> Iterator[list[str]]:
+    """The names of the files whose `lengths` are not 0, in lists of about `step_bytes`."""
+    files = np.flatnonzero(lengths)
+    steps = np.cumsum(lengths[files] + _REQUEST_BYTES_PER_FILE) // step_bytes
+    for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1):
+        yield [listing.catalog.names[file] for file in own.tolist()]
 
 
 def _whole_file(cache: codec.Cache, name: str, size: int, beside: Path) -> memoryview:

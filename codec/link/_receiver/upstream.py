@@ -4,6 +4,7 @@ import asyncio
 import json
 import mmap
 import secrets
+import struct
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
@@ -146,7 +147,18 @@ class Upstream:
         return manifest
 
     async def sections(self, identity: str, wanted: list[tuple[str, int]]) -> bytes:
-        url = self._route("sections", manifest=identity)
+        return await self._post("sections", identity, wanted)
+
+    async def checksums(self, identity: str, names: list[str]) -> dict[str, int]:
+        """By name, the checksums of those files' sections that the server can make."""
+        listed = await self._post("checksums", identity, [(name, 0) for name in names])
+        if len(listed) != 8 * len(names):
+            raise Refused("the server sent no list of checksums")
+        checksums = zip(names, struct.unpack(f"<{len(names)}Q", listed), strict=True)
+        return {name: checksum for name, checksum in checksums if checksum}
+
+    async def _post(self, route: str, identity: str, wanted: list[tuple[str, int]]) -> bytes:
+        url = self._route(route, manifest=identity)
         body = json.dumps(wanted).encode()
         async with self._asking("POST", url, data=body, timeout=_SECTIONS_TIMEOUT) as response:
             return await response.read()

@@ -11,6 +11,7 @@ from blake3 import blake3
 
 import codec
 from codec._placement.manifest import catalog_of, id_of
+from codec._shelf.shelf import checksum_of
 
 from .._protocol.bundles import pack_bundle
 from .._protocol.ledger import Ints
@@ -133,6 +134,14 @@ class Edition:
             cache = codec.place(self.manifest, self._library, user, only=names)
             sections += [memoryview(cache.section(name))[skip:] for name, skip in batch]
         return sections
+
+    def checksums(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
+        """A store's checksum of each of `sections`, as a u64. It is 0 if the file has changed."""
+        checksums = np.zeros(len(wanted), "<u8")
+        for number, one in enumerate(wanted):
+            with suppress(codec.MismatchError):
+                checksums[number] = checksum_of(self.sections(user, [one])[0])
+        return [memoryview(checksums.tobytes())]
 
     def _batches(self, wanted: Sequence[tuple[str, int]]) -> Iterator[list[tuple[str, int]]]:
         batch = []

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import secrets
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -31,6 +31,9 @@ _SECTION_REQUEST_BYTES = 16 * limits.MIB
 # Answers with sections, which are in memory until they are sent; and of those, the ones being made.
 _SECTIONS_AT_ONCE = 4
 _PLACING_AT_ONCE = 2
+
+# Makes the pieces of an answer, from a user and a list of (name, skip).
+_Maker = Callable[[Edition, str, Sequence[tuple[str, int]]], list[memoryview]]
 
 
 @asynccontextmanager
@@ -92,7 +95,8 @@ class _Routes:
             [
                 web.get("/metrics", self._metrics),
                 web.get("/v1/manifest", self._manifest),
-                web.post("/v1/sections", self._sections),
+                web.post("/v1/sections", partial(self._sections, Edition.sections)),
+                web.post("/v1/checksums", partial(self._sections, Edition.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
             ]
         )
@@ -149,7 +153,7 @@ class _Routes:
         self._records.placement_bytes.inc(len(stored))
         return web.Response(body=stored)
 
-    async def _sections(self, request: web.Request) -> web.StreamResponse:
+    async def _sections(self, make: _Maker, request: web.Request) -> web.StreamResponse:
         with self._download():
             edition = self._edition(request)
             user = self._user(request)
@@ -159,7 +163,7 @@ class _Routes:
                 raise codec.InputError("the body must be a JSON list of [name, skip]") from None
             async with self._holding_sections:
                 async with self._placing:
-                    sections = await asyncio.to_thread(edition.sections, user, list(wanted.items()))
+                    sections = await asyncio.to_thread(make, edition, user, list(wanted.items()))
                 return await self._send_sections(request, sections)
 
     async def _send_sections(

@@ -96,7 +96,7 @@ def test_a_cache_is_only_its_own_share_and_outlives_a_restart(live):
     assert get(live.receive("u2"), "a.ts").data == FILES["a.ts"]
     assert live.metric("placement_bytes_total") == placed.stored_bytes + len(bytes(manifest))
     (live.folder / "u3").write_bytes(bytes(placed)[:-1])
-    assert get(live.receive("u3"), "a.ts").data == FILES["a.ts"] and live.said("filled afresh")
+    assert get(live.receive("u3"), "a.ts").data == FILES["a.ts"] and live.said("is truncated")
     placed.save(live.folder / "placed")
     for cache, cause in ("placed", "cache of user 'u2'"), ("manifest", "choose another --cache"):
         with pytest.raises(codec.CodecError, match=cause):
