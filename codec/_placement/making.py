@@ -68,15 +68,17 @@ class Recipe:
             return
         self._terms = Terms(catalog, piece_symbol_bits(symbol_size), budget, seed)
         weights = _weights(catalog, popular, popularity)
-        if self._design is not None:
+        can_forecast = catalog.total_bytes > 0 and (weights is None or bool(weights.any()))
+        if users is not None and can_forecast and (self._design is None or popularity is not None):
+            designer = Designer(catalog.sizes, memory, users, symbol_size)
+            self._tiers = designer.choose(weights, self._design or AUTO)
+        elif self._design is not None:
             order = None if weights is None else _by_weight(weights, popularity is not None)
             self._tiers = named_tiers(self._terms, self._design, order)
         elif users is None:
             raise InputError("choosing a design needs the number of users")
-        elif not catalog.total_bytes or (weights is not None and not weights.any()):
-            self._tiers = Tiers(None)
         else:
-            self._tiers = Designer(catalog.sizes, memory, users, symbol_size).choose(weights)
+            self._tiers = Tiers(None)
         _room(self._terms).checked_layout(self._tiers)
 
     def placement(self, catalog: Catalog) -> tuple[Placement, Basis]:

@@ -65,8 +65,9 @@ class Manifest(Stored):
                 the size of S is spread over the other files.
             seed: with the user's and the file's name, decides which symbols are held.
             users: K, if known. It guides the default symbol size, and the design "auto" needs it.
-            design: "auto", or what `Design` takes. "auto" picks the design and the tiers; a named
-                one codes all files, or the first of `popular` or by `popularity` that fit.
+            design: "auto", or what `Design` takes. "auto" picks the design and the tiers. With
+                `users` and `popularity`, a named one gets the tiers that send the least. Otherwise
+                it codes all files, or the first of `popular` or by `popularity` that fit.
                 A piece is whole bytes, or whole bits if the symbol size is "1bit".
             popularity: for a design, how often each file is requested. Here and in `popular`,
                 the name of a folder or of a file in parts stands for all that is under it.

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+import codec
 from tests.support import SMALL_ARRAY, random_files, write_folder
 
 FILES = random_files(6, 6003)
@@ -53,6 +54,22 @@ def test_init_takes_the_most_popular_files_that_fit(ready):
     done = ready("init lib --memory 1 --design grid:2,2 --popularity p.csv -o manifest")
     assert done.out.count("\n") == 1 and "2 coded by grid:2,2" in done.out
     assert "expected rate" in done.out
+
+
+def test_a_named_design_follows_the_popularity_for_known_users(cli):
+    names = sorted(write_folder(Path("lib"), random_files(40, 2200)).iterdir())
+    line = "init lib --memory 25% --design subsets:12,3 --popularity p.csv -o manifest --force"
+    for hot in [0, 1, 2, 3, 4, 5], [34, 35, 36, 37, 38, 39]:
+        counts = [1000 if number in hot else 1 for number in range(40)]
+        rows = [f"{path.name},{count}\n" for path, count in zip(names, counts, strict=True)]
+        Path("p.csv").write_text("file,count\n" + "".join(rows))
+        all_coded = cli(f"{line} --json").json
+        chosen = cli(f"{line} --users 12 --json").json
+        assert set(hot) <= set(codec.load("manifest").tiers.whole.tolist())
+        assert all_coded["coded_files"] == 40
+        assert chosen["expected_rate"] < 0.2 * all_coded["expected_rate"]
+        designer = codec.Designer([2200] * 40, "25%", users=12)
+        assert codec.load("manifest").tiers == designer.choose(counts, "subsets:12,3")
 
 
 @pytest.mark.parametrize(
