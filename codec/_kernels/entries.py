@@ -7,10 +7,12 @@ numba can load it, and is then compiled again.
 
 import logging
 import os
+import shutil
 import stat
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
@@ -27,6 +29,8 @@ from .._errors import OutputError
 _PACKAGE = Path(__file__).parents[1]
 _ENTRY_SUFFIXES = (".nbi", ".nbc")
 _SEAL_SUFFIX = ".seal"
+_FOLDER_NAMES = "kernels-" + 16 * "[0-9a-f]"
+_UNUSED_SECONDS = 14 * 86_400
 
 
 def stamp(package: Path = _PACKAGE) -> str:
@@ -52,8 +56,21 @@ def writable_folder() -> Path | None:
         with suppress(OSError):
             (parent / name).mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=parent / name).close()
+            _remove_unused(parent / name)
             return (parent / name).absolute()
     return None
+
+
+def _remove_unused(own: Path) -> None:
+    """Mark this code's folder as used, and remove the others that have long been unused.
+
+    Another install may share the place, so a folder that is merely not ours must stay.
+    """
+    with suppress(OSError):
+        os.utime(own)
+        for folder in own.parent.glob(_FOLDER_NAMES):
+            if time.time() - folder.lstat().st_mtime > _UNUSED_SECONDS:
+                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _places() -> Iterator[Path]:

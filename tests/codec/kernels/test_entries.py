@@ -1,8 +1,10 @@
 """The kernel cache never hands numba a damaged or stale entry."""
 
+import os
 import shutil
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -76,3 +78,14 @@ def test_the_stamp_covers_a_constant_in_a_file_with_no_kernel(tmp_path):
     ranked = copy / "_placement" / "ranked.py"
     ranked.write_text(ranked.read_text().replace("NOT_HELD = ", "NOT_HELD = 1 + "))
     assert entries.stamp(copy) != entries.stamp()
+
+
+def test_only_kernel_folders_that_have_long_been_unused_are_removed(tmp_path, monkeypatch):
+    monkeypatch.setattr(entries.numba.config, "CACHE_DIR", str(tmp_path))
+    own, old, recent = (f"kernels-{stamp}" for stamp in (entries.stamp(), 16 * "a", 16 * "b"))
+    for name, days in (own, 99), (old, 15), (recent, 13), ("kernels-of-mine", 99):
+        (tmp_path / name / "plain").mkdir(parents=True)
+        os.utime(tmp_path / name, (0, time.time() - days * 86_400))
+    assert entries.writable_folder() == tmp_path / own
+    assert set(os.listdir(tmp_path)) == {own, recent, "kernels-of-mine"}
+    assert (tmp_path / own / "plain").exists()
