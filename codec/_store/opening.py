@@ -15,6 +15,7 @@ from .._shelf.index import Extent, Index, read_at, write_at
 from .._shelf.shelf import checksum_of, is_sound
 from .._shelf.trailer import read_trailer, trailer_for
 from .._system.locks import try_lock
+from .._system.output import sync_folder
 from .._wire.frame import MAGIC, TAGS
 from .adoption import index_of_cache
 
@@ -186,6 +187,7 @@ class StoreFiles:
             self._append_basis(memoryview(self.cache_basis))
         self.index.write_to(self._index_file)
         self.sync()
+        sync_folder(index_path(self._path).parent)
         self._mend_header()
         self.file.truncate(self.index.end())
         self.cache_basis = None

@@ -110,8 +110,19 @@ def _staged(target: Path, name: str, force: bool) -> Iterator[BinaryIO]:
         with suppress(OSError):
             shutil.copymode(target, staging)
         os.replace(staging, target)
+        sync_folder(target.parent)
     finally:
         staging.unlink(missing_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder outlast a power cut, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _open_nameless(folder: Path) -> int | None:
