@@ -30,6 +30,12 @@ _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".ogv": "video/ogg",
     ".vtt": "text/vtt",
     ".webp": "image/webp",
+    ".m2ts": "video/mp2t",
+    ".mts": "video/mp2t",
+    ".avif": "image/avif",
+    ".ttf": "font/ttf",
+    ".otf": "font/otf",
+    ".ttc": "font/collection",
     ".woff": "font/woff",
     ".woff2": "font/woff2",
 }

@@ -5,7 +5,8 @@ import time
 from pathlib import Path
 from urllib.parse import quote
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Gauge
+from prometheus_client.exposition import choose_encoder
 
 from codec import OutputError
 
@@ -48,8 +49,10 @@ class Records:
         except OSError as error:
             raise OutputError(f"cannot write {str(access_log)!r}: {error.strerror}") from None
 
-    def metrics(self) -> bytes:
-        return generate_latest(self._registry)
+    def metrics(self, accept: str) -> tuple[bytes, str]:
+        """The page of metrics and its type, in the format that an Accept header asks for."""
+        encode, content_type = choose_encoder(accept)
+        return encode(self._registry), content_type
 
     def count_broadcast(self, size: int) -> None:
         self._broadcasts.inc()

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from aiohttp import WSMsgType, web
 from aiohttp.typedefs import Handler
-from prometheus_client import CONTENT_TYPE_LATEST
 
 import codec
 
@@ -123,9 +122,8 @@ class _Routes:
             raise web.HTTPInternalServerError(text=f"{error}\n") from None
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        return web.Response(
-            body=self._records.metrics(), headers={"Content-Type": CONTENT_TYPE_LATEST}
-        )
+        page, content_type = self._records.metrics(request.headers.get("Accept", ""))
+        return web.Response(body=page, headers={"Content-Type": content_type, "Vary": "Accept"})
 
     def _edition(self, request: web.Request) -> Edition:
         edition = self._station.edition

@@ -114,3 +114,12 @@ def test_a_route_reaches_only_the_manifests_files_and_refuses_nonsense(live):
     ):
         assert ask(url, "/v1/file?user=u&name=a.ts", **mark).status == 403
     assert ask(url, "/metrics", Sec_Fetch_Site="none").status == 200
+
+
+def test_the_metrics_come_in_the_version_that_was_asked_for(live):
+    url = live.serve().url
+    for accept in "*/*", "text/plain;version=0.0.4":
+        assert "version=0.0.4" in ask(url, "/metrics", Accept=accept).headers["Content-Type"]
+    newer = ask(url, "/metrics", Accept="application/openmetrics-text;version=1.0.0")
+    assert newer.headers["Content-Type"].startswith("application/openmetrics-text")
+    assert newer.data.endswith(b"# EOF\n") and b"codedcache_link_bytes_total" in newer.data

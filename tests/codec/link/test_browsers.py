@@ -43,7 +43,7 @@ def test_what_is_no_origin_is_refused(tmp_path, origin):
 
 def test_folders_types_and_accents(live):
     types = {"m4v": "video/mp4", "cmfv": "video/mp4", "flac": "audio/flac", "ogg": "audio/ogg"}
-    types["woff2"] = "font/woff2"
+    types |= {"woff2": "font/woff2", "ttf": "font/ttf", "otf": "font/otf", "m2ts": "video/mp2t"}
     pages = {"index.html": b"top", "e\u0301 f/index.html": b"inner"}
     write_folder(live.library, pages | {f"x.{suffix}": b"x" for suffix in types})
     live.init()
