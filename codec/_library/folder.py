@@ -1,10 +1,14 @@
 """A library that is the regular files under a folder."""
 
+import errno
 import os
+import re
+import stat
 import time
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -15,10 +19,45 @@ from .contents import Contents
 
 # File systems round their timestamps, so a fresh one does not prove that nothing changed.
 _TIMESTAMP_GRAIN_NS = 2 * 10**9
+# A path has lost the second slash.
+_URL = re.compile(r"[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
+
+
+def require_folder(folder: Path) -> None:
+    """Raise `InputError` unless a library's folder is there and can be listed."""
+    try:
+        os.scandir(folder).close()
+    except OSError as error:
+        cause = error.strerror
+        if _URL.match(str(folder)):
+            cause = "a library is a folder on this machine, not a URL; download or mount it first"
+        raise InputError(f"cannot read library {str(folder)!r}: {cause}") from None
+
+
+def open_regular(path: Path) -> BinaryIO:
+    """Open a file to read. Any but a regular one raises `OSError`, since a pipe would block."""
+    file = open(path, "rb", opener=_open_without_blocking)  # noqa: SIM115
+    if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+        file.close()
+        raise OSError(errno.EINVAL, "it is not a regular file")
+    return file
+
+
+def _open_without_blocking(path: str, flags: int) -> int:
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
+
+
+def path_in(folder: Path, name: str) -> Path:
+    """The path of a library's file. A name that no listing of `folder` gives raises `OSError`."""
+    path = folder / name
+    if "\0" in name or {"", ".", ".."} & set(name.split("/")) or not path.is_relative_to(folder):
+        raise OSError(errno.ENOENT, os.strerror(errno.ENOENT))
+    return path
 
 
 class FolderContents(Contents):
     def __init__(self, folder: Path, exclude: Sequence[str]) -> None:
+        require_folder(folder)
         self._folder = folder.absolute()  # Another process may work in another folder.
         try:
             sizes = dict(_scan(folder, exclude))

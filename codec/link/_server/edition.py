@@ -10,8 +10,10 @@ import numpy as np
 from blake3 import blake3
 
 import codec
+from codec._library.folder import open_regular, path_in, require_folder
 from codec._placement.manifest import catalog_of, id_of
 from codec._shelf.shelf import checksum_of
+from codec.limits import require_memory
 
 from .._protocol.bundles import pack_bundle
 from .._protocol.ledger import Ints
@@ -32,9 +34,16 @@ def version_of(path: Path) -> object:
 
 
 class Edition:
+    """A manifest, and the files of a folder that it describes.
+
+    Anyone may change those files at any time. So each use reads a copy and checks that copy against
+    its digest. Nothing is mapped into memory, where a file that shrinks would kill the process.
+    """
+
     def __init__(self, manifest_path: Path, folder: Path) -> None:
-        try:  # Read and not mapped, since someone may overwrite it.
-            self.stored = manifest_path.read_bytes()
+        try:
+            with open_regular(manifest_path) as file:
+                self.stored = file.read()
         except OSError as error:
             raise codec.InputError(
                 f"cannot read {str(manifest_path)!r}: {error.strerror}"
@@ -42,10 +51,8 @@ class Edition:
         self.manifest = codec.Manifest.from_bytes(self.stored)
         self.id = id_of(self.manifest)
         self.catalog = catalog_of(self.manifest)
+        require_folder(folder)
         self._folder = folder
-        self._library = codec.Library.open(folder)
-        # A name in a manifest can be anything, so only those that the folder listed become paths.
-        self._listed = self._library.sizes
         self._compare_with_folder()
         if self.manifest.advice is not None:
             log.warning("%s", self.manifest.advice)
@@ -53,13 +60,19 @@ class Edition:
 
     def _compare_with_folder(self) -> None:
         names = self.catalog.uncut_names
-        odd = [name for name in names if self._listed.get(name) != self.catalog.size_of(name)]
+        odd = [name for name in names if self._size_in_folder(name) != self.catalog.size_of(name)]
         if not odd:
             return
         problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
         if len(odd) == len(names):
             raise codec.MismatchError(f"all {problem} from {str(self._folder)!r} or differ")
         log.warning("%s from the library or have changed; run init again", problem)
+
+    def _size_in_folder(self, name: str) -> int | None:
+        try:
+            return path_in(self._folder, name).stat().st_size
+        except OSError:
+            return None
 
     def sizes_and_sections(self) -> tuple[Ints, Ints]:
         """The bytes of each file, and those of it that one cache holds."""
@@ -73,24 +86,16 @@ class Edition:
     def open(self, name: str) -> BinaryIO:
         """The library's file that holds the file or part `name`, positioned at its start."""
         file_name, file_size, start, _ = self.catalog.span_of(name)
-        try:
-            if file_name in self._listed:
-                file = open(self._folder / file_name, "rb")  # noqa: SIM115
-                if os.fstat(file.fileno()).st_size == file_size:
-                    file.seek(start)
-                    return file
-                file.close()
-        except OSError:
-            pass
-        raise codec.MismatchError(
-            f"library file {file_name!r} has changed since the manifest was made"
-        )
+        with suppress(OSError):
+            file = open_regular(path_in(self._folder, file_name))
+            if os.fstat(file.fileno()).st_size == file_size:
+                file.seek(start)
+                return file
+            file.close()
+        raise _has_changed(file_name)
 
     def encode(self, requests: Sequence[tuple[str, str]]) -> tuple[bytes | None, set[str]]:
-        """Encode what can be served. Returns the broadcast, and the files that have changed.
-
-        Files are copied and hashed for each window. One that changes then spoils nobody else's.
-        """
+        """Encode what can be served. Returns the broadcast, and the files that have changed."""
         names = {name for _, name in requests}
         files = self._read(names)
 
@@ -115,8 +120,11 @@ class Edition:
         """Those of the named files that can be read."""
         files = {}
         for name in names:
+            size = self.catalog.size_of(name)
+            require_memory(size, f"reading {name!r}", "give init --part-size 1MiB")
             with suppress(codec.MismatchError, OSError), self.open(name) as file:
-                files[name] = file.read(self.catalog.size_of(name))
+                if len(data := file.read(size)) == size:
+                    files[name] = data
         return files
 
     def _sound(self, files: dict[str, bytes]) -> dict[str, bytes]:
@@ -130,28 +138,43 @@ class Edition:
         """The named sections of a user's cache, each without so many of its first bytes."""
         sections = []
         for batch in self._batches(wanted):
-            names = [name for name, _ in batch]
-            cache = codec.place(self.manifest, self._library, user, only=names)
+            files = self._read(name for name, _ in batch)
+            for name, _ in batch:
+                if name not in files:
+                    raise _has_changed(name)
+            cache = self._placed(user, files)
             sections += [memoryview(cache.section(name))[skip:] for name, skip in batch]
         return sections
 
     def checksums(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
         """A store's checksum of each of `sections`, as a u64. It is 0 if the file has changed."""
-        checksums = np.zeros(len(wanted), "<u8")
-        for number, one in enumerate(wanted):
-            with suppress(codec.MismatchError):
-                checksums[number] = checksum_of(self.sections(user, [one])[0])
-        return [memoryview(checksums.tobytes())]
+        checksums = {}
+        for batch in self._batches(wanted):
+            if files := self._sound(self._read(name for name, _ in batch)):
+                cache = self._placed(user, files)
+                for name, skip in batch:
+                    if name in files:
+                        checksums[name] = checksum_of(memoryview(cache.section(name))[skip:])
+        listed = np.array([checksums.get(name, 0) for name, _ in wanted], "<u8")
+        return [memoryview(listed.tobytes())]
+
+    def _placed(self, user: str, files: dict[str, bytes]) -> codec.Cache:
+        return codec.place(self.manifest, codec.Library.from_bytes(files), user, only=files)
 
     def _batches(self, wanted: Sequence[tuple[str, int]]) -> Iterator[list[tuple[str, int]]]:
         batch = []
         size = 0
         for name, skip in wanted:
-            batch.append((name, skip))
-            size += self.catalog.size_of(name) if name in self.catalog.positions else 0
+            file = self.catalog.position(name)
+            batch.append((self.catalog.names[file], skip))
+            size += int(self.catalog.sizes[file])
             if size >= _PLACED_AT_ONCE:
                 yield batch
                 batch = []
                 size = 0
         if batch:
             yield batch
+
+
+def _has_changed(name: str) -> codec.MismatchError:
+    return codec.MismatchError(f"library file {name!r} has changed since the manifest was made")

@@ -72,7 +72,7 @@ class Encoder:
         names = [edition.manifest.names[file] for file in work.whole]
         try:
             bundle, changed = await asyncio.to_thread(edition.bundle, names)
-        except MemoryError:
+        except (codec.LimitError, MemoryError):
             log.warning("there is too little memory to send %d files whole", len(names))
             work.leave_out(names)
             self._sender.refuse(bundled, "its window could not be encoded")

@@ -7,12 +7,13 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import pytest
 
 import codec
 import sim
+from codec._library import contents
 from codec._shelf import shelf
 from codec.link import _limits as limits
 from codec.link._protocol.listener import Listener
@@ -186,6 +187,48 @@ def test_a_library_file_that_has_changed_spoils_only_itself(live, content):
     assert live.reaches('delivered_bytes_total{way="broadcast', 60_001)
 
 
+def test_a_library_file_that_shrinks_while_it_is_read_spoils_only_itself(live, monkeypatch):
+    def truncating(*arguments, digest_of=contents.digest_of):
+        (live.library / "large").write_bytes(b"")  # As cp begins. A mapping would now give SIGBUS.
+        return digest_of(*arguments)
+
+    (live.library / "large").write_bytes(large := os.urandom(300_000))
+    live.init(whole=["large"], memory="100%")
+    url = live.serve().url
+    with monkeypatch.context() as patch:
+        patch.setattr(contents, "digest_of", truncating)
+        assert ask(url, "/v1/sections?user=u1", "POST", b'[["large", 0]]').data == large
+    receiver = live.receive()
+    assert get(receiver, "large").status == 502 and get(receiver, "a.ts").data == FILES["a.ts"]
+    assert str(live.library) not in Path("/proc/self/maps").read_text()
+
+
+@pytest.mark.parametrize("make", [os.mkfifo, os.mkdir, lambda path: path.symlink_to(path)])
+def test_a_library_file_that_becomes_something_else_spoils_only_itself(live, make):
+    live.serve()
+    (live.library / "a.ts").unlink()
+    make(live.library / "a.ts")
+    receiver = live.receive()
+    assert get(receiver, "a.ts").status == 502 and get(receiver, "b.m3u8").data == FILES["b.m3u8"]
+
+
+def test_a_library_file_that_is_missing_at_the_start_is_served_once_it_is_back(live):
+    (live.library / "a.ts").unlink()
+    live.serve()
+    (live.library / "a.ts").write_bytes(FILES["a.ts"])
+    assert get(live.receive(), "a.ts").data == FILES["a.ts"]
+
+
+def test_a_name_in_a_manifest_never_leads_out_of_the_library(live):
+    secret = b"outside the library"
+    (live.folder / "secret").write_bytes(secret)
+    names = ["../secret", f"{live.folder}/secret", "c d/../../secret", "nul\0"]
+    library = codec.Library.from_bytes(FILES | dict.fromkeys(names, secret))
+    codec.Manifest.create(library, 1).save(live.folder / "manifest", force=True)
+    url = live.serve().url
+    assert {ask(url, f"/v1/file?user=u&name={quote(name)}").status for name in names} == {500}
+
+
 def test_a_full_disk(live, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -262,6 +305,8 @@ def test_the_commands_name_what_is_wrong(live, cli, monkeypatch):
         (f"{serve} --listen {urlsplit(live.serve().url).netloc}", 1, "already in use"),
         (f"{serve} --access-log {live.folder}/manifest", 1, "also an input"),
         (f"{serve} --listen 127.0.0.1:0 --library other", 1, "are missing"),
+        (f"{serve} --listen 127.0.0.1:0 --library https://cdn.example/films", 1, "not a URL"),
+        ("init s3://bucket/films --memory 1 -o new", 1, "not a URL"),
         ("receive http://127.0.0.1:1 --user u1 --cache c --read-ahead -1", 2, "--read-ahead"),
         ("receive 127.0.0.1:8750 --user u1 --cache c", 1, "URL must be like"),
     ]:
