@@ -13,6 +13,7 @@ from aiohttp import web
 from yarl import URL
 
 from .. import _limits as limits
+from .._rebinding import refuse_rebound_names
 from .._service import in_background
 from .._serving import serving
 from .._sockets import Address, listening_socket
@@ -59,6 +60,7 @@ async def running(
                 jobs = receiver.stay_connected(), receiver.follow_manifest(), keeper.run()
                 front = _Front(receiver, read_ahead)
                 allow_origins(front.app, origins)
+                refuse_rebound_names(front.app, listen.host)
                 async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):
                     await receiver.wait_until_ready()
                     yield listen._replace(port=listener.getsockname()[1]).url

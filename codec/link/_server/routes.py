@@ -16,6 +16,7 @@ import codec
 from .. import _limits as limits
 from .._access import Gate
 from .._protocol.messages import BY_HTTP, NONCE_BYTES, VERSIONS, Channel
+from .._rebinding import refuse_rebound_names
 from .._service import in_background, log
 from .._serving import serving
 from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket
@@ -68,6 +69,8 @@ async def running(
             records = Records(access_log)
             station = Station(manifest, library, outlet, ceiling, window, key, records)
             app = _Routes(station, key, records, outlet if is_routed else None).app
+            if not key:
+                refuse_rebound_names(app, listen.host)
             async with in_background(*station.jobs()), serving(app, listener):
                 yield listen.url
 

@@ -1,10 +1,13 @@
 """What browsers and other strict clients expect of a receiver."""
 
+import socket
 import sys
+from urllib.parse import urlsplit
 
 import pytest
 
 import codec
+from codec.link import _rebinding
 from tests.codec.link.conftest import FILES, ask, get
 from tests.support import write_folder
 
@@ -76,3 +79,17 @@ def test_conditions_follow_rfc_9110(live):
     ]:
         assert get(receiver, "whole.html", **headers).status == status
     assert get(receiver, "missing", If_None_Match="*").status == 404
+
+
+def test_a_page_whose_name_was_rebound_to_loopback_reads_nothing(live, monkeypatch):
+    hosts = live.folder / "hosts"
+    hosts.write_text("127.0.1.1 Box.home box # evil.example\n192.0.2.7 other.example\n\n")
+    monkeypatch.setattr(_rebinding, "_HOSTS_FILE", hosts)
+    for url, path in (live.serve().url, "/v1/manifest"), (live.receive().url, "/a.ts"):
+        port = urlsplit(url).port
+        for name in "evil.example", "other.example", "localhost.evil.example", "127.0.0.1.evil":
+            assert ask(url, path, Host=f"{name}:{port}").status == 403
+        own = "localhost", "LOCALHOST.", "a.localhost", "[::1]", "box.home", socket.gethostname()
+        from_a_proxy = "films.example", "films.example:443"
+        for host in *(f"{name}:{port}" for name in own), *from_a_proxy:
+            assert ask(url, path, Host=host).status == 200
