@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import deque
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -68,7 +68,9 @@ class Receiver:
         self._keeper = keeper
         self._folder = folder  # Large files that come by HTTP wait there.
         events = Events(self._greeted, keeper.pull, self._keep_bundle)
-        self._new_tuner = partial(Tuner, key=key, interface=interface, events=events)
+        self._new_tuner = partial(
+            Tuner, key=key, interface=interface, events=events, pulse=upstream.pulse
+        )
         self._tuner: Tuner | None = None
         self._announced = ""  # The id of the server's manifest.
         self._rehearsed = ""
@@ -222,6 +224,12 @@ class Receiver:
         """Withdraw the request for a file that `get_ahead` is waiting for."""
         if self._tuner is not None:
             self._tuner.forget(name)
+
+    def patience_for(self, name: str) -> AbstractAsyncContextManager[None]:
+        """A block for a client's wait for a file. A silent server ends it with `Unavailable`."""
+        if name in self.listing.catalog.positions and self._keeper.holds_whole(self.listing, name):
+            return nullcontext()
+        return self._upstream.while_alive()
 
     async def get(self, name: str) -> Arrival | None:
         """Get a file for a client. Returns None if the latest manifest has no such file."""

@@ -64,10 +64,11 @@ class Supply:
         if held is not None:
             self._note_taken(held, is_ranged)
             return _ready(held)
-        return self._awaited(self._fetch(name, Urgency.NOW), is_ranged)
+        return self._awaited(name, self._fetch(name, Urgency.NOW), is_ranged)
 
-    async def _awaited(self, fetch: _Fetch, is_ranged: bool) -> Held | None:
-        held = await asyncio.shield(fetch.task)
+    async def _awaited(self, name: str, fetch: _Fetch, is_ranged: bool) -> Held | None:
+        async with self._receiver.patience_for(name):
+            held = await asyncio.shield(fetch.task)
         if held is not None:
             self._note_taken(held, is_ranged)
             self._let_go()
@@ -107,7 +108,10 @@ class Supply:
     def _fetch(self, name: str, urgency: Urgency) -> _Fetch:
         """The fetch of a file, which is started or else made at least so urgent."""
         if name not in self._fetches:
-            self._fetches[name] = _Fetch(urgency, asyncio.create_task(self._run(name)))
+            task = asyncio.create_task(self._run(name))
+            # Its clients may have given up, and then nobody else takes note of its failure.
+            task.add_done_callback(lambda task: task.cancelled() or task.exception())
+            self._fetches[name] = _Fetch(urgency, task)
         fetch = self._fetches[name]
         if urgency > fetch.urgency:
             fetch.urgency = urgency

@@ -19,6 +19,7 @@ from .._protocol.transfer import NO_UDP
 from .._service import in_background
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
+from .pulse import PING_SECONDS, Pulse
 
 # Before a report, the socket is read up to so many times, which empties the largest buffer.
 _READS_BEFORE_REPORT = 8
@@ -66,11 +67,13 @@ class Tuner:
         key: bytes,
         interface: str | None,
         events: Events,
+        pulse: Pulse,
     ) -> None:
         self._session = session
         self._channel = channel
         self.version = version
         self._events = events
+        self._pulse = pulse
         self.pulls_done = 0
         self._key = key
         own_address = (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
@@ -170,7 +173,7 @@ class Tuner:
     async def run(self) -> None:
         """Handle the server's messages and packets until the session ends."""
         try:
-            async with in_background(self._write(), self._follow_interface()):
+            async with in_background(self._write(), self._ping(), self._follow_interface()):
                 await self._read()
         except* codec.CodecError as errors:
             raise errors.exceptions[0] from None
@@ -186,6 +189,14 @@ class Tuner:
             while True:
                 await self._session.send_bytes(self._channel.seal(await self._outbox.get()))
 
+    async def _ping(self) -> None:
+        with suppress(ConnectionError):
+            while True:
+                if (seconds_left := PING_SECONDS - self._pulse.quiet_seconds) <= 0:
+                    await self._session.ping()
+                    seconds_left = PING_SECONDS
+                await asyncio.sleep(seconds_left)
+
     async def _follow_interface(self) -> None:
         while True:
             await asyncio.sleep(_INTERFACE_POLL_SECONDS)
@@ -195,17 +206,24 @@ class Tuner:
 
     async def _read(self) -> None:
         async for frame in self._session:
-            if frame.type is not aiohttp.WSMsgType.BINARY:
+            if frame.type is aiohttp.WSMsgType.PING:
+                with suppress(ConnectionError):
+                    await self._session.pong(frame.data)
+            elif frame.type is aiohttp.WSMsgType.BINARY:
+                self._take(self._channel.open(frame.data))
+            elif frame.type is not aiohttp.WSMsgType.PONG:
                 return
-            message = self._channel.open(frame.data)
-            if isinstance(message, Hello):
-                self._tune_in(message)
-                self._events.on_hello(message)
-            elif self._listener is None:
-                raise codec.FormatError("the server's messages are out of order")
-            else:
-                self._act_on(message, self._listener)
-            self._pass_on()
+            self._pulse.note()
+
+    def _take(self, message: messages.Message) -> None:
+        if isinstance(message, Hello):
+            self._tune_in(message)
+            self._events.on_hello(message)
+        elif self._listener is None:
+            raise codec.FormatError("the server's messages are out of order")
+        else:
+            self._act_on(message, self._listener)
+        self._pass_on()
 
     def _act_on(self, message: messages.Message, listener: Listener) -> None:
         match message:
@@ -270,6 +288,8 @@ class Tuner:
         assert self._inlet is not None and self._listener is not None
         datagrams, has_more = self._inlet.read(self._listener.stream.packet_bytes)
         now = time.monotonic()
+        if datagrams and self._listener.stream.place_in(datagrams[-1]) is not None:
+            self._pulse.note()
         for datagram in datagrams:
             self._listener.receive(datagram)
         self._listener.report_heard(now)

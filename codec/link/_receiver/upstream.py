@@ -22,6 +22,7 @@ from codec._placement.manifest import id_of
 from .. import _limits as limits
 from .._access import answer
 from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel
+from .pulse import Pulse
 
 _HEARTBEAT_SECONDS = 10
 TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
@@ -57,6 +58,7 @@ class Upstream:
         self._user = user
         self._key = key
         self.version = VERSIONS[0]
+        self.pulse = Pulse()
 
     def _route(self, name: str, version: int = 1, /, **query: str) -> URL:
         return (self.url / f"v{version}" / name).with_query(user=self._user, **query)
@@ -82,10 +84,24 @@ class Upstream:
             raise Unavailable(f"cannot reach the server at {self.url}: {cause}") from None
 
     @asynccontextmanager
+    async def while_alive(self) -> AsyncIterator[None]:
+        """End the block with `Unavailable` if the server gives no sign of life for too long."""
+        async with self._reaching(), self.pulse.required():
+            yield
+
+    async def _chunks(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+        while data := await response.content.read(limits.MIB):
+            self.pulse.note()
+            yield data
+
+    async def _body(self, response: aiohttp.ClientResponse) -> bytes:
+        return b"".join([data async for data in self._chunks(response)])
+
+    @asynccontextmanager
     async def _asking(
         self, method: str, url: URL, **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        async with self._reaching():
+        async with self.while_alive():
             options |= {"allow_redirects": False}
             response = await self._http.request(method, url, **options)
             if self._key and (challenge := response.headers.get("WWW-Authenticate")):
@@ -102,7 +118,9 @@ class Upstream:
     async def session(self) -> AsyncIterator[tuple[aiohttp.ClientWebSocketResponse, Channel]]:
         """Open a session of the newest version that the server has."""
         nonce = secrets.token_hex(NONCE_BYTES)
-        async with self._reaching(), await self._connect(nonce) as session:
+        async with self.while_alive():
+            session = await self._connect(nonce)
+        async with self._reaching(), session:
             first = await session.receive(_HEARTBEAT_SECONDS)
             if first.type is not aiohttp.WSMsgType.BINARY:
                 raise ConnectionError("it closed the session")
@@ -130,6 +148,7 @@ class Upstream:
                 url,
                 headers=headers,
                 heartbeat=_HEARTBEAT_SECONDS,
+                autoping=False,  # Else the replies to pings would not show.
                 max_msg_size=limits.MESSAGE_BYTES,
             )
         except aiohttp.WSServerHandshakeError as error:
@@ -141,7 +160,8 @@ class Upstream:
     async def manifest(self, identity: str) -> codec.Manifest:
         """Fetch the manifest with this id, and check that it has that id."""
         async with self._asking("GET", self._route("manifest", manifest=identity)) as response:
-            manifest = await asyncio.to_thread(codec.Manifest.from_bytes, await response.read())
+            stored = await self._body(response)
+        manifest = await asyncio.to_thread(codec.Manifest.from_bytes, stored)
         if id_of(manifest) != identity:
             raise codec.MismatchError("the server sent another manifest than it announced")
         return manifest
@@ -161,7 +181,7 @@ class Upstream:
         url = self._route(route, manifest=identity)
         body = json.dumps(wanted).encode()
         async with self._asking("POST", url, data=body, timeout=_SECTIONS_TIMEOUT) as response:
-            return await response.read()
+            return await self._body(response)
 
     async def file(
         self, identity: str, name: str, size: int, digest: bytes, folder: Path
@@ -177,9 +197,11 @@ class Upstream:
             if self.version >= 2:  # The session reports how much of it a client takes.
                 url = url.update_query(reported="1")
             async with self._asking("GET", url) as response:
-                while length <= size and (data := await response.content.read(limits.MIB)):
+                async for data in self._chunks(response):
                     hasher.update(data)
                     length += len(data)
+                    if length > size:
+                        break
                     if spool is None:
                         parts.append(data)
                     else:
