@@ -19,6 +19,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import numpy as np
+
 import codec
 
 from . import network
@@ -27,6 +29,15 @@ from .hosts import codedcache, fetch_and_compare
 
 _RECEIVERS = range(1, 5)
 _FILLS = {1: "first", 2: "first", 3: "background", 4: "listen"}
+_FAULTS = (
+    "server restart",
+    "receiver restart",
+    "loss",
+    "rate",
+    "manifest",
+    "overwritten files",
+    "kill during a change",
+)
 _FILMS = 6
 _SEGMENTS = 8
 _SEGMENT_BYTES = 300_000
@@ -34,6 +45,10 @@ _PORT = 8750
 _HANG_SECONDS = 60
 _STOP_SECONDS = 10
 _RECOVERY_SECONDS = 90
+_EMPTY_SECONDS = 0.002
+_WATCH_SECONDS = 0.0005
+# About how long a store takes to follow a manifest.
+_CHANGE_SECONDS = 0.02
 # The link is back at its gain once it carries at most this many times what it did before any fault.
 _RECOVERED = 1.1
 # The design sends a sixth of what four receivers take, and packets add a little.
@@ -73,10 +88,42 @@ class Site:
     def change_a_file(self) -> None:
         self._write(self._rng.choice(list(self.editions)))
 
-    def publish(self, design: str) -> None:
+    def overwrite_files(self, seconds: float) -> None:
+        """Keep writing files over themselves as `cp` does, which empties each first."""
+        end_at = time.monotonic() + seconds
+        while time.monotonic() < end_at:
+            name = self._rng.choice(list(self.editions))
+            with open(self._folder / "library" / name, "wb") as file:
+                time.sleep(_EMPTY_SECONDS)
+                file.write(self.editions[name][-1])
+
+    def publish(self, design: str, whole_film: int | None = None) -> None:
+        """Replace the manifest. It codes all films, or holds one whole and leaves one out."""
         library = codec.Library.open(self._folder / "library")
         manifest = codec.Manifest.create(library, "50%", design=design)
+        if whole_film is not None:
+            whole = [name in _film(whole_film) for name in manifest.names]
+            cached = [name not in _film(whole_film + 1) for name in manifest.names]
+            coded = np.logical_xor(cached, whole)
+            manifest = manifest.with_tiers(codec.Tiers(design, whole, coded))
         manifest.save(self._folder / "manifest", force=True)
+
+    def kill_during_a_change(self, host: int) -> bool:
+        """Replace the manifest, and kill a receiver once it writes. Returns whether it did."""
+        index = self._folder / f"u{host}.index"
+        written_at = index.stat().st_mtime_ns
+        self.change_a_file()
+        self.publish("subsets:4,2", whole_film=self._rng.randrange(_FILMS))
+        give_up_at = time.monotonic() + _STOP_SECONDS
+        while index.stat().st_mtime_ns == written_at and time.monotonic() < give_up_at:
+            time.sleep(_WATCH_SECONDS)
+        time.sleep(self._rng.uniform(0, _CHANGE_SECONDS))
+        self.stop(host, signal.SIGKILL)
+        return index.stat().st_mtime_ns != written_at
+
+    def require_manifest(self, host: int) -> None:
+        """Fail unless a receiver that is not running could start without the server."""
+        codec.inspect(self._folder / f"u{host}")
 
     def start(self, host: int) -> None:
         line = f"serve manifest --library library --group {network.GROUP}:{_PORT}"
@@ -175,12 +222,21 @@ class Client:
 
 
 def _cause_a_fault(site: Site, rng: random.Random) -> str:
-    kind = rng.choice(["server restart", "receiver restart", "loss", "rate", "manifest"])
+    kind = rng.choice(_FAULTS)
     if kind.endswith("restart"):
         host = network.SERVER if kind == "server restart" else rng.choice(_RECEIVERS)
         site.stop(host, rng.choice([signal.SIGKILL, signal.SIGTERM]))
         time.sleep(rng.uniform(0, 4))
         site.start(host)
+    elif kind == "kill during a change":
+        host = rng.choice(_RECEIVERS)
+        if not site.kill_during_a_change(host):
+            kind = "receiver restart"
+        site.require_manifest(host)
+        site.start(host)
+    elif kind == "overwritten files":
+        site.publish(rng.choice(["subsets:4,2", "grid:2,1"]), whole_film=rng.randrange(_FILMS))
+        site.overwrite_files(seconds=3)  # Meanwhile the receivers fetch their new shares.
     elif kind == "loss":
         network.set_loss(len(_RECEIVERS), rng.choice([0, 1, 5, 20]))
     elif kind == "rate":

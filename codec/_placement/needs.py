@@ -1,11 +1,13 @@
 """What one user's store must hold under one manifest, and under which keys."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from .._errors import FormatError
+from .._shelf.shelf import Shelf
 from .._types import Ints, Keys
 from .._wire.frame import pack_names
 from .manifest import Manifest, placement_of
@@ -14,6 +16,7 @@ from .manifest import Manifest, placement_of
 MANIFEST_KEY = 1
 # During a change of manifest, this key has the basis to come.
 NEXT_MANIFEST_KEY = 4
+BASIS_KEYS = (MANIFEST_KEY, NEXT_MANIFEST_KEY)
 
 
 class Needs:
@@ -62,9 +65,16 @@ class Needs:
         return pairs
 
 
-def read_basis(basis: bytes | None) -> tuple[str, Manifest]:
-    """The user and the manifest in a basis, or `FormatError` if it is absent or damaged."""
-    if basis is None:
-        raise FormatError("the store has no sound manifest; receive will fetch one")
+def read_basis(basis: bytes) -> tuple[str, Manifest]:
+    """The user and the manifest in a basis, or `FormatError` if it is damaged."""
     name_end = 2 + int.from_bytes(basis[:2], "little")
     return basis[2:name_end].decode(errors="replace"), Manifest.from_bytes(basis[name_end:])
+
+
+def stored_bases(shelf: Shelf) -> list[tuple[str, Manifest]]:
+    """What the sound bases of a store say. There are two if a change of manifest was cut short."""
+    bases = []
+    for key in BASIS_KEYS:
+        with suppress(FormatError):
+            bases.append(read_basis(shelf.read(key) or b""))
+    return bases

@@ -7,12 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from .._delivery.broadcast import Broadcast, transmission_of
-from .._errors import DigestError, FormatError, MismatchError, OutputError
+from .._errors import DigestError, MismatchError, OutputError
 from .._library.library import Library
 from .._place import place
 from .._placement.cache import Cache
 from .._placement.manifest import Manifest, placement_of
-from .._placement.needs import MANIFEST_KEY, NEXT_MANIFEST_KEY, Needs, read_basis
+from .._placement.needs import (
+    BASIS_KEYS,
+    MANIFEST_KEY,
+    NEXT_MANIFEST_KEY,
+    Needs,
+    read_basis,
+    stored_bases,
+)
 from .._shelf.header import HEADER_BYTES
 from .._shelf.shelf import Shelf
 from .._types import Flags, Ints
@@ -22,7 +29,6 @@ from .opening import StoreFiles, writing
 # Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
 _SLACK_SHARE = 32
 _SLACK_BYTES = 1 << 20
-_BASIS_KEYS = (MANIFEST_KEY, NEXT_MANIFEST_KEY)
 
 Gap = tuple[str, int]
 
@@ -48,7 +54,7 @@ class Store:
         with writing(path), ExitStack() as on_failure:
             self._files = StoreFiles(path, user)
             on_failure.callback(self.close)
-            self._shelf = Shelf(self._files.file, self._files.index, _BASIS_KEYS)
+            self._shelf = Shelf(self._files.file, self._files.index, BASIS_KEYS)
             self._resume()
             on_failure.pop_all()
 
@@ -57,22 +63,19 @@ class Store:
 
         If none is stored, the sections wait for `follow` to say what they are.
         """
-        bases = [self._files.cache_basis, *map(self._shelf.read, _BASIS_KEYS)]
-        manifests = []
-        for basis in bases:
-            with suppress(FormatError):
-                user, manifest = read_basis(basis)
-                if user != self._user:  # A damaged header no longer says whose it is.
-                    raise MismatchError(f"{str(self._path)!r} is the cache of user {user!r}")
-                manifests.append(manifest)
-        if not manifests:
+        cache_basis = self._files.cache_basis
+        bases = stored_bases(self._shelf) if cache_basis is None else [read_basis(cache_basis)]
+        if not bases:
             return
-        self._use(Needs(manifests[0], self._user))
+        user, earliest = bases[0]
+        if user != self._user:  # A damaged header no longer says whose it is.
+            raise MismatchError(f"{str(self._path)!r} is the cache of user {user!r}")
+        self._use(Needs(earliest, user))
         if self._files.is_at_rest and self.damage is None:
             self._settled_id = self._current.placement.id
         else:
             with suppress(OutputError):  # What it holds can serve until the disk has room.
-                self.follow(manifests[-1])
+                self.follow(bases[-1][1])
 
     def _use(self, needs: Needs) -> None:
         self._needs = needs
@@ -144,7 +147,7 @@ class Store:
         """
         old = self._needs
         recut = [] if old is None else needs.to_recut(old)
-        self._fit_to(needs, [*_BASIS_KEYS, *(self._current.key(file) for file, _ in recut)])
+        self._fit_to(needs, [*BASIS_KEYS, *(self._current.key(file) for file, _ in recut)])
         self._shelf.allow(_limit(needs) + (0 if old is None else len(old.basis)))
         if old is not None and old.placement.id != needs.placement.id:
             self._put_basis(NEXT_MANIFEST_KEY, needs)

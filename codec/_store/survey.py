@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FormatError, InputError
-from .._placement.needs import MANIFEST_KEY, Needs, read_basis
+from .._placement.needs import Needs, stored_bases
 from .._shelf.header import VERSION, check_header
 from .._shelf.index import Index, read_at
 from .._shelf.shelf import Shelf
@@ -24,7 +24,9 @@ def describe_store(path: Path) -> dict[str, object]:
             size = opening.size_of(file)
             trailer = read_trailer(partial(read_at, file), size)
             shelf = Shelf(file, trailer or Index(index.read_bytes(), size))
-            user, manifest = read_basis(shelf.read(MANIFEST_KEY))
+            if not (bases := stored_bases(shelf)):
+                raise FormatError("the store has no sound manifest; receive will fetch one")
+            user, manifest = bases[-1]
             needs = Needs(manifest, user)
             in_use = needs.keys[shelf.bits_held(needs.keys) > 0]
             damaged = sum(shelf.read(key) is None for key in in_use.tolist())

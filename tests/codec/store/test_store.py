@@ -237,6 +237,8 @@ def test_a_kill_at_any_write_of_a_change_costs_at_most_one_section(
         Path(f"{path}.index").unlink(missing_ok=True)
         for one, stored in state.items():
             one.write_bytes(stored)
+        if state[path].startswith(b"\x89CDCSTOR"):
+            assert codec.inspect(path)["user"] == USER
         with closing(Store(path, USER)) as store:
             assert bytes(store.manifest) in (bytes(earlier), bytes(later))
             store.follow(later)
