@@ -222,20 +222,24 @@ class _Routes:
                         await session.send_bytes(frame)
             await session.close(drain=False)
 
+        async def read() -> None:
+            try:
+                async for frame in session:
+                    if frame.type is not WSMsgType.BINARY:
+                        return
+                    control.inc(len(frame.data))
+                    self._station.hear(peer, channel.open(frame.data))
+            except codec.FormatError as error:
+                log.warning("dropped receiver %r: %s", peer.user, error)
+            except ConnectionError:  # It has left before the reply to its ping.
+                pass
+
         self._warn_of_other_interface(request, peer.user)
         self._station.join(peer)
         try:
             await session.prepare(request)
             async with in_background(write()):
-                async for frame in session:
-                    if frame.type is not WSMsgType.BINARY:
-                        break
-                    control.inc(len(frame.data))
-                    try:
-                        self._station.hear(peer, channel.open(frame.data))
-                    except codec.FormatError as error:
-                        log.warning("dropped receiver %r: %s", peer.user, error)
-                        break
+                await read()
         finally:
             self._station.leave(peer)
         return session

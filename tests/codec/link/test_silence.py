@@ -8,6 +8,7 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from aiohttp import web
 
 from codec.link._receiver import pulse, tuner
 from codec.link._server.edition import Edition
@@ -54,3 +55,13 @@ def test_a_server_that_takes_longer_than_the_silence_is_waited_for(live, hasten,
     hasten()
     assert get(live.receive(), "a.ts").data == FILES["a.ts"]
     assert live.metric('link_bytes_total{kind="http') == 0
+
+
+def test_a_receiver_that_leaves_before_the_reply_to_its_ping_is_no_error(live, hasten, monkeypatch):
+    async def gone(*_):
+        raise ConnectionResetError
+
+    live.serve()
+    live.receive()
+    monkeypatch.setattr(web.WebSocketResponse, "pong", gone)
+    assert live.said("went away")
