@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live test test-network soak lint bench bench-scale bench-link fuzz wheel-check
+.PHONY: demo live test test-lowest test-network soak lint bench bench-scale bench-link fuzz wheel-check
 
 demo: $(VENV)/.has-base
 	@echo "The first run compiles the kernels, which takes up to half a minute."
@@ -15,6 +15,9 @@ live: $(VENV)/.has-link
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+test-lowest: | $(BIN)/python
+	$(BIN)/python -m tests.lowest $(TESTS)
 
 test-network: $(VENV)/.has-test
 	-test -e out/hls/node_modules/hls.js || npm install --silent --no-save --prefix out/hls hls.js
