@@ -29,6 +29,8 @@ from .._errors import OutputError
 _PACKAGE = Path(__file__).parents[1]
 _ENTRY_SUFFIXES = (".nbi", ".nbc")
 _SEAL_SUFFIX = ".seal"
+# These have no kernel, and no kernel imports them.
+_WITHOUT_KERNELS = ("link", "_learning", "_store")
 _FOLDER_NAMES = "kernels-" + 16 * "[0-9a-f]"
 _UNUSED_SECONDS = 14 * 86_400
 
@@ -41,8 +43,11 @@ def stamp(package: Path = _PACKAGE) -> str:
     """
     digest = xxh3_64(f"{llvmlite.__version__} {bool(numba.config.BOUNDSCHECK)}".encode())
     numba_sources = sorted(Path(numba.__file__).parent.glob("core/*.py"))
-    # The link has no kernel, and no kernel imports it.
-    own = [path for path in package.rglob("*.py") if not path.is_relative_to(package / "link")]
+    own = [
+        path
+        for path in package.rglob("*.py")
+        if path.relative_to(package).parts[0] not in _WITHOUT_KERNELS
+    ]
     for path in [*sorted(own), *numba_sources]:
         digest.update(path.name.encode())
         digest.update(path.read_bytes())

@@ -4,17 +4,14 @@ import math
 
 import numpy as np
 
-from .._types import Flags, Floats
+from codec._learning.smoothing import posterior_means
+
+from .._types import Flags
 from .counts import Counting
 from .protocol import Setting
 
 # S is reconsidered each time the evidence has grown by this share.
 _SPACING = 0.1
-# The resolution of the fit. None of these depends on the data.
-_GRID_POINTS = 48
-_ITERATIONS = 40
-_REACH = 8.0
-_LEVELS_PER_ROOT = 32
 
 
 class Bayes(Counting):
@@ -43,28 +40,3 @@ class Bayes(Counting):
         scale = self.slots / self.squares
         threshold = scale * self.slots / float(self.setting.memory)
         return posterior_means(scale * self.counts, threshold) >= threshold
-
-
-def posterior_means(counts: Floats, threshold: float) -> Floats:
-    """Estimates of the counts' Poisson means. Counts far from `threshold` are left as they are."""
-    roots = np.sqrt(counts)
-    centre = math.sqrt(threshold)
-    near = np.abs(roots - centre) < _REACH
-    if not near.any():
-        return counts
-    _, level, files = np.unique(
-        np.round(roots[near] * _LEVELS_PER_ROOT), return_inverse=True, return_counts=True
-    )
-    values = np.bincount(level, counts[near]) / files
-
-    # A Poisson count's square root has constant noise, so the grid is even in square roots.
-    low, high = max(0.0, math.sqrt(values[0]) - 1), math.sqrt(values[-1]) + 0.5
-    means = (low + (high - low) * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS) ** 2
-    log_likelihood = values[:, None] * np.log(means) - means
-    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
-    prior = np.full(_GRID_POINTS, 1 / _GRID_POINTS)
-    for _ in range(_ITERATIONS):  # Expectation-maximization.
-        prior *= (files / (likelihood @ prior)) @ likelihood / files.sum()
-    estimates = counts.copy()
-    estimates[near] = (likelihood @ (prior * means) / (likelihood @ prior))[level]
-    return estimates

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 import codec
+from codec._learning.evidence import Evidence
+from codec._learning.smoothing import smoothed
 
 from .._types import Floats, Ints
-from .bayes import posterior_means
 from .counts import Counting
-from .ledger import Ledger
 from .lfu import Lfu
 from .protocol import Setting
 from .whole_files import WholeFiles
@@ -50,7 +50,7 @@ class Designed(Counting):
     """Keeps the best coded tiers and LFU side by side, and caches by the one that sends less.
 
     The forecast assumes independent requests. Real ones may not be, so each slot is also counted
-    under both, and coding is used only while that `Ledger` favours it.
+    under both, and coding is used only while that `Evidence` favours it.
     """
 
     def __init__(self, setting: Setting) -> None:
@@ -61,7 +61,7 @@ class Designed(Counting):
         self._lfu = Lfu(replace(setting, sizes=self._sizes / self._sizes.mean()))
         self._uncoded = self._lfu.choose()
         self._coded: codec.Tiers | None = None
-        self._ledger = Ledger()
+        self._evidence = Evidence()
         self._time = 0
         self._files_due = 0
         self._design_due = 0
@@ -69,7 +69,7 @@ class Designed(Counting):
     def choose(self) -> codec.Tiers | WholeFiles:
         if self._is_due():
             self._reconsider()
-        if self._coded is not None and (self._ledger.favours_coding or not self._is_free):
+        if self._coded is not None and (self._evidence.favours_coding or not self._is_free):
             return self._coded
         uncoded = self._uncoded
         return uncoded if isinstance(uncoded, WholeFiles) else codec.Tiers(None, uncoded)
@@ -83,12 +83,12 @@ class Designed(Counting):
         missed = set(requests[~held[requests]].tolist())
         lfu_payload = sum(map(self._sizes.item, missed))
         if self._coded is None:
-            self._ledger.enter(lfu_payload, None, self._start_cost())
+            self._evidence.enter(lfu_payload, None, self._start_cost())
         else:
             overhead, designed, uncoded = count_slot(self._designer, self._coded, requests, users)
             lfu_overhead = overhead if users is None else 0  # As the meters count it.
             coded_bytes = overhead + min(designed, uncoded)
-            self._ledger.enter(lfu_payload + lfu_overhead, coded_bytes, self._start_cost())
+            self._evidence.enter(lfu_payload + lfu_overhead, coded_bytes, self._start_cost())
         self._lfu.observe(requests)
         self._uncoded = self._lfu.choose()
 
@@ -153,13 +153,3 @@ class Outlook(NamedTuple):
 
     def rate(self, tiers: codec.Tiers) -> float:
         return self.designer.expected_rate(tiers, self.popularity, activity=self.activity)
-
-
-def smoothed(counts: Floats) -> Floats:
-    """Estimates of the Poisson means behind `counts`, which are above 0 for unseen files too."""
-    means = posterior_means(counts, 0)
-    unseen = counts == 0
-    # Good and Turing: the unseen files together weigh about as much as those seen once.
-    seen_once = np.count_nonzero(counts < 1.5) - np.count_nonzero(unseen)
-    means[unseen] = np.minimum(means[unseen], (seen_once + 1) / max(1, unseen.sum()))
-    return means

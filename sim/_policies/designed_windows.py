@@ -8,11 +8,12 @@ from collections import deque
 import numpy as np
 
 import codec
+from codec._learning.refill import Refill
+from codec._learning.smoothing import smoothed
 
 from .._types import Floats, Ints
-from .designed import Designed, Outlook, smoothed
+from .designed import Designed, Outlook
 from .protocol import Setting, budget_bytes, existing_files, history_of
-from .refill import Refill
 from .whole_files import WholeFiles
 
 # New files keep coming and the traffic has its hours, so it reconsiders more often than `Designed`.

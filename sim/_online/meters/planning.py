@@ -5,8 +5,8 @@ from __future__ import annotations  # So that the formula does not wait for numb
 import numpy as np
 
 import codec
+from codec._learning.refill import Refill
 
-from ..._policies.refill import Refill
 from ..._types import Flags
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice, SlotBytes

@@ -31,7 +31,7 @@ _FREE_TO_START = 0.5
 _MEAN_OVER_SLOTS = 100
 
 
-class Ledger:
+class Evidence:
     def __init__(self) -> None:
         self.favours_coding = True
         self._overall = _Savings()

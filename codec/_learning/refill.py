@@ -2,13 +2,15 @@
 
 from __future__ import annotations  # So that the formula does not wait for numba to load.
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-import codec
-
 from .._types import Ints
+
+if TYPE_CHECKING:
+    from .._placement.designed.designer import Designer
+    from .._placement.designed.tiers import Tiers
 
 
 class Refill(NamedTuple):
@@ -19,7 +21,7 @@ class Refill(NamedTuple):
     fetched: Ints
 
     @classmethod
-    def between(cls, designer: codec.Designer, old: codec.Tiers, new: codec.Tiers) -> Refill:
+    def between(cls, designer: Designer, old: Tiers, new: Tiers) -> Refill:
         before = designer.cached_bytes(old)
         fetched = designer.cached_bytes(new, beyond=old)
         return cls(before, designer.cached_bytes(new), fetched)

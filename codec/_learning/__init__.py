@@ -1,0 +1,1 @@
+"""Learning what to cache from the requests that have been made."""
