@@ -25,6 +25,7 @@ _EXPORTS = {
     "_encode": "encode plan",
     "_errors": "CodecError DigestError FormatError InputError LimitError "
     "MismatchError OutputError VersionError",
+    "_learning.learner": "Learner",
     "_library.library": "Library",
     "_inspect": "inspect",
     "_load": "load",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from ._errors import VersionError as VersionError
     from ._inspect import inspect as inspect
     from ._kernels.arrays import xor_into as xor_into
+    from ._learning.learner import Learner as Learner
     from ._library.library import Library as Library
     from ._load import load as load
     from ._names import DELIVERIES as DELIVERIES

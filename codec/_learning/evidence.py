@@ -40,13 +40,21 @@ class Evidence:
         self._lost = 0.0
         self._lfu_mean = 0.0
 
-    def enter(self, lfu_bytes: int, coded_bytes: int | None, start_cost: float = 0) -> None:
+    def enter(
+        self,
+        lfu_bytes: int,
+        coded_bytes: int | None,
+        start_cost: float = 0,
+        horizon: float | None = None,
+    ) -> None:
         """Record a slot that was served. `coded_bytes` is None if there was no design to try.
 
-        `start_cost` is the bytes that a start of coding must repay, within as many slots again.
+        `start_cost` is the bytes that a start of coding must repay, within `horizon` slots. That is
+        also how far back the evidence goes. Left out, it is all the slots so far.
         """
         sent = lfu_bytes if coded_bytes is None or not self.favours_coding else coded_bytes
         self._slots += 1
+        horizon = horizon or self._slots
         self._lost = max(0.0, self._lost + sent - (1 + _TOLERANCE) * lfu_bytes)
         self._lfu_mean += (lfu_bytes - self._lfu_mean) / min(self._slots, _MEAN_OVER_SLOTS)
         if coded_bytes is None:
@@ -54,7 +62,7 @@ class Evidence:
             self._recent = _Savings()
             self.favours_coding = False
         else:
-            self._overall.add(lfu_bytes - coded_bytes, memory=self._slots / 2)
+            self._overall.add(lfu_bytes - coded_bytes, memory=horizon / 2)
             self._recent.add(lfu_bytes - coded_bytes, memory=_RECENT_SLOTS)
 
         allowance = _ALLOWANCE_SLOTS * self._lfu_mean
@@ -65,7 +73,7 @@ class Evidence:
             self.favours_coding = self._shows(_TO_STAY) and self._lost <= allowance
         else:
             may_lose = self._lost <= (1 - _FREE_TO_START) * allowance
-            repays = not start_cost or self._overall.mean * self._slots >= start_cost
+            repays = not start_cost or self._overall.mean * horizon >= start_cost
             self.favours_coding = self._shows(_TO_START) and may_lose and repays
 
     def _shows(self, score: float) -> bool:

@@ -1,0 +1,368 @@
+"""Requests in, tiers out. `replay` and `serve` both run this.
+
+A learner has two options in hand: LFU's whole files, and the best coded tiers that it has found.
+It counts each slot under both, and `Evidence` says which to use. The one that is not in use changes
+for free. The one in use changes only if that is expected to repay its bytes within as long again as
+the learner remembers, or as its design has lasted. Those bytes are the shares to be placed, and the
+news of the change for each user. A file's first placement is free, and so is the return to LFU.
+
+Looking for better tiers takes time for every file. So it is due when the evidence has grown by a
+tenth, or sooner if files that have become popular keep being missed.
+"""
+
+import math
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .._placement.designed.design import Design
+from .._placement.designed.designer import AUTO, piece_symbol_bits
+from .._placement.designed.tiers import DesignName, Room, Tiers, as_array
+from .._types import Flags, Floats, Ints
+from .._units import parse_size, whole_number
+from ..limits import MAX_FILE_BYTES, MAX_FILES, MAX_USERS
+from .activity import FEWEST_SLOTS, Activity
+from .evidence import Evidence
+from .forecast import Forecast
+from .option import Option
+from .popularity import Popularity
+from .reviews import Reviews
+from .whole import most_requested
+
+# A change must promise to save this share of the rate. A new design refills every cache.
+_FILES_SAVING = 0.001
+_DESIGN_SAVING = 0.03
+_DESIGN_GROWTH = 0.25
+# What the news of a change takes for each user: in all, and for each file whose tier changes.
+_NEWS_BYTES = 400
+_NEWS_BYTES_PER_FILE = 2
+# A review waits for one request to so many files, which bounds its share of the time. LFU's is
+# quick for the files that have never been requested.
+_FILES_PER_REQUEST = 64
+_IDLE_FILES_PER_REQUEST = 4096
+# Missed bytes bring a review forward once they are so many times a mean request.
+_MISSES_FOR_LFU = 1
+_MISSES_FOR_CODED = 20
+# A catalog is large if it has so many files for each user.
+_LARGE_CATALOG = 100
+
+
+class Learner:
+    """Learns what caches should hold from the requests that are made. It has no clock or file.
+
+    Time goes in *slots* of equal length, each of which gets one broadcast. Files and users go by
+    numbers from 0, which the caller gives them. Where coding would lose, it holds the most
+    requested files whole, as LFU does. It changes the tiers only where that repays its bytes.
+
+    Args:
+        memory: the bytes of each cache, or a size such as "2GiB".
+        users: how many users to plan for. If more come, it plans for twice as many as have come.
+        half_life: the slots after which a request counts half, or None to forget nothing.
+        design: "auto", or a design to keep to. With that, it codes even where coding loses.
+        symbol_size: as for `Designer`.
+
+    >>> learner = Learner(memory=12_000, users=4)
+    >>> learner.set_files(range(4), [6000] * 4)
+    >>> for slot in range(50):
+    ...     learner.observe(files=[(slot + user) % 4 for user in range(4)], users=range(4))
+    ...     tiers = learner.choose()
+    >>> tiers
+    <Tiers 0 whole, 4 coded by subsets:4,2>
+    """
+
+    def __init__(
+        self,
+        memory: int | str,
+        users: int,
+        *,
+        half_life: float | None = None,
+        design: DesignName = AUTO,
+        symbol_size: int | str | None = None,
+    ) -> None:
+        if half_life is not None and not (isinstance(half_life, Real) and 0 < half_life < math.inf):
+            raise InputError(f"the half-life must be a positive number of slots, not {half_life!r}")
+        self._budget = parse_size(memory)
+        self._activity = Activity(whole_number(users, "the number of users", 1, MAX_USERS))
+        self._design = None if design == AUTO else Design(design)
+        self._symbol_bits = piece_symbol_bits(symbol_size)
+        self._popularity = Popularity(half_life)
+        self._tally = self._popularity.tally
+        self._evidence = Evidence()
+        self._files = 0  # The arrays by file have room to spare beyond this.
+        self._sizes: Ints = np.zeros(0, np.int64)
+        self._was_placed: Flags = np.zeros(0, np.bool_)
+        self._was_discovered: Flags = np.zeros(0, np.bool_)  # Requested before it existed.
+
+        self._lfu = Option(self._room(), Tiers(None))
+        self._coded: Option | None = None
+        self._is_coding = False
+        self._lfu_reviews = Reviews(_MISSES_FOR_LFU)
+        self._coded_reviews = Reviews(_MISSES_FOR_CODED)
+        self._design_wait = 0.0  # The slots until the design is due to be reconsidered.
+        self._design_age = 0  # The slots for which the design in hand has been there.
+        self._fewest_slots = 0  # Those that a review of the coded tiers needs to have seen.
+        self._bar = 0.0  # The count that a file must exceed to be among LFU's.
+        self._has_new_files = False
+        self._start_cost: float | None = None
+
+    @property
+    def users(self) -> int:
+        """How many users it plans for."""
+        return self._activity.users
+
+    @property
+    def slots(self) -> float:
+        """How many slots with a request it remembers. Older ones count less under a half-life."""
+        return self._tally.slots
+
+    def counts(self, files: ArrayLike) -> Floats:
+        """How often each of some files has been requested. Older requests count less."""
+        return self._tally.counts(self._known(files))
+
+    def set_files(self, files: ArrayLike, sizes: ArrayLike, counts: ArrayLike = 0) -> None:
+        """Say that some files now have these sizes, and add `counts` of earlier requests to them.
+
+        A size of 0 removes a file with its count, and its number is then free. A file whose size
+        changes is uncached until the next review.
+        """
+        numbers = self._known(files)
+        new_sizes = _whole_numbers(sizes, "sizes", MAX_FILE_BYTES)
+        earlier = as_array(counts)
+        if len(new_sizes) != len(numbers) or earlier.shape not in ((), numbers.shape):
+            raise InputError("files, sizes and counts must be equally many")
+        if earlier.dtype.kind not in "iuf" or not np.all((earlier >= 0) & (earlier < np.inf)):
+            raise InputError("counts must be finite numbers, none negative")
+        if len(np.unique(numbers)) < len(numbers):
+            raise InputError("files must not name a file twice")
+        changed = numbers[self._sizes[numbers] != new_sizes]
+        self._sizes[numbers] = new_sizes
+        self._was_placed[changed] = False
+        self._popularity.add(numbers, earlier)
+        removed = changed[self._sizes[changed] == 0]
+        self._popularity.forget(removed)
+        self._was_discovered[removed] = False
+        self._lfu = self._lfu.without(changed)
+        if self._coded is not None:
+            self._set_coded(self._coded.without(changed))
+        if added := len(changed) - len(removed):
+            self._has_new_files = True
+            self._lfu_reviews.requests += added
+
+    def resume(self, tiers: Tiers, slots: float) -> None:
+        """Go on where another learner stopped: with its `tiers` in the caches, and its `slots`.
+
+        Call `set_files` first. It raises `InputError` if the tiers do not fit.
+        """
+        if not (isinstance(slots, Real) and 0 <= slots < math.inf):
+            raise InputError(f"slots must be a finite number of 0 or more, not {slots!r}")
+        room = self._room()
+        if len(room.sizes) or tiers != Tiers(None):
+            room.checked_layout(tiers)
+        self._tally.resume(float(slots))
+        self._was_placed[: self._files] = True
+        self._fewest_slots = FEWEST_SLOTS
+        self._is_coding = tiers.design is not None
+        if self._is_coding:
+            self._coded = Option(room, tiers)
+            self._coded_reviews.begin(self.slots)
+            self._design_wait = _DESIGN_GROWTH * self.slots
+        else:
+            self._lfu = Option(room, tiers)
+            self._has_new_files = False
+            self._lfu_reviews.begin(self.slots)
+
+    def observe(self, files: ArrayLike, users: ArrayLike, elapsed: float = 1) -> None:
+        """Learn from a slot in which users[i] requested files[i].
+
+        `elapsed` is the slots since the last one, which is more than 1 after slots with no request.
+        A request for a file that `set_files` has not named counts once the file exists.
+        """
+        files = self._known(files)
+        users = _whole_numbers(users, "users", MAX_USERS - 1)
+        if len(files) != len(users) or not len(files):
+            raise InputError("a slot needs at least one request, and a user for each")
+        if not (isinstance(elapsed, Real) and 0 <= elapsed < math.inf):
+            raise InputError(f"elapsed must be a finite number of slots, not {elapsed!r}")
+        planned = self.users
+        self._activity.admit(users.item(users.argmax()) + 1)
+        self._design_wait = self._design_wait - 1 if planned == self.users else 0
+        self._design_age += 1
+        self._bar *= self._popularity.begin_slot(files, elapsed, self._files)
+
+        exists = self._sizes[files] > 0
+        self._was_discovered[files[~exists]] = True
+        self._activity.add(files[exists], users[exists])
+        self._count_slot(files[exists], users[exists], len(files))
+        self._popularity.add(files, 1.0)
+
+    def _count_slot(self, files: Ints, users: Ints, requests: int) -> None:
+        """Count what each option would have sent, and what it missed of the popular files."""
+        distinct = np.unique(files)
+        sizes = self._sizes[distinct]
+        size = int(sizes.sum())
+        is_popular = (self._tally.counts(distinct) > self._bar) & (sizes <= self._budget)
+        lfu_misses = sizes * ~self._lfu.caches(distinct)
+        self._lfu_reviews.note_slot(requests, size, int(lfu_misses @ is_popular))
+        coded_bytes = None
+        missed_bytes = 0
+        if self._coded is not None:
+            misses = sizes * ~self._coded.caches(distinct)
+            missed_bytes = int(misses @ is_popular)
+            is_cached = self._coded.caches(files)
+            coded_bytes = int(misses.sum())
+            coded_bytes += self._coded.broadcast_bytes(
+                files[is_cached], users[is_cached], self.users
+            )
+        self._coded_reviews.note_slot(requests, size, missed_bytes)
+        if self._design is None:
+            cost = self._cost_of_starting()
+            self._evidence.enter(int(lfu_misses.sum()), coded_bytes, cost, self.slots)
+
+    def choose(self) -> Tiers:
+        """The tiers for the coming slot. It is the same object for as long as nothing changes."""
+        if self._lfu_is_due():
+            self._review_lfu()
+        if self._coded_is_due():
+            self._review_coded()
+        was_coding = self._is_coding
+        wants_coding = self._design is not None or self._evidence.favours_coding
+        self._is_coding = self._coded is not None and wants_coding
+        if self._is_coding and not was_coding:
+            self._was_placed[: self._files] = True
+        return self._coded.tiers if self._coded and self._is_coding else self._lfu.tiers
+
+    def _lfu_is_due(self) -> bool:
+        has_room_to_offer = self._has_new_files and not self._bar
+        return self._lfu_reviews.is_due(self._news_bytes(0), is_urgent=has_room_to_offer)
+
+    def _review_lfu(self) -> None:
+        room = self._room()
+        counts = self._tally.counts(slice(self._files))
+        is_held = self._lfu.caches(np.arange(self._files))
+        files, self._bar = most_requested(room.sizes, counts, is_held, self._budget)
+        effort = int(np.count_nonzero(counts)) // _FILES_PER_REQUEST
+        self._lfu_reviews.begin(self.slots, effort + self._files // _IDLE_FILES_PER_REQUEST)
+        is_blind = not counts.any() and self._files > _LARGE_CATALOG * self.users
+        if is_blind and room.total_bytes > self._budget:
+            return  # Any choice would be a guess, and too much to place for one.
+        is_chosen = np.zeros_like(is_held)
+        is_chosen[files] = True
+        added = np.flatnonzero(is_chosen & ~is_held)
+        dropped = np.flatnonzero(is_held & ~is_chosen)
+        gained = (counts[added] - self._was_placed[added]) @ room.sizes[added]
+        saved = gained - counts[dropped] @ room.sizes[dropped]
+        # News of new files goes out in any case, so those may take room that is free.
+        rides_along = self._has_new_files and not len(dropped)
+        repays = saved >= self._news_bytes(len(added) + len(dropped))
+        self._has_new_files = False
+        if len(added) and (self._is_coding or rides_along or repays):
+            self._lfu = Option(room, Tiers(None, files))
+            self._was_placed[added] |= not self._is_coding
+
+    def _coded_is_due(self) -> bool:
+        if len(self._activity) < max(1, self._fewest_slots):
+            return False
+        return self._coded_reviews.is_due(self._news_bytes(0), is_urgent=self._design_wait <= 0)
+
+    def _review_coded(self) -> None:
+        needed = self._files // _FILES_PER_REQUEST
+        if not self._is_coding:  # The search for a first design must not wait that long.
+            needed = min(needed, self._coded_reviews.all_requests)
+        self._coded_reviews.begin(self.slots, needed)
+        design_is_due = self._design_wait <= 0
+        if design_is_due:
+            self._design_wait = _DESIGN_GROWTH * self.slots
+        activity = self._activity.table()
+        room = self._room()
+        if not (room.total_bytes and activity.any()):
+            return
+        # A file's first request shows only that it exists, unless that was known before.
+        tally = self._popularity.best_tally()
+        counts = tally.counts(slice(self._files)) - self._was_discovered[: self._files]
+        forecast = Forecast(room, np.maximum(counts, 0) * tally.poisson_scale, activity)
+        in_hand = None if self._coded is None else self._coded.tiers.design
+        if (design := self._design or in_hand) is not None:
+            self._consider(forecast, design, _FILES_SAVING)
+        if self._design is None and design_is_due:
+            self._consider(forecast, AUTO, _DESIGN_SAVING)
+
+    def _consider(self, forecast: Forecast, design: DesignName, least_saving: float) -> None:
+        """Take up the best tiers under `design`, if they are enough better than those in hand."""
+        best = Option(forecast.room, forecast.best_tiers(design))
+        if self._coded is not None:
+            if best.tiers == self._coded.tiers:
+                return
+            old_bytes = forecast.slot_bytes(self._coded.tiers)
+            saved = old_bytes - forecast.slot_bytes(best.tiers)
+            if saved < least_saving * old_bytes:
+                return
+            if self._is_coding and not self._repays(saved, self._coded, best):
+                return
+        self._set_coded(best)
+        self._was_placed[: self._files] |= self._is_coding
+
+    def _set_coded(self, option: Option) -> None:
+        if option is self._coded:
+            return
+        self._start_cost = None
+        if self._coded is None or option.tiers.design != self._coded.tiers.design:
+            self._design_age = 0
+        if option.tiers.design is not None or self._design is not None:
+            self._coded = option
+            return
+        self._coded = None
+        if self._is_coding:  # The caches go on with these whole files.
+            self._lfu = option
+
+    def _repays(self, saved_in_a_slot: float, old: Option, new: Option) -> bool:
+        return saved_in_a_slot * max(self.slots, self._design_age) >= self._cost(old, new)
+
+    def _cost_of_starting(self) -> float:
+        """The bytes that a change from LFU to the coded tiers must repay."""
+        if self._coded is None:
+            return 0
+        if self._is_coding:
+            return 0
+        if self._start_cost is None:  # It takes time for every file, and changes little.
+            self._start_cost = self._cost(self._lfu, Option(self._room(), self._coded.tiers))
+        return self._start_cost
+
+    def _cost(self, old: Option, new: Option) -> float:
+        refill = new.refill_from(old)
+        files = len(refill.after)
+        shared = refill.shared_bytes(self._sizes[:files], max(1, self._activity.seen))
+        return float(shared @ self._was_placed[:files]) + self._news_bytes(new.changes_from(old))
+
+    def _news_bytes(self, files: int) -> int:
+        return self._activity.seen * (_NEWS_BYTES + _NEWS_BYTES_PER_FILE * files)
+
+    def _room(self) -> Room:
+        return Room(self._sizes[: self._files].copy(), self._budget, self._symbol_bits)
+
+    def _known(self, files: ArrayLike) -> Ints:
+        """Check some file numbers, and make room for them."""
+        numbers = _whole_numbers(files, "files", MAX_FILES - 1)
+        if len(numbers):
+            self._files = max(self._files, numbers.item(numbers.argmax()) + 1)
+        if (more := self._files - len(self._sizes)) > 0:
+            more += len(self._sizes) // 4
+            self._sizes = np.pad(self._sizes, (0, more))
+            self._was_placed = np.pad(self._was_placed, (0, more))
+            self._was_discovered = np.pad(self._was_discovered, (0, more))
+            self._popularity.grow_to(len(self._sizes))
+        return numbers
+
+    def __repr__(self) -> str:
+        return f"<Learner for {self.users:,} users, after {self.slots:,.0f} slots>"
+
+
+def _whole_numbers(values: ArrayLike, what: str, most: int) -> Ints:
+    array = as_array(values)
+    if array.shape == (0,):
+        return np.zeros(0, np.int64)
+    is_list = array.ndim == 1 and array.dtype.kind in "iu"
+    if not (is_list and array.item(array.argmin()) >= 0 and array.item(array.argmax()) <= most):
+        raise InputError(f"{what} must be a list of whole numbers from 0 to {most:,}")
+    return array.astype(np.int64)
