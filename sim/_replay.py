@@ -72,14 +72,15 @@ def replay(
     design: "codec.Design | StrPath" = "auto",
     symbol_size: int | str | None = None,
     popularity: Popularity | None = None,
+    half_life: float | str | None = None,
     seed: int = 0,
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Replay:
     """Replay a trace with its own clients and times. The arguments are those of the command.
 
-    `windows` are seconds, or text such as "10m". `catalog` may map names to sizes, and
-    `popularity` the names of files or folders to counts.
+    `windows` and `half_life` are seconds, or text such as "10m". `catalog` may map names to
+    sizes, and `popularity` the names of files or folders to counts.
 
     >>> log = Workload.from_requests("abab", times=[0, 1, 2, 3], clients="xyxy")
     >>> (row,) = replay(log, users=2, memory=1, windows="1s", file_size=100).windows
@@ -89,7 +90,7 @@ def replay(
     patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
     log = prepared(workload, catalog, library, patterns, file_size, popularity)
     configs = configs_of(
-        log, users, memory, windows, measure, library, patterns, design=design,
+        log, users, memory, windows, measure, library, patterns, half_life, design=design,
         symbol_size=symbol_size, seed=seed,
     )  # fmt: skip
     sweep = Sweep(configs)

@@ -234,6 +234,8 @@ class Config:
         digest = hashlib.sha256(fingerprint(self.workload).encode() + self.sizes.tobytes())
         if self.windows is not None:
             digest.update(self.windows.identity(self.workload, self.users))
+            if self.half_life:  # Only then do the windows with no request matter.
+                digest.update(self.windows.elapsed.tobytes())
         if not isinstance(self.design, str) and self.design.name.startswith("array"):
             digest.update(repr(self.design.rows()).encode())
         for policy in map(_policies.resolve, self.policies):

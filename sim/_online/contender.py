@@ -40,7 +40,7 @@ class Contender:
 
     def observe(self, slot: Slot) -> None:
         if slot.users is not None:
-            self.policy.observe(slot.requests, slot.users)
+            self.policy.observe(slot.requests, slot.users, slot.elapsed)
         elif self.policy is not None:
             self.policy.observe(slot.requests.copy())
 

@@ -69,6 +69,7 @@ def configs_of(
     measure: str,
     library: StrPath | None,
     exclude: Sequence[str],
+    half_life: float | str | None = None,
     **settings: Any,
 ) -> list[Config]:
     """The configuration for each length of window, shortest first."""
@@ -94,5 +95,9 @@ def configs_of(
         exclude=tuple(exclude),
     )
     dealt = users_of(log.workload, users, common.seed)
-    cuts = (Windows.of(log, seconds, dealt) for seconds in lengths)
-    return [replace(common, windows=cut, slots=cut.count) for cut in cuts]
+    configs = []
+    for seconds in lengths:
+        cut = Windows.of(log, seconds, dealt)
+        in_windows = None if half_life is None else parse_duration(half_life) / seconds
+        configs.append(replace(common, windows=cut, slots=cut.count, half_life=in_windows))
+    return configs

@@ -8,7 +8,8 @@ from itertools import islice
 import numpy as np
 
 from .. import _policies, theory
-from .._names import ORACLE
+from .._names import LFU, ORACLE
+from .._policies.fading_lfu import FadingLfu
 from .._policies.known_design import KnownDesign
 from .._types import Flags, Floats
 from .._workload.slots import Slot, slots_of
@@ -59,6 +60,8 @@ class _Run:
     def _contender(self, spec: str | _policies.PolicyClass) -> Contender:
         name = _policies.name_of(spec)
         make = _policies.resolve(spec)
+        if spec == LFU and self.config.windows is not None and self.config.half_life:
+            make = FadingLfu
         policy = None if make is None else make(self.config.setting(self.sizes, self.rng(name)))
         coded = bool(getattr(policy, "coded", True))
         meter = policy if isinstance(policy, OwnCaches) else self._meter(self.config.measure, coded)

@@ -74,7 +74,7 @@ class Designed(Counting):
         uncoded = self._uncoded
         return uncoded if isinstance(uncoded, WholeFiles) else codec.Tiers(None, uncoded)
 
-    def observe(self, requests: Ints, users: Ints | None = None) -> None:
+    def observe(self, requests: Ints) -> None:
         super().observe(requests)
         self._time += 1
         if not self._is_free:
@@ -83,18 +83,13 @@ class Designed(Counting):
         missed = set(requests[~held[requests]].tolist())
         lfu_payload = sum(map(self._sizes.item, missed))
         if self._coded is None:
-            self._evidence.enter(lfu_payload, None, self._start_cost())
+            self._evidence.enter(lfu_payload, None)
         else:
-            overhead, designed, uncoded = count_slot(self._designer, self._coded, requests, users)
-            lfu_overhead = overhead if users is None else 0  # As the meters count it.
+            overhead, designed, uncoded = count_slot(self._designer, self._coded, requests, None)
             coded_bytes = overhead + min(designed, uncoded)
-            self._evidence.enter(lfu_payload + lfu_overhead, coded_bytes, self._start_cost())
+            self._evidence.enter(lfu_payload + overhead, coded_bytes)
         self._lfu.observe(requests)
         self._uncoded = self._lfu.choose()
-
-    def _start_cost(self) -> float:
-        """The bytes that a change from LFU to the coded tiers must repay."""
-        return 0
 
     def _is_due(self) -> bool:
         return self._time >= min(self._files_due, self._design_due)
@@ -102,8 +97,7 @@ class Designed(Counting):
     def _reconsider(self) -> None:
         design_is_due = self._time >= self._design_due
         self._schedule(design_is_due)
-        if (outlook := self._outlook()) is None:
-            return
+        outlook = self._outlook()
         in_use = None if self._coded is None else self._coded.design
         if (design := in_use if self._is_free else self.setting.design) is not None:
             self._adopt(outlook, design, _FILES_SAVING)
@@ -119,21 +113,16 @@ class Designed(Counting):
             self._design_due = self._time + max(1, wait)
 
     def _adopt(self, outlook: Outlook, design: codec.Design | str, least_saving: float) -> None:
-        tiers = outlook.designer.choose(outlook.popularity, design, activity=outlook.activity)
+        tiers = outlook.designer.choose(outlook.popularity, design)
         if self._coded is None:
             self._coded = tiers
         elif tiers != self._coded:
             old_rate = outlook.rate(self._coded)
             new_rate = outlook.rate(tiers)
-            is_better = new_rate <= (1 - least_saving) * old_rate
-            if is_better and self._repays(outlook, tiers, old_rate - new_rate):
+            if new_rate <= (1 - least_saving) * old_rate:
                 self._coded = tiers
 
-    def _repays(self, outlook: Outlook, tiers: codec.Tiers, saved_rate: float) -> bool:
-        """Whether a change to `tiers` is worth its placement. In the paper's model it is free."""
-        return True
-
-    def _outlook(self) -> Outlook | None:
+    def _outlook(self) -> Outlook:
         """The forecast for the coming slots.
 
         Small counts are smoothed, so that a file is not dropped only because it has not been seen
@@ -149,7 +138,6 @@ class Outlook(NamedTuple):
 
     designer: codec.Designer
     popularity: Floats
-    activity: Ints | None = None
 
     def rate(self, tiers: codec.Tiers) -> float:
-        return self.designer.expected_rate(tiers, self.popularity, activity=self.activity)
+        return self.designer.expected_rate(tiers, self.popularity)

@@ -34,7 +34,7 @@ class Lfu:
             return self._counts
         return self._best(self._counts.counts)
 
-    def observe(self, requests: Ints, users: Ints | None = None) -> None:
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
         self._counts.observe(requests)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from codec._learning.tally import HEAD_STARTS_IN_A_ROOT
+
 from .._types import Flags, Floats, Ints
 from .fitting import first_that_fit
 
@@ -15,9 +17,6 @@ _HELD = 1 << 24
 _COUNTED = 2 * _HELD
 _LAST_NUMBER = _HELD - 1
 _NO_RANK = -1
-# A count of n is uncertain by about the root of n, and the head start is that root over this.
-# A larger one spares more placement, but it costs bytes where popularity moves.
-_HEAD_STARTS_IN_A_ROOT = 3
 
 
 def _file_of(rank: int) -> int:
@@ -25,7 +24,7 @@ def _file_of(rank: int) -> int:
 
 
 def _head_start(rank: int) -> int:
-    return math.isqrt(rank // _COUNTED) // _HEAD_STARTS_IN_A_ROOT * _COUNTED
+    return math.isqrt(rank // _COUNTED) // HEAD_STARTS_IN_A_ROOT * _COUNTED
 
 
 class WholeFiles:

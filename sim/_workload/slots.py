@@ -16,15 +16,19 @@ from .workload import Workload
 
 
 class Slot(NamedTuple):
-    """The requests of one slot, and the true popularity. Without `users`, request k is user k's."""
+    """The requests of one slot, and the true popularity. Without `users`, request k is user k's.
+
+    `elapsed` is the slots since the one before. It is more than 1 after windows with no request.
+    """
 
     requests: Ints
     popularity: Floats
     users: Ints | None = None
+    elapsed: int = 1
 
     def part(self, is_kept: Flags) -> "Slot":
         users = np.arange(len(self.requests)) if self.users is None else self.users
-        return Slot(self.requests[is_kept], self.popularity, users[is_kept])
+        return Slot(self.requests[is_kept], self.popularity, users[is_kept], self.elapsed)
 
 
 def over_library(workload: Workload, library_names: Sequence[str]) -> Workload:

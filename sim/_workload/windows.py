@@ -30,11 +30,13 @@ class Windows:
 
     Window w has the requests from bounds[w] up to bounds[w + 1].
 
-    `users` has each request's user. `existing` and `history` are those of the `Log`.
+    `elapsed` has each window's distance from the one before, in windows. `users` has each request's
+    user. `existing` and `history` are those of the `Log`.
     """
 
     seconds: float
     bounds: Ints
+    elapsed: Ints
     users: Ints
     existing: int
     history: Ints | None
@@ -44,7 +46,8 @@ class Windows:
         assert log.workload.times is not None
         numbers = _since_start(log.workload.times) // round(seconds * _MICROSECONDS)
         bounds = np.append(np.flatnonzero(np.diff(numbers, prepend=-1)), len(numbers))
-        return cls(seconds, bounds, users, log.existing, log.history)
+        elapsed = np.diff(numbers[bounds[:-1]], prepend=-1)
+        return cls(seconds, bounds, elapsed, users, log.existing, log.history)
 
     @property
     def count(self) -> int:
@@ -52,8 +55,9 @@ class Windows:
 
     def slots(self, log: Workload) -> Iterator[Slot]:
         assert log.trace is not None
-        for start, stop in pairwise(self.bounds.tolist()):
-            yield Slot(log.trace[start:stop], log.popularity, self.users[start:stop])
+        spans = pairwise(self.bounds.tolist())
+        for (start, stop), elapsed in zip(spans, self.elapsed.tolist(), strict=True):
+            yield Slot(log.trace[start:stop], log.popularity, self.users[start:stop], elapsed)
 
     def identity(self, log: Workload, users: int) -> bytes:
         """What decides a replay's results, besides its requests, its sizes and its seed."""

@@ -28,6 +28,7 @@ _POPULARITY = (
     "What was known before the log began: an earlier log, or a table with the requests for each "
     "file or folder."
 )
+_HALF_LIFE = "The time after which a request counts half, such as 7d. Left out, none is forgotten."
 _SEED = "For dealing requests that name no client to the users."
 _MEASURE = "plan counts the bytes; bytes also encodes them, and decodes every request."
 
@@ -65,6 +66,7 @@ def replay(
     ] = None,
     exclude: Exclude = None,
     popularity: Annotated[list[Path] | None, typer.Option(metavar="FILE", help=_POPULARITY)] = None,
+    half_life: Annotated[str | None, text_option("TIME", _HALF_LIFE, parse_duration)] = None,
     file_size: Annotated[
         str | None,
         text_option(
@@ -108,7 +110,7 @@ def replay(
         config
         for count, size in product(items(users), items(memory))
         for config in configs_of(
-            log, int(count), size, windows, measure, library, exclude or (),
+            log, int(count), size, windows, measure, library, exclude or (), half_life,
             design=design or "auto", symbol_size=symbol_size, seed=seed,
         )
     )  # fmt: skip

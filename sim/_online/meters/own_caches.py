@@ -28,7 +28,7 @@ class OwnCaches:
     def choose(self) -> WholeFiles:
         return self._nothing
 
-    def observe(self, requests: Ints, users: Ints | None = None) -> None:
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
         """Do nothing, since `serve` has already updated the caches."""
 
     def switch(self, chosen: Choice) -> Filling:

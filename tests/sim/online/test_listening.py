@@ -75,7 +75,7 @@ def scripted(config, choices):
 
         choose = None
 
-        def observe(self, requests, users):
+        def observe(self, requests, users, elapsed):
             pass
 
     return run(replace(config, policies=(Scripted,)), 0, Record())

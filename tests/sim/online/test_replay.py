@@ -12,7 +12,6 @@ import sim
 from benches.video_log import Service
 from sim._online import config as configs
 from sim._online.replay import configs_of, prepared
-from sim._policies.designed_windows import DesignedInWindows
 from sim._sweeps.sweep import Sweep
 from tests.support import random_files, write_folder
 
@@ -107,15 +106,15 @@ def test_lru_and_lfu_equal_literal_transcriptions(seed, users, memory, seconds):
 @given(st.integers(0, 2**32), st.booleans())
 def test_nothing_looks_ahead(seed, with_catalog):
     rng = np.random.default_rng(seed)
-    past, sizes = random_log(rng, 140, 14, files=30)
+    past, sizes = random_log(rng, 140, 14, files=30, size=30_000)
     catalog = dict(list(sizes.items())[::2]) if with_catalog else None
     found = []
-    for files, size in (30, 3000), (90, 50_000):
+    for files, size in (30, 30_000), (90, 500_000):
         future, more = random_log(
             rng, files, 3, files, exponent=0, size=size, start=past[-1][0] + 1
         )
         log = prepared(log_of(past + future, more | sizes), catalog, None, (), None)
-        (sweep := Sweep(configs_of(log, 5, "25000B", 1, "plan", None, ()))).run()
+        (sweep := Sweep(configs_of(log, 5, "250000B", 1, "plan", None, ()))).run()
         found.append(sweep.results()[0].slots)
     windows = len(in_windows(past, 5, 1))
     for policy, columns in found[0].items():
@@ -187,7 +186,7 @@ def test_changes_that_would_not_repay_their_placement_are_not_made(monkeypatch, 
 
     careful = placed()
     assert careful <= 1.05 * sum(service.catalog().values())
-    monkeypatch.setattr(DesignedInWindows, "_repays", lambda *_: True)
+    monkeypatch.setattr(codec.Learner, "_repays", lambda *_: True)
     assert placed() > 1.05 * careful
 
 
@@ -206,6 +205,19 @@ def test_a_change_that_repays_its_placement_is_made():
     options = {"users": 8, "memory": "25%", "windows": 1, "design": "grid:4,1"}
     (row,) = sim.replay(log_of(events, sizes), catalog=sizes, **options).windows
     assert row["coded_bytes"] < 0.2 * row["requested_bytes"]
+
+
+@pytest.mark.parametrize("pause", [0, 1000])
+def test_a_half_life_is_in_time_and_counts_the_windows_with_no_request(pause):
+    """One file is asked for 100 times, and then another one is. The caches have room for one."""
+    events = [(t, 0, "old") for t in range(100)] + [(100 + pause + t, 0, "new") for t in range(100)]
+    log = log_of(events, {"old": 10_000, "new": 10_000})
+    options = {"users": 1, "memory": 1, "windows": 1}
+    (remembering,) = sim.replay(log, **options).windows
+    (forgetting,) = sim.replay(log, half_life="20s", **options).windows
+    for key in "lfu_bytes", "coded_bytes":
+        assert remembering[key] == 101 * 10_000
+        assert forgetting[key] / 10_000 in (range(2, 4) if pause else range(20, 27))
 
 
 def test_requests_with_no_client_go_to_users_at_random_by_the_seed():
@@ -235,6 +247,7 @@ def test_requests_with_no_client_go_to_users_at_random_by_the_seed():
         ({"popularity": {"a": -1}}, "must map names to counts, and has 'a': -1"),
         ({"popularity": {"a": 0}}, "no count above 0"),
         ({"popularity": 5}, "a mapping or a path, not int"),
+        ({"half_life": "long"}, "not a time"),
         ({"seed": -1}, "seed must be"),
     ],
 )
