@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._system.threads import threads_for
 from .._types import Bytes, Flags, Ints, Keys, bounds_of
 from .._units import whole_number
-from .._wire.frame import Reader, encode_name, pack_names
+from .._wire.frame import Reader, encode_name, pack_encoded_names
 from ..limits import MAX_FILE_BYTES, MAX_FILES, MAX_LIBRARY_BYTES, require_at_most
 from .parts import find_parts
 
@@ -76,7 +76,46 @@ class Catalog:
 
     @cached_property
     def packed(self) -> bytes:
-        return self.sizes.astype("<u8").tobytes() + self._digests() + pack_names(self.names, "file")
+        names = pack_encoded_names([name.encode() for name in self.names])
+        return self.sizes.astype("<u8").tobytes() + self._digests() + names
+
+    @property
+    def digest_rows(self) -> Bytes:
+        return np.frombuffer(self._digests(), np.uint8).reshape(-1, DIGEST_BYTES)
+
+    def taking(self, files: Ints) -> "Catalog":
+        """The catalog of some of these files, which go by their positions. It may be empty."""
+        names = tuple(map(self.names.__getitem__, files.tolist()))
+        return Catalog(names, self.sizes[files], self.digest_rows[files].tobytes())
+
+    def joined(self, other: "Catalog") -> "Catalog":
+        """The files of both catalogs, which must have no name in common."""
+        places = [bisect_left(self.names, name) for name in other.names]
+        names: list[str] = []
+        copied = 0
+        for name, place in zip(other.names, places, strict=True):
+            if self.names[place : place + 1] == (name,):
+                raise InputError(f"the file {name!r} is named twice")
+            names += self.names[copied:place]
+            names.append(name)
+            copied = place
+        names += self.names[copied:]
+        require_at_most(len(names), MAX_FILES, "files and parts", "use larger parts")
+        sizes = np.insert(self.sizes, places, other.sizes)
+        require_at_most(int(sizes.sum(dtype=np.float64)), MAX_LIBRARY_BYTES, "bytes in the library")
+        digests = np.insert(self.digest_rows, places, other.digest_rows, axis=0)
+        return Catalog(tuple(names), sizes, digests.tobytes())
+
+    def positions_in(self, other: "Catalog") -> Ints:
+        """For each file, the position in `other` of that with its name and bytes, or else -1."""
+        if other is self:
+            return np.arange(len(self.names))
+        find = other.positions.get
+        places = np.array([find(name, -1) for name in self.names], np.int64)
+        found = np.flatnonzero(places >= 0)
+        differs = (self.digest_rows[found] != other.digest_rows[places[found]]).any(axis=1)
+        places[found[differs]] = -1
+        return places
 
     @cached_property
     def total_bytes(self) -> int:

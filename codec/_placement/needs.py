@@ -10,6 +10,7 @@ from .._errors import FormatError
 from .._shelf.shelf import Shelf
 from .._types import Ints, Keys
 from .._wire.frame import pack_names
+from .designed.placement import DesignedPlacement
 from .manifest import Manifest, placement_of
 
 # The key of the *basis*: the value that has the user's name and the manifest.
@@ -17,6 +18,8 @@ MANIFEST_KEY = 1
 # During a change of manifest, this key has the basis to come.
 NEXT_MANIFEST_KEY = 4
 BASIS_KEYS = (MANIFEST_KEY, NEXT_MANIFEST_KEY)
+# This is set in a section's key, and in neither of those.
+_SECTION_BIT = 2
 
 
 class Needs:
@@ -26,19 +29,33 @@ class Needs:
     manifest. So it stays where it is for as long as it is of use.
     """
 
-    def __init__(self, manifest: Manifest, user: str) -> None:
+    def __init__(self, manifest: Manifest, user: str, earlier: "Needs | None" = None) -> None:
+        """With `earlier`, the keys that stay the same are copied and not worked out again."""
         self.manifest = manifest
         self.user = user
         self.placement = placement_of(manifest)
         self.catalog = self.placement.catalog
         self.lengths = manifest.cached_bytes(user)
         self.bits = self.placement.cached_bits(user)
+        # A file with no section has the key 0, which no value has.
+        self.keys: Keys = np.zeros(len(self.lengths), np.uint64)
+        if earlier is not None and earlier.user == user:
+            self._copy_keys(earlier)
+        files = np.flatnonzero((self.lengths > 0) & (self.keys == 0))
+        forms = self.placement.section_forms(user, files)
         keys = [
             xxh3_64_intdigest(self.catalog.digest(file) + form + self.catalog.names[file].encode())
-            for file, form in enumerate(self.placement.section_forms(user))
+            for file, form in zip(files.tolist(), forms, strict=True)
         ]
-        # The lowest keys have meanings of their own.
-        self.keys: Keys = np.array(keys, np.uint64) | np.uint64(2)
+        self.keys[files] = np.array(keys, np.uint64) | np.uint64(_SECTION_BIT)
+
+    def _copy_keys(self, earlier: "Needs") -> None:
+        if isinstance(self.placement, DesignedPlacement):
+            numbers = earlier.catalog.positions_in(self.catalog)
+            old_files = np.flatnonzero(numbers >= 0)
+            files = numbers[old_files]
+            kept = self.placement.reusable_bytes(self.user, files, earlier.placement, old_files)
+            self.keys[files[kept > 0]] = earlier.keys[old_files[kept > 0]]
 
     @cached_property
     def basis(self) -> bytes:
@@ -55,10 +72,11 @@ class Needs:
 
     def to_recut(self, old: "Needs") -> list[tuple[int, int]]:
         """The files that `old` held whole and that now take another form, by both their numbers."""
+        is_lost = old.placement.whole & (old.lengths > 0) & ~np.isin(old.keys, self.keys)
         pairs = []
-        for old_file in np.flatnonzero(old.placement.whole & (old.lengths > 0)).tolist():
+        for old_file in np.flatnonzero(is_lost).tolist():
             file = self.catalog.positions.get(old.catalog.names[old_file])
-            if file is None or not self.lengths[file] or self.key(file) == old.key(old_file):
+            if file is None or not self.lengths[file]:
                 continue
             if self.catalog.digest(file) == old.catalog.digest(old_file):
                 pairs.append((old_file, file))

@@ -74,8 +74,8 @@ class Placement(ABC):
         return 8 * self.cached_bytes(user)
 
     @abstractmethod
-    def section_forms(self, user: str) -> list[bytes]:
-        """For each file, bytes that stand for the order of what is in its section.
+    def section_forms(self, user: str, files: Ints) -> list[bytes]:
+        """For some files, bytes that stand for the order of what is in each one's section.
 
         If one user's sections of the same file have the same form under two placements, the shorter
         is the start of the longer. A store's keys depend on the forms, so they must never change.
@@ -116,12 +116,15 @@ class Placement(ABC):
         """What `inspect` shows of this kind."""
         return {"placement": self.NAME, "seed": self.seed}
 
+    @property
+    def head(self) -> bytes:
+        files = len(self.catalog.names)
+        return HEAD.pack(self.symbol_bits, self.budget_bits, self.seed, files, self.CODE)
+
     @cached_property
     def body(self) -> bytes:
         """The manifest's bytes without their frame."""
-        files = len(self.catalog.names)
-        head = HEAD.pack(self.symbol_bits, self.budget_bits, self.seed, files, self.CODE)
-        return head + self.catalog.packed + self.pack()
+        return self.head + self.catalog.packed + self.pack()
 
     @cached_property
     def id(self) -> bytes:

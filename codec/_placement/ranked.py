@@ -82,8 +82,8 @@ class RankedPlacement(Placement):
     def cached_bits(self, user: str) -> Ints:
         return np.where(self.whole, 8 * self.catalog.sizes, self.counts(user) * self.symbol_bits)
 
-    def section_forms(self, user: str) -> list[bytes]:
-        return [bytes([self.CODE]) + self.order] * len(self.symbols)
+    def section_forms(self, user: str, files: Ints) -> list[bytes]:
+        return [bytes([self.CODE]) + self.order] * len(files)
 
     def mask(self, user: str, file: int) -> Flags:
         flags = np.zeros(self.symbols[file], np.bool_)

@@ -20,7 +20,7 @@ from .._wire.frame import FRAME_BYTES, Reader, data_offset, without_appendix
 from .._wire.stored import parse_as
 
 
-def index_of_cache(file: BinaryIO, user: str) -> tuple[Index, bytes]:
+def index_of_cache(file: BinaryIO, user: str | None) -> tuple[Index, bytes]:
     """Check a cache's file, and return an index of its sections and its basis.
 
     It raises `FormatError` if the file is damaged, and `MismatchError` if it is another user's.
@@ -28,9 +28,9 @@ def index_of_cache(file: BinaryIO, user: str) -> tuple[Index, bytes]:
     # A kill may have left a basis after the cache, while that was becoming a store.
     frame = without_appendix(map_file(file, os.fstat(file.fileno()).st_size))
     cache = parse_as(Cache, frame)
-    if cache.user != user:
+    if user not in (None, cache.user):
         raise MismatchError(f"the cache of user {cache.user!r}")
-    needs = Needs(cache.manifest, user)
+    needs = Needs(cache.manifest, cache.user)
     data = holding_of(cache).data
     start = data_offset(len(frame), len(data))
     bounds = bounds_of(needs.lengths).tolist()

@@ -59,15 +59,16 @@ class StoreFiles:
     Call `begin_change` before any write. From then on, the index's file is kept up to date.
 
     Attributes:
+        user: whose file it is to be. With None it may be anyone's, and cannot be written yet.
         cache_basis: for a cache that `place` wrote, the value that it still lacks to be a store.
         damage: what opening found to be damaged, or None.
         is_damaged_cache: whether it is a cache that `place` wrote, and fails its checksum. Nothing
             in it says where the damage is, so the index is empty.
     """
 
-    def __init__(self, path: Path, user: str) -> None:
+    def __init__(self, path: Path, user: str | None) -> None:
         self._path = path
-        self._user = user
+        self.user = user
         self._where = repr(str(path))
         self.is_at_rest = True
         self.cache_basis: bytes | None = None
@@ -107,14 +108,14 @@ class StoreFiles:
         start = read_at(self.file, 0, HEADER_BYTES)
         size = size_of(self.file)
         if is_header(start) and is_sealed(start):
-            check_header(start, self._user, self._where)
+            check_header(start, self.user, self._where)
             return self._index_of_store(size)
         self._require_own_index()
         if not size:
             return Index(b"", 0)
         if start.startswith(MAGIC + TAGS["cache"]):
             return self._index_of_cache()
-        if not (is_header(start, self._user) or self._has_a_sound_extent(size)):
+        if not (is_header(start, self.user) or self._has_a_sound_extent(size)):
             raise OutputError(f"{self._where} is neither a cache nor a store; {_REMEDY}")
         self.damage = f"{self._where} is damaged in its first bytes"
         return self._index_of_store(size)
@@ -141,7 +142,7 @@ class StoreFiles:
 
     def _index_of_cache(self) -> Index:
         try:
-            index, self.cache_basis = index_of_cache(self.file, self._user)
+            index, self.cache_basis = index_of_cache(self.file, self.user)
         except VersionError as error:
             raise OutputError(f"{self._where}: {error}; or {_REMEDY}") from None
         except MismatchError as error:
@@ -170,9 +171,14 @@ class StoreFiles:
         return open(index_path(self._path), "r+b", buffering=0)
 
     def _mend_header(self) -> None:
-        if read_at(self.file, 0, HEADER_BYTES) != header_for(self._user):
-            write_at(self.file, 0, memoryview(header_for(self._user)))
+        assert self.user is not None
+        if not self.is_for(self.user):
+            write_at(self.file, 0, memoryview(header_for(self.user)))
             os.fsync(self.file.fileno())
+
+    def is_for(self, user: str) -> bool:
+        """Whether the file's header is that of a store of `user`."""
+        return read_at(self.file, 0, HEADER_BYTES) == header_for(user)
 
     def begin_change(self) -> None:
         """Make the file a store whose index lies beside it. No section moves.

@@ -11,6 +11,7 @@ from .._errors import DigestError, MismatchError, OutputError
 from .._library.library import Library
 from .._place import place
 from .._placement.cache import Cache
+from .._placement.designed.placement import DesignedPlacement
 from .._placement.manifest import Manifest, placement_of
 from .._placement.needs import (
     BASIS_KEYS,
@@ -40,14 +41,16 @@ class Store:
     raises `OutputError`. All methods but `follow` need a manifest to be in force.
 
     `path` may be a store, a cache that `place` wrote, or nothing yet. Any other file is refused.
+    So is another user's, unless `user` is None.
 
     Attributes:
+        user: whose sections it holds, or None while that is not known.
         lacking: for each file of the manifest, the bytes of its section that are not held.
     """
 
-    def __init__(self, path: Path, user: str) -> None:
+    def __init__(self, path: Path, user: str | None) -> None:
         self._path = path
-        self._user = user
+        self.user = user
         self._needs: Needs | None = None
         self._settled_id: bytes | None = None  # The manifest's, once `follow` has finished.
         self.lacking: Ints = np.zeros(0, np.int64)
@@ -68,14 +71,16 @@ class Store:
         if not bases:
             return
         user, earliest = bases[0]
-        if user != self._user:  # A damaged header no longer says whose it is.
+        if self.user not in (None, user):  # A damaged header no longer says whose it is.
             raise MismatchError(f"{str(self._path)!r} is the cache of user {user!r}")
+        self.user = self._files.user = user
         self._use(Needs(earliest, user))
         if self._files.is_at_rest and self.damage is None:
             self._settled_id = self._current.placement.id
         else:
             with suppress(OutputError):  # What it holds can serve until the disk has room.
-                self.follow(bases[-1][1])
+                latest_user, latest = bases[-1]
+                self.follow(latest, latest_user)
 
     def _use(self, needs: Needs) -> None:
         self._needs = needs
@@ -105,10 +110,11 @@ class Store:
         """Whether the file is a damaged cache. `follow` keeps only what `salvage` has found."""
         return self._files.is_damaged_cache
 
-    def salvage(self, manifest: Manifest, checksums: Mapping[str, int]) -> None:
+    def salvage(self, manifest: Manifest, user: str, checksums: Mapping[str, int]) -> None:
         """Keep those sections of a damaged cache that have the right checksums under `manifest`."""
+        self.user = user
         self._shelf.keep_only(np.zeros(0, np.uint64))
-        for extent in sound_extents(self._files.file, Needs(manifest, self._user), checksums):
+        for extent in sound_extents(self._files.file, Needs(manifest, user), checksums):
             self._files.index.add(extent)
 
     @property
@@ -121,19 +127,29 @@ class Store:
         assert self._needs is not None
         return self._needs
 
-    def follow(self, manifest: Manifest) -> None:
+    def follow(self, manifest: Manifest, user: str | None = None) -> None:
         """Put another manifest in force, keep all that still fits it, and drop the rest.
 
+        With `user`, the store becomes that user's. Under a design, it keeps its whole files.
         If a write fails, the earlier manifest stays in force. Call this again to finish.
         """
-        if placement_of(manifest).id == self._settled_id:
+        user = user or self.user
+        assert user is not None
+        if placement_of(manifest).id == self._settled_id and user == self.user:
             return
-        needs = Needs(manifest, self._user)
+        needs = Needs(manifest, user, self._needs)
+        is_own = user == self.user or (self.user is None and self._files.is_for(user))
+        self._files.user = self.user or user
         with self._changing():
             self._settled_id = None
             try:
+                # Only under a design does a section's key depend on whose it is.
+                if not (is_own or isinstance(needs.placement, DesignedPlacement)):
+                    self._shelf.keep_only(np.array(BASIS_KEYS, np.uint64))
                 self._change_to(needs)
                 self._needs = needs
+                self.user = self._files.user = user
+                self._files.begin_change()  # This writes the header anew if the user has changed.
             finally:
                 if self._needs is not None:
                     self._use(self._needs)
@@ -149,7 +165,7 @@ class Store:
         recut = [] if old is None else needs.to_recut(old)
         self._fit_to(needs, [*BASIS_KEYS, *(self._current.key(file) for file, _ in recut)])
         self._shelf.allow(_limit(needs) + (0 if old is None else len(old.basis)))
-        if old is not None and old.placement.id != needs.placement.id:
+        if old is not None and old.basis != needs.basis:
             self._put_basis(NEXT_MANIFEST_KEY, needs)
         for old_file, file in recut:
             self._recut(old_file, needs, file)
@@ -180,11 +196,11 @@ class Store:
         if section is None or len(section) != old.lengths[old_file]:
             return
         data = np.empty(len(section), np.uint8)
-        old.placement.read_whole(self._user, old_file, np.frombuffer(section, np.uint8), data)
+        old.placement.read_whole(old.user, old_file, np.frombuffer(section, np.uint8), data)
         name = needs.catalog.names[file]
         with suppress(MismatchError):  # The old section was not what it claimed to be.
             library = Library.from_bytes({name: data.data})
-            section = place(needs.manifest, library, self._user, only=[name]).section(name)
+            section = place(needs.manifest, library, needs.user, only=[name]).section(name)
             self._shelf.drop(needs.key(file))
             self._shelf.append(needs.key(file), memoryview(section), int(needs.bits[file]))
 
@@ -204,7 +220,7 @@ class Store:
             return
         library = Library.from_bytes({name: files[name] for name, _ in gaps})
         try:
-            cache = place(self._current.manifest, library, self._user, only=library.names)
+            cache = place(self._current.manifest, library, self._current.user, only=library.names)
         except MismatchError:
             raise DigestError("a file that came whole is not the manifest's") from None
         with self._changing():
@@ -252,7 +268,7 @@ class Store:
         needs = self._current
         demand, _ = transmission_of(broadcast).under(needs.placement)
         others = demand.files[~needs.placement.whole[demand.files]].tolist()
-        files = dict.fromkeys([*demand.requests_by_user.get(self._user, ()), *others])
+        files = dict.fromkeys([*demand.requests_by_user.get(needs.user, ()), *others])
         return [needs.catalog.names[file] for file in files]
 
     def cache_of(self, names: Iterable[str]) -> Cache:
@@ -267,7 +283,7 @@ class Store:
                 sections.append(section)
                 present[file] = True
         data = np.frombuffer(b"".join(sections), np.uint8)
-        return Cache(needs.manifest, self._user, data, present)
+        return Cache(needs.manifest, needs.user, data, present)
 
     def _read(self, file: int) -> bytes | None:
         """What is held of a file's section. If that is damaged, all of it is lacking."""

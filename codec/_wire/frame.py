@@ -128,6 +128,18 @@ class Reader:
             raise FormatError(f"the {kind} is damaged: its checksum does not match")
         self._rest = covered[_HEADER.size :]
 
+    @classmethod
+    def of_fields(cls, fields: bytes, kind: str, version: int) -> "Reader":
+        """A reader of bytes that have no envelope. `kind` names them in errors."""
+        reader = cls.__new__(cls)
+        reader._kind = kind  # noqa: SLF001
+        reader.version = version
+        reader._rest = np.frombuffer(fields, np.uint8)  # noqa: SLF001
+        return reader
+
+    def take_rest(self) -> Bytes:
+        return self.take(len(self._rest), "itself")
+
     def require(self, condition: object, problem: str) -> None:
         if not condition:
             raise FormatError(f"the {self._kind} is inconsistent: {problem}")
@@ -173,5 +185,8 @@ def encode_name(name: object, what: str) -> bytes:
 
 
 def pack_names(names: Sequence[str], what: str) -> bytes:
-    encoded = [encode_name(name, what) for name in names]
-    return np.array([len(name) for name in encoded], "<u2").tobytes() + b"".join(encoded)
+    return pack_encoded_names([encode_name(name, what) for name in names])
+
+
+def pack_encoded_names(encoded: Sequence[bytes]) -> bytes:
+    return np.array(list(map(len, encoded)), "<u2").tobytes() + b"".join(encoded)

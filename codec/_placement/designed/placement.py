@@ -22,6 +22,12 @@ _NUMBER = re.compile(r"(?<![0-9])[0-9]+\Z")
 _PIECES_AT_A_TIME = 1 << 18
 
 
+def number_in(user: str) -> int | None:
+    """One less than the number that ends a user's name, or None if it ends in none."""
+    digits = _NUMBER.search(user)
+    return int(digits[0]) - 1 if digits else None
+
+
 class DesignedPlacement(Placement):
     """A placement that follows a design.
 
@@ -57,8 +63,12 @@ class DesignedPlacement(Placement):
         return placement
 
     def pack(self) -> bytes:
-        tiers = WHOLE * self.whole + CODED * self.coded
-        return bytes(tiers.astype(np.uint8)) + self.layout.pack()
+        return self.tiers.tobytes() + self.layout.pack()
+
+    @property
+    def tiers(self) -> Bytes:
+        """Each file's tier, as a manifest stores it."""
+        return (WHOLE * self.whole + CODED * self.coded).astype(np.uint8)
 
     @property
     def stored_bytes(self) -> int:
@@ -78,8 +88,8 @@ class DesignedPlacement(Placement):
 
     def number_of(self, user: str) -> int:
         """The user's number, which modulo a layer's seats is its first seat."""
-        digits = _NUMBER.search(user)
-        return int(digits[0]) - 1 if digits else name_key(user, self.seed)
+        number = number_in(user)
+        return name_key(user, self.seed) if number is None else number
 
     def seats_of(self, user: str, layer: Layer) -> tuple[int, ...]:
         return seats_of(self.number_of(user), layer.array)
@@ -127,13 +137,13 @@ class DesignedPlacement(Placement):
             same |= alike
         return self._cached_bytes[files] * same
 
-    def section_forms(self, user: str) -> list[bytes]:
+    def section_forms(self, user: str, files: Ints) -> list[bytes]:
         layer_ids = []
         for layer in self.layout.layers:
             seats = self.seats_of(user, layer)
             described = bytes([self.symbol_bits, layer.array.CODE]) + layer.array.pack()
             layer_ids.append(xxh3_64_intdigest(described + struct.pack(f"<{len(seats)}Q", *seats)))
-        widths = np.stack([cut.width for cut in self.cuts], axis=1)
+        widths = np.stack([cut.width[files] for cut in self.cuts], axis=1)
         distinct, which = np.unique(widths, axis=0, return_inverse=True)
         forms = []
         for row in distinct.tolist():  # A whole file has no width in any layer.

@@ -139,7 +139,9 @@ class Keeper:
         with suppress(Refused):  # An older server cannot, so all is fetched again.
             for names in _in_steps(listing, lengths, _FIRST_FILL_STEP_BYTES):
                 checksums |= await self._upstream.checksums(listing.id, names)
-        salvaging = self._thread.submit(self._store.salvage, listing.manifest, checksums)
+        salvaging = self._thread.submit(
+            self._store.salvage, listing.manifest, self._user, checksums
+        )
         await asyncio.wrap_future(salvaging)
 
     async def fill(self, listing: Listing, tuner: Tuner | None) -> None:

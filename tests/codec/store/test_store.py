@@ -450,3 +450,23 @@ def test_a_later_version_is_refused(path, monkeypatch):
     monkeypatch.setattr("codec._shelf.header.VERSION", 0)
     with pytest.raises(codec.VersionError, match="upgrade"):
         Store(path, USER)
+
+
+@pytest.mark.parametrize("is_designed", [True, False])
+@pytest.mark.parametrize("from_cache", [False, True])
+def test_it_knows_its_user_and_can_become_another_users(tmp_path, is_designed, from_cache):
+    path = tmp_path / "store"
+    manifest = designed(whole=[0, 1]) if is_designed else codec.Manifest.create(LIBRARY, "50%", 16)
+    if from_cache:
+        codec.place(manifest, LIBRARY, "u1", out=path)
+    with closing(Store(path, None)) as store:
+        assert store.user == ("u1" if from_cache else None)
+        store.follow(manifest, "u1")
+        fill(store)
+    with closing(Store(path, None)) as store:
+        assert store.user == "u1" and not store.lacking.any()
+        store.follow(manifest, USER)
+        assert sound_sections(store) == (NAMES[:2] if is_designed else [])
+    with closing(Store(path, USER)) as store:
+        fill(store)
+    assert bytes(codec.load(path)) == bytes(codec.place(manifest, LIBRARY, USER))
