@@ -5,10 +5,10 @@ import os
 import re
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,33 @@ from .contents import Contents
 _TIMESTAMP_GRAIN_NS = 2 * 10**9
 # A path has lost the second slash.
 _URL = re.compile(r"[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
+
+
+class Signature(NamedTuple):
+    """What changes when a file is written or replaced."""
+
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+    @classmethod
+    def of(cls, status: os.stat_result) -> Self:
+        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the file could change again, and keep this signature."""
+        return abs(time.time_ns() - self.changed_ns) < _TIMESTAMP_GRAIN_NS
+
+
+def signature_of(path: Path | str) -> Signature | None:
+    """That of a regular file, or None if there is none."""
+    try:
+        status = os.stat(path)
+    except (OSError, ValueError):
+        return None
+    return Signature.of(status) if stat.S_ISREG(status.st_mode) else None
 
 
 def require_folder(folder: Path) -> None:
@@ -60,7 +87,7 @@ class FolderContents(Contents):
         require_folder(folder)
         self._folder = folder.absolute()  # Another process may work in another folder.
         try:
-            sizes = dict(_scan(folder, exclude))
+            sizes = {name: signature.size for name, signature in scan(folder, exclude)}
         except OSError as error:
             raise InputError(f"cannot read library {error.filename!r}: {error.strerror}") from error
         if not sizes:
@@ -79,9 +106,8 @@ class FolderContents(Contents):
             status = (self._folder / name).stat()
         except OSError as error:
             raise InputError(f"cannot read library file {name!r}: {error.strerror}") from error
-        if time.time_ns() - status.st_ctime_ns < _TIMESTAMP_GRAIN_NS:
-            return object()
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        signature = Signature.of(status)
+        return object() if signature.is_fresh else signature
 
     def check_output(self, out: Location | None) -> None:
         if isinstance(out, str | os.PathLike) and os.path.isfile(out):
@@ -92,24 +118,51 @@ class FolderContents(Contents):
                     raise OutputError(f"the output {os.fspath(out)!r} is a file of the library")
 
 
-def _is_excluded(entry: os.DirEntry[str], prefix: str, patterns: Sequence[str]) -> bool:
-    spellings = [entry.name, prefix + entry.name]
-    if patterns and entry.is_dir():
+def is_excluded(name: str, is_folder: bool, patterns: Sequence[str]) -> bool:
+    """Whether a pattern matches a file or folder, by its name in the library or its own alone."""
+    spellings = [name.rpartition("/")[2], name]
+    if is_folder:
         spellings += [f"{spelling}/" for spelling in spellings]
     return any(
         fnmatchcase(s, pattern.removeprefix("./")) for s in spellings for pattern in patterns
     )
 
 
-def _scan(folder: Path, exclude: Sequence[str]) -> Iterator[tuple[str, int]]:
-    waiting = [(os.fspath(folder), "", frozenset([os.path.realpath(folder)]))]
+def _raise(name: str, error: OSError) -> None:
+    raise error
+
+
+def scan(
+    folder: Path,
+    exclude: Sequence[str],
+    under: str = "",
+    on_error: Callable[[str, OSError], None] = _raise,
+) -> Iterator[tuple[str, Signature]]:
+    """The regular files of a library, by name. Symbolic links are followed, but not in a circle.
+
+    Args:
+        under: the subfolder to keep to, with its final slash.
+        on_error: called with the name of each file or folder that cannot be looked at.
+    """
+    start = folder / under
+    above = [start, *list(start.parents)[: under.count("/")]]
+    waiting = [(os.fspath(start), under, frozenset(map(os.path.realpath, above)))]
     while waiting:
         path, prefix, ancestors = waiting.pop()
-        with os.scandir(path) as entries:
-            for entry in entries:
-                if _is_excluded(entry, prefix, exclude):
+        try:
+            with os.scandir(path) as listing:
+                entries = list(listing)
+        except OSError as error:
+            on_error(prefix, error)
+            continue
+        for entry in entries:
+            name = prefix + entry.name
+            try:
+                if exclude and is_excluded(name, entry.is_dir(), exclude):
                     continue
                 if entry.is_file():
-                    yield prefix + entry.name, entry.stat().st_size
+                    yield name, Signature.of(entry.stat())
                 elif entry.is_dir() and (real := os.path.realpath(entry)) not in ancestors:
-                    waiting.append((entry.path, f"{prefix}{entry.name}/", ancestors | {real}))
+                    waiting.append((entry.path, f"{name}/", ancestors | {real}))
+            except OSError as error:
+                on_error(name, error)

@@ -15,6 +15,10 @@ _MARK = "//"
 _PART = re.compile(rf"(.+){_MARK}(0|[1-9][0-9]{{0,7}})", re.DOTALL)
 
 
+def part_name(file: str, number: int) -> str:
+    return f"{file}{_MARK}{number}"
+
+
 def cut_into_parts(sizes: Mapping[str, int], part_size: int | str) -> dict[str, int]:
     """The sizes by name, with each file that is larger than `part_size` replaced by its parts."""
     if not (part_bytes := parse_size(part_size)):
@@ -29,7 +33,7 @@ def cut_into_parts(sizes: Mapping[str, int], part_size: int | str) -> dict[str, 
             cut[name] = size
             continue
         for number, start in enumerate(range(0, size, part_bytes)):
-            cut[f"{name}{_MARK}{number}"] = min(part_bytes, size - start)
+            cut[part_name(name, number)] = min(part_bytes, size - start)
     return cut
 
 
