@@ -1,0 +1,248 @@
+"""What a learning server remembers across restarts. docs/formats.md specifies it."""
+
+import json
+import os
+import sqlite3
+import struct
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+import codec
+from codec._library.folder import Signature
+from codec._system.locks import try_lock
+
+from ..._service import log
+
+VERSION = 1
+_APPLICATION_ID = 0x43444353
+# These failures say nothing of the contents.
+_NOT_DAMAGE = (
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_CANTOPEN,
+)
+_SIGNATURE = struct.Struct("<QQqq")
+_TABLES = """
+CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE files (
+    name TEXT PRIMARY KEY, signature BLOB NOT NULL, part_bytes INTEGER NOT NULL,
+    digests BLOB NOT NULL, checksum INTEGER NOT NULL
+);
+CREATE TABLE lessons (
+    name TEXT PRIMARY KEY, size INTEGER NOT NULL, tier INTEGER NOT NULL,
+    count REAL NOT NULL, counted_at REAL NOT NULL
+);
+"""
+
+
+class Record(NamedTuple):
+    """A file as it was hashed.
+
+    Attributes:
+        part_bytes: the size of its parts, or 0 if it is not cut.
+        digests: that of the file, or those of its parts end to end.
+    """
+
+    signature: Signature
+    part_bytes: int
+    digests: bytes
+
+
+class Lesson(NamedTuple):
+    """What has been learned of a file or part, when it had `size` bytes.
+
+    Attributes:
+        counted_at: when it had that count, by `Settings.clock`.
+    """
+
+    size: int
+    tier: int
+    requests: float
+    counted_at: float
+
+
+class Settings(NamedTuple):
+    """What holds for all files.
+
+    Attributes:
+        memory: what `--memory` said when `memory_bytes` was worked out.
+        popularity: a digest of the counts that `--popularity` has given, or "".
+        clock: the seconds for which the learner has run.
+        seats: by user, when it was last connected, in seconds since 1970.
+    """
+
+    memory: str = ""
+    memory_bytes: int = 0
+    popularity: str = ""
+    design: str = ""
+    users: int = 1
+    slots: float = 0.0
+    clock: float = 0.0
+    seats: dict[str, float] = {}  # noqa: RUF012
+
+
+class Memories(NamedTuple):
+    settings: Settings
+    records: dict[str, Record]
+    lessons: dict[str, Lesson]
+
+
+class State:
+    """A folder with a database, which is locked for as long as this is open.
+
+    Only one thread may use it at a time. What `save` is given survives a kill as a whole or not at
+    all. If it cannot be written, it is kept for the next call.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "state.sqlite"
+        self._database: sqlite3.Connection | None = None
+        self._settings: Settings | None = None
+        self._records: dict[str, Record | None] = {}
+        self._lessons: dict[str, Lesson | None] = {}
+        self._is_failing = False
+        self._files = ExitStack()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = self._files.enter_context(open(folder / "lock", "ab"))  # noqa: SIM115
+        except OSError as error:
+            raise codec.OutputError(
+                f"cannot keep a state in {str(folder)!r}: {error.strerror}"
+            ) from None
+        if not try_lock(lock):
+            self.close()
+            raise codec.OutputError(f"the state {str(folder)!r} is in use by another server")
+
+    def close(self) -> None:
+        if self._database is not None:
+            self._database.close()
+        self._files.close()
+
+    def load(self) -> Memories:
+        """Read all of it. One that is lost or damaged is started afresh, with a message."""
+        where = repr(str(self._path.parent))
+        try:
+            if not self._path.exists() or not self._path.stat().st_size:
+                log.info("there is no state in %s, so one is built", where)
+                return self._create()
+            try:
+                return self._read()
+            except codec.VersionError:
+                raise
+            except (sqlite3.DatabaseError, ValueError, TypeError, struct.error) as error:
+                if getattr(error, "sqlite_errorcode", 0) & 0xFF in _NOT_DAMAGE:
+                    raise
+                log.warning("the state in %s is damaged, so it is rebuilt: %s", where, error)
+                return self._create()
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", error)
+            raise codec.OutputError(f"cannot keep a state in {where}: {cause}") from None
+
+    def _connect(self) -> sqlite3.Connection:
+        self._database = sqlite3.connect(self._path, check_same_thread=False)
+        self._database.execute("PRAGMA synchronous = NORMAL")
+        return self._database
+
+    def _create(self) -> Memories:
+        if self._database is not None:
+            self._database.close()
+        with suppress(FileNotFoundError):
+            os.replace(self._path, f"{self._path}.damaged")
+        for suffix in "-wal", "-shm":
+            Path(f"{self._path}{suffix}").unlink(missing_ok=True)
+        self._connect().executescript(
+            f"PRAGMA journal_mode = WAL; BEGIN; {_TABLES}"
+            f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
+        )
+        return Memories(Settings(), {}, {})
+
+    def _read(self) -> Memories:
+        database = self._connect()
+        if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+            raise ValueError("it is no state of codedcache")
+        (version,) = database.execute("PRAGMA user_version").fetchone()
+        if version > VERSION:
+            raise codec.VersionError(
+                f"{str(self._path)!r} has format version {version} and this release reads up to "
+                f"version {VERSION}; upgrade codedcache"
+            )
+        if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise ValueError(" ".join(verdict.split()))
+        rows = database.execute("SELECT key, value FROM settings")
+        settings = Settings(**{key: json.loads(value) for key, value in rows})
+        _require_types(settings, Settings())
+        _require_types(settings.seats.values(), [0.0] * len(settings.seats))
+        records = {}
+        for name, signature, part_bytes, digests, checksum in database.execute(
+            "SELECT * FROM files"
+        ):
+            if checksum != _checksum(name, signature, part_bytes, digests):
+                raise ValueError(f"the record of {name!r} has the wrong checksum")
+            records[name] = Record(Signature(*_SIGNATURE.unpack(signature)), part_bytes, digests)
+        lessons = {}
+        for name, *fields in database.execute("SELECT * FROM lessons"):
+            _require_types(fields, (0, 0, 0.0, 0.0))
+            lessons[name] = Lesson(*fields)
+        return Memories(settings, records, lessons)
+
+    def save(
+        self,
+        settings: Settings | None,
+        records: Mapping[str, Record | None],
+        lessons: Mapping[str, Lesson | None],
+    ) -> None:
+        """Write what has changed. None removes a record or a lesson, and leaves the settings."""
+        assert self._database is not None
+        self._settings = settings = settings or self._settings
+        self._records |= records
+        self._lessons |= lessons
+        if not (settings or self._records or self._lessons):
+            return
+        try:
+            with self._database as database:
+                if settings is not None:
+                    rows = [(key, json.dumps(value)) for key, value in settings._asdict().items()]
+                    database.executemany("REPLACE INTO settings VALUES (?, ?)", rows)
+                for table, changes in ("files", self._records), ("lessons", self._lessons):
+                    gone = [(name,) for name, value in changes.items() if value is None]
+                    database.executemany(f"DELETE FROM {table} WHERE name = ?", gone)
+                database.executemany(
+                    "REPLACE INTO files VALUES (?, ?, ?, ?, ?)",
+                    (_file_row(name, record) for name, record in self._records.items() if record),
+                )
+                database.executemany(
+                    "REPLACE INTO lessons VALUES (?, ?, ?, ?, ?)",
+                    ((name, *lesson) for name, lesson in self._lessons.items() if lesson),
+                )
+        except sqlite3.Error as error:
+            if not self._is_failing:
+                log.warning("cannot write the state, so a restart would forget: %s", error)
+            self._is_failing = True
+            return
+        self._is_failing = False
+        self._settings = None
+        self._records = {}
+        self._lessons = {}
+
+
+def _file_row(name: str, record: Record) -> tuple[object, ...]:
+    fields = name, _SIGNATURE.pack(*record.signature), record.part_bytes, record.digests
+    return *fields, _checksum(*fields)
+
+
+def _checksum(name: str, signature: bytes, part_bytes: int, digests: bytes) -> int:
+    """SQLite keeps none for a row's values, and a wrong digest would make its file fail."""
+    covered = signature + struct.pack("<Q", part_bytes) + digests + str(name).encode()
+    return xxh3_64_intdigest(covered) >> 1
+
+
+def _require_types(values: Iterable[Any], examples: Iterable[Any]) -> None:
+    for value, example in zip(values, examples, strict=True):
+        is_number = isinstance(value, int | float)
+        if type(value) is not type(example) or (is_number and not 0 <= value < 2**63):
+            raise ValueError(f"it has the value {value!r}")

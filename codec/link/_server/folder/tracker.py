@@ -1,0 +1,282 @@
+"""Telling when a file has settled, and hashing it then.
+
+A file has *settled* once its signature has stayed the same for a while. Only then is it hashed, and
+only if the signature is still the same afterwards does it get a record. A file that keeps changing
+loses its record. One that has settled and soon changed again several times, as a live playlist
+does, is *restless*, and must stay the same for longer.
+"""
+
+import heapq
+import math
+import os
+import queue
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from blake3 import blake3
+
+import codec
+from codec._library.folder import Signature, open_regular
+from codec._wire.frame import encode_name
+
+from ... import _limits as limits
+from ..._service import log
+from .state import Record
+from .tree import Tree
+from .view import View
+
+SETTLING_SECONDS = 2.0
+_RESTLESS_SECONDS = 30
+# A file may settle so often in a row before it is restless, and is forgiven after so long.
+_FREE_VERSIONS = 3
+_FORGIVEN_SECONDS = 60
+# Without a part size, a file larger than the first of these is cut into parts of the second.
+_CUT_FROM = 8 * limits.MIB
+_USUAL_PART_BYTES = limits.MIB
+_READ_BYTES = limits.MIB
+_HASHING_SECONDS = 0.05
+_LONGEST_WAIT_SECONDS = 1
+_RETRY_SECONDS = 60
+# Room for the number of a part.
+_LONGEST_PART_SUFFIX = "//99999999"
+
+
+class News(NamedTuple):
+    """What a tracker has found since it last told.
+
+    Attributes:
+        unsettled: by file that has ceased to match its record, whether `records` has its next.
+        records: the new records by name. None is for a file that has lost its record.
+    """
+
+    unsettled: dict[str, bool]
+    records: dict[str, Record | None]
+
+
+@dataclass(eq=False)
+class _Pending:
+    """A name that is being waited for. `signature` is None while there is no such file."""
+
+    signature: Signature | None
+    since: float
+    due_at: float
+
+
+class Tracker:
+    """Keeps `records` in line with the folder. One thread calls `step`, and any calls `look_at`.
+
+    Attributes:
+        hashed_bytes: how many it has read.
+    """
+
+    def __init__(self, view: View, records: dict[str, Record], part_bytes: int | None) -> None:
+        self._view = view
+        self.records = records
+        self._part_bytes = part_bytes
+        self._reported = queue.SimpleQueue[tuple[list[str], bool]]()
+        self._pending: dict[str, _Pending] = {}
+        self._by_due_time: list[tuple[float, str]] = []
+        self._by_size: list[tuple[int, str]] = []  # The settled files, the smallest first.
+        self._hashing: dict[str, Iterator[None]] = {}
+        self._versions: dict[str, tuple[int, float]] = {}  # How many in a row, and the last's time.
+        self._failures: dict[str, tuple[Signature, float]] = {}  # With the time to try again.
+        self._tree = Tree(records)
+        self._news = News({}, {})
+        self.hashed_bytes = 0
+
+    def look_at(self, names: Iterable[str], distrust: bool = False) -> None:
+        """Have some files or folders looked at. With `distrust`, each is hashed again."""
+        if listed := list(names):
+            self._reported.put((listed, distrust))
+
+    def wake(self) -> None:
+        self._reported.put(([], False))
+
+    def survey(self, on_progress: Callable[[int, int], None]) -> None:
+        """Bring all records up to date. It does not wait for a file that goes on changing.
+
+        `on_progress` is called often, with the bytes hashed so far and those to hash in all.
+        """
+        found = dict(self._view.files())
+        for name in self.records.keys() - found.keys():
+            self._set_record(name, None)
+        for name, signature in found.items():
+            self._compare(name, signature, may_trust_age=True)
+        total = sum(one.signature.size for one in self._pending.values() if one.signature)
+        awaited = list(self._pending.items())
+        while awaited:
+            name, pending = awaited[-1]
+            if self._pending.get(name) is pending:
+                self.step()
+                on_progress(self.hashed_bytes, total)
+                continue
+            awaited.pop()
+            if name in self._pending:
+                self._set_record(name, None)
+
+    def take_news(self) -> News:
+        news = self._news
+        self._news = News({}, {})
+        return news
+
+    def step(self) -> None:
+        """Wait a little for something to do, and do some of it."""
+        due_at = self._by_due_time[0][0] if self._by_due_time else math.inf
+        wait = 0 if self._by_size else min(_LONGEST_WAIT_SECONDS, due_at - time.monotonic())
+        with suppress(queue.Empty):
+            reports = [self._reported.get(timeout=max(0, wait))]
+            reports += [self._reported.get() for _ in range(self._reported.qsize())]
+            for names, distrust in reports:
+                for name in names:
+                    self._look_at(name, distrust)
+        until = time.monotonic() + _HASHING_SECONDS
+        while self._by_due_time and self._by_due_time[0][0] <= time.monotonic() < until:
+            self._settle(*heapq.heappop(self._by_due_time))
+        until = time.monotonic() + _HASHING_SECONDS
+        while self._by_size and time.monotonic() < until:
+            self._hash_some()
+
+    def _look_at(self, name: str, distrust: bool) -> None:
+        signature = self._view.signature_of(name)
+        self._compare(name, signature, distrust=distrust)
+        if signature is not None and not self._tree.has_folder(name):
+            return
+        # A folder that is moved in or out has one event for all that is in it.
+        found = {}
+        with suppress(OSError):
+            if self._view.path_of(name).is_dir():
+                found = dict(self._view.files(f"{name}/"))
+        for file, its_signature in found.items():
+            self._compare(file, its_signature)
+        for file in self._tree.files_under(name):
+            self._compare(file, found.get(file))
+
+    def _compare(
+        self,
+        name: str,
+        signature: Signature | None,
+        may_trust_age: bool = False,
+        distrust: bool = False,
+    ) -> None:
+        """Start to wait for a name afresh, unless all is as it was."""
+        now = time.monotonic()
+        record = self.records.get(name)
+        pending = self._pending.get(name)
+        if pending is not None:
+            if pending.signature == signature:
+                return
+        elif signature is None:
+            self._failures.pop(name, None)
+            if record is None or not self._view.is_there:
+                return
+        elif record is not None:
+            is_cut_alike = record.part_bytes == self._part_bytes_for(signature.size)
+            if record.signature == signature and is_cut_alike and not distrust:
+                return
+        elif name in self._failures:
+            failed, retry_at = self._failures[name]
+            if failed == signature and now < retry_at:
+                return
+
+        since = now if pending is None else pending.since
+        seconds = self._settling_seconds(name, now)
+        if may_trust_age and signature is not None and not signature.is_fresh:
+            seconds = 0
+        self._hashing.pop(name, None)
+        self._pending[name] = _Pending(signature, since, now + seconds)
+        heapq.heappush(self._by_due_time, (now + seconds, name))
+        if record is not None and pending is None:
+            self._news.unsettled[name] = False
+        if record is not None and now + seconds > since + 3 * SETTLING_SECONDS:
+            self._set_record(name, None)
+
+    def _settling_seconds(self, name: str, now: float) -> float:
+        count, at = self._versions.get(name, (0, now))
+        if count < _FREE_VERSIONS or now > at + _FORGIVEN_SECONDS:
+            return SETTLING_SECONDS
+        self._versions[name] = count, now
+        return _RESTLESS_SECONDS
+
+    def _settle(self, due_at: float, name: str) -> None:
+        pending = self._pending.get(name)
+        if pending is None or pending.due_at != due_at:
+            return
+        signature = self._view.signature_of(name)
+        if signature != pending.signature:
+            self._compare(name, signature)
+        elif signature is None:
+            self._finish(name, None)
+        else:
+            self._hashing[name] = self._hash(name, signature)
+            heapq.heappush(self._by_size, (signature.size, name))
+
+    def _hash_some(self) -> None:
+        name = self._by_size[0][1]
+        try:
+            next(self._hashing.get(name, iter(())))
+        except StopIteration:
+            heapq.heappop(self._by_size)
+            self._hashing.pop(name, None)
+
+    def _hash(self, name: str, signature: Signature) -> Iterator[None]:
+        """Give a file its record. It yields after each read, so that a smaller one can go first."""
+        part_bytes = self._part_bytes_for(signature.size)
+        digests = []
+        try:
+            encode_name(name, "file")
+            encode_name(name + _LONGEST_PART_SUFFIX, "file")
+            with open_regular(self._view.folder / name) as file:
+                for start in range(0, max(1, signature.size), part_bytes or max(1, signature.size)):
+                    hasher = blake3()
+                    left = min(part_bytes or signature.size, signature.size - start)
+                    while left and (data := file.read(min(left, _READ_BYTES))):
+                        hasher.update(data)
+                        left -= len(data)
+                        self.hashed_bytes += len(data)
+                        yield
+                    digests.append(hasher.digest())
+                after: Signature | None = Signature.of(os.fstat(file.fileno()))
+        except FileNotFoundError:
+            after = None
+        except (OSError, codec.CodecError) as error:
+            if name not in self._failures:
+                log.warning("%r is left out: %s", name, getattr(error, "strerror", error))
+            self._failures[name] = signature, time.monotonic() + _RETRY_SECONDS
+            self._finish(name, None)
+            return
+        if after == signature:
+            self._failures.pop(name, None)
+            self._finish(name, Record(signature, part_bytes, b"".join(digests)))
+        else:
+            self._compare(name, after)
+
+    def _part_bytes_for(self, size: int) -> int:
+        """The size of a file's parts, or 0 if it is not cut."""
+        if self._part_bytes is None:
+            return _USUAL_PART_BYTES if size > _CUT_FROM else 0
+        return self._part_bytes if size > self._part_bytes else 0
+
+    def _finish(self, name: str, record: Record | None) -> None:
+        del self._pending[name]
+        now = time.monotonic()
+        if record is None:
+            self._versions.pop(name, None)
+        elif name in self.records or name in self._versions:
+            count, at = self._versions.get(name, (0, now))
+            self._versions[name] = (count + 1 if now <= at + _FORGIVEN_SECONDS else 1), now
+        self._set_record(name, record)
+
+    def _set_record(self, name: str, record: Record | None) -> None:
+        if record is not None:
+            self.records[name] = record
+            self._tree.add(name)
+        elif self.records.pop(name, None) is not None:
+            self._tree.remove(name)
+        else:
+            return
+        self._news.records[name] = record
+        if name in self._news.unsettled:
+            self._news.unsettled[name] = True
