@@ -5,7 +5,7 @@ Both need the extra `link`. They run on a thread of their own, and log to "codec
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from importlib.util import find_spec
 from numbers import Integral, Real
@@ -25,10 +25,24 @@ _StrPath = str | os.PathLike[str]
 _FILLS = ("first", "background", "listen")
 
 
+class _Unsaid(str):
+    """A default that can be told from the same text when a caller gives that."""
+
+
+_USUAL_FILL = _Unsaid("first")
+
+
 def serve(
     manifest: _StrPath,
-    library: _StrPath,
+    library: _StrPath | None = None,
     *,
+    memory: float | str | None = None,
+    state: _StrPath | None = None,
+    users: int | None = None,
+    popularity: Mapping[str, float] | None = None,
+    half_life: float | None = None,
+    part_size: int | str | None = None,
+    exclude: str | Iterable[str] = (),
     listen: str = "127.0.0.1:8750",
     group: str | None = None,
     interface: str | None = None,
@@ -38,10 +52,21 @@ def serve(
     access_log: _StrPath | None = None,
     mtu: int | None = None,
 ) -> Service:
-    """Send the files in the folder `library` to receivers, in coded broadcasts.
+    """Send the files of a folder to receivers, in coded broadcasts.
+
+    `serve(folder, memory=..., state=...)` watches the folder, and learns what the caches should
+    hold. `serve(manifest, library)` keeps to a manifest, and follows when that file is replaced.
 
     Args:
-        manifest: its path. Replace that file, and the receivers follow.
+        manifest: the folder to learn from; or with `library`, the path of that folder's manifest.
+        memory: each cache, as for `Manifest.create`. It is turned into bytes at the first start.
+        state: a folder in which to keep digests, counts, seats and tiers across restarts.
+        users: how many receivers to plan for. More may come.
+        popularity: earlier requests, by the name of a file or folder. They are counted once.
+        half_life: the seconds after which a request counts half. Left out, it is seven days.
+        part_size: cut larger files into parts of this size. Left out, files over 8 MiB are cut
+            into parts of 1 MiB.
+        exclude: patterns of files and folders to leave out, as for `Library.open`.
         listen: "HOST:PORT" for HTTP. Port 0 picks a free one.
         group: "ADDRESS:PORT" for UDP. Left out, it stays on this machine. Port 0 is HTTP's.
         interface: the address of the interface to send from.
@@ -53,6 +78,7 @@ def serve(
     """
     _require_extra()
     from ._server import routes
+    from ._server.choice import source_for
 
     address = Address.parse(listen, "the address to listen on")
     to = None if group is None else Address.parse(group, "the group")
@@ -67,34 +93,39 @@ def serve(
     if mtu is not None and not (isinstance(mtu, Integral) and mtu >= SMALLEST_MTU):
         raise InputError(f"the MTU must be at least {SMALLEST_MTU} bytes, not {mtu!r}")
     log_path = _path(access_log)
-    if log_path and log_path.exists() and _is_input(log_path, manifest, key_file, library):
+    inputs = [key_file] if library is None else [key_file, manifest, library]
+    if log_path and log_path.exists() and _is_input(log_path, *inputs):
         raise InputError(f"the access log {str(log_path)!r} is also an input")
     if to and interface is None and address.host[0].isdecimal() and ":" not in address.host:
         interface = None if is_loopback(address.host) != is_loopback(to.host) else address.host
     if interface == "0.0.0.0":
         interface = None
-    paths = (Path(manifest), Path(library))
+    source = source_for(
+        Path(manifest), _path(library), memory, _path(state), users, popularity, half_life,
+        part_size, exclude, private=[log_path, _path(key_file)], window=window,
+    )  # fmt: skip
     key = read_key(_path(key_file))
     return Service(
-        partial(routes.running, *paths, address, to, interface, mtu, rate, window, key, log_path)
+        partial(routes.running, source, address, to, interface, mtu, rate, window, key, log_path)
     )
 
 
 def receive(
     url: str,
-    user: str,
-    cache: _StrPath,
+    user: str | None = None,
+    cache: _StrPath | None = None,
     *,
     listen: str = "127.0.0.1:8751",
     interface: str | None = None,
     key_file: _StrPath | None = None,
     read_ahead: int = 3,
-    fill: str = "first",
+    fill: str = _USUAL_FILL,
     allow_origin: str | Iterable[str] = (),
 ) -> Service:
     """Keep the cache of `user` in the file `cache`, and serve the library of the server at `url`.
 
     Args:
+        user: left out, the server gives this receiver a seat, which its cache remembers.
         listen: "HOST:PORT" for the clients, who need no key. Port 0 picks a free one.
         interface: the address of the interface that hears the group; else that towards the server.
         key_file: the server's key.
@@ -102,7 +133,8 @@ def receive(
             With 0, a file is fetched only when a client asks for it.
         fill: how the cache fills. With "first", it does so alone by HTTP before this returns. With
             "background", the server sends what is lacking while the link is free. With "listen",
-            it fills only from the files that receivers ask for.
+            it fills only from the files that receivers ask for. The default is "first" for a
+            receiver with a `user`, and "listen" for one without.
         allow_origin: the origins, such as "https://player.example", whose pages' scripts may read
             the files. "*" allows every page.
     """
@@ -118,6 +150,12 @@ def receive(
         server = URL()
     if server.scheme not in ("http", "https") or not server.host:
         raise InputError(f"the server's URL must be like http://127.0.0.1:8750, not {url!r}")
+    if cache is None:
+        raise InputError("receive needs a file for its cache")
+    if user == "":
+        raise InputError("a user name must be a non-empty string; leave it out to get a seat")
+    if user is None and fill is _USUAL_FILL:
+        fill = "listen"
     address = Address.parse(listen, "the address to listen on")
     key = read_key(_path(key_file))
     interface = interface and checked_ipv4(interface, "the interface")

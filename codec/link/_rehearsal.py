@@ -16,6 +16,17 @@ _LARGEST_SYMBOL = 4096
 _MOST_SEATS_TRIED = 8
 
 
+def rehearse_learning() -> None:
+    """Rehearse a learner, and the designs that it may come to choose."""
+    learner = codec.Learner(memory=6000, users=4)
+    learner.set_files(range(4), [3000, 3000, 3000, 3600])
+    for slot in range(3):
+        learner.observe([(slot + user) % 4 for user in range(4)], range(4))
+        learner.choose()
+    library = _library(_SYMBOLS)
+    rehearse(codec.Manifest.create(library, "100%", design=_FAMILIES[0]))
+
+
 def rehearse(manifest: codec.Manifest) -> None:
     for trial, library, crowds, deliveries in _trials(manifest):
         for users in crowds:
@@ -32,8 +43,9 @@ def _trials(
     manifest: codec.Manifest,
 ) -> Iterator[tuple[codec.Manifest, codec.Library, Sequence[int], Sequence[str]]]:
     symbol_size = "1bit" if manifest.symbol_bits == 1 else manifest.symbol_bits // 8
-    if (own := manifest.tiers.design) is not None:
-        for design in (own, *map(codec.Design, _FAMILIES)):
+    if manifest.describe()["placement"] == "designed":  # It may code nothing so far.
+        own = filter(None, [manifest.tiers.design])
+        for design in (*own, *map(codec.Design, _FAMILIES)):
             if (
                 size := 2 * design.pieces * manifest.symbol_bits // 8 + 1
             ) <= LARGEST_BROADCAST_FILE:

@@ -60,14 +60,29 @@ def _read(path: Paths, options: _readers.Options) -> _Counts:
     return _Counts(content.names, content.counts, [f"from {name}", *content.notes])
 
 
+def counts_by_file(path: Paths, files: Sequence[str]) -> tuple[dict[str, float], str]:
+    """The earlier requests that a log or table has for some files, and a note on them."""
+    history, facts = _history_of(files, _read(path, _readers.Options()), "the folder")
+    counts = {files[file]: float(history[file]) for file in np.flatnonzero(history).tolist()}
+    return counts, f"popularity: {'; '.join(facts)}"
+
+
 def _with_counts(log: Log, known: _Counts) -> Log:
-    files = log.workload.names
+    history, facts = _history_of(log.workload.names, known, "the log")
+    if history[log.existing :].any():
+        facts.append("a file that no --catalog names is still cached only after its first request")
+    note = f"popularity: {'; '.join(facts)}"
+    return log._replace(history=history.astype(np.int64), notes=[*log.notes, note])
+
+
+def _history_of(files: Sequence[str], known: _Counts, whose: str) -> tuple[Floats, list[str]]:
+    """Each file's earlier requests, and what to note of them."""
     counts, scaling = _as_requests(known.counts)
     by_file, folders, unknown = _readers.names.spread(known.names, counts, files)
     if len(unknown) == len(known.names):
         raise InputError(
-            f"the popularity names no file or folder of the log: it has names such as "
-            f"{unknown[0]!r}, and the log such as {files[0]!r}"
+            f"the popularity names no file or folder of {whose}: it has names such as "
+            f"{unknown[0]!r}, and {whose} such as {files[0]!r}"
         )
     history = np.ceil(by_file * min(1.0, _LARGEST_COUNT / max(1.0, by_file.max())))
     covered = counted(int(np.count_nonzero(history)), "file")
@@ -77,10 +92,7 @@ def _with_counts(log: Log, known: _Counts) -> Log:
     if unknown:
         left_out = counted(len(unknown), "name")
         facts.append(f"left out {left_out} of no known file or folder, such as {unknown[0]!r}")
-    if history[log.existing :].any():
-        facts.append("a file that no --catalog names is still cached only after its first request")
-    note = f"popularity: {'; '.join(facts)}"
-    return log._replace(history=history.astype(np.int64), notes=[*log.notes, note])
+    return history, facts
 
 
 def _as_requests(counts: Floats) -> tuple[Floats, list[str]]:

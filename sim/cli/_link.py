@@ -7,15 +7,24 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+import codec
+
 from .._units import parse_duration, parse_rate
-from ._codec import LibraryPath
-from ._options import Threads, text_option
-from ._terminal import show
+from ._options import Exclude, Threads, UsageError, check_memory, text_option
+from ._terminal import say, show
 
 if TYPE_CHECKING:
     from codec.link import Service
 
 _RATE = "The most bits a second to send broadcasts at. On a slower path, the server slows down."
+_MEMORY = (
+    "Each receiver's cache: a size such as 20GiB, or a share of the folder at the first start."
+)
+_POPULARITY = "Requests to start from: an earlier log, or a table with counts by file or folder."
+_HALF_LIFE = "The time after which a request counts half. Left out, it is 7d."
+_PART_SIZE = (
+    "Cut larger files into parts of this size. Left out, those over 8MiB get parts of 1MiB."
+)
 
 Listen = Annotated[
     str,
@@ -40,14 +49,33 @@ KeyFile = Annotated[
 
 
 def serve(
-    manifest: Annotated[
+    source: Annotated[
         Path,
         typer.Argument(
-            metavar="MANIFEST",
-            help="The manifest that init wrote. Replace it, and the caches follow.",
+            metavar="FOLDER",
+            help="The folder to serve and learn from. With --library, it is instead the manifest "
+            "that init wrote; replace that, and the caches follow.",
         ),
     ],
-    library: LibraryPath,
+    memory: Annotated[str | None, text_option("SIZE", _MEMORY, check_memory)] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="A folder in which to keep what is learned across restarts."
+        ),
+    ] = None,
+    users: Annotated[
+        int | None,
+        typer.Option(metavar="K", min=1, help="How many receivers to plan for. More may come."),
+    ] = None,
+    popularity: Annotated[list[Path] | None, typer.Option(metavar="FILE", help=_POPULARITY)] = None,
+    half_life: Annotated[str | None, text_option("TIME", _HALF_LIFE, parse_duration)] = None,
+    part_size: Annotated[str | None, text_option("SIZE", _PART_SIZE, codec.parse_size)] = None,
+    exclude: Exclude = None,
+    library: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder with a manifest's files. Nothing is learned."),
+    ] = None,
     listen: Listen = "127.0.0.1:8750",
     group: Annotated[
         str | None,
@@ -83,32 +111,53 @@ def serve(
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Send a library to receivers, in coded broadcasts over UDP."""
+    """Send a folder to receivers in coded broadcasts over UDP, and learn what they should cache."""
     import codec.link
 
+    if library is None and (source.is_file() or memory is None or state is None):
+        raise UsageError(
+            "give serve FOLDER --memory SIZE --state DIR, or serve MANIFEST --library DIR"
+        )
+    counts = None
+    if popularity:
+        counts = _earlier_requests(popularity, library or source, exclude)
     _run(
         lambda: codec.link.serve(
-            manifest, library, listen=listen, group=group, interface=interface,
+            source, library, memory=memory, state=state, users=users, popularity=counts,
+            half_life=parse_duration(half_life) if half_life else None, part_size=part_size,
+            exclude=exclude or (), listen=listen, group=group, interface=interface,
             rate=parse_rate(rate), window=parse_duration(window), key_file=key_file,
             access_log=access_log, mtu=mtu,
         )
     )  # fmt: skip
 
 
+def _earlier_requests(
+    paths: list[Path], folder: Path, exclude: list[str] | None
+) -> dict[str, float]:
+    from .._workload.history import counts_by_file
+
+    counts, note = counts_by_file(paths, codec.Library.open(folder, exclude=exclude or ()).names)
+    say(f"note: {note}")
+    return counts
+
+
 def receive(
+    context: typer.Context,
     url: Annotated[str, typer.Argument(metavar="URL", help="The URL that serve printed.")],
-    user: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", help="This receiver's user. Under a design, name them u1, u2 and so on."
-        ),
-    ],
     cache: Annotated[
         Path,
         typer.Option(
             metavar="FILE", help="The file that holds the cache. It is kept across restarts."
         ),
     ],
+    user: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="This receiver's user, such as u1 or u2. Left out, the server gives it a seat.",
+        ),
+    ] = None,
     listen: Listen = "127.0.0.1:8751",
     interface: Interface = None,
     key_file: KeyFile = None,
@@ -126,7 +175,9 @@ def receive(
         typer.Option(
             help="How the cache fills. first: alone by HTTP, before it is ready. "
             "background: from the server, while the link is free. "
-            "listen: only from the files that receivers ask for.",
+            "listen: only from the files that receivers ask for. "
+            "The default is first with --user, and else listen.",
+            show_default=False,
         ),
     ] = "first",
     allow_origin: Annotated[
@@ -142,6 +193,9 @@ def receive(
     """Keep one user's cache, and offer the library to HTTP clients."""
     import codec.link
 
+    origin = context.get_parameter_source("fill")
+    if user is None and origin is not None and origin.name == "DEFAULT":
+        fill = "listen"
     _run(
         lambda: codec.link.receive(
             url, user, cache, listen=listen, interface=interface, key_file=key_file,

@@ -7,7 +7,7 @@ bytes. A receiver that lacks a section after all fetches it when it needs it.
 import math
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from .. import _limits as limits
 from .messages import BACKGROUND, LACKS_ALL, PAUSED
 
+T = TypeVar("T", bound=np.generic)
 Ints: TypeAlias = NDArray[np.int64]
 # The receivers that lack each of some files.
 Lackers: TypeAlias = dict[int, list[Hashable]]
@@ -44,6 +45,22 @@ class _Cache:
         return gaps if self.mode == BACKGROUND else np.where(self.is_due[files], gaps, np.uint8(0))
 
 
+def carried(values: NDArray[T], numbers: Ints, others: NDArray[T]) -> NDArray[T]:
+    """Values by file under a changed manifest.
+
+    Args:
+        numbers: for each of `values`, its file's new number, or -1 if it is not carried over.
+        others: by new number, the values for the files that get none of `values`.
+    """
+    result = others.copy()
+    result[numbers[numbers >= 0]] = values[numbers >= 0]
+    return result
+
+
+def gaps_when_empty(sections: Ints) -> NDArray[np.uint8]:
+    return np.where(sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
+
+
 class Step(NamedTuple):
     """What to send next while the link is free: files for a bundle, and pulls by receiver."""
 
@@ -58,7 +75,7 @@ class Step(NamedTuple):
 
 
 class Ledger:
-    """The growing caches under one manifest. Files go by their numbers in it.
+    """The receivers' caches. Files go by their numbers in the server's present manifest.
 
     Args:
         sizes: each file's bytes.
@@ -78,13 +95,30 @@ class Ledger:
         self._queue: Ints = np.zeros(0, np.int64)
         self._survey_at = math.inf  # When there may be something new to put in the queue.
 
+    def change(self, sizes: Ints, sections: Ints, numbers: Ints, now: float) -> None:
+        """Go on under a changed manifest.
+
+        `numbers` has each file's new number if its sections survive, and else -1.
+        """
+        self._sizes = sizes
+        self._sections = sections
+        files = len(sizes)
+        for cache in self._caches.values():
+            cache.gaps = carried(cache.gaps, numbers, gaps_when_empty(sections))
+            cache.is_due = carried(cache.is_due, numbers, np.zeros(files, np.bool_))
+        self.requests = carried(self.requests, numbers, np.zeros(files, np.int64))
+        self._failures = carried(self._failures, numbers, np.zeros(files, np.uint8))
+        self._retry_at = carried(self._retry_at, numbers, np.full(files, -math.inf))
+        self._queue = np.zeros(0, np.int64)
+        self._survey_at = now
+
     def note_join(self, now: float) -> None:
         self._quiet_at = now + QUIET_SECONDS
 
     def set_mode(self, receiver: Hashable, mode: str, now: float) -> None:
         """Enter a cache, as one that lacks everything, or change how a known one grows."""
         if receiver not in self._caches:
-            gaps = np.where(self._sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
+            gaps = gaps_when_empty(self._sections)
             self._caches[receiver] = _Cache(mode, gaps, np.zeros(len(gaps), np.bool_))
             self.note_join(now)
         self._caches[receiver].mode = mode
@@ -93,17 +127,26 @@ class Ledger:
     def leave(self, receiver: Hashable) -> None:
         self._caches.pop(receiver, None)
 
-    def note_gaps(self, receiver: Hashable, changes: Sequence[int], now: float) -> None:
-        """Take in the `changes` of a receiver's `Gaps` message."""
+    def note_gaps(
+        self, receiver: Hashable, changes: Sequence[int], now: float, numbers: Ints | None = None
+    ) -> None:
+        """Take in the `changes` of a receiver's `Gaps` message.
+
+        If it is of an earlier manifest, `numbers` has the present numbers of its files, or -1.
+        """
         if (cache := self._caches.get(receiver)) is None:
             return
         for first, count, gap in zip(changes[::3], changes[1::3], changes[2::3], strict=True):
-            gaps = cache.gaps[first : first + count]
+            if numbers is None:
+                files = np.arange(first, min(first + count, len(cache.gaps)))
+            else:
+                files = numbers[first : first + count]
+                files = files[files >= 0]
             if gap:
-                lost = first + np.flatnonzero(gaps == 0)
+                lost = files[cache.gaps[files] == 0]
                 cache.is_due[lost] = True
                 self._put_off(lost, now)
-            gaps[:] = gap
+            cache.gaps[files] = gap
 
     def note_pulled(self, receiver: Hashable) -> None:
         if receiver in self._caches:
@@ -111,7 +154,8 @@ class Ledger:
 
     def note_missed(self, receiver: Hashable, files: Iterable[int], now: float) -> None:
         """Note that a receiver will not get these files from the bundle that it was offered."""
-        changes = [number for file in files for number in (file, 1, LACKS_ALL)]
+        cached = [file for file in files if self._sections[file]]
+        changes = [number for file in cached for number in (file, 1, LACKS_ALL)]
         self.note_gaps(receiver, changes, now)
 
     def bench(self, receiver: Hashable, now: float) -> None:

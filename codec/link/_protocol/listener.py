@@ -62,6 +62,15 @@ class Listener:
         self._reported_at = -math.inf
         self._last_datagram = b""
 
+    @property
+    def collected_broadcasts(self) -> set[int]:
+        return set(self._incoming)
+
+    @property
+    def wanted_broadcasts(self) -> set[int]:
+        """Those that are being collected for a wanted file."""
+        return set(self._broadcast_of.values())
+
     def want(self, name: str) -> None:
         self._wanted.add(name)
 

@@ -1,20 +1,17 @@
 """What a server and a receiver tell each other. docs/formats.md specifies it."""
 
-import hmac
 import json
-from typing import Any, NamedTuple, TypeAlias, get_type_hints
-
-from blake3 import blake3
+from typing import Any, NamedTuple, TypeAlias, get_args, get_origin, get_type_hints
 
 from codec import FormatError
 
 from .packets import derived_key
 from .requests import Urgency
+from .tags import Tagger
 
 # The versions of the session that this release speaks, the newest first.
-VERSIONS = (2, 1)
+VERSIONS = (3, 2, 1)
 NONCE_BYTES = 16
-_TAG_BYTES = 12
 # How a file reaches a client. The receiver's memory counts as its cache.
 BY_BROADCAST = "broadcast"
 FROM_CACHE = "cache"
@@ -37,6 +34,38 @@ class Hello(NamedTuple):
     port: int
     packet_seconds: float
     longest_wait: float
+
+
+class Seat(NamedTuple):
+    """From the server, before all else, to a receiver that asked for a seat: its user's name."""
+
+    user: str
+
+
+class Change(NamedTuple):
+    """From the server: its manifest is now the one with this id, and all goes on under that.
+
+    Attributes:
+        difference: what makes it of the one before, in base 64.
+    """
+
+    manifest: str
+    difference: str
+
+
+class Unsettled(NamedTuple):
+    """From a server that watches a folder: these files are no longer what the manifest says.
+
+    It replaces any earlier list. Those files, and any that the manifest lacks, come directly.
+    """
+
+    names: list[str]
+
+
+class Follow(NamedTuple):
+    """From a receiver: its cache has followed a `Change`, and it numbers files by this manifest."""
+
+    manifest: str
 
 
 class Start(NamedTuple):
@@ -159,6 +188,7 @@ class Took(NamedTuple):
     """From a receiver, for the metrics and the log: a client took `size` bytes of a file.
 
     Attributes:
+        name: for a file in parts, the part that had those bytes. In version 2 it is the file's own.
         way: how those bytes reached the receiver, which is one of `WAYS`.
         total: the bytes of the whole answer if it has ended, or 0 if more of it is to come.
         age: the milliseconds since the client asked.
@@ -196,9 +226,11 @@ class Gaps(NamedTuple):
     pulls: int
 
 
-FromServer: TypeAlias = Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch
+FromServer: TypeAlias = (
+    Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch | Seat | Change | Unsettled
+)
 FromReceiver: TypeAlias = (
-    Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard
+    Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow
 )
 Message: TypeAlias = FromServer | FromReceiver
 
@@ -219,6 +251,8 @@ def is_in_version(message: Message, version: int) -> bool:
             return version >= 2 and is_sound
         case Forget() | Offer() | Stop() | Pull() | Carrier() | Watch() | Heard():
             return version >= 2
+        case Seat() | Change() | Unsettled() | Follow():
+            return version >= 3
         case Hit():
             return version == 1
     return True
@@ -237,8 +271,9 @@ def parse(text: bytes) -> Message:
 
 
 def _is_a(value: Any, kind: Any) -> bool:
-    if kind == list[int]:
-        return type(value) is list and all(_is_a(item, int) for item in value)
+    if get_origin(kind) is list:
+        (item_kind,) = get_args(kind)
+        return type(value) is list and all(_is_a(item, item_kind) for item in value)
     return type(value) is kind and (kind is str or 0 <= value < 2**53)
 
 
@@ -250,24 +285,11 @@ class Channel:
             derived_key(key, f"from the {side}", server_nonce, receiver_nonce)
             for side in ("server", "receiver")
         ]
-        self._own_key, self._other_key = keys if is_server else keys[::-1]
-        self._sealed = 0
-        self._opened = 0
+        self._own, self._other = map(Tagger, keys if is_server else keys[::-1])
 
     def seal(self, message: Message) -> bytes:
         fields = [type(message).__name__.lower(), *message]
-        text = json.dumps(fields, separators=(",", ":")).encode()
-        self._sealed += 1
-        return _tag(self._own_key, self._sealed, text) + text
+        return self._own.seal(json.dumps(fields, separators=(",", ":")).encode())
 
     def open(self, frame: bytes) -> Message:
-        tag = frame[:_TAG_BYTES]
-        text = frame[_TAG_BYTES:]
-        self._opened += 1
-        if not hmac.compare_digest(_tag(self._other_key, self._opened, text), tag):
-            raise FormatError("a message has the wrong tag: the two ends' keys differ")
-        return parse(text)
-
-
-def _tag(key: bytes, number: int, text: bytes) -> bytes:
-    return blake3(number.to_bytes(8, "little") + text, key=key).digest(_TAG_BYTES)
+        return parse(self._other.open(frame))

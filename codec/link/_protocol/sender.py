@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -127,13 +127,20 @@ class Sender:
                 own.pop(request.name, None)
                 self.outbox.append((request.receiver, Fetch(request.name, reason)))
 
-    def start_over(self, reason: str) -> None:
-        """Refuse all waiting requests, because the manifest has been replaced.
+    def start_over(self, receiver: Hashable, reason: str) -> None:
+        """Refuse a receiver's waiting requests, because it must fetch another manifest.
 
         Broadcasts that are on their way still decode under the old manifest.
         """
-        self.refuse(self._windows.take_all(), reason)
-        self._windows.listening.clear()
+        self._windows.listening.discard(receiver)
+        self.refuse_waiting(lambda request: request.receiver == receiver, reason)
+
+    def refuse_waiting(self, is_refused: Callable[[Request], bool], reason: str) -> None:
+        """Refuse some of the requests that are not yet on their way."""
+        for own in self._open.values():
+            for request in list(own.values()):
+                if is_refused(request) and self._windows.remove(request):
+                    self.refuse([request], reason)
 
     def window_closes_at(self) -> float:
         # While the link is busy, waiting gathers more at no cost, but encoding takes time too.

@@ -84,11 +84,6 @@ class Windows:
         self.listening.discard(receiver)
         self._habits.leave(receiver)
 
-    def take_all(self) -> list[Request]:
-        """Take out every waiting request."""
-        requests = [*self._small, *(one for own in self._waiting.values() for one in own)]
-        return self._taken(requests)
-
     def take_small(self) -> list[Request]:
         """The small files for which clients wait. Coding them saves too little to delay them."""
         return self._taken(_within_limits(list(self._small)))

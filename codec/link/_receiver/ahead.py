@@ -1,11 +1,11 @@
 """Reading ahead: what the clients' requests so far say about the files to fetch now."""
 
-import math
 import time
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain, islice
 
 from .. import _limits as limits
+from .follower import Follower
 from .guesses import Guess, Guesser, wants_of
 from .listing import Listing
 from .supply import Supply
@@ -14,9 +14,10 @@ from .supply import Supply
 class ReadAhead:
     """Keeps `supply` fetching up to `depth` files beyond each stream that a client follows."""
 
-    def __init__(self, supply: Supply, depth: int) -> None:
+    def __init__(self, supply: Supply, follower: Follower, depth: int) -> None:
         self._supply = supply
-        self._listing: Listing | None = None
+        self._follower = follower
+        self._listing: Listing | None = None  # That of the guesser's series.
         self.depth = min(depth, limits.AHEAD_FILES)
         self._guesser = Guesser(self.depth)
         # By answer that is being written, the parts that it will need next.
@@ -24,10 +25,7 @@ class ReadAhead:
 
     def note_request(self, listing: Listing, name: str, wanted: range) -> None:
         """Learn from a client's request for the `wanted` bytes of the shown file `name`."""
-        if listing is not self._listing:
-            self._listing = listing
-            self._guesser.expire(math.inf)
-        if self.depth:
+        if listing is self._latest_listing() and self.depth:
             self._guesser.took(name, listing.stretches(name, wanted), time.monotonic())
         self._update()
 
@@ -46,7 +44,14 @@ class ReadAhead:
 
     def _update(self) -> None:
         if self._listing is not None:
-            self._supply.read_ahead(self._listing, wants_of(self._guesses(self._listing)))
+            listing = self._latest_listing()
+            self._supply.read_ahead(listing, wants_of(self._guesses(listing)))
+
+    def _latest_listing(self) -> Listing:
+        if self._listing is not self._follower.listing:
+            self._listing = self._follower.listing
+            self._guesser.move_to(self._listing.same_place)
+        return self._listing
 
     def _guesses(self, listing: Listing) -> Iterator[Guess]:
         """All guesses, in the manifest's names. A guessed file in parts stands for its parts."""

@@ -7,7 +7,7 @@ from aiohttp import web
 
 import codec
 
-from .._protocol.messages import FROM_CACHE
+from .._protocol.messages import FROM_CACHE, Took
 from .._service import log
 from .ahead import ReadAhead
 from .listing import Listing, Slice
@@ -49,6 +49,7 @@ class Answer:
         self.slices = listing.slices(name, wanted)
         self._asked_at = time.monotonic()
         self._way = FROM_CACHE
+        self._part = name  # The manifest's file that is being written.
         self._written = 0
         self._reported = 0
         self.blocked_since = math.inf
@@ -62,7 +63,7 @@ class Answer:
                 await self._write(response, held, piece)
         except (codec.CodecError, Outdated) as error:
             if not response.prepared:
-                raise _refusal(self._name, error) from None
+                raise refusal(self._name, error) from None
             log.warning("%r ends short: %s", self._name, error)
             response.force_close()  # That tells the client that the promised length will not come.
         except OSError:  # The client has left, or has been cut off.
@@ -87,6 +88,7 @@ class Answer:
 
     async def _write(self, response: web.StreamResponse, held: Held, piece: Slice) -> None:
         self._report(is_last=False)
+        self._part = piece.name
         self._way = held.way_of_next(piece.stop - piece.start)
         for start in range(piece.start, piece.stop, _WRITE_BYTES):
             data = held.data[start : min(piece.stop, start + _WRITE_BYTES)]
@@ -102,11 +104,12 @@ class Answer:
         size = self._written - self._reported
         if size or is_last:
             total = self._written if is_last else 0
-            self._receiver.report(self._name, self._way, size, total, self._asked_at)
+            took = Took(self._part, self._way, size, total, age=0)
+            self._receiver.report(took, self._name, self._asked_at)
             self._reported = self._written
 
 
-def _refusal(name: str, error: Exception) -> Exception:
+def refusal(name: str, error: Exception) -> Exception:
     """What to raise for a failure that came before the answer's first byte."""
     if isinstance(error, Outdated):
         return error

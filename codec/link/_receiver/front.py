@@ -19,7 +19,8 @@ from .._serving import serving
 from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
-from .headers import file_for, response_for
+from .direct import answer_directly
+from .headers import file_for, name_in, response_for
 from .heap import trim_heap
 from .keeper import Keeper
 from .listing import Listing
@@ -40,7 +41,7 @@ _SOON = {"Retry-After": "1"}
 @asynccontextmanager
 async def running(
     url: URL,
-    user: str,
+    user: str | None,
     cache: Path,
     listen: Address,
     interface: str | None,
@@ -55,10 +56,10 @@ async def running(
         connector = aiohttp.TCPConnector(limit=0)
         async with aiohttp.ClientSession(connector=connector, timeout=TIMEOUT) as http:
             upstream = Upstream(http, url, user, key)
-            with closing(Keeper(upstream, user, cache, fill)) as keeper:
+            with closing(Keeper(upstream, cache, fill)) as keeper:
                 receiver = Receiver(upstream, keeper, cache.parent, key, interface)
-                jobs = receiver.stay_connected(), receiver.follow_manifest(), keeper.run()
-                front = _Front(receiver, read_ahead)
+                jobs = receiver.stay_connected(), receiver.follower.run(), keeper.run()
+                front = _Front(receiver, upstream, read_ahead)
                 allow_origins(front.app, origins)
                 refuse_rebound_names(front.app, listen.host)
                 async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):
@@ -67,10 +68,12 @@ async def running(
 
 
 class _Front:
-    def __init__(self, receiver: Receiver, read_ahead: int) -> None:
+    def __init__(self, receiver: Receiver, upstream: Upstream, read_ahead: int) -> None:
+        self._upstream = upstream
+        self._follower = receiver.follower
         self._receiver = receiver
         self._supply = Supply(receiver)
-        self._ahead = ReadAhead(self._supply, read_ahead)
+        self._ahead = ReadAhead(self._supply, self._follower, read_ahead)
         self._answers: dict[Answer, web.Request] = {}
         self._clients = Counter[Hashable]()
         self._served_bytes = 0
@@ -91,18 +94,37 @@ class _Front:
         self._asked_at = time.monotonic()
         try:
             async with asyncio.timeout(_LISTING_SECONDS):
-                await self._receiver.has_listing.wait()
+                await self._follower.has_listing.wait()
         except TimeoutError:
             text = "this receiver has not had its server's manifest yet\n"
             raise web.HTTPServiceUnavailable(text=text, headers=_SOON) from None
         for _ in range(_MOST_TRIES):
             with suppress(Outdated):
-                return await self._answer_under(self._receiver.listing, request)
+                return await self._answer_under(self._follower.listing, request)
         raise web.HTTPServiceUnavailable(text="the file keeps changing\n")
 
     async def _answer_under(self, listing: Listing, request: web.Request) -> web.StreamResponse:
         name = file_for(request, listing)
-        response, wanted = response_for(request, listing, name)
+        if name is None and not self._follower.can_ask_directly:
+            raise web.HTTPNotFound(text="the library has no such file\n")
+        if name is None or name in self._follower.unsettled:
+            return await self._answer_directly(request, name or name_in(request))
+        try:
+            return await self._answer_listed(listing, request, name)
+        except web.HTTPBadGateway:
+            if not self._follower.can_ask_directly:
+                raise
+        return await self._answer_directly(request, name)  # It may have changed just now.
+
+    async def _answer_directly(self, request: web.Request, name: str) -> web.StreamResponse:
+        with self._admitted(object(), size=0):
+            return await answer_directly(request, name, self._upstream)
+
+    async def _answer_listed(
+        self, listing: Listing, request: web.Request, name: str
+    ) -> web.StreamResponse:
+        size = listing.catalog.size_of(name)
+        response, wanted = response_for(request, name, size, listing.tag(name))
         if request.method == "HEAD" or not wanted:
             return response
         answer = Answer(self._receiver, self._supply, self._ahead, listing, name, wanted)

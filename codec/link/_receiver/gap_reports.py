@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._protocol.ledger import Ints
+from .._protocol.ledger import Ints, carried, gaps_when_empty
 from .._protocol.messages import LACKS_ALL, Gaps
 
 # So many runs of files fit well within one message.
@@ -22,6 +22,11 @@ class GapReports:
         self._sections = np.maximum(1, sections)
         self._believed = np.full(len(sections), LACKS_ALL, np.uint8)
         self._told: tuple[int, int] | None = None
+
+    def change(self, sections: Ints, numbers: Ints) -> None:
+        """Go on under a changed manifest, as the server's `Ledger.change` does."""
+        self._sections = np.maximum(1, sections)
+        self._believed = carried(self._believed, numbers, gaps_when_empty(sections))
 
     def note_sent(self, files: list[int]) -> None:
         """Note that the server counts these files as held, since it has sent them."""

@@ -6,7 +6,7 @@ that jump about at random soon cause no guesses at all.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._protocol.requests import Urgency
@@ -74,6 +74,16 @@ class Guesser:
                 depth = self._depth if run.was_right else min(1, self._depth)
                 start = run.position + 1
                 yield Guess(run.series.names[start : start + depth], run.is_sure)
+
+    def move_to(self, same_place: Callable[[Series, int], Stretch | None]) -> None:
+        """Go on under another manifest, in which `same_place` finds a series and position."""
+        runs = []
+        for run in self._runs:
+            if (stretch := same_place(run.series, run.position)) is not None:
+                run.series = stretch.series
+                run.position = stretch.last
+                runs.append(run)
+        self._runs = runs
 
     def expire(self, now: float) -> None:
         """End the runs that no client has gone on with for a while."""

@@ -1,7 +1,6 @@
 """The status and headers of a receiver's answer: names, types, ranges and conditions."""
 
 import mimetypes
-import re
 from http import HTTPStatus
 from pathlib import PurePosixPath
 from urllib.parse import unquote
@@ -9,10 +8,9 @@ from urllib.parse import unquote
 from aiohttp import web
 from yarl import URL
 
+from .._protocol.ranges import CONDITIONS, outcome_for
 from .listing import Listing
 
-_RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII | re.IGNORECASE)
-_TAG = re.compile(r'(?:W/)?"[^"]*"')
 _INDEX = "index.html"
 _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".m3u8": "application/vnd.apple.mpegurl",
@@ -39,68 +37,51 @@ _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".woff": "font/woff",
     ".woff2": "font/woff2",
 }
+_BODILESS = {
+    HTTPStatus.PRECONDITION_FAILED: web.HTTPPreconditionFailed,
+    HTTPStatus.NOT_MODIFIED: web.HTTPNotModified,
+}
 
 
-def file_for(request: web.Request, listing: Listing) -> str:
-    """The shown file that a request names. A folder names its index.html."""
+def name_in(request: web.Request) -> str:
+    """The name of the file that a request asks for. A folder names its index.html."""
+    path = unquote(request.rel_url.raw_path)
+    return path[1:] + _INDEX if path.endswith("/") else path[1:]
+
+
+def file_for(request: web.Request, listing: Listing) -> str | None:
+    """The shown file that a request names, or None if the listing has none."""
     url = request.rel_url
-    path = unquote(url.raw_path)
-    if (name := listing.find(path[1:] + _INDEX if path.endswith("/") else path[1:])) is not None:
-        return name
-    if listing.find(f"{path[1:]}/{_INDEX}") is not None:
+    asked = name_in(request)
+    if (name := listing.find(asked)) is None and listing.find(f"{asked}/{_INDEX}") is not None:
         # The page's own links need the slash. A relative URL also holds behind a proxy's prefix.
         query = f"?{url.raw_query_string}" if url.raw_query_string else ""
         raise web.HTTPMovedPermanently(URL(f"./{url.raw_name}/{query}", encoded=True))
-    raise web.HTTPNotFound(text="the library has no such file\n")
+    return name
+
+
+def conditions_of(request: web.Request) -> dict[str, str]:
+    """Those of a request's headers that decide which bytes it gets."""
+    present = [header for header in CONDITIONS if header in request.headers]
+    return {header: ",".join(request.headers.getall(header)) for header in present}
 
 
 def response_for(
-    request: web.Request, listing: Listing, name: str
+    request: web.Request, name: str, size: int, tag: str
 ) -> tuple[web.StreamResponse, range]:
     """The response to a request, with no body yet, and the range of the file to send in it.
 
     A response that needs none of the file, such as 304, is raised.
     """
-    tag = listing.tag(name)
-    size = listing.catalog.size_of(name)
-    kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
+    status, wanted = outcome_for(request.method, conditions_of(request), size, tag)
     headers = {"ETag": tag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
-    if "If-Match" in request.headers and not _tags_in(request, "If-Match") & {"*", tag}:
-        raise web.HTTPPreconditionFailed(headers=headers)
-    if _tags_in(request, "If-None-Match") & {"*", tag, f"W/{tag}"}:
-        raise web.HTTPNotModified(headers=headers)
-    response = web.StreamResponse(headers=headers | {"Content-Type": kind})
-    wanted = None
-    if request.method == "GET" and request.headers.get("If-Range", tag) == tag:
-        wanted = _asked_range(request.headers.get("Range", ""), size)
-    if wanted is None:
-        wanted = range(size)
-    elif wanted:
-        response.set_status(HTTPStatus.PARTIAL_CONTENT)
-        response.headers["Content-Range"] = f"bytes {wanted[0]}-{wanted[-1]}/{size}"
-    else:
+    if status in _BODILESS:
+        raise _BODILESS[status](headers=headers)
+    if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
         raise web.HTTPRequestRangeNotSatisfiable(headers={"Content-Range": f"bytes */{size}"})
+    if status == HTTPStatus.PARTIAL_CONTENT:
+        headers["Content-Range"] = f"bytes {wanted[0]}-{wanted[-1]}/{size}"
+    kind = _TYPES.get(PurePosixPath(name).suffix.lower(), "application/octet-stream")
+    response = web.StreamResponse(status=status, headers=headers | {"Content-Type": kind})
     response.content_length = len(wanted)
     return response, wanted
-
-
-def _tags_in(request: web.Request, header: str) -> set[str]:
-    listed = ",".join(request.headers.getall(header, ()))
-    return {"*"} if listed.strip() == "*" else set(_TAG.findall(listed))
-
-
-def _asked_range(header: str, size: int) -> range | None:
-    """The bytes that a Range header asks for, or None to ignore it.
-
-    HTTP lets a server ignore a range, as this one does several, or one that makes no sense.
-    """
-    asked = _RANGE.fullmatch(header)
-    if asked is None or not any(asked.groups()):
-        return None
-    first, last = asked.groups()
-    everything = range(size)
-    if not first:
-        return everything[max(0, size - int(last)) :]
-    if not last:
-        return everything[int(first) :]
-    return everything[int(first) : int(last) + 1] if int(first) <= int(last) else None

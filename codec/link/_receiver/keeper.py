@@ -1,6 +1,7 @@
 """Keeping a receiver's store: filling it, decoding from it, and saying what it lacks."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 import codec
+from codec._placement.changes import surviving_sections
 from codec._store.store import Store
 
 from .. import _limits as limits
@@ -28,6 +30,8 @@ T = TypeVar("T")
 # This way to fill is the receiver's own affair. To the server it is `BACKGROUND`.
 FIRST = "first"
 
+# A client waits so long for the store to follow a manifest, and then goes by HTTP.
+UPDATE_SECONDS = 5
 _REPORT_SECONDS = 0.5
 _FIRST_PAUSE_SECONDS = 2
 _LONGEST_PAUSE_SECONDS = 60
@@ -44,7 +48,6 @@ _REQUEST_BYTES_PER_FILE = 4096
 class _Keeping(NamedTuple):
     """Whole files, of `size` bytes in all, whose sections the store's thread is to keep."""
 
-    listing: Listing
     names: list[str]
     size: int
     writing: asyncio.Future[None]
@@ -58,20 +61,23 @@ class Keeper:
     The last is for the fill `FIRST`, and for a server too old to say what to fetch.
 
     Attributes:
-        listing: that of the manifest in force, or None if there is none just now.
+        listing: that of the manifest in force, or None if there has been none.
     """
 
-    def __init__(self, upstream: Upstream, user: str, path: Path, fill: str) -> None:
+    def __init__(self, upstream: Upstream, path: Path, fill: str) -> None:
         self._upstream = upstream
-        self._user = user
         self._path = path
         self.fills_first = fill == FIRST
         self._mode = BACKGROUND if self.fills_first else fill
-        self._store = Store(path, user)
+        self._store = Store(path, upstream.user or None)
+        upstream.user = self._store.user or ""
         if self._store.damage is not None:
             log.warning("%s; what is sound in it is kept", self._store.damage)
         self.listing = None if self._store.manifest is None else Listing(self._store.manifest)
-        self._followed: Listing | None = None
+        # The store's thread replaces these two together.
+        self._contents = self.listing, self._store.lacking
+        self._followed: tuple[Listing, str] | None = None
+        self._changing_since = math.inf
         self._must_fill_alone = asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "codedcache store")
         self._tuner: Tuner | None = None
@@ -79,10 +85,11 @@ class Keeper:
         self._fetching = asyncio.Lock()
         self._to_keep = asyncio.Queue[_Keeping]()
         self._bytes_to_keep = 0
-        self._pulls = asyncio.Queue[tuple[Pull, Tuner]]()
+        self._pulls = asyncio.Queue[tuple[list[str], Tuner]]()
         self._pause = float(_FIRST_PAUSE_SECONDS)
         self._paused_until: float | None = None
         self._was_full = False
+        self._has_followed_a_change = False  # From then on, being complete is no news.
         self._latest: tuple[codec.Broadcast, codec.Cache] | None = None
 
     def close(self) -> None:
@@ -97,52 +104,80 @@ class Keeper:
         """Have the thread do some work, provided that `listing` is still in force by then."""
 
         def guarded() -> T:
-            if listing is not self.listing:
+            if listing is not self._contents[0]:
                 raise Replaced("the cache has another manifest by now")
             return work()
 
-        return asyncio.wrap_future(self._thread.submit(guarded))
+        return self._in_turn(guarded)
+
+    def _in_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.wrap_future(self._thread.submit(work))
+
+    @property
+    def is_held_up(self) -> bool:
+        """Whether a change of manifest has been at work for too long to wait for it."""
+        return time.monotonic() > self._changing_since + UPDATE_SECONDS
+
+    async def _change_to(self, listing: Listing) -> None:
+        user = self._upstream.user
+
+        def change() -> None:
+            self._latest = None
+            try:
+                self._store.follow(listing.manifest, user)
+                self._contents = listing, self._store.lacking
+            finally:
+                self._contents = self._contents[0], self._store.lacking
+
+        self._followed = None
+        self._changing_since = time.monotonic()
+        try:
+            await self._in_turn(change)
+        finally:
+            self._changing_since = math.inf
+        self.listing = listing
+        self._followed = listing, user
+
+    async def follow_change(self, listing: Listing, tuner: Tuner) -> None:
+        """Go on to the manifest that a `Change` has made of the present one."""
+        assert self.listing is not None
+        numbers = await asyncio.to_thread(
+            surviving_sections, self.listing.manifest, listing.manifest
+        )
+        await self._change_to(listing)
+        if self._reports is not None:
+            self._reports.change(listing.manifest.cached_bytes(self._upstream.user), numbers)
+        self._has_followed_a_change = True
+        tuner.note_followed(listing.id)
+        self._report()
+        if self.fills_first:
+            self._must_fill_alone.set()
 
     async def follow(self, listing: Listing) -> None:
         """Bring the store in line with the server's manifest, unless it is so already."""
-
-        def change() -> None:
-            before = self.listing
-            self.listing = None
-            self._latest = None
-            try:
-                self._store.follow(listing.manifest)
-            except codec.OutputError:
-                self.listing = before
-                raise
-
-        if listing is self._followed:
+        if self._followed == (listing, self._upstream.user):
             return
         self._reports = None
-        self._followed = None
         if self._store.needs_checksums:
             await self._salvage(listing)
-        await asyncio.wrap_future(self._thread.submit(change))
-        self.listing = self._followed = listing
-        full_bytes = int(listing.manifest.cached_bytes(self._user).sum())
+        await self._change_to(listing)
+        full_bytes = int(listing.manifest.cached_bytes(self._upstream.user).sum())
         held_bytes = full_bytes - int(self._store.lacking.sum())
         log.info(
-            "the cache holds %s of its %s bytes of manifest %s",
-            *(f"{held_bytes:,}", f"{full_bytes:,}", listing.id[:8]),
+            "the cache of %s holds %s of its %s bytes of manifest %s",
+            *(self._upstream.user, f"{held_bytes:,}", f"{full_bytes:,}", listing.id[:8]),
         )
         self._was_full = held_bytes == full_bytes
 
     async def _salvage(self, listing: Listing) -> None:
         """Have the server say which sections of a damaged cache are sound."""
         checksums: dict[str, int] = {}
-        lengths = listing.manifest.cached_bytes(self._user)
+        lengths = listing.manifest.cached_bytes(self._upstream.user)
         with suppress(Refused):  # An older server cannot, so all is fetched again.
             for names in _in_steps(listing, lengths, _FIRST_FILL_STEP_BYTES):
                 checksums |= await self._upstream.checksums(listing.id, names)
-        salvaging = self._thread.submit(
-            self._store.salvage, listing.manifest, self._user, checksums
-        )
-        await asyncio.wrap_future(salvaging)
+        user = self._upstream.user
+        await self._in_turn(lambda: self._store.salvage(listing.manifest, user, checksums))
 
     async def fill(self, listing: Listing, tuner: Tuner | None) -> None:
         """Check every section, and fetch by HTTP each that is lacking and that the server has."""
@@ -156,7 +191,7 @@ class Keeper:
         """Tell the server, whose manifest the store is now of, that it can take broadcasts."""
         assert self.listing is not None
         self._tuner = tuner
-        self._reports = GapReports(self.listing.manifest.cached_bytes(self._user))
+        self._reports = GapReports(self.listing.manifest.cached_bytes(self._upstream.user))
         tuner.expect_offers()
         self._announce()
 
@@ -172,31 +207,33 @@ class Keeper:
             self._must_fill_alone.set()
 
     def _report(self) -> None:
-        if self._tuner is None or self._reports is None:
+        listing, lacking = self._contents
+        if self._tuner is None or self._reports is None or listing is not self.listing:
             return
-        lacking = self._store.lacking.copy()
+        lacking = lacking.copy()
         for message in self._reports.messages(lacking, self._tuner.pulls_done):
             self._tuner.tell_if_known(message)
         is_full = not lacking.any()
         if is_full and not self._was_full:
-            log.info("the cache is complete")
+            if not self._has_followed_a_change:
+                log.info("the cache is complete")
             self._pause = _FIRST_PAUSE_SECONDS
         self._was_full = is_full
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
         """Whether the store has all of the file that `listing` means by `name`."""
-        lacking = self._store.lacking  # It is read first, since an update replaces it.
-        own = self.listing
-        if own is None or not own.is_whole(name) or lacking[own.catalog.position(name)]:
+        own, lacking = self._contents
+        if own is None or self.is_held_up or not own.is_whole(name):
             return False
-        return own.manifest.digest(name) == listing.manifest.digest(name)
+        return own.has_same(listing, name) and not lacking[own.catalog.position(name)]
 
-    async def read_whole(self, name: str) -> memoryview:
-        """The checked bytes of a file for which `holds_whole` has just been true."""
-        listing = self.listing
-        assert listing is not None
+    async def read_whole(self, listing: Listing, name: str) -> memoryview:
+        """The checked bytes of a file for which `holds_whole` has been true."""
 
         def read() -> memoryview:
+            own = self._contents[0]
+            if own is None or not (own.is_whole(name) and own.has_same(listing, name)):
+                raise Replaced("the cache has another manifest by now")
             cache = self._store.cache_of([name])
             if self._store.gaps([name]):
                 raise codec.DigestError("the cache's copy was damaged")
@@ -206,7 +243,7 @@ class Keeper:
                 self._store.discard([name])
                 raise
 
-        return await self._submit(listing, read)
+        return await self._in_turn(read)
 
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
         """Decode a file of a broadcast. Any section that this needs and is lacking is fetched."""
@@ -260,31 +297,44 @@ class Keeper:
         self, listing: Listing, files: Mapping[str, memoryview]
     ) -> asyncio.Future[None] | None:
         """Keep what the store lacks of some whole files. Gives the writing, if there is any."""
+
+        def write() -> None:
+            if (own := self._contents[0]) is not None:
+                self._store.add_files(
+                    {name: files[name] for name in files if own.has_same(listing, name)}
+                )
+
         size = sum(map(len, files.values()))
         if self._paused_until is not None or self._bytes_to_keep > limits.BYTES_TO_KEEP:
-            self._note_sent(listing, list(files))
+            self._note_sent(list(files))
             return None
         self._bytes_to_keep += size
-        writing = self._submit(listing, lambda: self._store.add_files(files))
-        self._to_keep.put_nowait(_Keeping(listing, list(files), size, writing))
+        writing = self._in_turn(write)
+        self._to_keep.put_nowait(_Keeping(list(files), size, writing))
         return writing
 
-    def _note_sent(self, listing: Listing, names: Sequence[str]) -> None:
-        if listing is self.listing and self._reports is not None:
-            self._reports.note_sent([listing.catalog.position(name) for name in names])
+    def _note_sent(self, names: Sequence[str]) -> None:
+        if self.listing is not None and self._reports is not None:
+            positions = self.listing.catalog.positions
+            self._reports.note_sent([positions[name] for name in names if name in positions])
 
     def pull(self, pull: Pull, tuner: Tuner) -> None:
         """Fetch some sections by HTTP, as the server has asked in this session."""
-        self._pulls.put_nowait((pull, tuner))
+        names = []
+        if self.listing is not None and self.listing.id == pull.manifest:
+            all_names = self.listing.catalog.names
+            names = [all_names[file] for file in pull.files if file < len(all_names)]
+        self._pulls.put_nowait((names, tuner))
 
     async def _fill_alone(self) -> None:
         while True:
             await self._must_fill_alone.wait()
             self._must_fill_alone.clear()
-            if (listing := self.listing) is None or self._paused_until is not None:
+            listing, lacking = self._contents
+            if listing is None or self._paused_until is not None:
                 continue
             try:
-                for names in _in_steps(listing, self._store.lacking, _LONE_STEP_BYTES):
+                for names in _in_steps(listing, lacking, _LONE_STEP_BYTES):
                     await self._fetch_what_can_be(listing, names)
                     await asyncio.sleep(0 if self.fills_first else _LONE_STEP_SECONDS)
             except (Replaced, codec.OutputError):
@@ -305,22 +355,20 @@ class Keeper:
 
     async def _finish_keeping(self) -> None:
         while True:
-            listing, names, size, writing = await self._to_keep.get()
+            names, size, writing = await self._to_keep.get()
             with suppress(codec.CodecError):  # The next report says what is still lacking.
                 await self._written(writing)
             self._bytes_to_keep -= size
-            self._note_sent(listing, names)
+            self._note_sent(names)
 
     async def _do_pulls(self) -> None:
         while True:
-            pull, tuner = await self._pulls.get()
-            listing = self.listing
-            if listing is not None and listing.id == pull.manifest and tuner is self._tuner:
-                all_names = listing.manifest.names
-                names = [all_names[file] for file in pull.files if file < len(all_names)]
+            names, tuner = await self._pulls.get()
+            if (listing := self.listing) is not None and tuner is self._tuner:
+                names = [name for name in names if name in listing.catalog.positions]
                 with suppress(Unavailable, codec.OutputError):
                     await self._fetch_what_can_be(listing, names)
-                self._note_sent(listing, names)
+                self._note_sent(names)
             tuner.pulls_done += 1
             self._report()
 

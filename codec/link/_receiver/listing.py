@@ -35,10 +35,7 @@ class Listing:
         self.catalog = catalog = catalog_of(manifest)
         self.id = id_of(manifest)
         self._series = {name: Series(parts, None) for name, parts in catalog.parts.items()}
-        self._digests_in_parts = {
-            name: blake3(b"".join(map(manifest.digest, parts))).digest()
-            for name, parts in catalog.parts.items()
-        }
+        self._digests_in_parts: dict[str, bytes] = {}
         self._numbering = Numbering(catalog.uncut_names)
         self._by_composed_name: dict[str, str] = {}
         for name in catalog.uncut_names:
@@ -53,6 +50,9 @@ class Listing:
 
     def tag(self, name: str) -> str:
         """A shown file's ETag, which changes with its bytes."""
+        if name in self.catalog.parts and name not in self._digests_in_parts:
+            digests = map(self.manifest.digest, self.catalog.parts[name])
+            self._digests_in_parts[name] = blake3(b"".join(digests)).digest()
         digest = self._digests_in_parts.get(name) or self.manifest.digest(name)
         return f'"{digest[:_TAG_BYTES].hex()}"'
 
@@ -60,6 +60,11 @@ class Listing:
         """Whether each cache holds all of this file."""
         file = self.catalog.positions.get(name)
         return file is not None and bool(placement_of(self.manifest).whole[file])
+
+    def has_same(self, other: "Listing", name: str) -> bool:
+        """Whether this has the file that `other` means by `name`."""
+        is_there = name in self.catalog.positions
+        return is_there and self.manifest.digest(name) == other.manifest.digest(name)
 
     def files_in(self, bundle: bytes) -> dict[str, memoryview]:
         """A bundle's files by name. Their digests are still to be checked."""
@@ -91,6 +96,17 @@ class Listing:
         if name in self.catalog.parts and len(wanted) < self.catalog.size_of(name):
             return [self._parts_with(name, wanted)]
         return self._numbering.stretches_of(name)
+
+    def same_place(self, series: Series, position: int) -> Stretch | None:
+        """Where a file of an earlier listing's series is in this one's, if it is there."""
+        name = series.names[position]
+        if series.counter is None:
+            span = self.catalog.part_spans.get(name)
+            return span and Stretch(self._series[span.name], position, position)
+        for stretch in self._numbering.stretches_of(name):
+            if stretch.series.counter == series.counter:
+                return stretch
+        return None
 
     def _parts_with(self, name: str, wanted: range) -> Stretch:
         bounds = self.catalog.part_bounds[name]

@@ -98,7 +98,7 @@ class Supply:
         chosen: dict[str, Urgency] = {}
         size = 0
         for name, urgency in wants.items():
-            if self._receiver.can_read_ahead(listing, name):
+            if self._receiver.can_read_ahead(name):
                 size += listing.catalog.size_of(name)
                 if size > limits.AHEAD_BYTES or len(chosen) == limits.AHEAD_FILES:
                     break

@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import aiohttp
 
@@ -41,15 +41,18 @@ class _Wait(NamedTuple):
     timeout: asyncio.Timeout
 
 
-class Events(NamedTuple):
-    """What a tuner calls: on each hello, on each pull, and with each offered bundle.
+class Events(Protocol):
+    """What a tuner calls with the server's news."""
 
-    `on_bundle` gives a future if keeping the bundle takes time.
-    """
+    def on_news(
+        self, news: messages.Seat | Hello | messages.Change | messages.Unsettled, tuner: "Tuner"
+    ) -> None:
+        """Take note of what the server says of this receiver, or of its own manifest."""
 
-    on_hello: Callable[[Hello], None]
-    on_pull: Callable[[Pull, "Tuner"], None]
-    on_bundle: Callable[[bytes], asyncio.Future[None] | None]
+    def on_pull(self, pull: Pull, tuner: "Tuner") -> None: ...
+
+    def on_bundle(self, bundle: bytes) -> asyncio.Future[None] | None:
+        """Keep an offered bundle. Gives a future if that takes time."""
 
 
 class Tuner:
@@ -81,7 +84,7 @@ class Tuner:
         # On the server's own machine, packets are heard on the interface by which they leave.
         self._follows_source = interface is None and is_loopback(own_address)
         self._nonce = b""
-        self._outbox = asyncio.Queue[FromReceiver]()
+        self._outbox = asyncio.Queue[FromReceiver | None]()
         self._waiting: dict[str, _Wait] = {}
         self._listener: Listener | None = None
         self._inlet: Inlet | None = None
@@ -107,8 +110,25 @@ class Tuner:
         if self._listener is not None:
             self._listener.takes_offers = True
 
-    def report(self, took: messages.Took) -> None:
+    def end(self) -> None:
+        """End the session, so that the next one starts afresh."""
+        self._outbox.put_nowait(None)
+
+    def wanted_broadcasts(self) -> set[int]:
+        """Those that are on their way with a wanted file."""
+        return set() if self._listener is None else self._listener.wanted_broadcasts
+
+    def is_collecting(self, broadcasts: Iterable[int] | None = None) -> bool:
+        """Whether any of these broadcasts is still on its way. None stands for all."""
+        if self._listener is None or self._has_ended:
+            return False
+        collected = self._listener.collected_broadcasts
+        return bool(collected if broadcasts is None else collected.intersection(broadcasts))
+
+    def report(self, took: messages.Took, shown_name: str) -> None:
         """Tell the server what a client took. A server of version 1 counts what it sent itself."""
+        if self.version < 3:
+            took = took._replace(name=shown_name)
         if self.version >= 2:
             self.tell(took)
         elif took.way == messages.FROM_CACHE and took.size:
@@ -117,6 +137,12 @@ class Tuner:
     @property
     def can_read_ahead(self) -> bool:
         return self.version >= 2 and bool(self._told)
+
+    def note_followed(self, manifest: str) -> None:
+        """Tell the server that the cache has followed a change to the manifest with this id."""
+        self._manifest = self._manifest and manifest
+        self._told = self._told and manifest
+        self.tell(messages.Follow(manifest))
 
     def listen_under(self, manifest: str, excuse: str = "") -> None:
         """Take broadcasts under this manifest id, unless there is an excuse that says why not."""
@@ -186,8 +212,9 @@ class Tuner:
 
     async def _write(self) -> None:
         with suppress(ConnectionError):  # The reader sees the end too.
-            while True:
-                await self._session.send_bytes(self._channel.seal(await self._outbox.get()))
+            while (message := await self._outbox.get()) is not None:
+                await self._session.send_bytes(self._channel.seal(message))
+            await self._session.close()
 
     async def _ping(self) -> None:
         with suppress(ConnectionError):
@@ -218,7 +245,10 @@ class Tuner:
     def _take(self, message: messages.Message) -> None:
         if isinstance(message, Hello):
             self._tune_in(message)
-            self._events.on_hello(message)
+            self._events.on_news(message, self)
+        elif isinstance(message, messages.Seat):
+            self._events.on_news(message, self)
+            return
         elif self._listener is None:
             raise codec.FormatError("the server's messages are out of order")
         else:
@@ -246,6 +276,8 @@ class Tuner:
             case Stop(broadcast, reason):
                 self._note_reason(reason, listener)
                 listener.stop(broadcast)
+            case messages.Change() | messages.Unsettled():
+                self._events.on_news(message, self)
             case Pull():
                 self._events.on_pull(message, self)
             case _:

@@ -6,7 +6,7 @@ import mmap
 import secrets
 import struct
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager
 from http import HTTPStatus
 from pathlib import Path
@@ -21,6 +21,7 @@ from codec._placement.manifest import id_of
 
 from .. import _limits as limits
 from .._access import answer
+from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Query, tagger_for
 from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel
 from .pulse import Pulse
 
@@ -45,23 +46,29 @@ class Refused(codec.MismatchError):
     """The server will not give what was asked for, as when a file of its library has changed."""
 
 
+class Missing(Refused):
+    """The server has no such file or route."""
+
+
 class Upstream:
     """A receiver's way to its server.
 
     Attributes:
+        user: whose cache the receiver keeps. If the server is to choose, it is "" until then.
         version: that of the latest session.
     """
 
-    def __init__(self, http: aiohttp.ClientSession, url: URL, user: str, key: bytes) -> None:
+    def __init__(self, http: aiohttp.ClientSession, url: URL, user: str | None, key: bytes) -> None:
         self._http = http
         self.url = url
-        self._user = user
+        self.user = user or ""
+        self._asks_for_seat = user is None
         self._key = key
         self.version = VERSIONS[0]
         self.pulse = Pulse()
 
     def _route(self, name: str, version: int = 1, /, **query: str) -> URL:
-        return (self.url / f"v{version}" / name).with_query(user=self._user, **query)
+        return (self.url / f"v{version}" / name).with_query(user=self.user, **query)
 
     def _proof(self, challenge: str, method: str, url: URL) -> dict[str, str]:
         return {"Authorization": answer(self._key, challenge, method, url.raw_path_qs)}
@@ -73,6 +80,8 @@ class Upstream:
         message = f"the server at {self.url} answers {status}: {text.strip()!r}"
         if status == HTTPStatus.CONFLICT:
             return Replaced(message)
+        if status == HTTPStatus.NOT_FOUND:
+            return Missing(message)
         return Unavailable(message) if status in _FOR_NOW else Refused(message)
 
     @asynccontextmanager
@@ -101,18 +110,22 @@ class Upstream:
     async def _asking(
         self, method: str, url: URL, **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        async with self.while_alive():
-            options |= {"allow_redirects": False}
-            response = await self._http.request(method, url, **options)
-            if self._key and (challenge := response.headers.get("WWW-Authenticate")):
-                await response.read()
-                proof = self._proof(challenge, method, url)
-                response = await self._http.request(method, url, headers=proof, **options)
-            async with response:
-                if response.status != HTTPStatus.OK:
-                    text = await response.content.read(_LONGEST_EXCUSE)
-                    raise self._refusal(response.status, text.decode(errors="replace"))
-                yield response
+        async with self.while_alive(), await self._answer(method, url, **options) as response:
+            yield response
+
+    async def _answer(self, method: str, url: URL, **options: Any) -> aiohttp.ClientResponse:
+        """The server's response if that is 200, which the caller must release."""
+        options |= {"allow_redirects": False}
+        response = await self._http.request(method, url, **options)
+        if self._key and (challenge := response.headers.get("WWW-Authenticate")):
+            await response.read()
+            proof = self._proof(challenge, method, url)
+            response = await self._http.request(method, url, headers=proof, **options)
+        if response.status == HTTPStatus.OK:
+            return response
+        async with response:
+            text = await response.content.read(_LONGEST_EXCUSE)
+        raise self._refusal(response.status, text.decode(errors="replace"))
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[tuple[aiohttp.ClientWebSocketResponse, Channel]]:
@@ -128,13 +141,22 @@ class Upstream:
 
     async def _connect(self, nonce: str) -> aiohttp.ClientWebSocketResponse:
         for version in VERSIONS:
+            url = self._route("session", version, nonce=nonce)
+            if self._asks_for_seat and version >= 3:
+                url = url.update_query(seat="1")
+            elif not self.user:
+                raise codec.InputError(
+                    f"the server at {self.url} is too old to give seats; give --user"
+                )
             try:
-                session = await self._handshake(self._route("session", version, nonce=nonce), {})
+                session = await self._handshake(url, {})
             except aiohttp.WSServerHandshakeError as error:
                 if error.status == HTTPStatus.NOT_FOUND and version != VERSIONS[-1]:
                     continue
                 no_user = error.status == HTTPStatus.BAD_REQUEST
-                reason = f"it has no user {self._user!r}" if no_user else "it opens no session"
+                reason = f"it has no user {self.user!r}" if no_user else "it opens no session"
+                if no_user and not self.user:
+                    reason = "its manifest has users of its own; give --user"
                 raise self._refusal(error.status, reason) from None
             self.version = version
             return session
@@ -182,6 +204,35 @@ class Upstream:
         body = json.dumps(wanted).encode()
         async with self._asking("POST", url, data=body, timeout=_SECTIONS_TIMEOUT) as response:
             return await self._body(response)
+
+    @asynccontextmanager
+    async def direct(
+        self, name: str, method: str, conditions: dict[str, str]
+    ) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
+        """Ask for a file as it is now. Gives a function that reads and checks the next frame."""
+        packed = Query(name, method, conditions, secrets.token_hex(NONCE_BYTES)).pack()
+        tagger = tagger_for(self._key, packed)
+
+        async def next_frame() -> bytes:
+            async with self.while_alive():
+                (length,) = FRAME_LENGTH.unpack(await self._exactly(response, FRAME_LENGTH.size))
+                if length > LONGEST_FRAME:
+                    raise codec.FormatError(f"the server sends a frame of {length:,} bytes")
+                return tagger.open(await self._exactly(response, length))
+
+        async with self.while_alive():
+            response = await self._answer("POST", self._route("direct", 3), data=packed)
+        async with response:
+            yield next_frame
+
+    async def _exactly(self, response: aiohttp.ClientResponse, size: int) -> bytes:
+        data = b""
+        while len(data) < size:
+            if not (more := await response.content.read(size - len(data))):
+                raise Refused("the server's answer ends short")
+            self.pulse.note()
+            data += more
+        return data
 
     async def file(
         self, identity: str, name: str, size: int, digest: bytes, folder: Path

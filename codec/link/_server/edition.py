@@ -4,33 +4,43 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from blake3 import blake3
 
 import codec
-from codec._library.folder import open_regular, path_in, require_folder
+from codec._library.folder import open_regular, path_in
 from codec._placement.manifest import catalog_of, id_of
 from codec._shelf.shelf import checksum_of
 from codec.limits import require_memory
 
 from .._protocol.bundles import pack_bundle
 from .._protocol.ledger import Ints
-from .._rehearsal import rehearse
-from .._service import log
+from .._protocol.messages import Change
 
 # Placing keeps the files that it reads in memory, and they are several times their sections.
 _PLACED_AT_ONCE = 16 << 20
 
 
-def version_of(path: Path) -> object:
-    """A value that changes when the file is replaced."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+class FileChanged(codec.MismatchError):
+    """A file or part of the library is not what the manifest says."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"library file {name!r} has changed since the manifest was made")
+        self.name = name
+
+
+class Succession(NamedTuple):
+    """From one edition to the next.
+
+    Attributes:
+        message: what tells a receiver of it.
+        numbers: for each earlier file, its number now if its sections survive, and else -1.
+    """
+
+    message: Change
+    numbers: Ints
 
 
 class Edition:
@@ -38,41 +48,19 @@ class Edition:
 
     Anyone may change those files at any time. So each use reads a copy and checks that copy against
     its digest. Nothing is mapped into memory, where a file that shrinks would kill the process.
+
+    Attributes:
+        succession: how it follows from the edition before, if receivers can be told just that.
     """
 
-    def __init__(self, manifest_path: Path, folder: Path) -> None:
-        try:
-            with open_regular(manifest_path) as file:
-                self.stored = file.read()
-        except OSError as error:
-            raise codec.InputError(
-                f"cannot read {str(manifest_path)!r}: {error.strerror}"
-            ) from None
-        self.manifest = codec.Manifest.from_bytes(self.stored)
-        self.id = id_of(self.manifest)
-        self.catalog = catalog_of(self.manifest)
-        require_folder(folder)
+    def __init__(
+        self, manifest: codec.Manifest, folder: Path, succession: Succession | None = None
+    ) -> None:
+        self.manifest = manifest
+        self.id = id_of(manifest)
+        self.catalog = catalog_of(manifest)
+        self.succession = succession
         self._folder = folder
-        self._compare_with_folder()
-        if self.manifest.advice is not None:
-            log.warning("%s", self.manifest.advice)
-        rehearse(self.manifest)
-
-    def _compare_with_folder(self) -> None:
-        names = self.catalog.uncut_names
-        odd = [name for name in names if self._size_in_folder(name) != self.catalog.size_of(name)]
-        if not odd:
-            return
-        problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
-        if len(odd) == len(names):
-            raise codec.MismatchError(f"all {problem} from {str(self._folder)!r} or differ")
-        log.warning("%s from the library or have changed; run init again", problem)
-
-    def _size_in_folder(self, name: str) -> int | None:
-        try:
-            return path_in(self._folder, name).stat().st_size
-        except OSError:
-            return None
 
     def sizes_and_sections(self) -> tuple[Ints, Ints]:
         """The bytes of each file, and those of it that one cache holds."""
@@ -92,7 +80,7 @@ class Edition:
                 file.seek(start)
                 return file
             file.close()
-        raise _has_changed(file_name)
+        raise FileChanged(file_name)
 
     def encode(self, requests: Sequence[tuple[str, str]]) -> tuple[bytes | None, set[str]]:
         """Encode what can be served. Returns the broadcast, and the files that have changed."""
@@ -139,10 +127,12 @@ class Edition:
         sections = []
         for batch in self._batches(wanted):
             files = self._read(name for name, _ in batch)
-            for name, _ in batch:
-                if name not in files:
-                    raise _has_changed(name)
-            cache = self._placed(user, files)
+            try:
+                if len(files) < len(dict(batch)):
+                    raise codec.MismatchError
+                cache = self._placed(user, files)
+            except codec.MismatchError:
+                raise FileChanged(min(dict(batch).keys() - self._sound(files).keys())) from None
             sections += [memoryview(cache.section(name))[skip:] for name, skip in batch]
         return sections
 
@@ -174,7 +164,3 @@ class Edition:
                 size = 0
         if batch:
             yield batch
-
-
-def _has_changed(name: str) -> codec.MismatchError:
-    return codec.MismatchError(f"library file {name!r} has changed since the manifest was made")

@@ -14,6 +14,7 @@ from .._service import log
 from .edition import Edition
 from .peer import Peer
 from .records import Records
+from .source import Source
 
 
 class Work(NamedTuple):
@@ -24,9 +25,14 @@ class Work(NamedTuple):
     requests: Sequence[Request]
     whole: Lackers
 
-    def note_missed(self, receiver: object, now: float) -> None:
+    def note_missed(self, receiver: object, present: Edition, now: float) -> None:
         """Correct the ledger, because a receiver will not get the bundle."""
-        files = [file for file, lackers in self.whole.items() if receiver in lackers]
+        names = [
+            self.edition.catalog.names[file] for file in self.whole if receiver in self.whole[file]
+        ]
+        files = [
+            present.catalog.positions[name] for name in names if name in present.catalog.positions
+        ]
         self.ledger.note_missed(receiver, files, now)
 
     def leave_out(self, names: Iterable[str]) -> None:
@@ -39,7 +45,10 @@ class Work(NamedTuple):
 class Encoder:
     """Does one piece of work at a time, and calls `on_done` after each."""
 
-    def __init__(self, sender: Sender, records: Records, on_done: Callable[[], None]) -> None:
+    def __init__(
+        self, sender: Sender, records: Records, source: Source, on_done: Callable[[], None]
+    ) -> None:
+        self._source = source
         self._sender = sender
         self._records = records
         self._on_done = on_done
@@ -109,6 +118,7 @@ class Encoder:
         """Refuse the requests for files that have changed, and return the others."""
         for name in changed:
             log.warning("library file %r has changed since the manifest was made", name)
+            self._source.note_changed(name)
         spoilt = [request for request in requests if request.name in changed]
         self._sender.refuse(spoilt, "the library's file has changed")
         return [request for request in requests if request.name not in changed]

@@ -3,8 +3,12 @@
 import asyncio
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .. import _limits as limits
+from .._protocol.ledger import Ints
 from .._protocol.messages import FromServer
+from .edition import Edition
 
 
 @dataclass(eq=False)
@@ -13,13 +17,29 @@ class Peer:
 
     Attributes:
         lacking_bytes: what its cache lacks, by its latest report.
+        editions: the one that its cache is of or is to fetch, and each that has followed since.
+        parts_taken: by file in parts, how many parts of an answer it has reported in version 2.
+        is_heard: set whenever a frame comes from it.
     """
 
     user: str
     version: int
+    names_itself: bool = True
+    editions: list[Edition] = field(default_factory=list)
+    parts_taken: dict[str, int] = field(default_factory=dict)
+    is_heard: asyncio.Event = field(default_factory=asyncio.Event)
     outbox: asyncio.Queue[FromServer | None] = field(default_factory=asyncio.Queue)
     lacking_bytes: int = 0
     pulls_sent: int = 0
 
     def tell(self, message: FromServer) -> None:
         self.outbox.put_nowait(message if self.outbox.qsize() < limits.MESSAGES_QUEUED else None)
+
+    def present_numbers(self) -> Ints | None:
+        """For each file as it numbers them, the server's number or -1. None if they agree."""
+        numbers = None
+        for edition in self.editions[1:]:
+            assert edition.succession is not None
+            onward = edition.succession.numbers
+            numbers = onward if numbers is None else np.where(numbers >= 0, onward[numbers], -1)
+        return numbers

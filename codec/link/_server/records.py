@@ -10,7 +10,7 @@ from prometheus_client.exposition import choose_encoder
 
 from codec import OutputError
 
-from .._protocol.messages import WAYS
+from .._protocol.messages import WAYS, Change, Message
 from .._protocol.sender import Purpose
 from .._service import log
 
@@ -34,6 +34,7 @@ class Records:
         self._broadcast_bytes = counter("broadcast_bytes", "Bytes of broadcasts, before packets.")
         self._broadcasts = counter("broadcasts", "Broadcasts that served requests.")
         self.receivers = gauge("receivers", "Connected.")
+        self.users = gauge("users", "Distinct users among the connected receivers.")
         self.lacking_bytes = gauge("lacking_bytes", "Bytes that the receivers' caches still lack.")
         self.rate_bits = gauge("rate_bits", "The pace of the packets, in bits a second.")
         for way in WAYS:
@@ -57,6 +58,12 @@ class Records:
     def count_broadcast(self, size: int) -> None:
         self._broadcasts.inc()
         self._broadcast_bytes.inc(size)
+
+    def count_message(self, message: Message, size: int) -> None:
+        if isinstance(message, Change):
+            self.placement_bytes.inc(size)
+        else:
+            self.link_bytes.labels("control").inc(size)
 
     def count_packets(self, purpose: Purpose, size: int) -> None:
         if purpose is Purpose.FILL:

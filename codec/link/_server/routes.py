@@ -2,31 +2,36 @@
 
 import asyncio
 import json
-import secrets
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    asynccontextmanager,
+    closing,
+    contextmanager,
+)
 from functools import partial
 from pathlib import Path
 
-from aiohttp import WSMsgType, web
+from aiohttp import web
 from aiohttp.typedefs import Handler
 
 import codec
 
 from .. import _limits as limits
 from .._access import Gate
-from .._protocol.messages import BY_HTTP, NONCE_BYTES, VERSIONS, Channel
+from .._protocol.messages import BY_HTTP, VERSIONS
 from .._rebinding import refuse_rebound_names
 from .._service import in_background, log
 from .._serving import serving
 from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket
-from .edition import Edition
+from .direct import send_directly
+from .edition import Edition, FileChanged
 from .outlet import Outlet
-from .peer import Peer
 from .records import Records
+from .sessions import Sessions, user_of
+from .source import Source
 from .station import Station
 
-_HEARTBEAT_SECONDS = 20
 _SECTION_REQUEST_BYTES = 16 * limits.MIB
 # Answers with sections, which are in memory until they are sent; and of those, the ones being made.
 _SECTIONS_AT_ONCE = 4
@@ -38,8 +43,7 @@ _Maker = Callable[[Edition, str, Sequence[tuple[str, int]]], list[memoryview]]
 
 @asynccontextmanager
 async def running(
-    manifest: Path,
-    library: Path,
+    open_source: Callable[[], AbstractAsyncContextManager[Source]],
     listen: Address,
     group: Address | None,
     interface: str | None,
@@ -67,12 +71,13 @@ async def running(
                 # A receiver listens on the interface that leads to this URL.
                 listen = listen._replace(host=outlet.source)
             records = Records(access_log)
-            station = Station(manifest, library, outlet, ceiling, window, key, records)
-            app = _Routes(station, key, records, outlet if is_routed else None).app
-            if not key:
-                refuse_rebound_names(app, listen.host)
-            async with in_background(*station.jobs()), serving(app, listener):
-                yield listen.url
+            async with open_source() as source:
+                station = Station(source, outlet, ceiling, window, key, records)
+                app = _Routes(station, key, records, outlet if is_routed else None).app
+                if not key:
+                    refuse_rebound_names(app, listen.host)
+                async with in_background(*station.jobs()), serving(app, listener):
+                    yield listen.url
 
 
 class _Routes:
@@ -80,8 +85,6 @@ class _Routes:
         self, station: Station, key: bytes, records: Records, routed: Outlet | None
     ) -> None:
         """`routed` is the outlet if the machine's routes chose its interface, and not the user."""
-        self._routed = routed
-        self._warned_of: set[str] = set()
         self._station = station
         self._key = key
         self._records = records
@@ -92,7 +95,8 @@ class _Routes:
         self.app = web.Application(
             middlewares=[self._admit], client_max_size=_SECTION_REQUEST_BYTES
         )
-        self.app.on_shutdown.append(self._end_sessions)
+        sessions = Sessions(station, key, records, routed)
+        self.app.on_shutdown.append(sessions.end_all)
         self.app.add_routes(
             [
                 web.get("/metrics", self._metrics),
@@ -100,10 +104,11 @@ class _Routes:
                 web.post("/v1/sections", partial(self._sections, Edition.sections)),
                 web.post("/v1/checksums", partial(self._sections, Edition.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
+                web.post("/v3/direct", self._direct),
             ]
         )
         for version in VERSIONS:
-            self.app.router.add_get(f"/v{version}/session", partial(self._session, version))
+            self.app.router.add_get(f"/v{version}/session", partial(sessions.run, version))
 
     @web.middleware
     async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -122,6 +127,8 @@ class _Routes:
             raise web.HTTPBadRequest(text=f"{error}\n") from None
         except codec.CodecError as error:
             log.warning("%s", error)
+            if isinstance(error, FileChanged):
+                self._station.source.note_changed(error.name)
             raise web.HTTPInternalServerError(text=f"{error}\n") from None
 
     async def _metrics(self, request: web.Request) -> web.Response:
@@ -129,15 +136,12 @@ class _Routes:
         return web.Response(body=page, headers={"Content-Type": content_type, "Vary": "Accept"})
 
     def _edition(self, request: web.Request) -> Edition:
-        edition = self._station.edition
-        if request.query.get("manifest", edition.id) != edition.id:
+        edition = self._station.edition_with(
+            request.query.get("manifest", self._station.edition.id)
+        )
+        if edition is None:
             raise web.HTTPConflict(text="the server has another manifest by now\n")
         return edition
-
-    def _user(self, request: web.Request) -> str:
-        user = request.query.get("user", "")
-        self._station.edition.manifest.cached_bytes(user)  # It refuses what cannot be a user.
-        return user
 
     @contextmanager
     def _download(self) -> Iterator[None]:
@@ -150,14 +154,14 @@ class _Routes:
             self._downloads -= 1
 
     async def _manifest(self, request: web.Request) -> web.Response:
-        stored = self._edition(request).stored
+        stored = bytes(self._edition(request).manifest)
         self._records.placement_bytes.inc(len(stored))
         return web.Response(body=stored)
 
     async def _sections(self, make: _Maker, request: web.Request) -> web.StreamResponse:
         with self._download():
             edition = self._edition(request)
-            user = self._user(request)
+            user = user_of(request, self._station)
             try:
                 wanted = {name: int(skip) for name, skip in json.loads(await request.read())}
             except (ValueError, TypeError, OverflowError, RecursionError):
@@ -183,7 +187,7 @@ class _Routes:
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
         edition = self._edition(request)
-        user = self._user(request)
+        user = user_of(request, self._station)
         name = request.query.get("name")
         if name not in edition.catalog.positions:
             raise web.HTTPNotFound(text="the manifest has no such file\n")
@@ -202,63 +206,12 @@ class _Routes:
                 self._records.delivered(BY_HTTP, user, name, edition.catalog.size_of(name))
             return response
 
-    async def _session(self, version: int, request: web.Request) -> web.WebSocketResponse:
-        peer = Peer(self._user(request), version)
-        nonce = secrets.token_bytes(NONCE_BYTES)
-        if len(self._station.peers) >= limits.RECEIVERS:
-            raise web.HTTPServiceUnavailable(text="too many receivers\n")
-        channel = Channel(self._key, nonce, request.query.get("nonce", "").encode(), is_server=True)
-        session = web.WebSocketResponse(
-            heartbeat=_HEARTBEAT_SECONDS, max_msg_size=limits.MESSAGE_BYTES, compress=False
-        )
-        control = self._records.link_bytes.labels("control")
-
-        async def write() -> None:
-            with suppress(ConnectionError, TimeoutError):
-                await session.send_bytes(nonce)
-                while (message := await peer.outbox.get()) is not None:
-                    control.inc(len(frame := channel.seal(message)))
-                    async with asyncio.timeout(limits.WRITE_SECONDS):
-                        await session.send_bytes(frame)
-            await session.close(drain=False)
-
-        async def read() -> None:
-            try:
-                async for frame in session:
-                    if frame.type is not WSMsgType.BINARY:
-                        return
-                    control.inc(len(frame.data))
-                    self._station.hear(peer, channel.open(frame.data))
-            except codec.FormatError as error:
-                log.warning("dropped receiver %r: %s", peer.user, error)
-            except ConnectionError:  # It has left before the reply to its ping.
-                pass
-
-        self._warn_of_other_interface(request, peer.user)
-        self._station.join(peer)
-        try:
-            await session.prepare(request)
-            async with in_background(write()):
-                await read()
-        finally:
-            self._station.leave(peer)
-        return session
-
-    def _warn_of_other_interface(self, request: web.Request, user: str) -> None:
-        address = (request.get_extra_info("sockname") or ["localhost"])[0]
-        if self._routed is None or is_loopback(address) or address in self._warned_of:
-            return
-        if address != self._routed.source:
-            self._warned_of.add(address)
-            log.warning(
-                "receiver %r came to %s, but broadcasts leave from %s; if it hears none, give "
-                "--interface %s",
-                *(user, address, self._routed.source, address),
+    async def _direct(self, request: web.Request) -> web.StreamResponse:
+        with self._download():
+            user = user_of(request, self._station)
+            return await send_directly(
+                request, user, self._station.source, self._key, self._records
             )
-
-    async def _end_sessions(self, _: web.Application) -> None:
-        for peer in self._station.peers:
-            peer.outbox.put_nowait(None)
 
 
 def _is_from_a_page(request: web.Request) -> bool:

@@ -1,11 +1,10 @@
-"""A server's main loop: it hears the receivers, starts what is due, and follows its manifest."""
+"""A server's main loop: it hears the receivers, starts what is due, and changes editions."""
 
 import asyncio
 import math
 import time
-from collections.abc import Coroutine, Iterable
+from collections.abc import Coroutine, Iterable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
 
 import codec
@@ -17,19 +16,22 @@ from .._protocol.messages import Fetch, FromServer, Hello, Message
 from .._protocol.requests import Request, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
 from .._service import log
+from . import takings
 from .carriage import Carriage
-from .edition import Edition, version_of
+from .edition import Edition
 from .encoder import Encoder, Work
 from .outlet import Outlet
 from .peer import Peer
 from .records import Records
+from .seating import needless_sharers
+from .source import Source
 
-_POLL_SECONDS = 0.25
 _SLACK_SECONDS = 30
 _INTERFACE_POLL_SECONDS = 1
 # A higher ceiling than this says little of how long a broadcast may take.
 _LIKELY_RATE = 100e6
-_OLDEST_REPORT_SECONDS = 30 * 86_400
+# A receiver that is so many changes behind starts afresh, so that their editions can go.
+_MOST_CHANGES_BEHIND = 8
 # One step of filling takes the link for about so long, since a request cannot overtake a pull.
 _STEP_SECONDS = 0.08
 _LARGEST_STEP = 4 * limits.MIB
@@ -37,22 +39,30 @@ _LARGEST_STEP = 4 * limits.MIB
 # it all the time is slow to answer them.
 _SHARE_BESIDE_CLIENTS = 0.4
 _CLIENTS_STAY_SECONDS = 10
+_NO_SUCH_FILE = "the server's manifest has no such file"
 
 
 class Station:
+    """Serves the connected receivers under one edition at a time.
+
+    All of a window is encoded under one edition, so the next is put in force while no encoder is
+    at work. A receiver thus hears of each broadcast under the old one before it hears of the new.
+    """
+
     def __init__(
         self,
-        manifest: Path,
-        library: Path,
+        source: Source,
         outlet: Outlet,
         ceiling: float,
         window: float,
         key: bytes,
         records: Records,
     ) -> None:
-        self._paths = (manifest, library)
-        self._version = version_of(manifest)
-        self.edition = Edition(manifest, library)
+        self.source = source
+        self.edition = source.first_edition
+        self._next: tuple[Edition, asyncio.Event] | None = None
+        self._unsettled = messages.Unsettled([])
+        self._known_sharers = set[tuple[str, str]]()
         self._outlet = outlet
         self._records = records
         self._sender = Sender(window)
@@ -64,43 +74,66 @@ class Station:
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
         self.peers: set[Peer] = set()
         records.receivers.set_function(lambda: len(self.peers))
+        records.users.set_function(lambda: len({peer.user for peer in self.peers}))
         records.lacking_bytes.set_function(lambda: sum(peer.lacking_bytes for peer in self.peers))
-        self._ledger = self._new_ledger()
+        self._ledger = Ledger(*self.edition.sizes_and_sections(), self._sender.listening)
         self._has_news = asyncio.Event()
         # Each kind of work has an encoder of its own, so that none holds up a more urgent one.
-        self._small_encoder = Encoder(self._sender, records, self._has_news.set)
-        self._window_encoder = Encoder(self._sender, records, self._has_news.set)
-        self._fill_encoder = Encoder(self._sender, records, self._has_news.set)
+        self._encoders = [
+            Encoder(self._sender, records, source, self._has_news.set) for _ in range(3)
+        ]
+        self._small_encoder, self._window_encoder, self._fill_encoder = self._encoders
         self._next_step_at = 0.0
         self._asked_at = -math.inf
 
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
-        encoders = self._small_encoder, self._window_encoder, self._fill_encoder
-        followers = self._follow_manifest(), self._follow_interface()
-        return [self._run(), *followers, *(encoder.run() for encoder in encoders)]
-
-    def _new_ledger(self) -> Ledger:
-        return Ledger(*self.edition.sizes_and_sections(), self._sender.listening)
+        followers = self.source.run(self), self._follow_interface()
+        return [self._run(), *followers, *(encoder.run() for encoder in self._encoders)]
 
     def join(self, peer: Peer) -> None:
         self.peers.add(peer)
         self._ledger.note_join(time.monotonic())
-        peer.tell(self._hello())
+        if not peer.names_itself:
+            peer.tell(messages.Seat(peer.user))
+        self._greet(peer)
         if peer.version >= 2:
             peer.tell(self._carriage.carrier)
+        if peer.version >= 3 and self.source.watches_folder:
+            peer.tell(self._unsettled)
+        self._note_seats()
+
+    def _note_seats(self) -> None:
+        self.source.seating.note_connected({peer.user for peer in self.peers})
+        sharers = set(needless_sharers(self.edition.manifest, self.peers))
+        for one, other in sorted(sharers - self._known_sharers):
+            log.warning(
+                "receivers %r and %r share a seat, so they gain nothing from each other; leave out "
+                "--user, or number them u1, u2 and so on",
+                *(one, other),
+            )
+        self._known_sharers = sharers
 
     def leave(self, peer: Peer) -> None:
         self.peers.discard(peer)
+        self._note_seats()
         self._sender.leave(peer)
         self._ledger.leave(peer)
         self._carriage.leave(peer)
         self._carriage.watch_some(cast(Iterable[Peer], self._sender.listening))
         self._has_news.set()
 
-    def _hello(self) -> Hello:
+    def _greet(self, peer: Peer) -> None:
+        peer.editions = [self.edition]
         times = self._carriage.transmitter.shortest_packet_seconds, self._longest_wait
-        return Hello(self.edition.id, self._carriage.nonce.hex(), *self._outlet.group, *times)
+        peer.tell(Hello(self.edition.id, self._carriage.nonce.hex(), *self._outlet.group, *times))
+
+    def edition_with(self, identity: str) -> Edition | None:
+        """The edition with this id, if it is in force or some receiver has yet to leave it."""
+        for edition in self.edition, *(one for peer in self.peers for one in peer.editions):
+            if edition.id == identity:
+                return edition
+        return None
 
     def hear(self, peer: Peer, message: Message) -> None:
         """Act on a receiver's message, or raise `FormatError` if it may not send that."""
@@ -112,7 +145,7 @@ class Station:
         now = time.monotonic()
         match message:
             case messages.Listen(manifest):
-                self._listen(peer, manifest == self.edition.id)
+                self._listen(peer, manifest == peer.editions[0].id)
             case messages.Heard():
                 self._carriage.note_report(peer, message)
             case messages.Want(name):
@@ -129,13 +162,15 @@ class Station:
                 self._record(peer, messages.Took(name, messages.FROM_CACHE, size, size, 0))
             case messages.Took():
                 self._record(peer, message)
-            case messages.Fill(manifest, mode) if manifest == self.edition.id:
+            case messages.Fill(manifest, mode) if manifest == peer.editions[0].id:
                 self._ledger.set_mode(peer, mode, now)
             case messages.Gaps(size, changes, pulls):
                 peer.lacking_bytes = size
-                self._ledger.note_gaps(peer, changes, now)
+                self._ledger.note_gaps(peer, changes, now, peer.present_numbers())
                 if pulls >= peer.pulls_sent:
                     self._ledger.note_pulled(peer)
+            case messages.Follow(manifest) if peer.editions[1:] and peer.editions[1].id == manifest:
+                del peer.editions[0]
         self._has_news.set()
 
     def _listen(self, peer: Peer, has_manifest: bool) -> None:
@@ -152,7 +187,7 @@ class Station:
             self._ledger.requests[self.edition.catalog.position(name)] += 1
             self._sender.want(Request(peer, name, self.edition.catalog.size_of(name), now, urgency))
         else:
-            peer.tell(Fetch(name, "the server's manifest has no such file"))
+            peer.tell(Fetch(name, _NO_SUCH_FILE))
 
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
         self._carriage.note_report(peer, lack)
@@ -161,19 +196,10 @@ class Station:
                 age = now - request.made_at
                 way = messages.BY_BROADCAST
                 self._records.delivered(way, peer.user, request.name, request.size, age)
+                self.source.note_taken(peer.user, request.name, age)
 
     def _record(self, peer: Peer, took: messages.Took) -> None:
-        catalog = self.edition.catalog
-        is_known = took.name in catalog.positions or took.name in catalog.parts
-        file_size = catalog.size_of(took.name) if is_known else -1
-        if max(took.size, took.total) > file_size:
-            return  # It is of an earlier manifest.
-        self._records.count_bytes(took.way, took.size)
-        if took.total:
-            age = min(took.age / 1000, _OLDEST_REPORT_SECONDS)
-            self._records.log_request(
-                took.way, peer.user, took.name, took.total, age, is_partial=took.total < file_size
-            )
+        takings.record(took, peer, self.edition, self._records, self.source)
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -187,7 +213,10 @@ class Station:
                 wake_at = min(wake_at, transmitter.free_at)
             elif transmitter.send_burst(now):
                 wake_at = now
-            wake_at = min(wake_at, self._start_windows(now), self._start_filling(now))
+            if self._next is not None and not any(one.is_busy for one in self._encoders):
+                self._change_edition(*self._next, now)
+            if self._next is None:
+                wake_at = min(wake_at, self._start_windows(now), self._start_filling(now))
             delay = wake_at - time.monotonic()
             timer = loop.call_later(max(0, delay), self._has_news.set) if delay < math.inf else None
             await self._has_news.wait()
@@ -201,7 +230,7 @@ class Station:
             self._carriage.note_told(cast(Peer, peer), message, now)
         while self._sender.missed:
             peer, work, reason = self._sender.missed.popleft()
-            cast(Work, work).note_missed(peer, now)
+            cast(Work, work).note_missed(peer, self.edition, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
                 self._ledger.bench(peer, now)
 
@@ -230,7 +259,9 @@ class Station:
         if now < due_at:
             return due_at
         is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
-        if is_encoding or not self._sender.has_room_to_fill:
+        # A pull names files by number, so each receiver must have the present manifest.
+        is_changing = any(len(cast(Peer, peer).editions) > 1 for peer in self._sender.listening)
+        if is_encoding or is_changing or not self._sender.has_room_to_fill:
             return math.inf
         bytes_per_second = self._carriage.pace.rate / 8
         step_bytes = min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP)
@@ -255,42 +286,40 @@ class Station:
                     self.leave(peer)
                 self._carriage = self._new_carriage()
 
-    async def _follow_manifest(self) -> None:
-        while True:
-            await asyncio.sleep(_POLL_SECONDS)
-            if (version := version_of(self._paths[0])) in (None, self._version):
-                continue
-            self._version = version
-            try:
-                edition = await asyncio.to_thread(Edition, *self._paths)
-            except codec.CodecError as error:
-                log.warning("the manifest was replaced, but the old one stays in use: %s", error)
-                continue
-            before = self.edition
-            self.edition = edition
-            if edition.id != before.id:
-                log.info(
-                    "now serving manifest %s, of %d files",
-                    edition.id[:8],
-                    len(edition.catalog.names),
-                )
-                self._start_over(before)
-
-    def _start_over(self, before: Edition) -> None:
-        old_design = before.manifest.describe().get("design")
-        new_design = self.edition.manifest.describe().get("design")
-        if old_design and new_design and old_design != new_design:
-            log.warning(
-                "the design has changed from %s to %s, so the caches lose their coded shares; "
-                "to keep a design, give its name to init --design",
-                *(old_design, new_design),
-            )
-        requests = self._ledger.requests
-        self._ledger = self._new_ledger()
-        for file in requests.nonzero()[0].tolist():
-            if (name := before.manifest.names[file]) in self.edition.catalog.positions:
-                self._ledger.requests[self.edition.catalog.position(name)] = requests[file]
-        for peer in self.peers:
-            peer.tell(self._hello())
-        self._sender.start_over("the server's manifest was replaced")
+    async def publish(self, edition: Edition) -> None:
+        """Put another edition in force, as soon as no window is being encoded."""
+        self._next = edition, asyncio.Event()
         self._has_news.set()
+        await self._next[1].wait()
+
+    def note_unsettled(self, names: Sequence[str]) -> None:
+        if self._unsettled.names != list(names):
+            self._unsettled = messages.Unsettled(list(names))
+            for peer in self.peers:
+                if peer.version >= 3:
+                    peer.tell(self._unsettled)
+
+    def _change_edition(self, edition: Edition, is_done: asyncio.Event, now: float) -> None:
+        before = self.edition
+        self.edition = edition
+        self._next = None
+        succession = edition.succession
+        numbers = (
+            before.catalog.positions_in(edition.catalog)
+            if succession is None
+            else succession.numbers
+        )
+        self._ledger.change(*edition.sizes_and_sections(), numbers, now)
+        for peer in self.peers:
+            if succession and peer.version >= 3 and len(peer.editions) <= _MOST_CHANGES_BEHIND:
+                peer.editions.append(edition)
+                peer.tell(succession.message)
+            else:
+                self._greet(peer)
+                self._ledger.leave(peer)
+                self._sender.start_over(peer, "the server's manifest was replaced")
+        positions = edition.catalog.positions
+        self._sender.refuse_waiting(lambda request: request.name not in positions, _NO_SUCH_FILE)
+        self._note_seats()
+        self._pass_on(now)
+        is_done.set()

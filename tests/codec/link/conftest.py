@@ -12,6 +12,8 @@ import pytest
 
 import codec
 from codec import link
+from codec._library import folder
+from codec.link._server.folder import publisher, slots, tracker
 from tests.support import random_files, write_folder
 
 NAMES = ("a.ts", "b.m3u8", "c d/é%?.mp4", 'e"\r\nX: y', "whole.html")
@@ -37,6 +39,15 @@ def get(receiver, name, **headers):
 def at_once(pairs):
     with ThreadPoolExecutor(len(pairs)) as pool:
         return list(pool.map(lambda pair: get(*pair).data, pairs))
+
+
+def eventually(is_so):
+    """Waits until `is_so()` gives something true, and returns that."""
+    give_up_at = time.monotonic() + PATIENCE
+    while not (found := is_so()):
+        assert time.monotonic() < give_up_at
+        time.sleep(0.005)
+    return found
 
 
 def deaf_socket(*_):
@@ -81,9 +92,23 @@ class Link(logging.Handler):
         self.server = link.serve(self.folder / "manifest", self.library, **options)
         return self._stack.enter_context(self.server)
 
+    def learn(self, **options):
+        """Serves the library with no manifest."""
+        options = {"listen": "127.0.0.1:0", "window": 0.01, "rate": 1e9} | options
+        options = {"memory": "130KB", "state": self.folder / "state"} | options
+        self.server = link.serve(self.library, **options)
+        return self._stack.enter_context(self.server)
+
+    def box(self, cache="box", **options):
+        """A receiver that does not name itself."""
+        return self.receive(None, cache=self.folder / cache, **options)
+
     def receive(self, user="u1", **options):
-        options = {"listen": "127.0.0.1:0", "cache": self.folder / user} | options
+        options = {"listen": "127.0.0.1:0", "cache": self.folder / str(user)} | options
         return self._stack.enter_context(link.receive(self.server.url, user, **options))
+
+    def manifest(self):
+        return codec.Manifest.from_bytes(ask(self.server.url, "/v1/manifest").data)
 
     def metric(self, name):
         text = ask(self.server.url, "/metrics").data.decode()
@@ -117,3 +142,13 @@ def live(tmp_path, caplog):
         stack.callback(logging.getLogger("codec.link").removeHandler, made)
         yield made
     assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    """Has a learning server do in hundredths of a second what takes it seconds."""
+    monkeypatch.setattr(folder, "_TIMESTAMP_GRAIN_NS", 10**7)
+    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 0.05)
+    monkeypatch.setattr(publisher, "_GATHERING_SECONDS", 0.01)
+    monkeypatch.setattr(publisher, "_SAVING_SECONDS", 0.05)
+    monkeypatch.setattr(slots, "_ANSWER_SECONDS", 0.02)

@@ -16,7 +16,7 @@ import pytest
 import codec
 from codec._shelf import shelf
 from codec.link import _limits as limits
-from codec.link._receiver import front, supply
+from codec.link._receiver import follower, front, supply
 from codec.link._receiver import receiver as receiver_module
 from codec.link._server.edition import Edition
 from tests.codec.link.conftest import FILES, PATIENCE, ask, get
@@ -71,7 +71,7 @@ def test_with_a_full_disk_and_a_newer_manifest_it_starts_and_catches_up_later(li
     live.said("is complete")
     live.init("grid:2,1")
     live.said("now serving")
-    monkeypatch.setattr(receiver_module, "_FIRST_REFILL_SECONDS", 0.05)
+    monkeypatch.setattr(follower, "_FIRST_REFILL_SECONDS", 0.05)
     with monkeypatch.context() as patch:
         patch.setattr(shelf, "write_at", full)
         receiver = live.receive()

@@ -1,0 +1,134 @@
+"""The thread that feeds the librarian, writes the state, and says when an edition goes out."""
+
+import base64
+import math
+import queue
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import codec
+from codec._placement.changes import pack_change, surviving_sections
+from codec._placement.manifest import id_of
+
+from ... import _limits as limits
+from ..._protocol.messages import Change
+from ..._service import log
+from ..edition import Edition, Succession
+from ..seating import Seating
+from .librarian import Librarian
+from .slots import Slots, Taking
+from .state import Record, Settings, State
+
+# Files that settle one after another go out together if they do so within this time.
+_GATHERING_SECONDS = 0.2
+# An edition costs each receiver about as much time as it does here. So the pause after one is so
+# many times what it took.
+_PAUSE_FACTOR = 5
+_SAVING_SECONDS = 1
+# A larger change does not fit into a message, and the receivers fetch the manifest instead.
+_LARGEST_CHANGE = limits.MESSAGE_BYTES // 2
+
+
+class Settled(NamedTuple):
+    """New records, and None for the files that are gone. Each batch has the next `serial`."""
+
+    serial: int
+    records: dict[str, Record | None]
+
+
+class Publisher:
+    """Takes news from `inbox`, and calls `publish` with each edition and the last serial in it.
+
+    The edition is the same object as before if the news has changed nothing.
+    """
+
+    def __init__(
+        self,
+        librarian: Librarian,
+        state: State,
+        seating: Seating,
+        folder: Path,
+        slot_seconds: float,
+        publish: Callable[[Edition, int], None],
+    ) -> None:
+        self._librarian = librarian
+        self._state = state
+        self._seating = seating
+        self._folder = folder
+        self._publish = publish
+        self.inbox = queue.SimpleQueue[Settled | Taking | None]()
+        self._slots = Slots(slot_seconds, time.monotonic())
+        self._records: dict[str, Record | None] = {}
+        self._serial = 0
+        self._due_at = math.inf
+        self._rested_at = 0.0
+        self._saved_at = 0.0
+        self._saved_settings: Settings | None = None
+        self.edition = Edition(librarian.manifest(), folder)
+        self.save()
+
+    def step(self) -> None:
+        """Wait a little for news, and act on what is due."""
+        wake_at = min(self._due_at, self._slots.closes_at(), time.monotonic() + _SAVING_SECONDS)
+        with suppress(queue.Empty):
+            self._take(self.inbox.get(timeout=max(0, wake_at - time.monotonic())))
+        now = time.monotonic()
+        for _ in range(self.inbox.qsize()):
+            self._take(self.inbox.get())
+        has_learned = False
+        for slot in self._slots.take_closed(now):
+            self._librarian.observe(slot)
+            has_learned = True
+        if has_learned and self._librarian.has_news():
+            self._due_at = min(self._due_at, self._rested_at)
+        if time.monotonic() >= self._due_at:
+            self._issue()
+        if time.monotonic() >= self._saved_at + _SAVING_SECONDS:
+            self.save()
+
+    def _take(self, news: Settled | Taking | None) -> None:
+        if isinstance(news, Taking):
+            self._slots.add(news)
+        elif news is not None:
+            self._records |= news.records
+            self._serial = news.serial
+            due_at = max(self._rested_at, time.monotonic() + _GATHERING_SECONDS)
+            self._due_at = min(self._due_at, due_at)
+
+    def _issue(self) -> None:
+        records = self._records
+        self._records = {}
+        self._due_at = math.inf
+        if records:
+            self._librarian.set_records(records)
+        self._librarian.has_news()  # The learner's time is none of the receivers'.
+        began = time.thread_time()
+        manifest = self._librarian.manifest()
+        before = self.edition.manifest
+        if id_of(manifest) != self.edition.id:
+            self.edition = Edition(manifest, self._folder, _succession(before, manifest))
+        self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
+        self.save(records)  # First, so that a restart never goes back on an edition.
+        self._publish(self.edition, self._serial)
+        if manifest.tiers.design != before.tiers.design:
+            log.info("the caches now hold %s", manifest.tiers)
+
+    def save(self, records: dict[str, Record | None] | None = None) -> None:
+        settings = self._librarian.settings._replace(seats=self._seating.seen_at)
+        lessons = self._librarian.take_unsaved()
+        self._state.save(
+            settings if settings != self._saved_settings else None, records or {}, lessons
+        )
+        self._saved_settings = settings
+        self._saved_at = time.monotonic()
+
+
+def _succession(before: codec.Manifest, manifest: codec.Manifest) -> Succession | None:
+    difference = pack_change(before, manifest)
+    if len(difference) > _LARGEST_CHANGE:
+        return None
+    message = Change(id_of(manifest), base64.b64encode(difference).decode())
+    return Succession(message, surviving_sections(before, manifest))

@@ -1,0 +1,259 @@
+"""Starting on a folder, and running the threads that follow it."""
+
+import asyncio
+import json
+import math
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
+
+import codec
+from codec._library.folder import require_folder
+
+from ... import _limits as limits
+from ..._rehearsal import rehearse_learning
+from ..._service import log
+from ..edition import Edition
+from ..reading import Reading
+from ..seating import Seating
+from ..source import Audience, Source
+from . import watcher
+from .librarian import Librarian
+from .publisher import Publisher, Settled
+from .slots import Taking
+from .state import Settings, State
+from .tracker import Tracker
+from .view import View
+
+_PROGRESS_SECONDS = 2
+_SHORTEST_SLOT_SECONDS = 0.01
+# The seats of those who stay connected are written down so often.
+_SEATS_SECONDS = 600
+# No more of the unsettled names fit into a message. The next edition deals with the others.
+_UNSETTLED_BYTES = limits.MESSAGE_BYTES // 16
+
+
+class Options(NamedTuple):
+    """The arguments of `serve` for a folder. `half_life` and `window` are in seconds.
+
+    Attributes:
+        private: the server's own files, which it does not serve even if they are in the folder.
+    """
+
+    folder: Path
+    state: Path
+    memory: float | str
+    users: int
+    popularity: Mapping[str, float]
+    half_life: float
+    part_bytes: int | None
+    exclude: Sequence[str]
+    private: Sequence[Path]
+    window: float
+
+
+class _Ended(Exception):
+    """The server was closed while it was starting."""
+
+
+@asynccontextmanager
+async def watching(options: Options) -> AsyncIterator[Source]:
+    """The folder as a source, once all of its settled files have been hashed."""
+    require_folder(options.folder)
+    with closing(State(options.state)) as state, closing(Folder(options, state)) as folder:
+        await folder.start()
+        yield folder
+
+
+class Folder(Source):
+    """A folder that is watched and learned from."""
+
+    watches_folder = True
+
+    def __init__(self, options: Options, state: State) -> None:
+        self._options = options
+        self._state = state
+        self._view = View(options.folder, options.exclude, options.private)
+        self._loop = asyncio.get_running_loop()
+        self._threads = ThreadPoolExecutor(4, "codedcache folder")
+        self._has_ended = threading.Event()
+        self._wakers: list[Callable[[], None]] = []
+        self._editions = asyncio.Queue[tuple[Edition, int]]()
+        # By unsettled name, the serial of the news that settles it, or infinity until there is any.
+        self._unsettled: dict[str, float] = {}
+        self._audience: Audience | None = None
+        self._reported_at = time.monotonic()
+
+    def close(self) -> None:
+        self._has_ended.set()
+        for wake in self._wakers:
+            wake()
+        self._threads.shutdown()
+
+    def _in_thread(self, work: Callable[..., None], *arguments: object) -> asyncio.Future[None]:
+        return self._loop.run_in_executor(self._threads, work, *arguments)
+
+    async def start(self) -> None:
+        await self._in_thread(self._start)
+
+    def _start(self) -> None:
+        options = self._options
+        settings, records, lessons = self._state.load()
+        self._tracker = Tracker(self._view, records, options.part_bytes)
+        self._wakers.append(self._tracker.wake)
+        # Events are gathered from now on, so that none falls between the survey and the start.
+        self._following = self._threads.submit(
+            watcher.follow_events, self._view, self._tracker.look_at, self._has_ended
+        )
+        self._tracker.survey(self._show_progress)
+        self._state.save(None, self._tracker.take_news().records, {})
+
+        slot_seconds = max(options.window, _SHORTEST_SLOT_SECONDS)
+        librarian = Librarian(self._with_options(settings), slot_seconds, options.half_life)
+        librarian.set_records(records)
+        librarian.recall(lessons)
+        self._add_popularity(librarian)
+        rehearse_learning()
+        self.seating = Seating(settings.seats, kept_seconds=options.half_life)
+        self._publisher = Publisher(
+            librarian,
+            self._state,
+            self.seating,
+            self._view.folder,
+            slot_seconds,
+            self._note_edition,
+        )
+        self._wakers.append(partial(self._publisher.inbox.put, None))
+        self.first_edition = self._publisher.edition
+        size = sum(record.signature.size for record in records.values())
+        log.info(
+            "serving %s files of %s, of which %s had to be hashed; caches of %s hold %s",
+            f"{len(records):,}",
+            *map(
+                codec.format_size,
+                (size, self._tracker.hashed_bytes, librarian.settings.memory_bytes),
+            ),
+            self.first_edition.manifest.tiers,
+        )
+
+    def _show_progress(self, hashed_bytes: int, total_bytes: int) -> None:
+        if self._has_ended.is_set():
+            raise _Ended
+        if time.monotonic() >= self._reported_at + _PROGRESS_SECONDS and hashed_bytes:
+            self._reported_at = time.monotonic()
+            self._state.save(None, self._tracker.take_news().records, {})
+            done, total = map(codec.format_size, (min(hashed_bytes, total_bytes), total_bytes))
+            log.info("hashed %s of %s", done, total)
+
+    def _with_options(self, settings: Settings) -> Settings:
+        """The stored settings, with the users and the memory that are asked for now."""
+        options = self._options
+        settings = settings._replace(users=max(settings.users, options.users))
+        if settings.memory == str(options.memory):
+            return settings
+        sizes = [record.signature.size for record in self._tracker.records.values()]
+        files = max(1, len(sizes))
+        total = max(1, sum(sizes))
+        memory_bytes = int(codec.parse_memory(options.memory, files, total) * total / files)
+        is_size = str(options.memory).strip()[-1].isalpha()
+        if not (any(sizes) or is_size):
+            raise codec.InputError(
+                f"a memory of {options.memory} is no size while the folder is empty; give one such "
+                "as 20GiB"
+            )
+        return settings._replace(memory=str(options.memory), memory_bytes=memory_bytes)
+
+    def _add_popularity(self, librarian: Librarian) -> None:
+        """Count the earlier requests that were given, unless an earlier start has."""
+        popularity = self._options.popularity
+        digest = blake3(json.dumps(sorted(popularity.items())).encode()).hexdigest(16)
+        if not popularity or digest == librarian.settings.popularity:
+            return
+        if unknown := librarian.add_counts(popularity):
+            log.warning(
+                "the popularity has %s names of no file or folder, such as %r",
+                *(f"{len(unknown):,}", unknown[0]),
+            )
+        librarian.settings = librarian.settings._replace(popularity=digest)
+
+    async def run(self, audience: Audience) -> None:
+        self._audience = audience
+        tracker = self._tracker
+        await asyncio.gather(
+            asyncio.wrap_future(self._following),
+            self._in_thread(
+                watcher.rescan, self._view, tracker.records, tracker.look_at, self._has_ended
+            ),
+            self._in_thread(self._track),
+            self._in_thread(self._keep_publishing),
+            self._hand_on(audience),
+            self._keep_seats(),
+        )
+
+    def _track(self) -> None:
+        serial = 0
+        while not self._has_ended.is_set():
+            self._tracker.step()
+            unsettled, records = self._tracker.take_news()
+            if unsettled or records:
+                serial += 1
+                self._loop.call_soon_threadsafe(self._note_news, unsettled, set(records), serial)
+            if records:
+                self._publisher.inbox.put(Settled(serial, records))
+
+    def _keep_publishing(self) -> None:
+        while not self._has_ended.is_set():
+            self._publisher.step()
+        self._publisher.save()
+
+    def _note_news(self, unsettled: dict[str, bool], settled: set[str], serial: int) -> None:
+        for name in self._unsettled.keys() & settled:
+            self._unsettled[name] = serial
+        for name, has_settled in unsettled.items():
+            self._unsettled[name] = serial if has_settled else math.inf
+        self._tell_unsettled()
+
+    def _note_edition(self, edition: Edition, serial: int) -> None:
+        self._loop.call_soon_threadsafe(self._editions.put_nowait, (edition, serial))
+
+    async def _hand_on(self, audience: Audience) -> None:
+        in_force = self.first_edition
+        while True:
+            edition, serial = await self._editions.get()
+            if edition is not in_force:
+                await audience.publish(in_force := edition)
+            self._unsettled = {name: at for name, at in self._unsettled.items() if at > serial}
+            self._tell_unsettled()
+
+    async def _keep_seats(self) -> None:
+        while True:
+            await asyncio.sleep(_SEATS_SECONDS)
+            self.seating.refresh()
+
+    def _tell_unsettled(self) -> None:
+        assert self._audience is not None
+        names = []
+        size = 0
+        for name in self._unsettled:
+            size += len(name)
+            if size > _UNSETTLED_BYTES:
+                break
+            names.append(name)
+        self._audience.note_unsettled(names)
+
+    def note_taken(self, user: str, name: str, age: float) -> None:
+        now = time.monotonic()
+        self._publisher.inbox.put(Taking(self.seating.rank_of(user), name, now - age, now))
+
+    def note_changed(self, name: str) -> None:
+        self._tracker.look_at([name.partition("//")[0]], distrust=True)
+
+    def open_directly(self, name: str) -> Reading:
+        return Reading(self._view.path_of(name), self._options.state)

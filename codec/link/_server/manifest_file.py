@@ -1,0 +1,83 @@
+"""A manifest that an operator makes and replaces, as a server's source."""
+
+import asyncio
+from pathlib import Path
+
+import codec
+from codec._library.folder import open_regular, path_in, require_folder, signature_of
+
+from .._rehearsal import rehearse
+from .._service import log
+from .edition import Edition
+from .seating import Seating
+from .source import Audience, Source
+
+_POLL_SECONDS = 0.25
+
+
+class ManifestFile(Source):
+    def __init__(self, path: Path, library: Path) -> None:
+        self._path = path
+        self._library = library
+        self._signature = signature_of(path)
+        self.first_edition = self._load()
+        self.seating = Seating({})
+
+    def _load(self) -> Edition:
+        try:
+            with open_regular(self._path) as file:
+                manifest = codec.Manifest.from_bytes(file.read())
+        except OSError as error:
+            raise codec.InputError(f"cannot read {str(self._path)!r}: {error.strerror}") from None
+        require_folder(self._library)
+        edition = Edition(manifest, self._library)
+        self._compare_with_folder(edition)
+        if manifest.advice is not None:
+            log.warning("%s", manifest.advice)
+        rehearse(manifest)
+        return edition
+
+    def _compare_with_folder(self, edition: Edition) -> None:
+        names = edition.catalog.uncut_names
+        odd = [name for name in names if self._size_of(name) != edition.catalog.size_of(name)]
+        if not odd:
+            return
+        problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
+        if len(odd) == len(names):
+            raise codec.MismatchError(f"all {problem} from {str(self._library)!r} or differ")
+        log.warning("%s from the library or have changed; run init again", problem)
+
+    def _size_of(self, name: str) -> int | None:
+        try:
+            return path_in(self._library, name).stat().st_size
+        except OSError:
+            return None
+
+    async def run(self, audience: Audience) -> None:
+        before = self.first_edition
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            if (signature := signature_of(self._path)) in (None, self._signature):
+                continue
+            self._signature = signature
+            try:
+                edition = await asyncio.to_thread(self._load)
+            except codec.CodecError as error:
+                log.warning("the manifest was replaced, but the old one stays in use: %s", error)
+                continue
+            if edition.id != before.id:
+                await audience.publish(edition)
+                _announce(before, edition)
+                before = edition
+
+
+def _announce(before: Edition, edition: Edition) -> None:
+    log.info("now serving manifest %s, of %d files", edition.id[:8], len(edition.catalog.names))
+    old_design = before.manifest.describe().get("design")
+    new_design = edition.manifest.describe().get("design")
+    if old_design and new_design and old_design != new_design:
+        log.warning(
+            "the design has changed from %s to %s, so the caches lose their coded shares; "
+            "to keep a design, give its name to init --design",
+            *(old_design, new_design),
+        )

@@ -1,0 +1,46 @@
+"""Where a server's editions come from: a manifest's file, or a folder that it learns from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from .edition import Edition
+from .reading import Reading
+from .seating import Seating
+
+
+class Audience(Protocol):
+    """Those who are told of a source's news."""
+
+    async def publish(self, edition: Edition) -> None:
+        """Put another edition in force."""
+
+    def note_unsettled(self, names: Sequence[str]) -> None:
+        """Say which of the edition's files are no longer what it says."""
+
+
+class Source(ABC):
+    """What a server serves.
+
+    Attributes:
+        first_edition: what it starts with.
+        watches_folder: whether files beyond the edition can be had by `open_directly`.
+    """
+
+    first_edition: Edition
+    seating: Seating
+    watches_folder = False
+
+    @abstractmethod
+    async def run(self, audience: Audience) -> None:
+        """Bring news to `audience`, for as long as the server runs."""
+
+    def note_taken(self, user: str, name: str, age: float) -> None:  # noqa: B027
+        """Note that a client took a file or part, which it asked for `age` seconds ago."""
+
+    def note_changed(self, name: str) -> None:  # noqa: B027
+        """Note that a file or part was found not to match the edition."""
+
+    def open_directly(self, name: str) -> Reading:
+        """Open a file of the folder as it is now, or raise `OSError`. This call blocks."""
+        raise FileNotFoundError
