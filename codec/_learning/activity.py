@@ -12,8 +12,10 @@ FEWEST_SLOTS = 16
 _MOST_SLOTS = 128
 _MOST_CELLS = 1 << 20
 # Spare seats cost little, and a new design costs every share. So a full house plans for this many
-# times its users.
+# times its users. Those who come in the first few slots show no growth, and get fewer spare seats.
 _GROWTH = 2
+_FIRST_GROWTH = 1.2
+_FIRST_SLOTS = 4
 
 
 class Activity:
@@ -37,7 +39,8 @@ class Activity:
         """Note that there are at least so many users."""
         self.seen = max(self.seen, users)
         if users > self.users:
-            self.users = min(_GROWTH * users, MAX_USERS)
+            growth = _FIRST_GROWTH if self._added < _FIRST_SLOTS else _GROWTH
+            self.users = min(math.ceil(growth * users), MAX_USERS)
 
     def add(self, files: Ints, users: Ints) -> None:
         self._slots.append((files, users))

@@ -58,7 +58,7 @@ class Learner:
 
     Args:
         memory: the bytes of each cache, or a size such as "2GiB".
-        users: how many users to plan for. If more come, it plans for twice as many as have come.
+        users: how many users to plan for. If more come, it plans for up to twice as many as that.
         half_life: the slots after which a request counts half, or None to forget nothing.
         design: "auto", or a design to keep to. With that, it codes even where coding loses.
         symbol_size: as for `Designer`.

@@ -86,6 +86,15 @@ def test_growing_from_2_to_40_users_changes_the_design_a_few_times():
     assert 1 <= changes(designs) <= 5 and designs[-1].seats >= 16 and learner.users >= 40
 
 
+def test_users_who_are_there_from_the_start_get_fewer_spare_seats_than_later_ones():
+    rng = np.random.default_rng(0)
+    learner = learner_for(1)
+    play(learner, rng, weights := popularity(rng), [3, 10, 10, 10, 10])
+    assert learner.users == 12
+    play(learner, rng, weights, [13])
+    assert learner.users == 26
+
+
 def test_it_resumes_with_the_same_tiers_and_keeps_their_design():
     rng = np.random.default_rng(3)
     weights = popularity(rng)
