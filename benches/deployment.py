@@ -1,10 +1,13 @@
 """A library with its manifest and key, and a server with receivers that run on it."""
 
 import hmac
+import os
 import re
+import shutil
+import signal
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +31,19 @@ def write_manifest_and_key(
         library, memory, users=users, design="auto", part_size=part_size
     )
     manifest.save(folder / "manifest", force=True)
+    write_key(folder)
+
+
+def write_key(folder: Path) -> None:
     (folder / "key").write_bytes(_KEY)
+
+
+def afresh(folder: Path) -> Path:
+    """Remove the receivers' caches and the server's state."""
+    for path in folder.glob("u*.cache*"):
+        path.unlink()
+    shutil.rmtree(folder / "state", ignore_errors=True)
+    return folder
 
 
 def metrics_page(server: str) -> str:
@@ -44,12 +59,14 @@ class Link(NamedTuple):
     """The URLs of a server and its receivers, and their process ids, the server's first.
 
     `ready_seconds` is the time from the receivers' launch until all were ready.
+    `restart_server` kills the server, starts it again, and gives the seconds until it was ready.
     """
 
     server: str
     receivers: list[str]
     process_ids: list[int]
     ready_seconds: float
+    restart_server: Callable[[], float]
 
     def metric(self, name: str) -> float:
         return metric_of(self.server, name)
@@ -64,27 +81,49 @@ def memory_mib(process_id: int, field: str) -> float:
 
 @contextmanager
 def running(
-    folder: Path, receivers: int, options: str = "", apart: bool = True, receiver_options: str = ""
+    folder: Path,
+    receivers: int,
+    options: str = "",
+    apart: bool = True,
+    receiver_options: str = "",
+    learns: bool = False,
 ) -> Iterator[Link]:
-    """Run a server and receivers: each on a host of its own if `apart`, else on loopback."""
+    """Run a server and receivers: each on a host of its own if `apart`, else on loopback.
+
+    A server that `learns` has no manifest, and its receivers do not name themselves.
+    """
     with ExitStack() as stack:
 
-        def start(host: int, line: str) -> subprocess.Popen[str]:
-            line += f" --key-file key --listen {network.address(host) if apart else '127.0.0.1'}:0"
+        def start(host: int, line: str, port: int = 0) -> subprocess.Popen[str]:
+            address = network.address(host) if apart else "127.0.0.1"
+            line += f" --key-file key --listen {address}:{port}"
             command = network.on(host, codedcache(line)) if apart else codedcache(line)
             return stack.enter_context(process(command, folder, quiet=True))
 
-        network.set_loss(receivers, 0)
-        line = f"serve manifest --library library {options}"
+        def restart_server() -> float:
+            os.kill(process_ids[0], signal.SIGKILL)
+            os.waitid(os.P_PID, process_ids[0], os.WEXITED | os.WNOWAIT)
+            began = time.perf_counter()
+            url_when_ready(again := start(network.SERVER, line, int(url.rpartition(":")[2])))
+            process_ids[0] = again.pid
+            return time.perf_counter() - began
+
+        if network.is_own():
+            network.set_loss(receivers, 0)
+        source = "library --state state" if learns else "manifest --library library"
+        line = f"serve {source} {options}"
         if apart:
             line += f" --group {network.GROUP}:8750"
         server = start(network.SERVER, line)
         url = url_when_ready(server)
         launched_at = time.perf_counter()
-        started = [
-            start(host, f"receive {url} --user u{host} --cache u{host}.cache {receiver_options}")
-            for host in range(1, receivers + 1)
-        ]
+        started = []
+        for host in range(1, receivers + 1):
+            user = "" if learns else f"--user u{host}"
+            started.append(
+                start(host, f"receive {url} {user} --cache u{host}.cache {receiver_options}")
+            )
         urls = [url_when_ready(receiver) for receiver in started]
         ready_seconds = time.perf_counter() - launched_at
-        yield Link(url, urls, [one.pid for one in (server, *started)], ready_seconds)
+        process_ids = [one.pid for one in (server, *started)]
+        yield Link(url, urls, process_ids, ready_seconds, restart_server)

@@ -10,7 +10,7 @@ import codec
 
 from . import films, network, players
 from .cliques import Rows
-from .deployment import RECEIVERS, Link, memory_mib, running, write_manifest_and_key
+from .deployment import RECEIVERS, Link, afresh, memory_mib, running, write_manifest_and_key
 from .harness import random_bytes
 from .hosts import fetch_and_compare, sent_by_listening_lfu
 
@@ -23,12 +23,6 @@ _LARGE_LIBRARY_FILM_BYTES = 10**9
 _MANY_FILES = 100_000
 _POLL_SECONDS = 0.2
 _FILL_SECONDS = 600
-
-
-def _emptied(place: Path) -> Path:
-    for path in place.glob("u*.cache*"):
-        path.unlink()
-    return place
 
 
 def _wait_until_lacking(link: Link, size: float) -> None:
@@ -45,13 +39,13 @@ def every_byte(folder: Path) -> Rows:
     library_bytes = sum(codec.Library.open(place / "library").sizes.values())
     for fill, loss in ("first", 0), ("background", 0), ("background", 5):
         before = network.server_bytes()
-        with running(_emptied(place), RECEIVERS, receiver_options=f"--fill {fill}") as link:
+        with running(afresh(place), RECEIVERS, receiver_options=f"--fill {fill}") as link:
             network.set_loss(RECEIVERS, loss)
             _wait_until_lacking(link, 0)
             sent = network.server_bytes() - before
         case = f"twelve caches of 25% fill at {loss}% loss; over the library"
         yield {"case": case, "--fill": fill, "link": sent / library_bytes, "LFU, listening": ""}
-    _emptied(place)
+    afresh(place)
 
     place = folder / "equally popular"
     (place / "library").mkdir(parents=True)
@@ -81,7 +75,7 @@ def every_byte(folder: Path) -> Rows:
 def _in_step(place: Path, fill: str, slots: Sequence[Sequence[str]]) -> tuple[int, int]:
     """The bytes on the link and those delivered, if receiver k takes the k-th name of each slot."""
     before = network.server_bytes()
-    with running(_emptied(place), _LISTENERS, receiver_options=f"--fill {fill}") as link:
+    with running(afresh(place), _LISTENERS, receiver_options=f"--fill {fill}") as link:
         clients = list(zip(link.receivers, zip(*slots, strict=True), strict=True))
         delivered = fetch_and_compare(clients, place / "library")
         return network.server_bytes() - before, delivered
@@ -94,7 +88,7 @@ def while_filling(folder: Path) -> Rows:
 
 def _delay(folder: Path) -> Rows:
     """Time the requests of one receiver while twelve caches fill, and when they are full."""
-    place = _emptied(films.packaged(folder, "HLS"))
+    place = afresh(films.packaged(folder, "HLS"))
     manifest = codec.Manifest.load(place / "manifest")
     segments = [name for name in manifest.names if name.endswith(".ts")]
     random.Random(0).shuffle(segments)
@@ -112,17 +106,17 @@ def _delay(folder: Path) -> Rows:
         while link.metric("lacking_bytes"):
             during.append(seconds_for(segments.pop()))
         after = [seconds_for(segments.pop()) for _ in range(20)]
-    _emptied(place)
+    afresh(place)
     yield {"check": "slowest segment during a background fill, ms", "found": 1000 * max(during)}
     yield {"check": "fastest segment after it, ms", "found": 1000 * min(after)}
 
 
 def _players(folder: Path) -> Rows:
-    place = _emptied(films.packaged(folder, "HLS"))
+    place = afresh(films.packaged(folder, "HLS"))
     with running(place, RECEIVERS, receiver_options="--fill background") as link:
         sources = [f"{url}/film{film}/index.m3u8" for film, url in enumerate(link.receivers)]
         seen = players.play_all(sources, seed=0, output_options="-t 40")
-    _emptied(place)
+    afresh(place)
     start = max(playing.start for playing in seen)
     stall = max(playing.stall for playing in seen)
     yield {"check": "twelve players during a background fill: slowest start, s", "found": start}
@@ -138,7 +132,7 @@ def _ready(folder: Path) -> Rows:
             file.truncate(_LARGE_LIBRARY_FILM_BYTES)
     write_manifest_and_key(place, films.PART_SIZE)
     for fill in "background", "listen":
-        with running(_emptied(place), 1, receiver_options=f"--fill {fill}") as link:
+        with running(afresh(place), 1, receiver_options=f"--fill {fill}") as link:
             check = f"--fill {fill} is ready, with a library of 30 GB, s"
             yield {"check": check, "found": link.ready_seconds}
     shutil.rmtree(place)

@@ -16,7 +16,7 @@ from pathlib import Path
 import codec
 from sim._report.model import Cell, Table
 
-from . import filling, link_peers, network, pace, players
+from . import filling, learning, link_peers, many_files, network, pace, players, prediction
 from .cliques import Rows
 from .deployment import FFMPEG, RECEIVERS, memory_mib, running, write_manifest_and_key
 from .harness import machine, random_bytes, save, show
@@ -143,6 +143,9 @@ _PARTS = {
     "clients": (players.other_clients, "A seek, a page and large films"),
     "empty": (filling.every_byte, "Every byte, from empty caches"),
     "filling": (filling.while_filling, "While caches fill"),
+    "learning": (learning.regret, "Learning: every byte on the link, over those delivered"),
+    "replay": (prediction.agreement, "A learning server against replay"),
+    "many": (many_files.changes, "A learning server with many files"),
     "bytes": (link_bytes, "Clients in step: bytes on the server's interface"),
     "peers": (peers, "The same for peers, over the 20 MB that they send"),
     "paths": (pace.paths, "Slow and lossy paths, under --rate 100Mbit"),

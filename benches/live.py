@@ -1,4 +1,4 @@
-"""`make live`: a server and eight receivers on loopback, whose caches start empty."""
+"""`make live`: a learning server and eight receivers on loopback, whose caches start empty."""
 
 import os
 import subprocess
@@ -29,37 +29,34 @@ def _segments(film: int) -> list[str]:
     return [f"film{film % RECEIVERS}/{number}.ts" for number in range(SEGMENTS)]
 
 
-def _make_library(folder: Path) -> codec.Manifest:
+def _make_library(folder: Path) -> None:
     for film in range(RECEIVERS):
         (folder / "library" / f"film{film}").mkdir(parents=True)
         for name in _segments(film):
             (folder / "library" / name).write_bytes(os.urandom(SEGMENT_BYTES))
-    line = f"init library --memory {MEMORY} --design auto --users {RECEIVERS} -o manifest"
-    with process(codedcache(line), folder) as init:
-        print(init.communicate()[0], end="", flush=True)
-        if init.returncode:
-            raise subprocess.CalledProcessError(init.returncode, line)
-    return codec.Manifest.load(folder / "manifest")
 
 
 def run(folder: Path) -> None:
-    manifest = _make_library(folder)
+    _make_library(folder)
+    lfu_terms = codec.Manifest.from_sizes(codec.Library.open(folder / "library").sizes, MEMORY)
     with ExitStack() as running:
 
         def start(line: str) -> subprocess.Popen[str]:
             command = codedcache(f"{line} --listen 127.0.0.1:0")
-            return running.enter_context(process(command, folder))
+            return running.enter_context(process(command, folder, quiet=True))
 
-        server = url_when_ready(start("serve manifest --library library"))
-        users = [f"u{number}" for number in range(1, RECEIVERS + 1)]
-        started = [start(f"receive {server} --user {u} --cache {u} --fill listen") for u in users]
+        serving = f"serve library --memory {MEMORY} --state state"
+        print(f"codedcache {serving}", flush=True)
+        server = url_when_ready(start(serving))
+        print(f"codedcache receive {server} --cache boxN.cache    # {RECEIVERS} times", flush=True)
+        started = [start(f"receive {server} --cache box{box}.cache") for box in range(RECEIVERS)]
         urls = [url_when_ready(receiver) for receiver in started]
 
         print(
-            f"\n{RECEIVERS} receivers start with empty caches of {MEMORY}, and fill by listening."
+            f"\n{RECEIVERS} receivers start with empty caches, and the server knows nothing of them."
         )
         print("In each turn, each takes another film by HTTP. These are the bytes so far.\n")
-        print(f"{'turn':4}{'plain HTTP':>14}{'LFU, listening':>22}{'coded, listening':>22}")
+        print(f"{'turn':4}{'plain HTTP':>14}{'LFU, listening':>22}{'coded, learning':>22}")
         slots: list[tuple[str, ...]] = []
         delivered = 0
         for turn in range(FILMS_EACH):
@@ -68,12 +65,11 @@ def run(folder: Path) -> None:
             delivered += fetch_and_compare(list(zip(urls, films, strict=True)), folder / "library")
             metrics = next(fetch(server, ["metrics"])).decode()
             sent = metric(metrics, "link_bytes_total") + metric(metrics, "placement_bytes_total")
-            columns = [sent_by_listening_lfu(manifest, slots), sent]
+            columns = [sent_by_listening_lfu(lfu_terms, slots), sent]
             shown = "".join(f"{size:16,.0f}{size / delivered:6.2f}" for size in columns)
             print(f"{turn + 1:4}{delivered:14,}{shown}", flush=True)
-        for receiver in started:  # First, so that none of them misses the server.
-            receiver.terminate()
-            receiver.wait()
+        tiers = codec.Manifest.from_bytes(next(fetch(server, ["v1/manifest"]))).tiers
+        print(f"\nThe caches now hold {tiers}.")
 
     print(
         f"\nAll {RECEIVERS * len(slots)} files match the library. The last column is the server's "

@@ -18,7 +18,7 @@ from sim._report.model import Cell
 
 from . import link_peers, network
 from .cliques import Rows
-from .deployment import RECEIVERS, Link, metrics_page, running, write_manifest_and_key
+from .deployment import RECEIVERS, metrics_page, running, write_manifest_and_key
 from .harness import random_bytes
 from .hosts import fetch_and_compare, metric, process
 
@@ -87,7 +87,7 @@ def busy(urls: Sequence[str], library: Path) -> Iterator[None]:
         one.result()
 
 
-def measured(link: Link, seconds: float) -> dict[str, float]:
+def measured(server: str, seconds: float) -> dict[str, float]:
     """The link's rates, each the slope of a line fitted to one of the server's counters.
 
     A broadcast counts all at once, and on a slow path it is a tenth of all that is sent. The
@@ -105,7 +105,7 @@ def measured(link: Link, seconds: float) -> dict[str, float]:
     end = time.monotonic() + seconds
     while (now := time.monotonic()) < end:
         moments.append(now)
-        page = metrics_page(link.server)
+        page = metrics_page(server)
         for name, own in readings.items():
             own.append(metric(page, name))
         paces.append(metric(page, "rate_bits"))
@@ -146,7 +146,10 @@ def paths(folder: Path) -> Rows:
             with ThreadPoolExecutor(1) as pool:
                 download = pool.submit(_tcp_megabits, place) if path.beside_tcp else None
                 time.sleep(_SETTLING_SECONDS)
-                row: dict[str, Cell] = {"path": path.name, **measured(link, _MEASURED_SECONDS)}
+                row: dict[str, Cell] = {
+                    "path": path.name,
+                    **measured(link.server, _MEASURED_SECONDS),
+                }
             yield row | {"TCP, Mbit/s": "" if download is None else download.result()}
             network.set_rate(path.slow, None)
     network.set_loss(RECEIVERS, 0)

@@ -1,85 +1,117 @@
-"""Checks `replay` against the link: one small log, replayed, and played on loopback in real time.
+"""Checks `replay` against a learning server: two logs, replayed, and played on loopback.
 
 python -m benches.prediction
 """
 
-import json
-import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
-from .harness import random_bytes
-from .hosts import codedcache, fetch, fetch_and_compare, metric, process, url_when_ready
-from .video_log import SEGMENT_SECONDS, Service
+import numpy as np
 
-_SERVICE = Service(boxes=8, films=10, hours=0.1, segments=12, segment_bytes=200_000)
-_CACHES = "--memory 26% --design grid:4,1"
-# The log is played this many times as fast, and the server's window is as much shorter.
-_SPEED = 8
+import sim
+from sim._report.model import Table
 
+from .cliques import Rows
+from .deployment import afresh, running, write_key
+from .harness import random_bytes, show
+from .hosts import fetch_and_compare
+from .video_log import SEGMENT_SECONDS, Request, Service
 
-def _output(line: str, folder: Path) -> str:
-    with process(codedcache(line), folder, quiet=True) as started:
-        output, _ = started.communicate()
-    if started.returncode:
-        raise subprocess.CalledProcessError(started.returncode, line)
-    return output
+_USERS = 8
 
 
-def _predicted(folder: Path) -> dict[str, int]:
-    line = f"replay access.log --library library --users {_SERVICE.boxes} {_CACHES}"
-    (row,) = json.loads(_output(f"{line} --window {SEGMENT_SECONDS}s --json", folder))["windows"]
-    return dict(row)
+class _Log(NamedTuple):
+    """Requests with their catalog, and how they are played.
+
+    Attributes:
+        window: in the log's seconds.
+        speed: how many times as fast it is played. The server's window is as much shorter.
+    """
+
+    name: str
+    requests: list[Request]
+    catalog: dict[str, int]
+    memory: str
+    window: float
+    speed: float
 
 
-def _played(folder: Path) -> float:
-    """The bytes of the broadcasts that a server makes for the log's requests."""
-    _output(f"init library {_CACHES} -o manifest", folder)
-    requests = _SERVICE.requests()
-    window = SEGMENT_SECONDS / _SPEED
-    with ExitStack() as running:
+def _video() -> _Log:
+    service = Service(boxes=_USERS, films=10, hours=0.2, segments=12, segment_bytes=200_000)
+    return _Log("video", service.requests(), service.catalog(), "26%", SEGMENT_SECONDS, speed=10)
 
-        def start(line: str) -> subprocess.Popen[str]:
-            command = codedcache(f"{line} --listen 127.0.0.1:0")
-            return running.enter_context(process(command, folder, quiet=True))
 
-        server = url_when_ready(start(f"serve manifest --library library --window {window / 2}s"))
-        # As in a replay, boxes become users in order of first request.
-        receivers = {}
-        for number, box in enumerate(dict.fromkeys(request.box for request in requests), 1):
-            options = f"--user u{number} --cache u{number} --fill listen --read-ahead 0"
-            receivers[box] = start(f"receive {server} {options}")
-        urls = {box: url_when_ready(receiver) for box, receiver in receivers.items()}
+def _quiet_web() -> _Log:
+    """Pages of Zipf popularity and very unequal sizes, asked for about one at a time."""
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(np.log(20_000), 1, 500).astype(int).tolist()
+    names = [rng.bytes(6).hex() for _ in sizes]
+    weights = 1 / np.arange(1, len(names) + 1)
+    files = rng.choice(len(names), 1500, p=weights / weights.sum()).tolist()
+    times = np.cumsum(rng.exponential(2, len(files))).tolist()
+    requests = [
+        Request(seconds, int(rng.integers(_USERS)), names[file])
+        for seconds, file in zip(times, files, strict=True)
+    ]
+    return _Log("quiet web", requests, dict(zip(names, sizes, strict=True)), "10%", 1, speed=40)
 
-        pool = running.enter_context(ThreadPoolExecutor(4))
+
+def _predicted(log: _Log) -> tuple[int, int]:
+    """The bytes requested, and those that `replay` gives from empty caches."""
+    times, boxes, names = zip(*log.requests, strict=True)
+    workload = sim.Workload.from_requests(names, times=times, clients=boxes)
+    options = {"users": _USERS, "memory": log.memory, "windows": log.window, "catalog": log.catalog}
+    (row,) = sim.replay(workload, **options).windows  # type: ignore[arg-type]
+    return row["requested_bytes"], row["coded_total_bytes"]
+
+
+def _played(place: Path, log: _Log, read_ahead: int) -> float:
+    """What a server sends for the log's requests, without packet headers, control and repair."""
+    window = log.window / log.speed
+    options = f"--memory {log.memory} --users {_USERS} --window {window}s"
+    receiving = f"--read-ahead {read_ahead}"
+    with (
+        running(afresh(place), _USERS, options, False, receiving, learns=True) as link,
+        ThreadPoolExecutor(16) as pool,
+    ):
+        first_manifests = link.metric("placement_bytes_total")
+        start = log.requests[0].seconds
         began = time.monotonic()
         answers = []
-        for number, group in groupby(requests, lambda one: one.seconds // SEGMENT_SECONDS):
+        for number, group in groupby(log.requests, lambda one: (one.seconds - start) // log.window):
             time.sleep(max(0, began + number * window - time.monotonic()))
-            clients = [(urls[request.box], [request.name]) for request in group]
-            answers.append(pool.submit(fetch_and_compare, clients, folder / "library"))
+            clients = [(link.receivers[request.box], [request.name]) for request in group]
+            answers.append(pool.submit(fetch_and_compare, clients, place / "library"))
         for answer in answers:
             answer.result()
-        return metric(next(fetch(server, ["metrics"])).decode(), "broadcast_bytes_total")
+        kinds = "broadcast_bytes_total", 'link_bytes_total{kind="http', "placement_bytes_total"
+        return sum(map(link.metric, kinds)) - first_manifests
 
 
-def run(folder: Path) -> None:
-    _SERVICE.write(folder)
-    for seed, (name, size) in enumerate(_SERVICE.catalog().items()):
-        path = folder / "library" / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(random_bytes(size, seed).data)
-    row = _predicted(folder)
-    played = _played(folder)
-    print(f"requested            {row['requested_bytes']:14,}")
-    print(f"replay, from empty   {row['coded_total_bytes']:14,}")
-    print(f"serve's broadcasts   {played:14,.0f}   {played / row['coded_total_bytes']:.3f} of that")
+def agreement(folder: Path) -> Rows:
+    for log in _video(), _quiet_web():
+        place = folder / log.name
+        for seed, (name, size) in enumerate(log.catalog.items()):
+            path = place / "library" / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(random_bytes(size, seed).data)
+        write_key(place)
+        requested, predicted = _predicted(log)
+        for read_ahead in 0, 3:
+            played = _played(place, log, read_ahead)
+            yield {
+                "log": log.name,
+                "--read-ahead": read_ahead,
+                "replay over requested": predicted / requested,
+                "sent over requested": played / requested,
+                "sent over replay": played / predicted,
+            }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        run(Path(scratch))
+        show(Table.of("A learning server against replay", list(agreement(Path(scratch)))))

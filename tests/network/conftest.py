@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from benches import network, pace
-from benches.deployment import Link
+from benches.deployment import metric_of
 from benches.hosts import codedcache, fetch_and_compare, url_when_ready
 from tests.support import ENVIRONMENT
 
@@ -51,9 +51,8 @@ class Site:
         self.receivers.append(url_when_ready(self.start(host, [*prefix, *codedcache(line)])))
         return self.receivers[-1]
 
-    @property
-    def link(self):
-        return Link(self.server, self.receivers, [], 0)
+    def metric(self, name):
+        return metric_of(self.server, name)
 
     @property
     def log(self):
@@ -61,11 +60,11 @@ class Site:
 
     def bytes_by_http(self, files=1):
         """Have each receiver fetch some files, and return what that took by HTTP."""
-        before = self.link.metric('link_bytes_total{kind="http')
+        before = self.metric('link_bytes_total{kind="http')
         names = [f"{number}.bin" for number in range(8)] * 2
         clients = [(url, names[n : n + files]) for n, url in enumerate(self.receivers)]
         fetch_and_compare(clients, self.folder / "library")
-        return self.link.metric('link_bytes_total{kind="http') - before
+        return self.metric('link_bytes_total{kind="http') - before
 
     def returns_to_multicast(self):
         give_up_at = time.monotonic() + PATIENCE

@@ -88,4 +88,4 @@ def test_a_film_plays_from_another_origin_on_a_slow_path_with_loss(site):
         played = outcome_of(f"{origin}/#{allowing}/film.m3u8", outcomes, site.folder / "one")
         blocked = outcome_of(f"{origin}/#{refusing}/film.m3u8", outcomes, site.folder / "two")
     assert (played, blocked) == ({"frames": 25 * SECONDS}, {"error": "manifestLoadError"})
-    assert site.link.metric('delivered_bytes_total{way="http') == 0
+    assert site.metric('delivered_bytes_total{way="http') == 0

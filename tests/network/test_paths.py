@@ -21,13 +21,13 @@ def test_on_a_slow_path_it_wastes_little_and_counts_only_what_it_sent(site, slow
     for host in 1, 2:
         site.receive(host)
     network.set_rate(slow, 20)
-    counted, sent = site.link.metric("link_bytes_total"), network.server_bytes()
+    counted, sent = site.metric("link_bytes_total"), network.server_bytes()
     with pace.busy(site.receivers, site.folder / "library"):
         time.sleep(5)
-        found = pace.measured(site.link, 6)
+        found = pace.measured(site.server, 6)
         assert found["over broadcast bytes"] <= 1.4 and found["share by HTTP"] == 0
-        assert site.link.metric("rate_bits") < 50e6
-    assert site.link.metric("link_bytes_total") - counted <= network.server_bytes() - sent
+        assert site.metric("rate_bits") < 50e6
+    assert site.metric("link_bytes_total") - counted <= network.server_bytes() - sent
 
 
 @pytest.mark.parametrize(("small", "options"), [(HOSTS, ""), ([1], "--mtu 1400")])
