@@ -52,9 +52,7 @@ def run(folder: Path) -> None:
         started = [start(f"receive {server} --cache box{box}.cache") for box in range(RECEIVERS)]
         urls = [url_when_ready(receiver) for receiver in started]
 
-        print(
-            f"\n{RECEIVERS} receivers start with empty caches, and the server knows nothing of them."
-        )
+        print(f"\n{RECEIVERS} receivers start with empty caches, and are new to the server.")
         print("In each turn, each takes another film by HTTP. These are the bytes so far.\n")
         print(f"{'turn':4}{'plain HTTP':>14}{'LFU, listening':>22}{'coded, learning':>22}")
         slots: list[tuple[str, ...]] = []

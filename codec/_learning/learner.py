@@ -3,8 +3,9 @@
 A learner has two options in hand: LFU's whole files, and the best coded tiers that it has found.
 It counts each slot under both, and `Evidence` says which to use. The one that is not in use changes
 for free. The one in use changes only if that is expected to repay its bytes within as long again as
-the learner remembers, or as its design has lasted. Those bytes are the shares to be placed, and the
-news of the change for each user. A file's first placement is free, and so is the return to LFU.
+the learner remembers, or as its design has lasted. A new design gets twice the latter. Those bytes
+are the shares to be placed, and the news of the change for each user. A file's first placement is
+free, and so is the return to LFU.
 
 Looking for better tiers takes time for every file. So it is due when the evidence has grown by a
 tenth, or sooner if files that have become popular keep being missed.
@@ -35,6 +36,10 @@ from .whole import most_requested
 _FILES_SAVING = 0.001
 _DESIGN_SAVING = 0.03
 _DESIGN_GROWTH = 0.25
+# Forecasts flatter the design that they have chosen, so one that is in use must be beaten clearly.
+# One that is so beaten goes soon: its successor is taken to last this many times as long.
+_SAVING_OVER_DESIGN_IN_USE = 0.06
+_DESIGN_LIFE = 2
 # What the news of a change takes for each user: in all, and for each file whose tier changes.
 _NEWS_BYTES = 400
 _NEWS_BYTES_PER_FILE = 2
@@ -286,7 +291,8 @@ class Learner:
         if (design := self._design or in_hand) is not None:
             self._consider(forecast, design, _FILES_SAVING)
         if self._design is None and design_is_due:
-            self._consider(forecast, AUTO, _DESIGN_SAVING)
+            least_saving = _SAVING_OVER_DESIGN_IN_USE if self._is_coding else _DESIGN_SAVING
+            self._consider(forecast, AUTO, least_saving)
 
     def _consider(self, forecast: Forecast, design: DesignName, least_saving: float) -> None:
         """Take up the best tiers under `design`, if they are enough better than those in hand."""
@@ -317,7 +323,9 @@ class Learner:
             self._lfu = option
 
     def _repays(self, saved_in_a_slot: float, old: Option, new: Option) -> bool:
-        return saved_in_a_slot * max(self.slots, self._design_age) >= self._cost(old, new)
+        life = 1 if new.tiers.design == old.tiers.design else _DESIGN_LIFE
+        slots = max(self.slots, life * self._design_age)
+        return saved_in_a_slot * slots >= self._cost(old, new)
 
     def _cost_of_starting(self) -> float:
         """The bytes that a change from LFU to the coded tiers must repay."""
