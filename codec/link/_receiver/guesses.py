@@ -3,6 +3,10 @@
 A *run* is some files of a series that were taken one after another. The longer a run, the surer the
 guess that it goes on. How long is long enough depends on how earlier guesses turned out, so clients
 that jump about at random soon cause no guesses at all.
+
+A player that switches its bit rate begins a run where another stands, in another series. One that
+seeks begins a run elsewhere in the same series. Either way the old run's guesses are withdrawn,
+until a client goes on with it after all.
 """
 
 import math
@@ -10,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._protocol.requests import Urgency
-from .series import Series, Stretch
+from .series import Counting, Series, Stretch
 
 # The length from which a run's next file is urgent: at first, after a long run, and at the most.
 # One file earlier, it is already wanted, but only if it can share a broadcast.
@@ -36,6 +40,7 @@ class _Run:
     has_guessed: bool = False
     is_sure: bool = False  # Whether its next file is urgent.
     was_right: bool = False  # Whether a client has taken a file that it guessed.
+    is_left: bool = False  # Whether its client seems to have gone on elsewhere.
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Guesser:
         self._depth = depth
         self._runs: list[_Run] = []  # The least recently used comes first.
         self._evidence = _USUAL_EVIDENCE
-        self._counter: int | None = None  # That of the latest long run's series.
+        self._counting: Counting | None = None  # That of the latest long run's series.
         self._playlist_at = -math.inf
 
     def took(self, name: str, stretches: Sequence[Stretch], now: float) -> None:
@@ -70,7 +75,7 @@ class Guesser:
 
     def guesses(self) -> Iterator[Guess]:
         for run in self._runs:
-            if run.has_guessed:
+            if run.has_guessed and not run.is_left:
                 depth = self._depth if run.was_right else min(1, self._depth)
                 start = run.position + 1
                 yield Guess(run.series.names[start : start + depth], run.is_sure)
@@ -102,13 +107,14 @@ class Guesser:
     def _extend(self, run: _Run, position: int, now: float) -> None:
         self._runs.remove(run)
         run.used_at = now
+        run.is_left = False
         if position > run.position:
             run.position = position
             run.length += 1
             run.was_right = run.has_guessed
-            if run.length == _LONG_RUN and run.series.counter is not None:
+            if run.length == _LONG_RUN and run.series.counting is not None:
                 self._evidence = _LEAST_EVIDENCE
-                self._counter = run.series.counter
+                self._counting = run.series.counting
         self._add(run)
 
     def _begin(self, stretch: Stretch, is_likeliest: bool, now: float) -> None:
@@ -116,17 +122,23 @@ class Guesser:
             if not run.was_right:
                 self._end(run)
         length = 1
+        for run in self._runs if is_likeliest else ():
+            if run.series is stretch.series:
+                run.is_left = True
+            elif run.has_guessed and _is_switch(run, stretch):
+                run.is_left = True
+                length = _USUAL_EVIDENCE
         # A player starts at a film's first segment, which a random client seldom hits.
-        if is_likeliest and stretch.first == 0 and stretch.series.counter is not None:
+        if is_likeliest and stretch.first == 0 and stretch.series.counting is not None:
             follows_playlist = now - self._playlist_at <= _STARTING_SECONDS
             length = _USUAL_EVIDENCE if follows_playlist else _USUAL_EVIDENCE - 1
         self._add(_Run(stretch.series, stretch.last, length, now))
 
     def _add(self, run: _Run) -> None:
         evidence = self._evidence
-        if run.series.counter is None:  # A range says what it needs, so parts take more evidence.
+        if run.series.counting is None:  # A range says what it needs, so parts take more evidence.
             evidence = max(evidence, _USUAL_EVIDENCE + 1)
-        elif run.series.counter != self._counter:
+        elif run.series.counting != self._counting:
             evidence = max(evidence, _USUAL_EVIDENCE)
         is_at_end = run.position + 1 == len(run.series.names)
         run.has_guessed = not is_at_end and (run.was_right or run.length >= evidence - 1)
@@ -143,6 +155,12 @@ class Guesser:
         self._runs.remove(run)
         if run.has_guessed and not run.was_right:
             self._evidence = min(_MOST_EVIDENCE, max(_USUAL_EVIDENCE, self._evidence + 1))
+
+
+def _is_switch(run: _Run, stretch: Stretch) -> bool:
+    """Whether `stretch` is the last file of `run` or the next, at another bit rate."""
+    is_alike = stretch.series.counting is not None and stretch.first > 0
+    return is_alike and stretch.first - run.position in (0, 1)
 
 
 def wants_of(guesses: Iterable[Guess]) -> dict[str, Urgency]:

@@ -100,11 +100,11 @@ class Listing:
     def same_place(self, series: Series, position: int) -> Stretch | None:
         """Where a file of an earlier listing's series is in this one's, if it is there."""
         name = series.names[position]
-        if series.counter is None:
+        if series.counting is None:
             span = self.catalog.part_spans.get(name)
             return span and Stretch(self._series[span.name], position, position)
         for stretch in self._numbering.stretches_of(name):
-            if stretch.series.counter == series.counter:
+            if stretch.series.counting == series.counting:
                 return stretch
         return None
 

@@ -33,6 +33,10 @@ NAMINGS = {
     "by start time": lambda rate, n: f"film/{(480, 720)[rate]}p_t{n * 96_256 + n % 3}.m4s",
     "Apple's": lambda rate, n: f"gear{rate}/fileSequence{n}.ts",
     "Wowza's": lambda rate, n: f"media_w1404_b{(800_000, 2_000_000)[rate]}_{n}.ts",
+    "a time and an index": lambda rate, n: f"film/v{rate}/seg_{1_700_000_000 + 4 * n}_{n}.ts",
+    "an index and a duration": lambda rate, n: f"film/v{rate}_{n}_{3900 + n * 37 % 200}.ts",
+    "the number in the folder": lambda rate, n: f"film/{(480, 720)[rate]}p/{n}/media.ts",
+    "both in the folder": lambda rate, n: f"film/{n}-{4000 + n % 7}/{(480, 720)[rate]}p.ts",
 }
 
 
@@ -48,6 +52,15 @@ def test_it_follows_the_usual_namings_across_a_switch_of_rate_and_a_seek(naming)
         assert client.takes(naming(rate, number))[naming(rate, number + 1)] is Urgency.NEXT
         wants = client.takes(naming(rate, number + 1))
         assert wants.items() >= ahead(*names(rate, number + 2, number + 3, number + 4)).items()
+
+
+@pytest.mark.parametrize("naming", NAMINGS.values(), ids=NAMINGS)
+@pytest.mark.parametrize(("rate", "number"), [(1, 9), (0, 30)], ids=["switch", "seek"])
+def test_what_a_player_has_left_is_no_longer_wanted(naming, rate, number):
+    client = Client([naming(rate, number) for rate in (0, 1) for number in range(40)])
+    client.takes(*(naming(0, number) for number in range(9)))
+    assert client.takes(naming(rate, number)) == {naming(rate, number + 1): Urgency.NEXT}
+    assert client.takes(naming(0, 9))[naming(0, 10)] is Urgency.NEXT
 
 
 def test_audio_is_followed_beside_video_to_the_end():
@@ -71,7 +84,13 @@ def test_a_client_that_has_stopped_is_given_up():
     assert client.takes() == {}
 
 
-def test_a_series_stays_within_its_folder():
+def test_a_folder_without_a_namesake_is_passed_over():
+    names = ["1/media.ts", "2/media.ts", "3/other.ts", "4/media.ts", "5/media.ts", "x/media.ts"]
+    (stretch,) = Numbering(names).stretches_of("2/media.ts")
+    assert stretch.series.names == ["1/media.ts", "2/media.ts", "4/media.ts", "5/media.ts"]
+
+
+def test_numbered_files_stay_within_their_folder():
     numbering = Numbering(["a/1", "a/2", "a/2x/3", "a/3", "a0/4", "b/1", "b/2"])
     assert [list(s.series.names) for s in numbering.stretches_of("a/2")] == [["a/1", "a/2", "a/3"]]
     assert numbering.stretches_of("b/1") == numbering.stretches_of("a/2x/3") == []
