@@ -30,6 +30,8 @@ _MEASURED_SECONDS = 15
 _SAMPLE_SECONDS = 0.2
 _FILM_BYTES = 500_000_000
 _ROUNDS = 5
+# A namespace may choose Reno, and the machine's own kind of TCP.
+_USUAL_TCP = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
 
 
 class Way(NamedTuple):
@@ -40,7 +42,7 @@ class Way(NamedTuple):
     megabits: float = 20
     queue: str = "50ms"
     loss: int = 0
-    beside_tcp: bool = False
+    tcp: str = ""  # The congestion control of a download that shares the way.
 
 
 _PATHS = (
@@ -49,7 +51,13 @@ _PATHS = (
     Way("the same with a queue of 400 ms", _FOUR, queue="400ms"),
     Way("20 Mbit/s at the server's interface", [network.SERVER]),
     Way("20 Mbit/s at a switch, and 5% loss", _FOUR, loss=5),
-    Way("20 Mbit/s at a switch, beside a download by TCP", _FOUR, beside_tcp=True),
+    Way("20 Mbit/s at a switch, beside TCP", _FOUR, tcp=_USUAL_TCP),
+    Way("the same with Reno", _FOUR, tcp="reno"),
+    Way("20 Mbit/s at a switch, alone again", _FOUR),
+    Way("a queue of 400 ms, beside TCP", _FOUR, queue="400ms", tcp=_USUAL_TCP),
+    Way("the same with Reno", _FOUR, queue="400ms", tcp="reno"),
+    Way("20 Mbit/s at the server's interface, beside TCP", [network.SERVER], tcp=_USUAL_TCP),
+    Way("the same with Reno", [network.SERVER], tcp="reno"),
     Way("clear again"),
     Way("20% loss", loss=20),
     Way("one of the four behind 20 Mbit/s", [4]),
@@ -121,8 +129,9 @@ def measured(server: str, seconds: float) -> dict[str, float]:
     }
 
 
-def _tcp_megabits(place: Path) -> float:
+def tcp_megabits(place: Path, control: str, seconds: float) -> float:
     """The mean rate of a plain download from the server's host to the first receiver's."""
+    network.run(f"sysctl -qw net.ipv4.tcp_congestion_control={control}", network.SERVER)
     with open(place / "endless", "wb") as file:
         file.truncate(_FILM_BYTES)
     host = network.address(network.SERVER)
@@ -130,7 +139,6 @@ def _tcp_megabits(place: Path) -> float:
     with process(network.on(network.SERVER, server), place, quiet=True) as serving:
         assert serving.stdout is not None
         serving.stdout.readline()
-        seconds = _SETTLING_SECONDS + _MEASURED_SECONDS
         line = f"curl -s --noproxy * -m {seconds} -o /dev/null -w %{{size_download}}"
         command = network.on(1, [*line.split(), f"http://{host}:8000/endless"])
         return 8e-6 * int(subprocess.run(command, capture_output=True).stdout) / seconds
@@ -144,7 +152,8 @@ def paths(folder: Path) -> Rows:
             network.set_rate(path.slow, path.megabits, path.queue)
             network.set_loss(len(_FOUR), path.loss)
             with ThreadPoolExecutor(1) as pool:
-                download = pool.submit(_tcp_megabits, place) if path.beside_tcp else None
+                seconds = _SETTLING_SECONDS + _MEASURED_SECONDS
+                download = pool.submit(tcp_megabits, place, path.tcp, seconds) if path.tcp else None
                 time.sleep(_SETTLING_SECONDS)
                 row: dict[str, Cell] = {
                     "path": path.name,

@@ -13,7 +13,9 @@ from .repair import Incoming
 # Packets may overtake the message that announces them, by a second if TCP must send it again.
 _EARLY_PACKETS = 8192
 # `Heard` is sent after so many packets and seconds, or after fewer packets and more seconds.
-_REPORT_PACKETS = 64
+# The first reports come sooner, since the server has yet to find its pace.
+_FIRST_REPORT_PACKETS = 32
+_REPORT_PACKETS = 128
 _REPORT_SECONDS = 0.05
 _LONGEST_REPORT_SECONDS = 0.5
 
@@ -61,6 +63,7 @@ class Listener:
         self._unreported = 0
         self._reported_at = -math.inf
         self._last_datagram = b""
+        self._arrived_at = 0.0
 
     @property
     def collected_broadcasts(self) -> set[int]:
@@ -120,28 +123,33 @@ class Listener:
         self._packets = 0
         self._unreported = 0
 
-    def report_heard(self, now: float, at_once: bool = False) -> None:
-        """Tell a server that watches how many packets have come, if that is due."""
-        is_many = self._unreported >= _REPORT_PACKETS
+    def report_heard(self, arrived_at: float, at_once: bool = False) -> None:
+        """Tell a server that watches how many packets have come, if that is due.
+
+        `arrived_at` is when the latest did.
+        """
+        self._arrived_at = arrived_at
+        many = min(_REPORT_PACKETS, _FIRST_REPORT_PACKETS + self._packets // 4)
+        is_many = self._unreported >= many
         pause = _REPORT_SECONDS if is_many else _LONGEST_REPORT_SECONDS
-        is_due = at_once or now >= self._reported_at + pause
+        is_due = at_once or arrived_at >= self._reported_at + pause
         if not (self._is_watched and self._unreported and is_due):
             return
         place = self.stream.place_in(self._last_datagram)
         if place is not None and self.stream.data_in(self._last_datagram) is not None:
             self._packets += self._unreported
             self._unreported = 0
-            self._reported_at = now
-            self.outbox.append(Heard(self._packets, *place, int(1000 * now)))
+            self._reported_at = arrived_at
+            self.outbox.append(Heard(self._packets, *place, int(1000 * arrived_at)))
 
-    def sent(self, number: int, now: float) -> None:
+    def sent(self, number: int) -> None:
         """Report what is lacking of a broadcast.
 
         One that is no longer needed is reported as complete, so that the server lets it go.
         """
         incoming = self._incoming.get(number)
         if incoming is not None:  # The server may be to blame for what is lacking.
-            self.report_heard(now, at_once=True)
+            self.report_heard(self._arrived_at, at_once=True)
         if incoming is not None or number != self._reported:
             self.outbox.append(Lack(number, incoming.lacking() if incoming else []))
 

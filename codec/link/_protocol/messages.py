@@ -128,7 +128,7 @@ class Watch(NamedTuple):
 class Heard(NamedTuple):
     """From a receiver: it has heard so many packets, of any broadcast, since `Watch`.
 
-    The other fields name the latest of them, and say when it was read by the receiver's own clock.
+    The other fields name the latest of them, and say when it came by the receiver's own clock.
     """
 
     packets: int

@@ -2,13 +2,15 @@
 
 Loss from congestion shrinks when the rate does, and loss from noise does not. So when a receiver
 loses more than it used to, the rate dips below what reached it. What it loses then is noise, and
-the rest of the loss says how much its path carries.
+the rest of the loss says how much its path carries. `Backlog` lowers the rate for a queue as well.
 """
 
 import math
 from collections.abc import Hashable
+from statistics import median_high
 from typing import NamedTuple
 
+from .backlog import Backlog
 from .messages import Heard
 from .packets import Packet
 from .sent_log import Mark, SentLog
@@ -30,9 +32,10 @@ _DEEPEST_CUT = 1 / 8
 _FIRST_GAIN = 0.01
 _GAIN_GROWTH = 1.4
 _MOST_GAIN = 0.3
-# It does not grow while packets take this much longer than they can, since a queue is filling.
-_QUEUE_SECONDS = 0.04
-_CLOCK_DRIFT = 0.001
+# After a queue of our own, it starts again from this share of what the path carried.
+_REFILL = 0.98
+# A receiver whose way carries less than this share of the others' rate is left behind.
+_NARROW = 0.7
 # Noise can hide congestion of the same size, so it is measured again after so many stretches.
 _STRETCHES_BETWEEN_DIPS = 100
 # A receiver has no say if it has reported none of the packets of so many seconds of sending.
@@ -75,6 +78,10 @@ class _Limit:
         self.rate = used_rate * max(_DEEPEST_CUT, _HEADROOM * carried_share)
         self._gain = _FIRST_GAIN
 
+    def hold(self, rate: float) -> None:
+        self.rate = rate
+        self._gain = _FIRST_GAIN / 4
+
     def grow(self, used_rate: float) -> None:
         self.rate = max(self.rate, (1 + self._gain) * used_rate)
         self._gain = min(_GAIN_GROWTH * self._gain, _MOST_GAIN)
@@ -102,21 +109,19 @@ class _Path:
         self._usual_share = 1.0  # The share of packets that noise lets through.
         self._dip: _Dip | None = None
         self._stretches_since_dip = 0
-        self._least_delay = math.inf
+        self.backlog = Backlog()
 
-    def is_queueing(self, delay: float, elapsed: float) -> bool:
-        """Whether a packet met a queue. `delay` includes the offset between the two clocks."""
-        self._least_delay = min(self._least_delay + _CLOCK_DRIFT * elapsed, delay)
-        return delay > self._least_delay + _QUEUE_SECONDS
-
-    def judge(self, stretch: Stretch, is_queueing: bool) -> None:
+    def judge(self, stretch: Stretch) -> None:
+        share_without_noise = min(1.0, stretch.share / max(self._usual_share, _DEEPEST_CUT))
+        has_lost = stretch.loses_more_than(self._usual_share)
+        self.backlog.note_stretch(stretch.rate, share_without_noise, stretch.seconds, has_lost)
         dip = self._dip
         self._stretches_since_dip += 1
         is_noisy = self._usual_share < 1 - _TOLERATED_LOSS
         is_dip_due = is_noisy and self._stretches_since_dip > _STRETCHES_BETWEEN_DIPS
         if dip is not None and _shows_only_noise(stretch, dip.cause):
             self._continue_dip(dip, stretch)
-        elif stretch.loses_more_than(self._usual_share) or is_dip_due:
+        elif has_lost or is_dip_due:
             self._dip = _Dip(stretch, self.limit.rate if dip is None else dip.rate_before)
             self.limit.cut(stretch.rate, stretch.share)
         elif dip is not None:
@@ -125,7 +130,11 @@ class _Path:
         else:
             if stretch.share > self._usual_share + stretch.margin(self._usual_share):
                 self._usual_share = (self._usual_share + stretch.share) / 2
-            if not is_queueing:
+            if self.backlog.holds_back:
+                self.limit.hold(self.backlog.next_rate(self.limit.rate))
+            elif self.backlog.refill_rate:
+                self.limit.hold(max(self.limit.rate, _REFILL * self.backlog.refill_rate))
+            else:
                 self.limit.grow(stretch.rate)
 
     def _continue_dip(self, dip: _Dip, stretch: Stretch) -> None:
@@ -160,6 +169,8 @@ def _shows_only_noise(stretch: Stretch, cause: Stretch) -> bool:
 
 class Pace:
     """The rate of one server's packets. It follows the faster half of the receivers.
+
+    It also heeds a queue on the way to any one, unless that way is far narrower than the others.
 
     Attributes:
         rate: in bits a second.
@@ -216,7 +227,8 @@ class Pace:
         stretch = self._stretch(path.mark, mark, max(0, heard.packets - path.heard))
         if stretch.is_long_enough():
             delay = heard.milliseconds / 1000 - mark.sent_at
-            path.judge(stretch, path.is_queueing(delay, max(0, mark.sent_at - path.mark.sent_at)))
+            path.backlog.note_delay(delay, elapsed=max(0, mark.sent_at - path.mark.sent_at))
+            path.judge(stretch)
             path.mark = mark
             path.heard = heard.packets
             self._follow_receivers()
@@ -236,7 +248,7 @@ class Pace:
         stretch = stretch._replace(sent=sum(chunks), heard=max(0, sum(chunks) - lacking))
         if stretch.is_long_enough():
             path = self._paths.setdefault(receiver, _Path(self._followed_rate, last))
-            path.judge(stretch, is_queueing=False)
+            path.judge(stretch)
             path.mark = last
             self._follow_receivers()
 
@@ -249,11 +261,14 @@ class Pace:
 
     def _follow_receivers(self) -> None:
         latest = max(path.mark.sending_seconds for path in self._paths.values())
-        limits = []
-        for path in self._paths.values():
-            if path.mark.sending_seconds >= latest - _SAY_SECONDS:
-                limits.append(path.limit.rate)
-        self._followed_rate = sorted(limits)[len(limits) // 2]
+        silent_from = latest - _SAY_SECONDS
+        paths = [path for path in self._paths.values() if path.mark.sending_seconds >= silent_from]
+        common_rate = median_high(path.limit.rate for path in paths)
+        least_capacity = _NARROW * min(common_rate, self._ceiling)
+        self._followed_rate = common_rate
+        for path in paths:
+            if path.backlog.holds_back and path.backlog.capacity >= least_capacity:
+                self._followed_rate = min(self._followed_rate, path.limit.rate)
         self._update_rate()
 
     def _update_rate(self) -> None:

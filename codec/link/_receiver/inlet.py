@@ -4,6 +4,9 @@ import asyncio
 import errno
 import ipaddress
 import socket
+import struct
+import sys
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,6 +14,8 @@ from .._sockets import Address, set_linux_option
 
 _RECEIVE_BUFFER = 8 << 20
 _UDP_GRO = 104  # Linux's option to read many packets in one call.
+_SIOCGSTAMP = 0x8906  # Linux's call for the time at which the last packet that was read came in.
+_TIMEVAL = struct.Struct("ll")
 _READ_BYTES = 1 << 16
 # So many are read at a time, before the HTTP clients get a turn.
 _PACKETS_AT_A_TIME = 1024
@@ -19,6 +24,8 @@ _PACKETS_AT_A_TIME = 1024
 _GATHERING_SECONDS = 0.02
 _GATHERED_SHARE = 0.25
 _BUFFERED_BYTES = 2304
+# A datagram that seems older shows that the wall clock has been set.
+_OLDEST_SECONDS = 2
 
 
 def group_socket(group: Address, interface: str) -> socket.socket:
@@ -107,6 +114,21 @@ class Inlet:
         if not self._on_readable() and udp is self._udp:
             self._loop.remove_reader(udp)
             self._timer = self._loop.call_later(self._pause, self._wait, udp)
+
+    def last_arrival(self) -> float:
+        """When the last datagram that was read came in, by `time.monotonic`.
+
+        It may have lain here for a while, which the server must not take for a queue on the way.
+        """
+        age = 0.0
+        if self._udp is not None and sys.platform == "linux":
+            import fcntl  # Not every system has it.
+
+            with suppress(OSError):
+                stamp = fcntl.ioctl(self._udp, _SIOCGSTAMP, bytes(_TIMEVAL.size))
+                seconds, microseconds = _TIMEVAL.unpack(stamp)
+                age = time.time() - seconds - 1e-6 * microseconds
+        return time.monotonic() - (age if 0 < age < _OLDEST_SECONDS else 0)
 
     def read(self, packet_bytes: int) -> tuple[list[bytes], bool]:
         """Some of the datagrams that are waiting, and whether there may be more."""

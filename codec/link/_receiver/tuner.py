@@ -265,7 +265,7 @@ class Tuner:
                 for _ in range(_READS_BEFORE_REPORT):  # What has arrived must not count as lost.
                     if not self._hear():
                         break
-                listener.sent(broadcast, time.monotonic())
+                listener.sent(broadcast)
             case messages.Carrier():
                 self._follow_carrier(message, listener)
             case messages.Watch():
@@ -319,12 +319,12 @@ class Tuner:
         """Take in some of the waiting datagrams, and return whether there may be more."""
         assert self._inlet is not None and self._listener is not None
         datagrams, has_more = self._inlet.read(self._listener.stream.packet_bytes)
-        now = time.monotonic()
         if datagrams and self._listener.stream.place_in(datagrams[-1]) is not None:
             self._pulse.note()
         for datagram in datagrams:
             self._listener.receive(datagram)
-        self._listener.report_heard(now)
+        if datagrams:
+            self._listener.report_heard(self._inlet.last_arrival())
         self._pass_on()
         return has_more
 

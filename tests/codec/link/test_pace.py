@@ -18,10 +18,11 @@ BLOCK = 1024
 class Path:
     """A queue of `queue` seconds before a line of `rate`, and then random loss."""
 
-    def __init__(self, rate=10_000, noise=0.0, queue=0.05, seed=0):
+    def __init__(self, rate=10_000, noise=0.0, queue=0.05, seed=0, jitter=0.0):
         self.rate = rate * MBIT
         self.noise = noise
         self.queue = queue
+        self.jitter = jitter
         self.heard = 0
         self._rng = random.Random(seed)
         self._free_at = 0.0
@@ -37,13 +38,46 @@ class Path:
     def report(self, now):
         packet = None
         while self._on_the_way and self._on_the_way[0][0] <= now:
-            _, packet = self._on_the_way.popleft()
+            arrived_at, packet = self._on_the_way.popleft()
             self.heard += 1
         heard, at = self._reported
         if packet is None or now - at < (0.05 if self.heard - heard >= 64 else 0.5):
             return None
         self._reported = self.heard, now
-        return Heard(self.heard, *packet[:3], int(1000 * now) + 12345)
+        arrived_at += self._rng.uniform(0, self.jitter)
+        return Heard(self.heard, *packet[:3], int(1000 * arrived_at) + 12345)
+
+
+class PathWithTcp(Path):
+    """The same with a download that keeps a window of packets on the way, as Reno does.
+
+    It halves the window after a loss, and else raises it by one each round, up to `most_window`.
+    """
+
+    def __init__(self, rate, queue, most_window):
+        super().__init__(rate, queue=queue)
+        self.downloaded = 0
+        self._window = 2
+        self._most_window = most_window
+        self._arrivals = deque()
+        self._resumes_at = 0.0
+
+    def end_download(self):
+        self._resumes_at = float("inf")
+
+    def carry(self, packet, now):
+        super().carry(packet, now)
+        while self._arrivals and self._arrivals[0] <= now:
+            self._arrivals.popleft()
+            self.downloaded += 1
+            self._window = min(self._window + 1 / self._window, self._most_window)
+        while len(self._arrivals) < self._window and now >= self._resumes_at:
+            if self._free_at - now > self.queue:
+                self._window = max(1, self._window / 2)
+                self._resumes_at = self._free_at
+            else:
+                self._free_at = max(self._free_at, now) + BITS / self.rate
+                self._arrivals.append(self._free_at)
 
 
 class Run:
@@ -148,3 +182,42 @@ def test_a_second_with_next_to_no_packet_is_made_good(loss, recovery_seconds):
     for path.noise, seconds in (0, 1), (loss, 1), (0, recovery_seconds):
         run.go(seconds)
     assert run.pace.rate == 100 * MBIT
+
+
+@pytest.mark.parametrize("queue", [0.02, 0.05, 0.4])
+@pytest.mark.parametrize("rate", [3, 9, 20])
+def test_alone_it_fills_a_path_without_loss(rate, queue):
+    run = Run([Path(rate, queue=queue)])
+    run.go(10)
+    mean, sent_per_heard = run.go(30)
+    assert mean >= 0.97 * rate and sent_per_heard <= (1.01 if queue > 0.02 else 1.02)
+
+
+@pytest.mark.parametrize("others", [0, 3])
+@pytest.mark.parametrize("most_window", [32, 10_000])
+@pytest.mark.parametrize(("ceiling", "queue"), [(100, 0.02), (100, 0.05), (20, 0.05), (100, 0.4)])
+def test_it_shares_a_path_with_tcp_and_fills_it_afterwards(ceiling, queue, most_window, others):
+    path = PathWithTcp(20, queue, most_window)
+    run = Run([path, *(Path(20, queue=queue) for _ in range(others))], ceiling)
+    run.go(5)
+    before = path.downloaded
+    mean, sent_per_heard = run.go(30)
+    assert mean / sent_per_heard >= 5 and (path.downloaded - before) * BITS / 30 >= 5 * MBIT
+    path.end_download()
+    run.go(8)
+    assert run.go(5)[0] >= 18.5
+
+
+@pytest.mark.parametrize("narrower", [15, 5])
+def test_it_fills_a_path_that_has_become_narrower(narrower):
+    run = Run([path := Path(20)])
+    run.go(5)
+    path.rate = narrower * MBIT
+    run.go(12)
+    mean, sent_per_heard = run.go(10)
+    assert mean >= 0.95 * narrower and sent_per_heard <= 1.01
+
+
+def test_delays_that_vary_by_some_milliseconds_do_not_slow_it():
+    run = Run([Path(jitter=0.01, seed=seed) for seed in range(4)], ceiling=20)
+    assert run.go(20)[0] >= 19.9

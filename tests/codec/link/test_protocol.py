@@ -75,7 +75,7 @@ class Network:
             elif self.paths[receiver] and isinstance(message, Start):
                 listener.start(message)
             elif self.paths[receiver] and isinstance(message, Sent):
-                listener.sent(message.broadcast, self.now)
+                listener.sent(message.broadcast)
         for receiver, listener in self.listeners.items():
             while listener.outbox:
                 self.sender.report(receiver, listener.outbox.popleft(), self.now)
