@@ -15,7 +15,9 @@ from typing import NamedTuple
 import codec
 
 from . import network
+from .checkouts import THIS_CHECKOUT
 from .hosts import codedcache, fetch, metric, process, url_when_ready
+from .relays import delaying
 
 RECEIVERS = 12
 FFMPEG = "ffmpeg -nostdin -loglevel error"
@@ -87,10 +89,13 @@ def running(
     apart: bool = True,
     receiver_options: str = "",
     learns: bool = False,
+    checkout: Path = THIS_CHECKOUT,
+    round_trip: float = 0,
 ) -> Iterator[Link]:
     """Run a server and receivers: each on a host of its own if `apart`, else on loopback.
 
     A server that `learns` has no manifest, and its receivers do not name themselves.
+    Beyond twelve, receivers share hosts. A `round_trip` in seconds delays all that they send.
     """
     with ExitStack() as stack:
 
@@ -98,7 +103,7 @@ def running(
             address = network.address(host) if apart else "127.0.0.1"
             line += f" --key-file key --listen {address}:{port}"
             command = network.on(host, codedcache(line)) if apart else codedcache(line)
-            return stack.enter_context(process(command, folder, quiet=True))
+            return stack.enter_context(process(command, folder, True, checkout))
 
         def restart_server() -> float:
             os.kill(process_ids[0], signal.SIGKILL)
@@ -109,20 +114,22 @@ def running(
             return time.perf_counter() - began
 
         if network.is_own():
-            network.set_loss(receivers, 0)
+            network.set_loss(min(receivers, RECEIVERS), 0)
         source = "library --state state" if learns else "manifest --library library"
         line = f"serve {source} {options}"
         if apart:
             line += f" --group {network.GROUP}:8750"
         server = start(network.SERVER, line)
         url = url_when_ready(server)
+        far_url = url
+        if round_trip:
+            far_url = stack.enter_context(delaying(url, network.CLIENT_ADDRESS, round_trip))
         launched_at = time.perf_counter()
         started = []
-        for host in range(1, receivers + 1):
-            user = "" if learns else f"--user u{host}"
-            started.append(
-                start(host, f"receive {url} {user} --cache u{host}.cache {receiver_options}")
-            )
+        for number in range(1, receivers + 1):
+            user = "" if learns else f"--user u{number}"
+            receive = f"receive {far_url} {user} --cache u{number}.cache {receiver_options}"
+            started.append(start(1 + (number - 1) % RECEIVERS, receive))
         urls = [url_when_ready(receiver) for receiver in started]
         ready_seconds = time.perf_counter() - launched_at
         process_ids = [one.pid for one in (server, *started)]

@@ -13,15 +13,17 @@ from urllib.parse import urlsplit
 
 import codec
 
+from .checkouts import THIS_CHECKOUT
+
 _SECONDS = 120
 
 
 @contextmanager
 def process(
-    command: Sequence[str], cwd: Path, quiet: bool = False
+    command: Sequence[str], cwd: Path, quiet: bool = False, checkout: Path = THIS_CHECKOUT
 ) -> Iterator[subprocess.Popen[str]]:
-    """Start a command, and stop it when the block ends."""
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    """Start a command that finds the code of `checkout`, and stop it when the block ends."""
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
     errors = subprocess.DEVNULL if quiet else None
     with subprocess.Popen(
         command, cwd=cwd, env=environment, stdout=subprocess.PIPE, stderr=errors, text=True

@@ -6,7 +6,8 @@ It needs `ip`, `nft`, `tc` and `unshare`.
 import os
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 GROUP = "239.77.0.1"
 SERVER = 0
@@ -94,8 +95,33 @@ def set_rate(hosts: Iterable[int], megabits: float | None, queue: str = "50ms") 
     """
     for host in hosts:
         device, where = ("eth0", host) if host == SERVER else (f"port{host}", None)
-        limit = f"tbf rate {megabits}mbit burst 32kb latency {queue}" if megabits else "pfifo"
+        limit = _limit(megabits, queue) if megabits else "pfifo"
         run(f"tc qdisc replace dev {device} root {limit}", where)
+
+
+def _limit(megabits: float, queue: str) -> str:
+    return f"tbf rate {megabits}mbit burst 32kb latency {queue}"
+
+
+@contextmanager
+def narrowed(megabits: float, queue: str = "50ms") -> Iterator[None]:
+    """Put a switch between the server and the bridge, so that all it sends shares one slow path."""
+    for line in (
+        "ip link add bridge1 type bridge mcast_snooping 0",
+        "ip link add narrow type veth peer name narrow_end",
+        "ip link set narrow master bridge1 up",
+        "ip link set narrow_end master bridge0 up",
+        f"tc qdisc add dev narrow root {_limit(megabits, queue)}",
+        "ip link set bridge1 up",
+        f"ip link set port{SERVER} master bridge1",
+    ):
+        run(line)
+    try:
+        yield
+    finally:
+        run(f"ip link set port{SERVER} master bridge0")
+        run("ip link delete narrow")
+        run("ip link delete bridge1")
 
 
 def set_loss(receivers: int, percent: int) -> None:

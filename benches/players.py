@@ -17,11 +17,12 @@ import codec
 from sim._report.model import Cell
 
 from . import films, link_peers, network
+from .browser import BROWSER
 from .cliques import Rows
 from .deployment import FFMPEG, RECEIVERS, Link, memory_mib, running, write_manifest_and_key
 from .harness import random_bytes
 from .hosts import missed_by_lfu, process
-from .stopwatch import timing
+from .relays import timing
 
 _STARTING_SECONDS = 12
 _PROMPT_SECONDS = 0.1
@@ -131,8 +132,7 @@ def _seek(source: str) -> float:
 
 def page(folder: Path) -> Rows:
     """Load a page of images in Chromium, through one of two receivers and from a plain server."""
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None:
+    if BROWSER is None:
         yield {"check": "a page of images", "found": "Chromium is not installed"}
         return
     place = folder / "page"
@@ -149,7 +149,7 @@ def page(folder: Path) -> Rows:
         seconds: dict[str, list[float]] = {way: [] for way in urls}
         for _ in range(5):
             for way, url in urls.items():
-                seconds[way].append(_load(browser, f"{url}/index.html", place))
+                seconds[way].append(_load(BROWSER, f"{url}/index.html", place))
     for way, own in seconds.items():
         yield {"check": f"Chromium's run for the page {way}, s", "found": statistics.median(own)}
 

@@ -6,6 +6,7 @@ import time
 import pytest
 
 from benches import network, pace
+from benches.nginx import nginx
 
 from .conftest import HOSTS
 
@@ -85,29 +86,19 @@ def test_a_server_on_all_addresses_says_where_broadcasts_leave(site, second_inte
     assert f"give --interface {network.address(network.SERVER)}" in site.log
 
 
-NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log stderr; events {}
-http {
-    access_log off;
-    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .;
-    scgi_temp_path .;
-    server {
-        listen 8080;
-        location /films/ {
-            proxy_pass http://10.77.0.1:8750/;
-            proxy_http_version 1.1;
-            proxy_set_header Upgrade $http_upgrade;
-            proxy_set_header Connection upgrade;
-        }
-    }
+PROXY = """
+location /films/ {
+    proxy_pass http://10.77.0.1:8750/;
+    proxy_http_version 1.1;
+    proxy_set_header Upgrade $http_upgrade;
+    proxy_set_header Connection upgrade;
 }
 """
 
 
 @pytest.mark.skipif(not shutil.which("nginx"), reason="needs nginx")
 def test_behind_nginx_with_a_path_prefix(site):
-    (site.folder / "nginx.conf").write_text(NGINX)
-    site.start(network.SERVER, ["nginx", "-p", str(site.folder), "-c", "nginx.conf"])
     site.serve()
-    site.receive(1, url="http://10.77.0.1:8080/films")
-    assert site.bytes_by_http() == 0
+    with nginx(site.folder, PROXY) as url:
+        site.receive(1, url=f"{url}/films")
+        assert site.bytes_by_http() == 0
