@@ -46,17 +46,20 @@ class Habits:
         self._habits.pop(receiver, None)
 
     def note_request(self, request: Request, is_new: bool) -> None:
-        """Note a request that is new, or has just become more urgent."""
+        """Note a request that is new, or has just become more urgent, and set its `is_first`."""
         now = request.made_at
         habit = self._habits.setdefault(request.receiver, _Habit())
         if request.urgency is Urgency.NOW:
-            if now - habit.active_at > _IDLE_SECONDS:
+            has_woken = now - habit.active_at > _IDLE_SECONDS
+            if has_woken:
                 self._woke_at = now
                 habit.pause = 0.0
             elif habit.served_at is not None:
                 habit.pause = now - habit.served_at
-            if is_new and (habit.reads_ahead or habit.pause > self._patience):
+            has_begun_afresh = is_new and (habit.reads_ahead or habit.pause > self._patience)
+            if has_begun_afresh:
                 self._began_at = now
+            request.is_first = (has_woken or has_begun_afresh) and now <= habit.starting_until
             habit.asked_before_at = habit.asked_at
             habit.asked_at = now
             habit.served_at = None
@@ -96,6 +99,10 @@ class Habits:
         if self._began_at <= self.active_until(receiver):
             until = max(until, self._began_at + self._gathering)
         return max(until, self._habits[receiver].starting_until)
+
+    def latest_start(self, ask: Request) -> float:
+        """When the broadcast for `ask` must start, whoever else is about to ask."""
+        return ask.made_at + (self._gathering if ask.is_first else self._window)
 
     def active_until(self, receiver: Hashable) -> float:
         """When `receiver` will count as idle, unless it makes a request."""

@@ -16,6 +16,7 @@ from .. import _limits as limits
 from .messages import BACKGROUND, LACKS_ALL, PAUSED
 
 T = TypeVar("T", bound=np.generic)
+Share = TypeVar("Share", float, NDArray[np.float64])
 Ints: TypeAlias = NDArray[np.int64]
 # The receivers that lack each of some files.
 Lackers: TypeAlias = dict[int, list[Hashable]]
@@ -29,6 +30,7 @@ _BENCHED_SECONDS = 30
 _FIRST_RETRY_SECONDS = 2
 _MOST_DOUBLINGS = 11
 _FILES_IN_A_STEP = 512
+_WHOLE_FILE = 1 - 1e-9
 
 
 @dataclass
@@ -59,6 +61,11 @@ def carried(values: NDArray[T], numbers: Ints, others: NDArray[T]) -> NDArray[T]
 
 def gaps_when_empty(sections: Ints) -> NDArray[np.uint8]:
     return np.where(sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
+
+
+def _coding_cost(held: Share, askers: int) -> Share:
+    """About what share of a file goes on the link, if caches hold a share `held` of it."""
+    return (1 - held) / (1 + held * (askers - 1))
 
 
 class Step(NamedTuple):
@@ -177,6 +184,16 @@ class Ledger:
     def _takers(self) -> dict[Hashable, _Cache]:
         return {receiver: one for receiver, one in self._caches.items() if one.mode != PAUSED}
 
+    def would_code(self, file: int, now: float) -> bool:
+        """Whether a file would be coded if it were asked for now, and many others with it."""
+        held = self._sections.item(file) / max(1, self._sizes.item(file))
+        lacking = 0.0
+        for receiver, cache in self._takers().items():
+            if (gap := cache.gaps.item(file)) and self._hears(receiver, now):
+                lacking += gap / LACKS_ALL
+        coding = _coding_cost(held, max(1, len(self._listening)))
+        return bool(lacking * held + coding < _WHOLE_FILE)
+
     def choose_whole(
         self, files: Collection[int], coded_only: Collection[int], askers: int, now: float
     ) -> Lackers:
@@ -197,9 +214,9 @@ class Ledger:
             if self._hears(receiver, now):
                 lacking += gaps / LACKS_ALL
         held = self._sections[asked] / np.maximum(1, self._sizes[asked])
-        coding = (1 - held) / (1 + held * (askers - 1))  # About what coding it would cost.
+        coding = _coding_cost(held, askers)
         coding[np.isin(asked, list(coded_only))] = 0
-        is_whole = (lacking > 0) & (lacking * held + coding >= 1 - 1e-9)
+        is_whole = (lacking > 0) & (lacking * held + coding >= _WHOLE_FILE)
         whole = self._offer(asked[is_whole], now)
         if any(cache.gaps[asked].any() for cache in self._caches.values()):
             self._survey_at = min(self._survey_at, now)

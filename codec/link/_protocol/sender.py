@@ -12,11 +12,14 @@ from .packets import CHUNK_BYTES, Packet
 from .repair import Outgoing
 from .requests import Request, Urgency
 from .transfer import Transfer
-from .windows import Windows
+from .turns import Turns
+from .windows import Traffic, Windows
 
 _NUMBERS = 2**32
-# A broadcast of a few small files has at most so many bytes.
-_SMALL_BROADCAST = 4 * limits.SMALL_FILE
+# A time too short for a client to mind.
+_MOMENT_SECONDS = 0.1
+# So many awaited broadcasts may share the link. Further requests wait, and then go together.
+_SHARING_BROADCASTS = 12
 # More would let the fill run ahead of receivers that cannot keep up.
 _FILLS_AT_ONCE = 2
 
@@ -56,19 +59,21 @@ class Sender:
     """Gathers requests into windows, and sees each broadcast through to its receivers.
 
     Its caller sends the messages in `outbox`, and the packets from `next_packets`, and takes note
-    of what is in `missed`. `chunk_bytes` may change only while no receiver is there.
+    of what is in `missed`. It keeps `bytes_per_second` at the link's pace. `chunk_bytes` may change
+    only while no receiver is there.
     """
 
     def __init__(self, window: float) -> None:
         self.outbox: deque[tuple[Hashable, FromServer]] = deque()
         self.missed: deque[Missed] = deque()
         self.chunk_bytes = CHUNK_BYTES
+        self.bytes_per_second = math.inf
         self._windows = Windows(window)
         self._next_number = 0
         # By receiver and name, the requests that are waiting or on their way.
         self._open: dict[Hashable, dict[str, Request]] = {}
         self._transfers: dict[int, Transfer] = {}
-        self._by_priority: list[Transfer] = []
+        self._turns = Turns()
         self._served: dict[tuple[int, Hashable], list[Request]] = {}
         self._offers: dict[int, Offers] = {}
         self._fills = set[int]()  # The transfers that no request caused.
@@ -99,7 +104,7 @@ class Sender:
     def want(self, request: Request) -> None:
         own = self._open.setdefault(request.receiver, {})
         if request.name in own:
-            self.urge(request.receiver, request.name, request.urgency, request.made_at)
+            self.urge(request)
         elif request.receiver not in self._windows.listening:
             self.refuse([request], "this receiver's cache is not of the server's manifest")
         elif request.size > limits.LARGEST_BROADCAST_FILE:
@@ -110,10 +115,16 @@ class Sender:
             own[request.name] = request
             self._windows.add(request)
 
-    def urge(self, receiver: Hashable, name: str, urgency: Urgency, now: float) -> None:
-        """Raise the urgency of a request, if it is still open."""
-        if (request := self._open.get(receiver, {}).get(name)) is not None:
-            self._windows.urge(request, urgency, now)
+    def urge(self, again: Request) -> None:
+        """Bring an open request up to date, and raise its urgency to that of `again`."""
+        if (request := self._open.get(again.receiver, {}).get(again.name)) is None:
+            return
+        request.is_coded = again.is_coded
+        self._windows.urge(request, again.urgency, again.made_at)
+        if request.urgency is Urgency.NOW:
+            for number, transfer in self._transfers.items():
+                if request in self._served.get((number, request.receiver), []):
+                    transfer.waiting.add(request.receiver)
 
     def forget(self, receiver: Hashable, name: str) -> None:
         """Refuse a request that its receiver has withdrawn, unless it is already on its way."""
@@ -143,14 +154,24 @@ class Sender:
                     self.refuse([request], reason)
 
     def window_closes_at(self) -> float:
-        # While the link is busy, waiting gathers more at no cost, but encoding takes time too.
-        if any(one.is_awaited and not one.is_mostly_sent for one in self._transfers.values()):
-            return math.inf
-        return self._windows.closes_at()
+        return self._windows.closes_at(self._traffic())
 
-    def take_window(self, now: float) -> list[Request]:
-        """The requests to encode now, if any. Each must then go to `start` or to `refuse`."""
-        return [] if now < self.window_closes_at() else self._windows.take(now)
+    def take_window(self, now: float) -> list[list[Request]]:
+        """The requests of each broadcast to encode now. All must go to `start` or to `refuse`."""
+        traffic = self._traffic()
+        return [] if now < self._windows.closes_at(traffic) else self._windows.take(now, traffic)
+
+    def _traffic(self) -> Traffic:
+        sending = [one for one in self._transfers.values() if one.is_awaited and one.is_first_pass]
+        moment_bytes = _MOMENT_SECONDS * self.bytes_per_second
+        # Encoding takes time too, so the link counts as free a little before it is.
+        is_busy = sum(one.unsent_bytes for one in sending) > moment_bytes
+        is_busy = is_busy or not all(one.is_mostly_sent for one in sending)
+        active = max(1, sum(map(bool, self._open.values()))) if is_busy else 1
+        room = max(0, _SHARING_BROADCASTS - len(sending))
+        if is_busy and sum(one.size for one in sending) > limits.LIVE_BYTES - limits.WINDOW_BYTES:
+            room = 0
+        return Traffic(is_busy, moment_bytes, self.bytes_per_second / active, room)
 
     def take_small(self) -> list[Request]:
         """Like `take_window`, for the small files, which are due even while the link is busy."""
@@ -187,8 +208,14 @@ class Sender:
             self._served.setdefault((number, request.receiver), []).append(request)
             self.outbox.append((request.receiver, Start(number, len(broadcast), request.name)))
         outgoing = Outgoing(broadcast, self.chunk_bytes)
-        self._transfers[number] = Transfer(number, outgoing, askers, listeners)
-        self._sort()
+        transfer = Transfer(number, outgoing, askers, listeners)
+        transfer.waiting = {one.receiver for one in requests if one.urgency is Urgency.NOW}
+        names = {request.name for request in requests}
+        if offers is None:
+            transfer.follows = {n for n, one in self._transfers.items() if one.bundled & names}
+        else:
+            transfer.bundled = names
+        self._transfers[number] = transfer
 
     def _make_room(self, size: int) -> None:
         while self._transfers and (
@@ -242,7 +269,7 @@ class Sender:
             del self._transfers[transfer.number]
             self._offers.pop(transfer.number, None)
             self._fills.discard(transfer.number)
-        self._sort()
+            self._turns.leave(transfer)
         return self._served.pop((transfer.number, receiver), [])
 
     def advance(self, now: float, may_ask: bool = True) -> float:
@@ -258,20 +285,10 @@ class Sender:
         return min((transfer.deadline() for transfer in self._transfers.values()), default=math.inf)
 
     def next_packets(self, most: int) -> tuple[list[Packet], Purpose] | None:
-        """Up to `most` packets of one block to send next, or None.
-
-        Broadcasts that requests await come first. Among them the small ones do, and then the older.
-        """
-        for transfer in self._by_priority:
-            if transfer.has_unsent:
-                if transfer.number in self._fills:
-                    return transfer.next_packets(most), Purpose.FILL
-                purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
-                return transfer.next_packets(most), purpose
-        return None
-
-    def _sort(self) -> None:
-        self._by_priority = sorted(
-            self._transfers.values(),
-            key=lambda transfer: (not transfer.is_awaited, transfer.size > _SMALL_BROADCAST),
-        )
+        """Up to `most` packets of one block to send next, or None."""
+        if (transfer := self._turns.take(self._transfers.values(), most)) is None:
+            return None
+        if transfer.number in self._fills:
+            return transfer.next_packets(most), Purpose.FILL
+        purpose = Purpose.BROADCAST if transfer.is_first_pass else Purpose.REPAIR
+        return transfer.next_packets(most), purpose

@@ -45,6 +45,11 @@ class Transfer:
 
     `askers` need it for their requests. `listeners` only fill their caches from it, and get no
     repair of their own until the askers are done.
+
+    Attributes:
+        waiting: the askers at which a client is waiting for it, and not only reading ahead.
+        bundled: the names of the requested files that it carries whole.
+        follows: the numbers of the bundles whose files it takes to be in the caches already.
     """
 
     def __init__(
@@ -61,12 +66,18 @@ class Transfer:
         self._forgiven = [0] * len(self.chunks)
         self._sent = [0] * len(self.chunks)
         self._goal = list(self.chunks)
+        self.bundled = set[str]()
+        self.follows = set[int]()
+        self._sent_chunks = 0
+        self._own_chunks = sum(self.chunks)
         self._block = 0  # None before this one has a chunk to send.
         self.receivers = {receiver: _Progress(sum(self.chunks), False) for receiver in listeners}
         self.receivers |= {receiver: _Progress(sum(self.chunks), True) for receiver in askers}
+        self.waiting = set[Hashable]()
         self._askers = sum(progress.is_awaited for progress in self.receivers.values())
 
     def remove(self, receiver: Hashable) -> None:
+        self.waiting.discard(receiver)
         if (progress := self.receivers.pop(receiver, None)) is not None and progress.is_awaited:
             self._askers -= 1
 
@@ -85,8 +96,13 @@ class Transfer:
         return self._sent[-1] < self.chunks[-1]
 
     @property
+    def unsent_bytes(self) -> float:
+        """About what is left of the first pass."""
+        return self.size * max(0, 1 - self._sent_chunks / self._own_chunks)
+
+    @property
     def is_mostly_sent(self) -> bool:
-        return sum(self._sent) >= _MOSTLY * sum(self.chunks)
+        return self._sent_chunks >= _MOSTLY * self._own_chunks
 
     def next_packets(self, most: int) -> list[Packet]:
         """Up to `most` packets of one block to send. Call it only while `has_unsent` is true."""
@@ -94,6 +110,7 @@ class Transfer:
         first = self._sent[block]
         stop = min(first + most, self._goal[block])
         self._sent[block] = stop
+        self._sent_chunks += stop - first
         chunk_of = self._outgoing.chunk
         return [Packet(self.number, block, n, chunk_of(block, n)) for n in range(first, stop)]
 

@@ -1,22 +1,44 @@
-"""The requests that wait for a broadcast: when to send one, and which of them go in it."""
+"""The requests that wait for a broadcast, and when they go.
+
+On a free link they wait for receivers that are about to ask, for one window at the most. On a busy
+link, coded ones wait for it to come free, which gathers more of them at little cost. But none waits
+for longer than a third of what plain HTTP would take, and a file that goes whole does not wait at
+all. A player's first segment waits only for players that start at the same moment.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Hashable
+from typing import NamedTuple
 
 from .. import _limits as limits
+from .grouping import groups_of, riders_of, within_limits
 from .habits import Habits
 from .requests import Request, Urgency
 
-# A broadcast is about as long as its longest load. A load may grow to this many times the longest
-# urgent one by reading ahead: enough for a somewhat larger segment, or its audio, but not for two.
-_ROOM = 1.5
+_SHARE_OF_HTTP_TIME = 0.3
+
+
+class Traffic(NamedTuple):
+    """How the link stands.
+
+    Attributes:
+        is_busy: whether it has more than a moment's work on broadcasts that are awaited.
+        moment_bytes: what it carries in a time too short to matter.
+        fair_rate: the bytes a second that each active receiver would get by plain HTTP.
+        room: how many more broadcasts may share it.
+    """
+
+    is_busy: bool
+    moment_bytes: float
+    fair_rate: float
+    room: int
 
 
 class Windows:
     """Decides when the next broadcast is due, and which of the waiting requests go in it.
 
-    A request of urgency `NOW` or `NEXT` waits at most `window` seconds for others.
+    An *ask* is a request of urgency `NOW`.
 
     Attributes:
         listening: the receivers that can take broadcasts. The caller keeps it up to date.
@@ -86,11 +108,29 @@ class Windows:
 
     def take_small(self) -> list[Request]:
         """The small files for which clients wait. Coding them saves too little to delay them."""
-        return self._taken(_within_limits(list(self._small)))
+        return self._taken(within_limits(list(self._small)))
 
-    def closes_at(self) -> float:
+    def closes_at(self, traffic: Traffic) -> float:
         """When the next broadcast of the other requests is due, unless more come first."""
+        if not traffic.room:
+            return math.inf
+        if traffic.is_busy:
+            return min(self._overdue_at(traffic).values(), default=math.inf)
         return min(self._asks_close_at(), self._next_files_close_at())
+
+    def _overdue_at(self, traffic: Traffic) -> dict[Request, float]:
+        """When each ask has waited long enough for a busy link."""
+        asks_close_at = self._asks_close_at()
+        times = {}
+        for ask in self._oldest_asks():
+            if not ask.is_coded:
+                times[ask] = ask.made_at
+            elif ask.is_first:
+                times[ask] = self._habits.latest_start(ask)
+            else:
+                patience = _SHARE_OF_HTTP_TIME * ask.size / traffic.fair_rate
+                times[ask] = max(asks_close_at, ask.made_at + patience)
+        return times
 
     def _asks_close_at(self) -> float:
         """A client that waits is kept waiting only for receivers that are about to ask."""
@@ -99,7 +139,8 @@ class Windows:
         until = self._gathering_until()
         for receiver in self._without_urgent_request():
             until = max(until, self._ask_expected_until(receiver, first))
-        return min(first.made_at + self._window, max(first.made_at, until))
+        latest = min(map(self._habits.latest_start, self._waiting[Urgency.NOW]))
+        return min(latest, max(first.made_at, until))
 
     def _next_files_close_at(self) -> float:
         """Nobody waits for these files yet, so they wait for every receiver that is not idle."""
@@ -121,25 +162,54 @@ class Windows:
     def _without_urgent_request(self) -> set[Hashable]:
         return self.listening - self._counts[Urgency.NOW].keys() - self._counts[Urgency.NEXT].keys()
 
-    def take(self, now: float) -> list[Request]:
-        """The requests of the next broadcast. Call it only once that is due."""
-        urgent = list(self._waiting[Urgency.NOW])
-        if urgent:
-            self._give_up_on_absent(urgent[0], now)
-        riders: list[Request] = []
-        for request in self._waiting[Urgency.NEXT]:
-            # A client that waits should not wait for its next file as well.
-            is_behind_an_ask = request.receiver in self._counts[Urgency.NOW]
-            (riders if is_behind_an_ask else urgent).append(request)
-        riders += self._waiting[Urgency.LATER]
-        # A starting player causes several broadcasts in a row. Were the riders spent on those,
-        # the receivers would run out of them at different times, and fall out of step.
-        if now < self._next_files_close_at():
-            riders = []
-        taken = _within_limits(urgent + _riders(urgent, riders))
-        for receiver in {one.receiver for one in taken} - self._counts[Urgency.NOW].keys():
+    def take(self, now: float, traffic: Traffic) -> list[list[Request]]:
+        """The requests of each broadcast that is due. Call it only once `closes_at` has come."""
+        asking = set(self._counts[Urgency.NOW])
+        # A starting player causes several broadcasts in a row. Were all files that are read ahead
+        # spent on those, the receivers would run out at different times, and fall out of step.
+        takes_all_riders = now >= self._next_files_close_at()
+        groups = self._due_groups(now, traffic)
+        taken = self._taken([request for group in groups for request in group])
+        for group in reversed(groups):
+            if not group[0].is_coded:
+                riders = self._ahead_of_same_files(group)
+            elif takes_all_riders:
+                riders = riders_of(group, self._ahead())
+            else:
+                riders = riders_of(group, self._next_of_others(asking))
+            riders = self._taken(within_limits(riders, taken))
+            group += riders
+            taken += riders
+        for receiver in {request.receiver for request in taken} - asking:
             self._habits.note_read_ahead(receiver)
-        return self._taken(taken)
+        return groups
+
+    def _due_groups(self, now: float, traffic: Traffic) -> list[list[Request]]:
+        if not (asks := self._oldest_asks()):
+            # No client waits for these, so their sizes may differ at will.
+            return groups_of(within_limits(list(self._waiting[Urgency.NEXT])), math.inf, bundles=1)
+        groups = groups_of(asks, traffic.moment_bytes, traffic.room)
+        if not traffic.is_busy:
+            self._give_up_on_absent(asks[0], now)
+            return groups
+        overdue_at = self._overdue_at(traffic)
+        return [group for group in groups if any(overdue_at[ask] <= now for ask in group)]
+
+    def _oldest_asks(self) -> list[Request]:
+        return within_limits(list(self._waiting[Urgency.NOW]))
+
+    def _ahead(self) -> list[Request]:
+        return [*self._waiting[Urgency.NEXT], *self._waiting[Urgency.LATER]]
+
+    def _next_of_others(self, asking: set[Hashable]) -> list[Request]:
+        return [
+            request for request in self._waiting[Urgency.NEXT] if request.receiver not in asking
+        ]
+
+    def _ahead_of_same_files(self, group: list[Request]) -> list[Request]:
+        """The files that are read ahead and come for free, since `group` has them whole."""
+        names = {request.name for request in group}
+        return [request for request in self._ahead() if request.name in names]
 
     def _give_up_on_absent(self, first: Request, now: float) -> None:
         """Stop expecting the receivers that were waited for in vain."""
@@ -164,27 +234,3 @@ def _is_small(request: Request) -> bool:
 
 def _oldest(requests: dict[Request, None]) -> Request | None:
     return min(requests, key=lambda request: request.made_at, default=None)
-
-
-def _riders(urgent: list[Request], later: list[Request]) -> list[Request]:
-    """Those of `later` that go along with `urgent`, because their receivers' loads have room."""
-    loads = Counter[Hashable]()
-    for request in urgent:
-        loads[request.receiver] += request.size
-    room = _ROOM * max(loads.values())
-    riders = []
-    for request in later:
-        if loads[request.receiver] + request.size <= room:
-            loads[request.receiver] += request.size
-            riders.append(request)
-    return riders
-
-
-def _within_limits(requests: list[Request]) -> list[Request]:
-    """As many of the first requests as one broadcast may carry."""
-    size = 0
-    for count, request in enumerate(requests[: limits.WINDOW_REQUESTS]):
-        size += request.size
-        if size > limits.WINDOW_BYTES:
-            return requests[:count]
-    return requests[: limits.WINDOW_REQUESTS]

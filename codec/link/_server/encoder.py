@@ -73,7 +73,7 @@ class Encoder:
                 self._on_done()
             if coded:
                 await self._send_coded(work.edition, coded)
-            self.is_busy = False
+            self.is_busy = not self._queue.empty()
             self._on_done()
 
     async def _send_bundle(self, work: Work, bundled: list[Request], coded: list[Request]) -> None:

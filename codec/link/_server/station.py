@@ -152,8 +152,8 @@ class Station:
                 self._want(peer, name, Urgency.NOW, now)
             case messages.Ahead(name, urgency):
                 self._want(peer, name, Urgency(urgency), now)
-            case messages.Urge(name, urgency):
-                self._sender.urge(peer, name, Urgency(urgency), now)
+            case messages.Urge(name, urgency) if name in self.edition.catalog.positions:
+                self._sender.urge(self._request(peer, name, Urgency(urgency), now))
             case messages.Forget(name):
                 self._sender.forget(peer, name)
             case messages.Lack():
@@ -185,9 +185,17 @@ class Station:
             peer.tell(Fetch(name, excuse))
         elif name in self.edition.catalog.positions:
             self._ledger.requests[self.edition.catalog.position(name)] += 1
-            self._sender.want(Request(peer, name, self.edition.catalog.size_of(name), now, urgency))
+            self._sender.want(self._request(peer, name, urgency, now))
         else:
             peer.tell(Fetch(name, _NO_SUCH_FILE))
+
+    def _request(self, peer: Peer, name: str, urgency: Urgency, now: float) -> Request:
+        catalog = self.edition.catalog
+        is_coded = self._ledger.would_code(catalog.position(name), now)
+        # A guess gains nothing on a file that goes whole. A file's next part is seldom a guess.
+        if urgency is Urgency.NEXT and not is_coded and name not in catalog.part_spans:
+            urgency = Urgency.LATER
+        return Request(peer, name, catalog.size_of(name), now, urgency, is_coded)
 
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
         self._carriage.note_report(peer, lack)
@@ -238,8 +246,10 @@ class Station:
         """Have the requests that are due encoded, and return when to call this again."""
         if not self._small_encoder.is_busy and (requests := self._sender.take_small()):
             self._small_encoder.begin(self._work_for(requests, now))
-        if not self._window_encoder.is_busy and (requests := self._sender.take_window(now)):
-            self._window_encoder.begin(self._work_for(requests, now))
+        self._sender.bytes_per_second = self._carriage.pace.rate / 8
+        if not self._window_encoder.is_busy:
+            for requests in self._sender.take_window(now):
+                self._window_encoder.begin(self._work_for(requests, now))
         return math.inf if self._window_encoder.is_busy else self._sender.window_closes_at()
 
     def _work_for(self, requests: list[Request], now: float) -> Work:

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
+from codec.link import _limits as limits
 from codec.link._protocol.bundles import pack_bundle, unpack_bundle
 from codec.link._protocol.ledger import Ledger
 from codec.link._protocol.messages import Lack, Offer, Stop
@@ -79,6 +80,16 @@ def test_a_file_that_nobody_holds_goes_whole_once(caches):
     ledger = ledger_of(*["listen"] * caches)
     assert ledger.choose_whole([4], [], caches, now=0) == {4: list(range(caches))}
     assert ledger.choose_whole([4], [], caches, now=0) == {} and drain(ledger) == ([], 0)
+
+
+@given(st.integers(1, 12), st.integers(0, 12), st.sampled_from([0, 100, 250, 900]))
+def test_it_foresees_whether_a_file_will_be_coded(caches, lacking, section):
+    ledger = ledger_of(*["listen"] * caches, sections=np.full(FILES, section))
+    for receiver in range(lacking, caches):
+        ledger.note_gaps(receiver, [4, 1, 0], now=0)
+    would_code = ledger.would_code(4, now=0)
+    goes_whole = bool(ledger.choose_whole([4], [], caches, now=0))
+    assert would_code == (section > 0 and not goes_whole)
 
 
 def test_what_one_receiver_missed_is_pulled_and_stays_coded():
@@ -154,7 +165,7 @@ def test_a_request_overtakes_the_fill_and_the_repair_for_a_listener():
 def test_a_silent_listener_is_given_up_before_any_asker():
     sender = sender_of(["asker", "listener"])
     sender.start([Request("asker", "x", 1, 0)], b"awaited")
-    for number in range(16):
+    for number in range(limits.LIVE_BROADCASTS):
         sender.start([], b"bundle", Offers(number, ["listener"]))
     assert [(one.receiver, one.bundle) for one in sender.missed] == [("listener", 0)]
     assert {type(message) for receiver, message in sender.outbox if receiver == "listener"} == {

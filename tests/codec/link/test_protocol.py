@@ -170,7 +170,7 @@ def test_requests_and_buffers_have_limits(monkeypatch):
         sender.want(Request("a", name, size, 0))
     sender.want(Request("stranger", "1", 10, 0))
     for count in 2, 1:
-        window = sender.take_window(0)
+        (window,) = sender.take_window(0)
         assert len(window) == count
         sender.start(window, b"broadcast")
         sender.next_packets(1)

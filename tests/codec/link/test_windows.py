@@ -17,6 +17,7 @@ IN_STEP = coded_bytes([1] * SEATS) / SEATS
 
 def sender_of(receivers, window=2):
     sender = Sender(window)
+    sender.bytes_per_second = 1e6
     for receiver in receivers:
         sender.listen(receiver, True)
     return sender
@@ -34,7 +35,7 @@ def test_a_window_closes_when_all_wait_and_a_request_counts_once():
     second = want(sender, "b", "y", at=10)
     assert sender.take_window(10) == []
     sender.leave("c")
-    assert sender.take_window(10) == [first, second]
+    assert sender.take_window(10) == [[first, second]]
 
 
 def test_an_idle_receiver_costs_a_moment_once():
@@ -49,11 +50,11 @@ def test_an_idle_receiver_costs_a_moment_once():
 def test_a_small_file_goes_at_once_and_ahead_of_a_long_broadcast():
     sender = sender_of("ab")
     want(sender, "a", "x", at=0)
-    sender.start(sender.take_window(2), bytes(SEGMENT))
+    sender.start(*sender.take_window(2), bytes(SEGMENT))
     playlist = want(sender, "b", "index.m3u8", at=2, size=900)
     assert sender.window_closes_at() == math.inf and sender.take_small() == [playlist]
     sender.start([playlist], bytes(900))
-    assert [sender.next_packets(1)[0][0].broadcast for _ in range(2)] == [1, 0]
+    assert [sender.next_packets(1)[0][0].broadcast for _ in range(3)] == [0, 1, 0]
 
 
 def test_a_receiver_whose_playlist_is_on_its_way_is_waited_for():
@@ -76,11 +77,11 @@ def test_a_file_for_later_goes_only_with_another_and_can_be_withdrawn():
     sender.forget("c", "3")
     assert list(sender.outbox) == [("c", Fetch("3", "this receiver withdrew its request"))]
     urgent = want(sender, "b", "4", at=5, urgency=Urgency.NEXT)
-    assert sender.window_closes_at() == 7 and sender.take_window(7) == [urgent, rider]
+    assert sender.window_closes_at() == 7 and sender.take_window(7) == [[urgent, rider]]
     sender.forget("a", "1")
-    sender.urge("c", "3", Urgency.NOW, 8)
+    sender.urge(Request("c", "3", SEGMENT, 8))
     assert len(sender.outbox) == 1 and sender.window_closes_at() == math.inf
-    sender.urge("a", "2", Urgency.NOW, 9)
+    sender.urge(Request("a", "2", SEGMENT, 9))
     assert sender.window_closes_at() == 9
 
 
