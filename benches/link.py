@@ -1,7 +1,7 @@
 """`make bench-link`: twelve receivers in network namespaces, each of which plays another film.
 
-It needs ffmpeg, and what `network` does. `python -m benches.link bytes` runs one part: players,
-clients, empty, filling, bytes, peers, paths, speed or steady.
+It needs ffmpeg, nginx, and what `network` does. `python -m benches.link bytes` runs one part, by
+its name in `_PARTS`.
 """
 
 import shutil
@@ -16,7 +16,19 @@ from pathlib import Path
 import codec
 from sim._report.model import Cell, Table
 
-from . import filling, learning, link_peers, many_files, network, pace, players, prediction
+from . import (
+    filling,
+    learning,
+    link_peers,
+    many_files,
+    narrow,
+    network,
+    pace,
+    players,
+    prediction,
+    reach,
+    real_players,
+)
 from .cliques import Rows
 from .deployment import FFMPEG, RECEIVERS, memory_mib, running, write_manifest_and_key
 from .harness import machine, random_bytes, save, show
@@ -140,6 +152,9 @@ def steady(folder: Path) -> Rows:
 
 _PARTS = {
     "players": (players.players, "Players that start at random over 12 s"),
+    "narrow": (narrow.adaptive_players, "Adaptive players on 9 Mbit/s"),
+    "hls": (real_players.beside_the_model, "The same with hls.js for three of them"),
+    "reach": (reach.far_and_many, "A long path, and a hundred receivers"),
     "clients": (players.other_clients, "A seek, a page and large films"),
     "empty": (filling.every_byte, "Every byte, from empty caches"),
     "filling": (filling.while_filling, "While caches fill"),
