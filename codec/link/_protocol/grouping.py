@@ -35,7 +35,9 @@ def groups_of(
     whole = [request for request in by_size if not request.is_coded]
     whole_bytes = sum({request.name: request.size for request in whole}.values())
     groups = _cut(coded, moment_bytes, full_bytes=limits.WINDOW_BYTES)
-    groups += _cut(whole, moment_bytes, full_bytes=max(moment_bytes, whole_bytes / bundles))
+    # Players whose first segments came together would go on asking together, and slow each other.
+    least_bytes = 0 if any(request.is_first for request in whole) else moment_bytes
+    groups += _cut(whole, moment_bytes, full_bytes=max(least_bytes, whole_bytes / bundles))
     return sorted(groups, key=lambda group: group[0].size)
 
 

@@ -50,16 +50,14 @@ class Habits:
         now = request.made_at
         habit = self._habits.setdefault(request.receiver, _Habit())
         if request.urgency is Urgency.NOW:
-            has_woken = now - habit.active_at > _IDLE_SECONDS
-            if has_woken:
+            if now - habit.active_at > _IDLE_SECONDS:
+                request.is_first = now <= habit.starting_until
                 self._woke_at = now
                 habit.pause = 0.0
             elif habit.served_at is not None:
                 habit.pause = now - habit.served_at
-            has_begun_afresh = is_new and (habit.reads_ahead or habit.pause > self._patience)
-            if has_begun_afresh:
+            if is_new and (habit.reads_ahead or habit.pause > self._patience):
                 self._began_at = now
-            request.is_first = (has_woken or has_begun_afresh) and now <= habit.starting_until
             habit.asked_before_at = habit.asked_at
             habit.asked_at = now
             habit.served_at = None

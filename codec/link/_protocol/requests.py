@@ -21,4 +21,4 @@ class Request:
     made_at: float  # When it was made, or last became more urgent.
     urgency: Urgency = Urgency.NOW
     is_coded: bool = True  # False if the file will go whole, so that company saves it nothing.
-    is_first: bool = False  # Whether its client has just begun, so that a viewer sees the wait.
+    is_first: bool = False  # Whether a player is starting with it, so that a viewer sees the wait.

@@ -2,7 +2,7 @@
 
 On a free link they wait for receivers that are about to ask, for one window at the most. On a busy
 link, coded ones wait for it to come free, which gathers more of them at little cost. But none waits
-for longer than a third of what plain HTTP would take, and a file that goes whole does not wait at
+for longer than half of what plain HTTP would take, and a file that goes whole does not wait at
 all. A player's first segment waits only for players that start at the same moment.
 """
 
@@ -16,7 +16,7 @@ from .grouping import groups_of, riders_of, within_limits
 from .habits import Habits
 from .requests import Request, Urgency
 
-_SHARE_OF_HTTP_TIME = 0.3
+_SHARE_OF_HTTP_TIME = 0.5
 
 
 class Traffic(NamedTuple):

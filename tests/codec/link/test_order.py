@@ -97,7 +97,7 @@ def test_a_file_that_is_read_ahead_counts_once_its_client_waits():
     assert order(sender, 100).count(1) == pytest.approx(25, abs=1)
 
 
-@pytest.mark.parametrize(("has_playlist", "wait"), [(True, 0.1), (False, 0.3 * 2)])
+@pytest.mark.parametrize(("has_playlist", "wait"), [(True, 0.1), (False, 0.5 * 2)])
 def test_on_a_busy_link_a_first_segment_waits_least(has_playlist, wait):
     sender = sender_with(("a", 5000))
     sender.bytes_per_second = 100_000
