@@ -25,8 +25,7 @@ class _Habit:
     asked_before_at: float = -math.inf
     served_at: float | None = None  # When its latest ask was done. None until then.
     pause: float = 0.0  # How long after the ask before it was done, it asked again.
-    # False once its files come by reading ahead, or once it has been waited for in vain.
-    will_ask: bool = False
+    will_ask: bool = False  # False once it has been waited for in vain.
     reads_ahead: bool = False  # Whether its latest request was for a file that is read ahead.
 
 
@@ -77,11 +76,6 @@ class Habits:
         if request.urgency is Urgency.NOW and request.receiver in self._habits:
             self._habits[request.receiver].served_at = now
 
-    def note_read_ahead(self, receiver: Hashable) -> None:
-        """Note that a file goes out unasked. Its client need not ask, unless it is behind."""
-        if receiver in self._habits and self._habits[receiver].served_at is not None:
-            self.expect_no_ask(receiver)
-
     def expect_no_ask(self, receiver: Hashable) -> None:
         if receiver in self._habits:
             self._habits[receiver].will_ask = False
@@ -106,17 +100,14 @@ class Habits:
         """When `receiver` will count as idle, unless it makes a request."""
         return self._habits.get(receiver, _Habit()).active_at + _IDLE_SECONDS
 
-    def ask_expected_until(self, receiver: Hashable, first: Request, has_later: bool) -> float:
-        """How long it pays to keep the client of `first` waiting for an ask from `receiver`.
-
-        `has_later` says that `receiver` is reading ahead, and so may not need to ask at all.
-        """
+    def ask_expected_until(self, receiver: Hashable, first: Request) -> float:
+        """How long it pays to keep the client of `first` waiting for an ask from `receiver`."""
         habit = self._habits.get(receiver)
         if habit is None or not habit.will_ask or first.made_at > self.active_until(receiver):
             return -math.inf
-        until = first.made_at + self._patience if has_later else math.inf
+        until = math.inf
         if habit.reads_ahead and habit.served_at is not None:  # It asks soon, or need not at all.
-            until = min(until, habit.served_at + self._patience)
+            until = habit.served_at + self._patience
         asker = self._habits[first.receiver]
         if abs(habit.asked_at - asker.asked_before_at) <= self._window:
             return until  # The two were in step the last time.

@@ -138,7 +138,7 @@ class Windows:
             return math.inf
         until = self._gathering_until()
         for receiver in self._without_urgent_request():
-            until = max(until, self._ask_expected_until(receiver, first))
+            until = max(until, self._habits.ask_expected_until(receiver, first))
         latest = min(map(self._habits.latest_start, self._waiting[Urgency.NOW]))
         return min(latest, max(first.made_at, until))
 
@@ -180,8 +180,6 @@ class Windows:
             riders = self._taken(within_limits(riders, taken))
             group += riders
             taken += riders
-        for receiver in {request.receiver for request in taken} - asking:
-            self._habits.note_read_ahead(receiver)
         return groups
 
     def _due_groups(self, now: float, traffic: Traffic) -> list[list[Request]]:
@@ -214,13 +212,9 @@ class Windows:
     def _give_up_on_absent(self, first: Request, now: float) -> None:
         """Stop expecting the receivers that were waited for in vain."""
         for receiver in self._without_urgent_request():
-            until = self._ask_expected_until(receiver, first)
+            until = self._habits.ask_expected_until(receiver, first)
             if first.made_at < min(until, first.made_at + self._window) <= now:
                 self._habits.expect_no_ask(receiver)
-
-    def _ask_expected_until(self, receiver: Hashable, first: Request) -> float:
-        has_later = receiver in self._counts[Urgency.LATER]
-        return self._habits.ask_expected_until(receiver, first, has_later)
 
     def _taken(self, requests: list[Request]) -> list[Request]:
         for request in requests:
