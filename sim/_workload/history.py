@@ -61,8 +61,17 @@ def _read(path: Paths, options: _readers.Options) -> _Counts:
 
 
 def counts_by_file(path: Paths, files: Sequence[str]) -> tuple[dict[str, float], str]:
-    """The earlier requests that a log or table has for some files, and a note on them."""
-    history, facts = _history_of(files, _read(path, _readers.Options()), "the folder")
+    """The earlier requests that a log or table has for a folder's files, and a note on them.
+
+    It is no error if it names none of them, since a server must start again on a changed folder.
+    """
+    known = _read(path, _readers.Options())
+    if not files:
+        return {}, "the popularity is left out, since the folder is empty"
+    try:
+        history, facts = _history_of(files, known, "the folder")
+    except InputError as error:
+        return {}, str(error)
     counts = {files[file]: float(history[file]) for file in np.flatnonzero(history).tolist()}
     return counts, f"popularity: {'; '.join(facts)}"
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import codec
+from codec._library.folder import scan
 
 from .._units import parse_duration, parse_rate
 from ._options import Exclude, Threads, UsageError, check_memory, text_option
@@ -137,7 +138,9 @@ def _earlier_requests(
 ) -> dict[str, float]:
     from .._workload.history import counts_by_file
 
-    counts, note = counts_by_file(paths, codec.Library.open(folder, exclude=exclude or ()).names)
+    # The server warns of what cannot be read, and goes on without it.
+    found = scan(folder, exclude or (), on_error=lambda name, error: None)
+    counts, note = counts_by_file(paths, sorted(name for name, _ in found))
     say(f"note: {note}")
     return counts
 

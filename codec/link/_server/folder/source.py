@@ -134,7 +134,8 @@ class Folder(Source):
         self.first_edition = self._publisher.edition
         size = sum(record.signature.size for record in records.values())
         log.info(
-            "serving %s files of %s, of which %s had to be hashed; caches of %s hold %s",
+            "serving %s files of %s, of which %s had to be hashed; "
+            "of the files and parts, caches of %s hold %s",
             f"{len(records):,}",
             *map(
                 codec.format_size,
@@ -171,10 +172,13 @@ class Folder(Source):
         return settings._replace(memory=str(options.memory), memory_bytes=memory_bytes)
 
     def _add_popularity(self, librarian: Librarian) -> None:
-        """Count the earlier requests that were given, unless an earlier start has."""
+        """Count the earlier requests that were given, unless an earlier start has counted any."""
         popularity = self._options.popularity
         digest = blake3(json.dumps(sorted(popularity.items())).encode()).hexdigest(16)
         if not popularity or digest == librarian.settings.popularity:
+            return
+        if librarian.settings.popularity:
+            log.info("this state has already started from a popularity, so none is counted now")
             return
         if unknown := librarian.add_counts(popularity):
             log.warning(

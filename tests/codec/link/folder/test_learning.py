@@ -1,5 +1,6 @@
 """A server learns from what clients take, and remembers it."""
 
+import os
 import random
 import shutil
 import sqlite3
@@ -92,6 +93,27 @@ def test_popularity_counts_once_and_a_share_of_the_folder_stays_in_bytes(live):
     live.server.close()
     live.learn(memory="10B")
     assert live.said("do not fit") and whole_files(live) == set()
+
+
+def test_a_restart_with_the_same_popularity_needs_no_care(live):
+    (live.folder / "counts.csv").write_text("file,count\nb.m3u8,5\nlater,2\n")
+    line = f"serve {live.library} --memory 1MB --state {live.folder}/state --listen 127.0.0.1:0"
+    command = [*COMMAND, *line.split(), "--popularity", live.folder / "counts.csv"]
+
+    def counts_after_a_start():
+        with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE) as server:
+            first_line = server.stdout.readline()
+            server.terminate()
+        assert first_line.startswith(b"ready")
+        return counts_in(live)
+
+    (live.library / os.fsdecode(b"no \xff text")).write_bytes(b"x")
+    assert counts_after_a_start() == {"b.m3u8": 5}
+    (live.library / "later").write_bytes(b"x")
+    assert counts_after_a_start() == {"b.m3u8": 5}
+    for name in "later", "b.m3u8":
+        (live.library / name).unlink()
+    assert counts_after_a_start() == {}
 
 
 def test_it_outlives_a_kill_and_refuses_a_second_server(live):
