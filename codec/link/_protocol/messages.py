@@ -226,11 +226,28 @@ class Gaps(NamedTuple):
     pulls: int
 
 
+class Peek(NamedTuple):
+    """From a receiver: it would like one byte of a file. The answer bears the same `ticket`."""
+
+    ticket: int
+    manifest: str
+    name: str
+    offset: int
+
+
+class Byte(NamedTuple):
+    """From the server: the byte that a `Peek` asked for. Its file matched the manifest."""
+
+    ticket: int
+    value: int
+
+
 FromServer: TypeAlias = (
     Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch | Seat | Change | Unsettled
-)
+    | Byte
+)  # fmt: skip
 FromReceiver: TypeAlias = (
-    Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow
+    Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow | Peek
 )
 Message: TypeAlias = FromServer | FromReceiver
 
@@ -251,7 +268,9 @@ def is_in_version(message: Message, version: int) -> bool:
             return version >= 2 and is_sound
         case Forget() | Offer() | Stop() | Pull() | Carrier() | Watch() | Heard():
             return version >= 2
-        case Seat() | Change() | Unsettled() | Follow():
+        case Byte(value=value):
+            return version >= 3 and value <= 0xFF
+        case Seat() | Change() | Unsettled() | Follow() | Peek():
             return version >= 3
         case Hit():
             return version == 1

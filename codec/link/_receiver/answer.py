@@ -1,7 +1,9 @@
 """One answer to a client: it gets the file or each part in turn, writes it, and reports it."""
 
+import asyncio
 import math
 import time
+from contextlib import suppress
 
 from aiohttp import web
 
@@ -16,6 +18,8 @@ from .supply import Held, Supply
 from .upstream import Unavailable
 
 _WRITE_BYTES = 256 << 10
+_MEDIA_TYPES = ("video/", "audio/")
+_EARLY_BYTE_SECONDS = 0.1
 
 
 class Outdated(Exception):
@@ -50,15 +54,18 @@ class Answer:
         self._asked_at = time.monotonic()
         self._way = FROM_CACHE
         self._part = name  # The manifest's file that is being written.
+        self._early_byte = b""  # It has been sent, and its file has yet to come.
         self._written = 0
         self._reported = 0
         self.blocked_since = math.inf
 
     async def send(self, request: web.Request, response: web.StreamResponse) -> None:
         """Write the answer. A failure raises an HTTP error, or ends the connection if too late."""
+        beginning = asyncio.create_task(self._begin_early(request, response))
         try:
             for number, piece in enumerate(self.slices):
                 held = await self._get(number, is_ranged="Range" in request.headers)
+                beginning.cancel()
                 await response.prepare(request)
                 await self._write(response, held, piece)
         except (codec.CodecError, Outdated) as error:
@@ -70,9 +77,27 @@ class Answer:
             if request.transport is not None:
                 request.transport.abort()
         finally:
+            beginning.cancel()
             self._ahead.note_needs(self, ())
             if 0 < self._written < len(self._wanted):
                 self._report(is_last=True)
+
+    async def _begin_early(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Send the first byte of audio or video that is slow to come.
+
+        An adaptive player times a download from its first byte on. If that came with the last, the
+        player would take the link for as fast as this receiver, choose too high a rate, and stall.
+        Headers alone will not do, since Chromium shows them to a script only with a byte.
+        """
+        if len(self._wanted) == 1 or not response.content_type.startswith(_MEDIA_TYPES):
+            return
+        await asyncio.sleep(_EARLY_BYTE_SECONDS)
+        piece = self.slices[0]
+        if (value := await self._receiver.peek(self._listing, piece.name, piece.start)) is not None:
+            with suppress(OSError):  # The client has left, as the next write will show.
+                await response.prepare(request)
+                self._early_byte = bytes([value])
+                await response.write(self._early_byte)
 
     async def _get(self, number: int, is_ranged: bool) -> Held:
         name = self.slices[number].name
@@ -90,7 +115,12 @@ class Answer:
         self._report(is_last=False)
         self._part = piece.name
         self._way = held.way_of_next(piece.stop - piece.start)
-        for start in range(piece.start, piece.stop, _WRITE_BYTES):
+        first = piece.start + len(self._early_byte)
+        if held.data[piece.start : first] != self._early_byte:
+            raise codec.MismatchError("the server told another first byte than the file has")
+        self._written += len(self._early_byte)
+        self._early_byte = b""
+        for start in range(first, piece.stop, _WRITE_BYTES):
             data = held.data[start : min(piece.stop, start + _WRITE_BYTES)]
             self._written += len(data)
             # The report goes first, so that it is on its way when the client has its last byte.

@@ -150,6 +150,10 @@ class Receiver:
         if self._tuner is not None:
             self._tuner.forget(name)
 
+    async def peek(self, listing: Listing, name: str, offset: int) -> int | None:
+        """One byte of a file, from the server. It is None if that is away, and may never come."""
+        return None if self._tuner is None else await self._tuner.peek(listing.id, name, offset)
+
     def patience_for(self, name: str) -> AbstractAsyncContextManager[None]:
         """A block for a client's wait for a file. A silent server ends it with `Unavailable`."""
         listing = self.follower.listing

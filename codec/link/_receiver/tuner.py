@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import count
 from typing import NamedTuple, Protocol
 
 import aiohttp
@@ -86,6 +87,8 @@ class Tuner:
         self._nonce = b""
         self._outbox = asyncio.Queue[FromReceiver | None]()
         self._waiting: dict[str, _Wait] = {}
+        self._peeks: dict[int, asyncio.Future[int]] = {}
+        self._tickets = count()
         self._listener: Listener | None = None
         self._inlet: Inlet | None = None
         self._manifest = ""
@@ -196,6 +199,16 @@ class Tuner:
         if wait is not None and not wait.arrival.done():
             self.tell(messages.Forget(name))
 
+    async def peek(self, manifest: str, name: str, offset: int) -> int:
+        """Ask for one byte of a file. The answer may never come, so the caller must give up."""
+        ticket = next(self._tickets)
+        self._peeks[ticket] = asyncio.Future()
+        self.tell_if_known(messages.Peek(ticket, manifest, name, offset))
+        try:
+            return await self._peeks[ticket]
+        finally:
+            del self._peeks[ticket]
+
     async def run(self) -> None:
         """Handle the server's messages and packets until the session ends."""
         try:
@@ -278,6 +291,9 @@ class Tuner:
                 listener.stop(broadcast)
             case messages.Change() | messages.Unsettled():
                 self._events.on_news(message, self)
+            case messages.Byte(ticket, value) if messages.is_in_version(message, self.version):
+                if (peek := self._peeks.get(ticket)) is not None and not peek.done():
+                    peek.set_result(value)
             case Pull():
                 self._events.on_pull(message, self)
             case _:

@@ -104,6 +104,11 @@ class Edition:
         by_number = {self.catalog.position(name): data for name, data in files.items()}
         return pack_bundle(self.id, by_number) if files else None, set(names) - files.keys()
 
+    def byte_at(self, name: str, offset: int) -> int | None:
+        """One byte of a file, or None if the file has changed."""
+        files = self._sound(self._read([name]))
+        return files[name][offset] if files else None
+
     def _read(self, names: Iterable[str]) -> dict[str, bytes]:
         """Those of the named files that can be read."""
         files = {}

@@ -21,6 +21,7 @@ from .carriage import Carriage
 from .edition import Edition
 from .encoder import Encoder, Work
 from .outlet import Outlet
+from .peeks import Peeks
 from .peer import Peer
 from .records import Records
 from .seating import needless_sharers
@@ -83,13 +84,15 @@ class Station:
             Encoder(self._sender, records, source, self._has_news.set) for _ in range(3)
         ]
         self._small_encoder, self._window_encoder, self._fill_encoder = self._encoders
+        self._peeks = Peeks()
         self._next_step_at = 0.0
         self._asked_at = -math.inf
 
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
         followers = self.source.run(self), self._follow_interface()
-        return [self._run(), *followers, *(encoder.run() for encoder in self._encoders)]
+        workers = [worker.run() for worker in (*self._encoders, self._peeks)]
+        return [self._run(), *followers, *workers]
 
     def join(self, peer: Peer) -> None:
         self.peers.add(peer)
@@ -156,6 +159,8 @@ class Station:
                 self._sender.urge(self._request(peer, name, Urgency(urgency), now))
             case messages.Forget(name):
                 self._sender.forget(peer, name)
+            case messages.Peek():
+                self._peeks.add(peer, self.edition_with(message.manifest), message)
             case messages.Lack():
                 self._take_report(peer, message, now)
             case messages.Hit(name, size):

@@ -1,0 +1,33 @@
+"""Telling receivers single bytes of files, with which they can begin an answer early."""
+
+import asyncio
+from contextlib import suppress
+
+import codec
+
+from .. import _limits as limits
+from .._protocol.messages import Byte, Peek
+from .edition import Edition
+from .peer import Peer
+
+
+class Peeks:
+    """Answers one at a time. No receiver depends on an answer, so any peek may be dropped."""
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Queue[tuple[Peer, Edition, Peek]](limits.PEEKS_QUEUED)
+
+    def add(self, peer: Peer, edition: Edition | None, peek: Peek) -> None:
+        if edition is None or peek.name not in edition.catalog.positions:
+            return
+        if peek.offset < edition.catalog.size_of(peek.name) <= limits.LARGEST_BROADCAST_FILE:
+            with suppress(asyncio.QueueFull):
+                self._queue.put_nowait((peer, edition, peek))
+
+    async def run(self) -> None:
+        while True:
+            peer, edition, peek = await self._queue.get()
+            with suppress(codec.LimitError, MemoryError):
+                value = await asyncio.to_thread(edition.byte_at, peek.name, peek.offset)
+                if value is not None:
+                    peer.tell(Byte(peek.ticket, value))
