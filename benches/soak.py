@@ -212,7 +212,9 @@ class Client:
                 data = response.read()
             except TimeoutError:
                 raise AssertionError(f"a request for {name} to {address} hangs") from None
-            except (OSError, http.client.IncompleteRead):
+            except http.client.IncompleteRead:
+                return "ended short"
+            except OSError:
                 return "the receiver was down"
         if response.status >= 500:
             return f"status {response.status}"

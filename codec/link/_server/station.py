@@ -91,8 +91,8 @@ class Station:
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
         followers = self.source.run(self), self._follow_interface()
-        workers = [worker.run() for worker in (*self._encoders, self._peeks)]
-        return [self._run(), *followers, *workers]
+        encoders = [encoder.run() for encoder in self._encoders]
+        return [self._run(), *followers, *encoders, self._peeks.run()]
 
     def join(self, peer: Peer) -> None:
         self.peers.add(peer)
