@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 import codec
-from codec._library.folder import scan
 
 from .._units import parse_duration, parse_rate
 from ._options import Exclude, Threads, UsageError, check_memory, text_option
@@ -50,7 +49,7 @@ KeyFile = Annotated[
 
 
 def serve(
-    source: Annotated[
+    manifest: Annotated[  # Or the folder. The name is the released one.
         Path,
         typer.Argument(
             metavar="FOLDER",
@@ -112,9 +111,10 @@ def serve(
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Send a folder to receivers in coded broadcasts over UDP, and learn what they should cache."""
+    """Broadcast a folder to receivers, and learn what to cache."""
     import codec.link
 
+    source = manifest
     if library is None and (source.is_file() or memory is None or state is None):
         raise UsageError(
             "give serve FOLDER --memory SIZE --state DIR, or serve MANIFEST --library DIR"
@@ -136,6 +136,8 @@ def serve(
 def _earlier_requests(
     paths: list[Path], folder: Path, exclude: list[str] | None
 ) -> dict[str, float]:
+    from codec._library.folder import scan
+
     from .._workload.history import counts_by_file
 
     # The server warns of what cannot be read, and goes on without it.
