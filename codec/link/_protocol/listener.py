@@ -95,6 +95,8 @@ class Listener:
         _require_size(size)
         if self._latest is not None and self._latest[0] == number and name in self._wanted:
             self.arrived.append(Arrived(self._latest[1], [name]))
+            # Until it hears this, the server would take a new request for the file for the old one.
+            self.outbox.append(Lack(number, []))
             self.forget(name)
         elif name in self._wanted and name not in self._broadcast_of:
             self._broadcast_of[name] = number

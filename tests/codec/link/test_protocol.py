@@ -17,7 +17,7 @@ from codec.link._protocol.listener import Listener
 from codec.link._protocol.messages import Channel, Fetch, Lack, Sent, Start, Want
 from codec.link._protocol.packets import CHUNK_BYTES, Packet, Stream
 from codec.link._protocol.requests import Request
-from codec.link._protocol.sender import Sender
+from codec.link._protocol.sender import Offers, Sender
 
 KEY = b"k" * 16
 NONCE = b"n" * 16
@@ -246,3 +246,18 @@ def test_nonsense_with_a_true_tag_does_no_harm(chunks, lacking):
     sender.report("a", Lack(0, lacking), 0)
     sender.advance(9)
     assert sum(1 for _ in iter(lambda: sender.next_packets(1), None)) <= 66
+
+
+def test_a_bundle_that_overtakes_its_start_is_reported_before_its_file_is_wanted_again():
+    stream = Stream(KEY, NONCE)
+    sender = Sender(window=1)
+    sender.listen("a", True)
+    sender.start([Request("a", "x", 6, 0)], b"bundle", Offers("bundle", ["a"]))
+    listener = Listener(stream)
+    listener.want("x")
+    for packet in sender.next_packets(1)[0]:
+        listener.receive(stream.pack(packet))
+    (_, offer), (_, start) = sender.outbox
+    listener.offer(offer)
+    listener.start(start)
+    assert listener.arrived[-1].names == ["x"] and list(listener.outbox) == [Lack(0, [])]
