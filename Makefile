@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo live test test-lowest test-network soak lint bench bench-scale bench-link fuzz wheel-check
+.PHONY: demo live test test-slow test-lowest test-network soak lint bench bench-scale bench-link fuzz wheel-check
 
 demo: $(VENV)/.has-base
 	@echo "The first run compiles the kernels, which takes up to half a minute."
@@ -13,8 +13,14 @@ live: $(VENV)/.has-link
 	@echo "The first run compiles the kernels, which takes up to half a minute."
 	$(BIN)/python -m benches.live
 
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+SLOW_TESTS := $(addprefix tests/codec/link/,folder test_order.py test_pace.py test_windows.py)
+
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(PYTEST) $(or $(TESTS),$(addprefix --ignore=,$(SLOW_TESTS)))
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) $(SLOW_TESTS)
 
 test-lowest: | $(BIN)/python
 	$(BIN)/python -m tests.lowest $(TESTS)
