@@ -4,11 +4,15 @@ import asyncio
 import logging
 import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
-from typing import Any, Self
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T")
 
 log = logging.getLogger("codec.link")
+
+_SIGNAL_SECONDS = 0.2
 
 
 class Service:
@@ -26,7 +30,7 @@ class Service:
         self._thread = threading.Thread(target=self._drive, name="codedcache link", daemon=True)
         self._thread.start()
         try:
-            self.url = self._ready.result()
+            self.url = _result_of(self._ready)
         except BaseException:
             self.close()
             raise
@@ -49,7 +53,7 @@ class Service:
 
     def wait(self) -> None:
         """Block until another thread closes the service. If the service fails, raise the cause."""
-        self._ended.result()
+        _result_of(self._ended)
 
     def close(self) -> None:
         with suppress(RuntimeError):  # Its loop has ended already.
@@ -64,6 +68,17 @@ class Service:
 
     def __repr__(self) -> str:
         return f"<Service at {self.url}>"
+
+
+def _result_of(future: Future[T]) -> T:
+    """Wait for a future, and let Python run its signal handlers meanwhile.
+
+    A signal interrupts a wait only if it comes to this thread after the wait has begun. One endless
+    wait would miss any other.
+    """
+    while not future.done():
+        wait([future], _SIGNAL_SECONDS)
+    return future.result()
 
 
 @asynccontextmanager

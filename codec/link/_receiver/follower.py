@@ -194,7 +194,8 @@ class Follower:
         refill_pause = _FIRST_REFILL_SECONDS
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._has_news.wait(), pause)
+                async with asyncio.timeout(pause):
+                    await self._has_news.wait()
             self._has_news.clear()
             try:
                 if self._greeting is not None:

@@ -75,7 +75,8 @@ class Receiver:
         is_ready = self.follower.is_ready
         while not is_ready.is_set():
             with suppress(TimeoutError):
-                await asyncio.wait_for(is_ready.wait(), _START_ALONE_SECONDS)
+                async with asyncio.timeout(_START_ALONE_SECONDS):
+                    await is_ready.wait()
             if self.follower.had_cache and self._tuner is None and not is_ready.is_set():
                 log.warning("the server is away; until it is back, only whole files are served")
                 is_ready.set()
@@ -183,7 +184,8 @@ class Receiver:
         """
         await asyncio.sleep(_FIRST_RETRY_SECONDS * (1 if isinstance(error, Replaced) else 4))
         try:
-            await asyncio.wait_for(self.follower.is_in_step.wait(), _ABSENCE_SECONDS)
+            async with asyncio.timeout(_ABSENCE_SECONDS):
+                await self.follower.is_in_step.wait()
         except TimeoutError:
             raise error from None
         await self.follower.wait_for_changes()

@@ -197,7 +197,8 @@ class _Routes:
             response.content_length = left
             await response.prepare(request)
             while left and (data := await asyncio.to_thread(file.read, min(left, limits.MIB))):
-                await asyncio.wait_for(response.write(data), limits.WRITE_SECONDS)
+                async with asyncio.timeout(limits.WRITE_SECONDS):
+                    await response.write(data)
                 self._records.link_bytes.labels("http").inc(len(data))
                 left -= len(data)
             if left:

@@ -1,0 +1,40 @@
+"""A service runs on a thread of its own, and the thread that waits for it stays in control."""
+
+import asyncio
+import signal
+import sys
+import threading
+import time
+from contextlib import asynccontextmanager
+
+import pytest
+
+from codec.link import Service
+
+
+class Signalled(Exception):
+    pass
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+@pytest.mark.parametrize("is_ready", [False, True])
+def test_a_signal_that_does_not_interrupt_the_wait_is_still_handled(is_ready):
+    def raise_signalled(*_):
+        raise Signalled
+
+    @asynccontextmanager
+    async def running():
+        loop = asyncio.get_running_loop()
+        loop.call_later(0.05, signal.pthread_kill, threading.get_ident(), signal.SIGUSR1)
+        loop.call_later(30, asyncio.current_task().cancel)
+        await asyncio.sleep(0 if is_ready else 20)
+        yield "url"
+
+    began = time.monotonic()
+    before = signal.signal(signal.SIGUSR1, raise_signalled)
+    try:
+        with pytest.raises(Signalled), Service(running) as service:
+            service.wait()
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert time.monotonic() < began + 20
