@@ -45,12 +45,12 @@ class Planes:
     ) -> None:
         grid = self._grid
         idle = np.zeros(grid.pieces if seat == SERVER else grid.stars, np.uint8)
-        arguments = self._positions, slices, address_of(idle), payload, file, seat, at
-        run_ranges(
-            lambda start, stop: code(*arguments, Work.allocate(grid, seat), start, stop),
-            planes * self._positions.steps,
-            _BYTE_COST * size,
-        )
+        arguments = self._positions, slices, payload, file, seat, at
+
+        def code_steps(start: int, stop: int) -> None:
+            code(*arguments, Work.allocate(grid, seat, address_of(idle)), start, stop)
+
+        run_ranges(code_steps, planes * self._positions.steps, _BYTE_COST * size)
 
     def messages(self) -> Iterator[tuple[Ints, Ints, Ints]]:
         """For study, the seats, pieces and payload symbols of each message."""

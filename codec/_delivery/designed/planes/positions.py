@@ -4,7 +4,7 @@ A *square* is the messages whose points differ only in the last coordinate: a ro
 each shift. A step is the q squares of a plane that differ only in the coordinate before the last.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,14 +40,6 @@ class Positions(NamedTuple):
     def steps(self) -> int:
         """The number of steps in each plane."""
         return int(self.step_starts.shape[1]) - 1
-
-
-@inlined
-def is_sent(loads: Ints, plane: int, total: int, shift: int, last: int) -> Any:
-    """Whether a message of a partial square reaches this plane."""
-    side = loads.shape[1]
-    on_sum_axis = wrapped(wrapped(total + shift, side) + last, side)
-    return loads[-2, last] > plane or loads[-1, on_sum_axis] > plane
 
 
 @inlined

@@ -24,11 +24,12 @@ from ...._kernels.pieces import Slices, Strips, start_of
 from ...._kernels.xor import address_in
 from ...._placement.designed.arrays.grid import Grid, set_digits, wrapped
 from ...._types import Bytes, Ints
-from .positions import Positions, is_sent, survey
+from .positions import Positions, survey
+from .sparse import Listed, byte_of, encode_partial, list_busy, range_of, spread_partial
 
 SERVER = -1
-_OUT = np.True_
-_IN = np.False_
+# Transposing a square costs about as much as listing one of every so many of its messages.
+_LISTED_UP_TO = 6
 _AHEAD = 3 * LINE
 
 
@@ -41,9 +42,11 @@ class Work(NamedTuple):
     own_weight: int  # The same for a receiver's own axis, in the plane that it writes.
     rows: Bytes  # The square's rows on the last two axes.
     square: Bytes
+    listed: Listed
+    idle: int  # The address of a plane of zeros.
 
     @classmethod
-    def allocate(cls, grid: Grid, seat: int) -> "Work":
+    def allocate(cls, grid: Grid, seat: int, idle: int) -> "Work":
         side = grid.side
         leading = grid.dimensions - 1
         weights = side ** np.arange(leading, 0, -1)
@@ -58,7 +61,7 @@ class Work(NamedTuple):
         digits = np.empty(leading, np.int64)
         rows = np.empty(4 * (side + LANE) ** 2, np.uint8)
         square = np.empty(side**2, np.uint8)
-        return cls(planes, digits, weights, own_weight, rows, square)
+        return cls(planes, digits, weights, own_weight, rows, square, Listed.allocate(side), idle)
 
 
 @inlined
@@ -132,6 +135,22 @@ def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
     return one
 
 
+@inlined
+def _list_last_axes(work: Work, total: int, offset: int) -> Any:
+    """`_xor_last_axes` by way of the list of busy seats."""
+    listed = work.listed
+    side = work.planes.shape[1]
+    pitch = _pitch(side)
+    rows = address_in(work.rows)
+    work.rows[: side * pitch] = 0
+    for i in range_of(listed, side, total):
+        last = listed.lasts[i]
+        column = last if last < side - LANE else last + pitch - side
+        row = rows + (listed.turns[i] - total) * pitch
+        poke(row + column, byte_of(listed, i, side, total, offset))
+    return rows
+
+
 @lean_kernel
 def _xor_square(
     work: Work, total: int, own_axis: int, payload: int, target: int, target_stride: int
@@ -142,7 +161,10 @@ def _xor_square(
     side = planes.shape[1]
     offset = _offset(work)
     pitch = _pitch(side)
-    rows = _xor_last_axes(work, total, offset)
+    if work.listed.bounds[side] * _LISTED_UP_TO <= side * side:
+        rows = _list_last_axes(work, total, offset)
+    else:
+        rows = _xor_last_axes(work, total, offset)
     for first in range(0, side, LANE):
         x = _lane_start(first, side)
         for axis in range(len(digits)):
@@ -153,6 +175,8 @@ def _xor_square(
                 digit = 0
                 weight = side
                 source = payload + x - side
+            elif planes[axis, digit] == work.idle:
+                continue
             for shift in range(1, side):
                 source += weight if digit + shift != side else weight - side * weight
                 prefetch(source + _AHEAD)
@@ -196,24 +220,9 @@ def _solve_row(work: Work, total: int, axis: int, value: int, payload: int, targ
 
 
 @lean_kernel
-def _move_partial(
-    loads: Ints, plane: int, total: int, square: int, payload: int, out: np.bool_
-) -> None:
-    """Copy the messages that a partial square sends, out to the payload or in from it."""
-    side = loads.shape[1]
-    for shift in range(1, side):
-        for last in range(side):
-            if is_sent(loads, plane, total, shift, last):
-                at = square + (shift - 1) * side + last
-                poke(payload if out else at, peek(at if out else payload))
-                payload += 1
-
-
-@lean_kernel
 def code(
     positions: Positions,
     slices: Slices,
-    idle: int,
     payload: int,
     file: Strips,
     seat: int,
@@ -240,7 +249,8 @@ def code(
         plane = first_plane + own_plane
         alike = 0
         if number == start or step == 0:
-            _find_planes(slices, own_plane, idle, work.planes)
+            _find_planes(slices, own_plane, work.idle, work.planes)
+            list_busy(loads, plane, work.planes, work.listed)
         while positions.first_planes[alike + 1] <= plane:
             alike += 1
         earlier = (plane - positions.first_planes[alike]) * positions.step_starts[alike, steps]
@@ -256,13 +266,13 @@ def code(
             row = (
                 0 if seat == SERVER else start_of(file, 0, own_plane) + (step * side + digit) * side
             )
-            if seat == SERVER and size:
-                _xor_square(work, total, own_axis, at, square, side)
-                if size < full_size:
-                    _move_partial(loads, plane, total, scratch, at, _OUT)
+            if seat == SERVER and size == full_size:
+                _xor_square(work, total, own_axis, at, at, side)
+            elif seat == SERVER:
+                encode_partial(work.listed, side, total, _offset(work), at)
             elif own_axis >= leading:
                 if size < full_size:
-                    _move_partial(loads, plane, total, scratch, at, _IN)
+                    spread_partial(work.listed, side, total, at, scratch)
                 _solve_row(work, total, own_axis, own_value, square, row)
             elif own_axis >= 0 and digits[own_axis] == own_value:
                 first_row = row - own_value * work.own_weight
