@@ -14,12 +14,14 @@ from .intrinsics import (
     load_block,
     load_half,
     load_lane,
+    load_pair,
     load_word,
     peek,
     poke,
     store_block,
     store_half,
     store_lane,
+    store_pair,
     store_word,
     xor,
 )
@@ -76,14 +78,12 @@ def xor_bytes(target: int, source: int, length: int) -> None:
         last_half = xor(load_half(target + length - 4), load_half(source + length - 4))
         store_half(target, xor(load_half(target), load_half(source)))
         store_half(target + length - 4, last_half)
+    elif length >= 2:
+        last_pair = xor(load_pair(target + length - 2), load_pair(source + length - 2))
+        store_pair(target, xor(load_pair(target), load_pair(source)))
+        store_pair(target + length - 2, last_pair)
     elif length:
-        middle = length >> 1
-        end = length - 1
-        middle_byte = peek(target + middle) ^ peek(source + middle)
-        last_byte = peek(target + end) ^ peek(source + end)
         poke(target, peek(target) ^ peek(source))
-        poke(target + middle, middle_byte)
-        poke(target + end, last_byte)
 
 
 @inlined

@@ -96,6 +96,12 @@ def solve_messages(
 
 
 @lean_kernel
+def xor_runs(targets: Ints, sources: Ints, lengths: Ints, bits: bool) -> None:
+    for i in range(len(targets)):
+        xor_symbols(targets[i], sources[i], lengths[i], bits)
+
+
+@lean_kernel
 def _copy_pieces(
     targets: Strips,
     target_pieces: Ints,

@@ -1,6 +1,7 @@
 """Warming up the kernels on made-up files, so that no real request waits for the compiler."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cache
 
 import codec
 
@@ -8,12 +9,15 @@ from ._limits import LARGEST_BROADCAST_FILE
 
 # What is left over of a design is coded by smaller ones of either family.
 _FAMILIES = ("subsets:4,2", "grid:3,2")
+# With many pieces, each family has other kernels, and a wide grid has its own again.
+_LARGE_DESIGNS = ("subsets:14,5", "grid:3,7", "subsets:65,2x2", "grid:16,3")
 # Random placement has one kernel for a few users, one for some more, and one for a crowd.
 _CROWDS = (3, 10, 20)
 _SYMBOLS = 64
 _SEARCHED_FROM_BITS = 32
 _LARGEST_SYMBOL = 4096
 _MOST_SEATS_TRIED = 8
+_DESIGNED_DELIVERIES = ("designed", "uncoded")
 
 
 def rehearse_learning() -> None:
@@ -23,37 +27,50 @@ def rehearse_learning() -> None:
     for slot in range(3):
         learner.observe([(slot + user) % 4 for user in range(4)], range(4))
         learner.choose()
-    library = _library(_SYMBOLS)
-    rehearse(codec.Manifest.create(library, "100%", design=_FAMILIES[0]))
+    rehearse_every_design()
+
+
+@cache
+def rehearse_every_design() -> None:
+    for design in map(codec.Design, (*_FAMILIES, *_LARGE_DESIGNS)):
+        _play(*_designed_trial(design, 1), [_MOST_SEATS_TRIED], _DESIGNED_DELIVERIES)
 
 
 def rehearse(manifest: codec.Manifest) -> None:
-    for trial, library, crowds, deliveries in _trials(manifest):
-        for users in crowds:
-            requests = [(f"u{number}", "ab"[number % 2]) for number in range(1, users + 1)]
-            requests += [("u1", "a"), ("u1", "whole")]
-            caches = [codec.place(trial, library, u) for u, _ in requests[:_MOST_SEATS_TRIED]]
-            for delivery in deliveries:
-                sent = codec.encode(trial, library, requests, delivery)
-                for cache, (_, name) in zip(caches, requests, strict=False):
-                    codec.decode(sent, cache, file=name)
-
-
-def _trials(
-    manifest: codec.Manifest,
-) -> Iterator[tuple[codec.Manifest, codec.Library, Sequence[int], Sequence[str]]]:
     symbol_size = "1bit" if manifest.symbol_bits == 1 else manifest.symbol_bits // 8
-    if manifest.describe()["placement"] == "designed":  # It may code nothing so far.
-        own = filter(None, [manifest.tiers.design])
-        for design in (*own, *map(codec.Design, _FAMILIES)):
-            if (
-                size := 2 * design.pieces * manifest.symbol_bits // 8 + 1
-            ) <= LARGEST_BROADCAST_FILE:
-                library = _library(size)
-                tiers = codec.Tiers(design, whole=[2], coded=[0, 1])
-                trial = codec.Manifest.create(library, "100%", symbol_size).with_tiers(tiers)
-                yield trial, library, [_MOST_SEATS_TRIED], ["designed", "uncoded"]
+    if manifest.describe()["placement"] != "designed":
+        _rehearse_random(manifest, symbol_size)
         return
+    own = filter(None, [manifest.tiers.design])  # It may code nothing so far.
+    for design in (*own, *map(codec.Design, _FAMILIES)):
+        if 3 * design.pieces <= LARGEST_BROADCAST_FILE:
+            _play(*_designed_trial(design, symbol_size), [_MOST_SEATS_TRIED], _DESIGNED_DELIVERIES)
+
+
+def _play(
+    trial: codec.Manifest, library: codec.Library, crowds: Sequence[int], deliveries: Sequence[str]
+) -> None:
+    for users in crowds:
+        requests = [(f"u{number}", "ab"[number % 2]) for number in range(1, users + 1)]
+        requests += [("u1", "a"), ("u1", "whole")]
+        caches = [codec.place(trial, library, u) for u, _ in requests[:_MOST_SEATS_TRIED]]
+        for delivery in deliveries:
+            sent = codec.encode(trial, library, requests, delivery)
+            for own, (_, name) in zip(caches, requests, strict=False):
+                codec.decode(sent, own, file=name)
+
+
+def _designed_trial(
+    design: codec.Design, symbol_size: int | str
+) -> tuple[codec.Manifest, codec.Library]:
+    """Files whose size leaves something over for the design's smaller layers."""
+    symbols = 2 * design.pieces + design.pieces // 2
+    library = _library(symbols // 8 + 1 if symbol_size == "1bit" else symbols)
+    tiers = codec.Tiers(design, whole=[2], coded=[0, 1])
+    return codec.Manifest.create(library, "100%", symbol_size).with_tiers(tiers), library
+
+
+def _rehearse_random(manifest: codec.Manifest, symbol_size: int | str) -> None:
     if isinstance(symbol_size, int):
         symbol_size = min(symbol_size, _LARGEST_SYMBOL)
     library = _library(_SYMBOLS * (1 if isinstance(symbol_size, str) else symbol_size))
@@ -66,7 +83,7 @@ def _trials(
     if is_coded and may_search:
         deliveries.append("clique")
     codec.place(trial, library, "u1").read("whole")
-    yield trial, library, _CROWDS, deliveries
+    _play(trial, library, _CROWDS, deliveries)
 
 
 def _holds_parts(manifest: codec.Manifest) -> bool:

@@ -17,9 +17,9 @@ from ..._types import Bytes, Ints, bounds_of
 from ..demand import Demand
 from ..protocol import Delivery, Outline, Piece, Schedule
 from .loads import Loads
+from .passes import Passes
 from .planes import Planes
 from .rows import Rows
-from .tiles import Tiles
 
 
 class Designed(Delivery):
@@ -63,12 +63,15 @@ class _ArraySchedule(Schedule):
         """The coder of a layer. It is made on first use, since a plan needs only the lengths."""
         with self._lock:
             if layer not in self._coders:
-                loads = self._layers[layer]
-                if loads.layer.in_planes:
-                    self._coders[layer] = Planes(loads)
-                else:
-                    self._coders[layer] = Tiles(loads) if Tiles.suit(loads) else Rows(loads)
+                self._coders[layer] = self._kind_for(self._layers[layer])(self._layers[layer])
             return self._coders[layer]
+
+    def _kind_for(self, loads: Loads) -> type[Rows | Planes]:
+        if loads.layer.in_planes:
+            return Planes
+        # The smaller layers follow the largest, so that only one set of kernels is compiled.
+        largest = next(one for one in self._layers if not one.layer.in_planes)
+        return Passes if Passes.pay_for(largest) and Passes.can_code(loads) else Rows
 
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
         symbol_bits = self._demand.placement.symbol_bits

@@ -1,6 +1,7 @@
 """Coding a layer whose pieces are runs of symbols, message by message. It serves any array."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..._kernels.pieces import (
     position_of,
     solve_messages,
 )
+from ..._placement.designed.arrays.protocol import Arrangement
 from ..._system.threads import run_each
 from ..._types import Bytes, Ints
 from .loads import Loads
@@ -23,10 +25,15 @@ _BATCH_SYMBOLS = 1 << 21
 
 
 class Rows:
+    """Codes a layer in batches of messages, which the array lists cell by cell."""
+
     def __init__(self, loads: Loads) -> None:
         self._loads = loads
         self._bits = loads.layer.symbol_bits == 1
-        self._arrangement = loads.layer.array.arrange(loads.by_seat)
+
+    @cached_property
+    def _arrangement(self) -> Arrangement:
+        return self._loads.layer.array.arrange(self._loads.by_seat)
 
     def encode(self, slices: Slices, payload: Bytes, start: int, stop: int) -> None:
         """Fill the payload's symbols from `start` to `stop`, and leave those before them alone."""

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._kernels.intrinsics import has_quick_extract
-from ..._kernels.pieces import position_of
+from ..._kernels.pieces import position_of, xor_runs
 from ..._kernels.xor import address_of
 from ..._placement.holding import Holding
 from ..._placement.random.placement import RandomPlacement
@@ -194,7 +194,7 @@ class SubsetSchedule(ListedSchedule):
         per_symbol = max(1, symbol_bits // 8)
         targets = position_of(received, unit) + starts[which] * per_symbol
         sources = position_of(payload, unit) + firsts * per_symbol
-        streaming.xor_runs(targets, sources, rows * per_symbol, symbol_bits == 1)
+        xor_runs(targets, sources, rows * per_symbol, symbol_bits == 1)
         return received
 
 

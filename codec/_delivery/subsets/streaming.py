@@ -19,7 +19,7 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._kernels.moves import copy_bytes, xor_bytes, xor_symbols
+from ..._kernels.moves import copy_bytes, xor_bytes
 from ..._kernels.xor import address_in, address_of, xor_range
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._system.threads import run_each
@@ -175,12 +175,6 @@ def unpack_held(holders: Bytes, member: int, size: int, section: Section, file: 
         start, count = list_matching(holders, 1 << member, 1 << member, start, symbols, ranks)
         rank_batch(section.user_key, section.file_key, len(holders), scratch, count)
         _move(file, symbols[:count], section.address, ranks[:count], size, True)
-
-
-@lean_kernel
-def xor_runs(targets: Ints, sources: Ints, lengths: Ints, bits: bool) -> None:
-    for i in range(len(targets)):
-        xor_symbols(targets[i], sources[i], lengths[i], bits)
 
 
 def add_up(tasks: Sequence[Callable[[int], None]], total: Bytes, work: int) -> None:

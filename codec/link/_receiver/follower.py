@@ -19,7 +19,7 @@ from codec._placement.changes import apply_change
 
 from .._protocol.bundles import manifest_id_in
 from .._protocol.messages import Change, Hello, Pull, Seat, Unsettled
-from .._rehearsal import rehearse
+from .._rehearsal import rehearse, rehearse_every_design
 from .._service import log
 from .keeper import UPDATE_SECONDS, Keeper
 from .listing import Listing
@@ -228,6 +228,8 @@ class Follower:
         if self._rehearsed != identity:
             await asyncio.to_thread(rehearse, self.listing.manifest)
             self._rehearsed = identity
+        if self.can_ask_directly:  # That server learns, and may choose any design.
+            await asyncio.to_thread(rehearse_every_design)
         await self._keeper.follow(self.listing)
         if self._keeper.fills_first and not self.is_ready.is_set():
             self._is_up_to_date.set()  # A client need not wait for the fill.

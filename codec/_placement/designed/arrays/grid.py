@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...._errors import InputError
-from ...._kernels.jit import inlined, kernel
+from ...._kernels.jit import inlined, kernel, lean_kernel
 from ...._kernels.pieces import Cells
 from ...._types import Ints, bounds_of
 from ...._wire.frame import Reader
@@ -70,11 +70,18 @@ class Grid(Array):
         return np.ascontiguousarray(loads.reshape(self.side, self.axes).T)
 
     def message_symbols(self, loads: Ints) -> Ints:
-        return _message_symbols(loads, np.argsort(loads, axis=1), self.side, True)
+        return self._message_symbols(loads, exact=True)
 
     def rough_message_symbols(self, loads: Ints) -> Ints:
         exact = self.side < _ROUGH_FROM_SIDE or self.dimensions == 1
-        return _message_symbols(loads, np.argsort(loads, axis=1), self.side, exact)
+        return self._message_symbols(loads, exact)
+
+    def _message_symbols(self, loads: Ints, exact: bool) -> Ints:
+        totals = np.zeros(len(loads), np.int64)
+        idle = np.empty((self.axes, self.side), np.int64)
+        work = np.empty((3, max(self.axes, 2 * self.side)), np.int64)
+        _add_up_messages(loads, np.argsort(loads, axis=1), self.messages, exact, idle, work, totals)
+        return totals
 
     def arrange(self, loads: Ints) -> Arrangement:
         return _ByPoint(self, loads)
@@ -297,34 +304,33 @@ def _matching(idle: Ints, sums: Ints, scratch: Ints) -> Any:
     return matching
 
 
-@kernel
-def _message_symbols(loads: Ints, orders: Ints, side: int, exact: bool) -> Ints:
-    """The total length of a grid's messages, for each row of loads.
+@lean_kernel
+def _add_up_messages(
+    loads: Ints, orders: Ints, messages: int, exact: bool, idle: Ints, work: Ints, totals: Ints
+) -> None:
+    """Set `totals` to the length of all of a grid's messages, for each row of loads.
 
     From one load up to the next, every message grows but those whose seats are all idle.
 
     A message is a choice of one seat on each axis, other than the seats of one point.
     """
-    axes = loads.shape[1] // side
-    totals = np.zeros(len(loads), np.int64)
-    messages = side - 1
-    for _ in range(axes - 1):
-        messages *= side
-    sums = np.empty(side, np.int64)
-    scratch = np.empty(2 * side, np.int64)
+    axes, side = idle.shape
+    counts = work[2]
     for row in range(len(loads)):
-        idle = np.zeros((axes, side), np.int64)
-        counts = np.zeros(axes, np.int64)
+        for axis in range(axes):
+            counts[axis] = 0
+            for value in range(side):
+                idle[axis, value] = 0
         reached = 0
-        for seat in orders[row]:
+        for i in range(axes * side):
+            seat = orders[row, i]
             if loads[row, seat] > reached:
                 absent = 1
-                for count in counts:
-                    absent *= count
+                for axis in range(axes):
+                    absent *= counts[axis]
                 if absent:
-                    absent -= _matching(idle, sums, scratch) if exact else absent // side
+                    absent -= _matching(idle, work[0], work[1]) if exact else absent // side
                 totals[row] += (messages - absent) * (loads[row, seat] - reached)
                 reached = loads[row, seat]
             idle[seat % axes, seat // axes] = 1
             counts[seat % axes] += 1
-    return totals

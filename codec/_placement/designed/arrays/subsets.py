@@ -15,7 +15,7 @@ import numpy as np
 from ...._errors import InputError
 from ...._kernels.jit import inlined, kernel
 from ...._kernels.pieces import Cells
-from ...._types import Ints, bounds_of
+from ...._types import Ints, Symbols, bounds_of
 from ...._wire.frame import Reader
 from ....limits import MAX_SEATS, require_at_most
 from .protocol import Arrangement, Array
@@ -78,14 +78,16 @@ class Places(NamedTuple):
     lengths: Ints  # By place: of the messages that have it as their last.
     starts: Ints  # By place: where those start.
 
+    @classmethod
+    def of(cls, array: Subsets, seat_at: Ints, lengths: Ints) -> Self:
+        return cls(np.argsort(seat_at), lengths, bounds_of(lengths * array.messages_ending_at))
+
 
 class ByLoad(Arrangement):
     def __init__(self, array: Subsets, loads: Ints) -> None:
         self._array = array
         self._seat_at = np.argsort(loads, kind="stable")
-        lengths = loads[self._seat_at]
-        starts = bounds_of(lengths * array.messages_ending_at)
-        self.places = Places(np.argsort(self._seat_at), lengths, starts)
+        self.places = Places.of(array, self._seat_at, loads[self._seat_at])
 
     def steps(self, receiver: int | None) -> tuple[range, int]:
         array = self._array
@@ -136,7 +138,7 @@ def advance(members: Ints) -> None:
 
 
 @inlined
-def _with_seat(others: Ints, seat: int, members: Ints) -> Any:
+def with_seat(others: Ints, seat: int, members: Ints) -> Any:
     """Add `seat` to a set that was numbered without it. Gives its position."""
     below = 0
     for i in range(len(others)):
@@ -157,7 +159,7 @@ def insert(rising: Ints, count: int, value: int) -> None:
 
 
 @inlined
-def translate(members: Ints, mapping: Ints, out: Ints) -> None:
+def translate(members: Ints, mapping: Ints | Symbols, out: Ints) -> None:
     """Set `out` to sorted(mapping[members])."""
     for i in range(len(members)):
         insert(out, i, mapping[members[i]])
@@ -190,7 +192,7 @@ def _stars(binomials: Ints, copies: int, seat: int, start: int, stop: int) -> In
     pieces = np.empty(stop - start, np.int64)
     unrank(binomials, start, others)
     for i in range(len(pieces)):
-        _with_seat(others, seat, members)
+        with_seat(others, seat, members)
         pieces[i] = _number(binomials, members)
         advance(others)
     return pieces
@@ -230,7 +232,7 @@ def _cells(
                 seats[cell + i] = members[i]
                 pieces[cell + i] = numbers[i]
         else:
-            _with_seat(others, receiver, members)
+            with_seat(others, receiver, members)
             translate(members, place_of, places)
             number_each_without(binomials, others, numbers)
             own = 0

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
-from codec._delivery.designed import rows, tiles
+from codec._delivery.designed import passes, rows
+from codec._delivery.designed.passes import staging
 from tests.reference import decoder, designed
 from tests.support import FAMILIES, DesignedCase, designed_cases, random_files
 
@@ -88,35 +89,66 @@ def test_planes_decode_on_every_axis_with_any_number_of_threads(design, users):
     assert len(wires) == 1
 
 
-def tiles_case(design, users, widths):
+@pytest.fixture
+def in_passes(monkeypatch):
+    """Has even the smallest layers coded in passes, in several groups and on several threads."""
+    monkeypatch.setattr(passes, "_FEWEST_PIECES", 0)
+    monkeypatch.setattr(passes, "_LONGEST_MESSAGE", 10**9)
+    monkeypatch.setattr(staging, "_GROUP_BYTES", 3000)
+    monkeypatch.setattr("codec._system.threads._BYTES_PER_THREAD", 1000)
+    monkeypatch.setattr(
+        rows.Rows, "_run", lambda *_: pytest.fail("a layer went message by message")
+    )
+    codec.set_threads(3)
+
+
+def passes_case(design, users, widths):
     rng = random.Random(users)
     pieces = codec.Design(design).pieces
     sizes = [int(width * pieces) for width in widths]
     files = {f"f{number}": rng.randbytes(size) for number, size in enumerate(sizes)}
-    requests = {f"u{n}": rng.choice(list(files)) for n in range(1, users + 1)}
+    requests = {f"u{n}": rng.choice(list(files)) for n in rng.sample(range(3 * users), users)}
     return DesignedCase(files, requests, "100%", 1, design=design)
 
 
-@pytest.mark.parametrize("widths", [[3], [1.99, 2], [0, 1, 2.5, 5, 9, 17]])
+@given(
+    FAMILIES,
+    st.sampled_from(["", "+", "x2"]),
+    st.integers(1, 14),
+    st.lists(st.sampled_from([1, 1.99, 2, 3.5, 8, 21]), min_size=1, max_size=3),
+)
+def test_passes_follow_the_specification(in_passes, family, suffix, users, widths):
+    if suffix == "x2" and codec.Design(family).cached_fraction >= 0.5:
+        suffix = ""
+    case = passes_case(family + suffix, users, widths)
+    assert_follows_the_specification(case, "designed")
+    case.assert_decodes(case.encode("designed"))
+
+
+@pytest.mark.parametrize("widths", [[3], [1.99, 2], [0, 1, 2.5, 5, 9, 17, 40]])
 @pytest.mark.parametrize(
     ("design", "users"),
-    [("subsets:40,2+", 40), ("subsets:19,2", 7), ("subsets:18,2x2", 30), ("subsets:24,3+", 29)],
+    [
+        ("subsets:40,2+", 140),
+        ("subsets:18,3x2", 2),
+        ("subsets:13,9", 9),
+        ("subsets:24,3+", 29),
+        ("grid:4,6+", 30),
+        ("grid:35,2x2", 9),
+    ],
 )
-def test_tiles_give_what_single_messages_do(design, users, widths, monkeypatch):
-    case = tiles_case(design, users, widths)
-    tiled = []
-    share_out = tiles.Tiles._share_out
-    monkeypatch.setattr(tiles.Tiles, "_share_out", lambda *a: tiled.append(share_out(*a)))
-    monkeypatch.setattr("codec._system.threads._BYTES_PER_THREAD", 1000)
-    codec.set_threads(3)
-    case.assert_decodes(sent := case.encode("designed"))
-    assert len(tiled) > 1
-    monkeypatch.setattr(tiles.Tiles, "suit", lambda _: False)
-    assert bytes(case.encode("designed")) == bytes(sent)
+def test_passes_give_what_single_messages_do(design, users, widths, request, monkeypatch):
+    case = passes_case(design, users, widths)
+    monkeypatch.setattr(passes, "_FEWEST_PIECES", 10**9)
+    by_messages = bytes(case.encode("designed"))
+    request.getfixturevalue("in_passes")
+    sent = case.encode("designed")
+    assert bytes(sent) == by_messages
+    case.assert_decodes(sent, list(case.requests)[:15])
 
 
-def test_tiles_follow_the_specification():
-    assert_follows_the_specification(tiles_case("subsets:18,2+", 25, [1.99, 2, 4]), "designed")
+def test_passes_over_equal_loads_follow_the_specification(in_passes):
+    assert_follows_the_specification(DesignedCase.seated("subsets:9,3", 3 * 84), "designed")
 
 
 @pytest.mark.parametrize("design", ["subsets:9,4", "grid:5,4"])
