@@ -1,22 +1,24 @@
 """`make bench`: the codec's speed beside its baselines, as tables, JSON and plots.
 
-`make bench BASELINE=PATH` also times the symbol sizes against the checkout at PATH.
+The speed-ups are over release 1.3, or with `make bench BASELINE=PATH` over the checkout at PATH.
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
 from sim._report.files import draw_report
 from sim._report.model import Report
 from sim.cli._terminal import print_table
 
-from . import bits, coding, designed, extract, startup, symbols, xor
+from . import asking, bits, coding, designed, extract, startup, symbols, xor
+from .checkouts import release_1_3
 from .harness import MIB, machine, save, show
 
 OUT = Path("out", "bench")
 
 
-def main(baseline: Path | None) -> None:
+def main(baseline: Path) -> None:
     facts = machine() | {"XOR instructions": startup.xor_instructions()}
     print_table(list(facts.items()), "<")
     tables = []
@@ -27,10 +29,11 @@ def main(baseline: Path | None) -> None:
         charts.append(chart)
     tables += [show(xor.measure(MIB, 31, layout)[0]) for layout in xor.LAYOUTS[1:]]
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
-    tables.append(show(symbols.measure(rounds=5, baseline=baseline)))
+    tables.append(show(symbols.measure(baseline, rounds=5)))
     tables.append(show(bits.measure(MIB, rounds=5)))
     tables.append(show(extract.measure(MIB, rounds=11)))
     tables.append(show(designed.measure(MIB, rounds=5)))
+    tables += map(show, asking.measure(baseline, rounds=7))
     tables.append(show(startup.measure(rounds=3)))
     save(facts, tables, OUT / "bench.json")
     page = draw_report(Report("codedcache benchmarks", facts, [], tables, charts), OUT)[-1]
@@ -38,4 +41,5 @@ def main(baseline: Path | None) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve() if len(sys.argv) > 1 else None)
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(sys.argv[1]).resolve() if sys.argv[1:] else release_1_3(Path(scratch)))
