@@ -11,7 +11,7 @@ from sim._report.files import draw_report
 from sim._report.model import Report
 from sim.cli._terminal import print_table
 
-from . import asking, bits, coding, designed, extract, startup, symbols, xor
+from . import asking, bits, coding, designed, startup, symbols, xor
 from .checkouts import release_1_3
 from .harness import MIB, machine, save, show
 
@@ -31,7 +31,6 @@ def main(baseline: Path) -> None:
     tables.append(show(coding.measure(64 * MIB, rounds=7)))
     tables.append(show(symbols.measure(baseline, rounds=5)))
     tables.append(show(bits.measure(MIB, rounds=5)))
-    tables.append(show(extract.measure(MIB, rounds=11)))
     tables.append(show(designed.measure(MIB, rounds=5)))
     tables += map(show, asking.measure(baseline, rounds=7))
     tables.append(show(startup.measure(rounds=3)))

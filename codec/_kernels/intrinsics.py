@@ -1,7 +1,7 @@
 """Machine operations that numba lacks, as target-neutral LLVM IR.
 
-LLVM lowers each to what the running CPU has, so only `extract` assumes an instruction set.
-Addresses are int64. No access needs alignment, except `stream_block`.
+LLVM lowers each to what the running CPU has, so only `extract` and `deposit` assume an
+instruction set. Addresses are int64. No access needs alignment, except `stream_block`.
 """
 
 from collections.abc import Callable
@@ -75,12 +75,20 @@ def _emit_prefetch(builder: Any, address: Any) -> None:
     builder.call(function, [builder.inttoptr(address, pointer), _I32(0), _I32(3), _I32(1)])
 
 
-def _emit_peek(builder: Any, address: Any) -> Any:
-    return builder.zext(builder.load(builder.inttoptr(address, _I8.as_pointer()), typ=_I8), _I64)
+def _peeker(number: Any) -> Any:
+    def emit(builder: Any, address: Any) -> Any:
+        pointer = builder.inttoptr(address, number.as_pointer())
+        return builder.zext(builder.load(pointer, align=1, typ=number), _I64)
+
+    return _operation(_INT(_INT), emit)
 
 
-def _emit_poke(builder: Any, address: Any, value: Any) -> None:
-    builder.store(builder.trunc(value, _I8), builder.inttoptr(address, _I8.as_pointer()))
+def _poker(number: Any) -> Any:
+    def emit(builder: Any, address: Any, value: Any) -> None:
+        pointer = builder.inttoptr(address, number.as_pointer())
+        builder.store(builder.trunc(value, number), pointer, align=1)
+
+    return _operation(types.void(_INT, _INT), emit)
 
 
 def _word_tester(chunk: _Chunk) -> Any:
@@ -154,13 +162,17 @@ def _marker(element: Any) -> Any:
     return _operation(types.void(_INT, _INT, _INT), emit)
 
 
-def _emit_extract(builder: Any, word: Any, mask: Any) -> Any:
-    """The bits of `word` under `mask`, packed together."""
-    if not has_quick_extract():  # Then the kernel that uses it is not called.
-        return _I64(0)
-    kind = ir.FunctionType(_I64, [_I64, _I64])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.bmi.pext.64")
-    return builder.call(function, [word, mask])
+def _under_mask(instruction: str) -> Any:
+    def emit(builder: Any, word: Any, mask: Any) -> Any:
+        if not has_quick_extract():  # Then the kernel that uses it is not called.
+            return _I64(0)
+        kind = ir.FunctionType(_I64, [_I64, _I64])
+        name = f"llvm.x86.bmi.{instruction}.64"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), [word, mask]
+        )
+
+    return _operation(_INT(_INT, _INT), emit)
 
 
 @cache
@@ -202,14 +214,17 @@ store_pair = _storer(_Chunk(2))
 load_byte = _loader(_Chunk(1))
 store_byte = _storer(_Chunk(1))
 stream_block = _storer(_Chunk(BLOCK), streaming=True)
-peek = _operation(_INT(_INT), _emit_peek)
-poke = _operation(types.void(_INT, _INT), _emit_poke)
+peek = _peeker(_I8)
+poke = _poker(_I8)
+peek_word = _peeker(_I64)
+poke_word = _poker(_I64)
 transpose = _operation(types.void(_INT, _INT, _INT, _INT), _emit_transpose)
 matching_bytes = _matcher(_I8)
 matching_pairs = _matcher(ir.IntType(16))
 mark_bytes = _marker(_I8)
 mark_pairs = _marker(ir.IntType(16))
-extract = _operation(_INT(_INT, _INT), _emit_extract)
+extract = _under_mask("pext")  # The bits of a word under a mask, packed together.
+deposit = _under_mask("pdep")  # The lowest bits of a word, spread out under a mask.
 load_bits = _operation(_INT(_INT), _emit_load_bits)
 nonzero_in_line = _word_tester(_Chunk(LINE))
 nonzero_in_block = _word_tester(_Chunk(BLOCK))

@@ -6,24 +6,22 @@ import numpy as np
 
 from ..._kernels.intrinsics import (
     bit_length,
-    extract,
     load_bits,
     peek,
     poke,
-    popcount,
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.moves import bit_at, copy_bytes, xor_bytes
+from ..._kernels.moves import bit_at, xor_bytes
 from ..._kernels.xor import address_in
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._types import Ints, Keys, Symbols
+from .dealer import Section
 from .grouping import matching, set_of
-from .streaming import Pass, Section, list_matching
+from .streaming import Pass, list_matching
 
 _u64 = np.uint64
 
-_WORDS = 128
 _PENDING_BITS = 56  # They fit a word at any offset within a byte.
 _FULL = _u64(1 << _PENDING_BITS)
 
@@ -144,45 +142,3 @@ def collect_bits(walk: Pass, source: int, file: int) -> None:
         _pull_file(walk, 1, pending, source, file, word)
     else:
         _pull_file(walk, 2, pending, source, file, word)
-
-
-@inlined
-def _reverse_bits(words: Ints, count: int) -> None:
-    """Convert words between a file's order of bits and the CPU's, in place."""
-    for i in range(count):
-        words[i] = load_bits(address_in(words) + 8 * i)
-
-
-@inlined
-def _bytes_from(walk: Pass, word: int) -> int:
-    """The bytes in the batch that starts at `word`. The file's end may cut it short."""
-    return min(8 * _WORDS, (len(walk.holders) >> 3) - 8 * word)
-
-
-@kernel
-def deal_words(walk: Pass, file: int, target: int) -> None:
-    """`deal_bits` from a whole file, 64 bits at a time. It pays where holder sets are few."""
-    all_words = -(-len(walk.holders) // 64)
-    sets = np.flatnonzero(walk.cursors < walk.stops)
-    words = np.empty(_WORDS, np.int64)
-    packed = np.zeros(_WORDS + 2, np.int64)
-    for start in range(0, all_words, _WORDS):
-        count = min(_WORDS, all_words - start)
-        copy_bytes(address_in(words), file + 8 * start, _bytes_from(walk, start))
-        _reverse_bits(words, count)
-        for holder_set in sets:
-            cursor = walk.cursors[holder_set]
-            length = cursor & 7
-            pending = _u64(0)
-            for i in range(count):
-                chosen = matching(walk.holders, 64 * (start + i), -1, holder_set)
-                bits = _u64(extract(words[i], chosen))
-                used = _u64(length & 63)
-                packed[length >> 6] = pending = pending | bits << used
-                length += popcount(chosen)
-                if used + _u64(popcount(chosen)) >= 64:
-                    pending = bits >> _u64(1) >> (_u64(63) - used)
-            packed[length >> 6] = pending
-            _reverse_bits(packed, (length + 63) >> 6)
-            xor_bytes(target + (cursor >> 3), address_in(packed), (length + 7) >> 3)
-            walk.cursors[holder_set] += length - (cursor & 7)

@@ -9,26 +9,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..._kernels.intrinsics import has_quick_extract
 from ..._kernels.pieces import position_of, xor_runs
-from ..._kernels.xor import address_of
 from ..._placement.holding import Holding
 from ..._placement.random.placement import RandomPlacement
-from ..._system.threads import run_each, threads_for
 from ..._types import Bytes, Ints, bounds_of
 from ..protocol import Outline
 from ..schedule import ListedSchedule, Lookup
 from ..wants import Wants
-from . import bits, streaming
-from .grouping import count_sets, group_wide, list_narrow, match_pieces
-from .streaming import Pass, Section
-
-# Up to this many members, a holder set is small enough to index a table directly.
-_NARROW_MEMBERS = 16
-# Up to this many, encoding is quicker by extracting each holder set's bits from whole words.
-_WORDWISE_MEMBERS = 4
-# Larger symbols are gathered through a list, which writes each message only once.
-_MOST_STREAMED_BITS = 8 * 16
+from . import streaming
+from .dealer import Dealer, Moves, Section
+from .grouping import match_pieces
+from .holder_sets import holder_sets_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +28,12 @@ class SubsetSchedule(ListedSchedule):
 
     Piece p is meant for the member piece_member[p]. subsets[m] is message m's subset, as a bit set.
 
-    A schedule that is streamed has each item's `holders`, and lists no symbols.
+    A schedule with a `dealer` lists no symbols.
     """
 
     piece_member: Ints
     subsets: Ints
-    holders: list[Bytes] | None
+    dealer: Dealer | None
 
     @cached_property
     def _by_member(self) -> Lookup:
@@ -78,34 +69,23 @@ class SubsetSchedule(ListedSchedule):
         )
 
     def outlines(self) -> Iterator[Outline]:
-        if self.holders is None:
+        if self.dealer is None:
             return super().outlines()
-        listed = plan_subsets(self.wants, may_stream=False).symbols
-        return replace(self, symbols=listed, holders=None).outlines()
-
-    def _pass(
-        self, member: int, pieces: Ints, starts: Ints, lengths: Ints, holder: int | None = None
-    ) -> Pass:
-        """A pass over a member's file: the first lengths[i] symbols of pieces[i] go to starts[i].
-
-        `holder` is a member that is known to hold them all.
-        """
-        assert self.holders is not None
-        holders = self.holders[self.wants.member_item[member]]
-        cursors, stops = np.zeros((2, 1 << len(self.wants.members)), np.int64)
-        sets = self.subsets[self.piece_message[pieces], 0] & ~(1 << member)
-        cursors[sets] = starts
-        stops[sets] = starts + lengths
-        want = 0 if holder is None else 1 << holder
-        return Pass(
-            holders, 1 << member | want, want, cursors, stops, self.wants.placement.symbol_bits // 8
+        listed = plan_subsets(self.wants, may_stream=False)
+        with_list = replace(
+            self, symbols=listed.symbols, piece_first=listed.piece_first, dealer=None
         )
+        return with_list.outlines()
+
+    def _moves(self, member: int, pieces: Ints, starts: Ints, lengths: Ints) -> Moves:
+        sets = self.subsets[self.piece_message[pieces], 0] & ~(1 << member)
+        return Moves(member, sets, starts, lengths)
 
     def _file_of(self, member: int) -> int:
         return int(self.wants.item_files[self.wants.member_item[member]])
 
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
-        if self.holders is None:
+        if (dealer := self.dealer) is None:
             super().encode(contents, payload)
             return
 
@@ -113,12 +93,8 @@ class SubsetSchedule(ListedSchedule):
             pieces = self.pieces_for(member)
             pieces = pieces[lengths[self.piece_message[pieces]] > 0]
             starts = self.message_bounds[self.piece_message[pieces]]
-            walk = self._pass(member, pieces, starts, self.piece_count[pieces])
-            file = address_of(contents[self._file_of(member)])
-            if self._wordwise:
-                bits.deal_words(walk, file, target)
-            else:
-                self._deal(walk, Section(file, np.uint64(0), np.uint64(0)), False, target)
+            moves = self._moves(member, pieces, starts, self.piece_count[pieces])
+            dealer.deal(moves, contents[self._file_of(member)], target)
 
         payload[:] = 0
         lengths = np.diff(self.message_bounds)
@@ -126,27 +102,17 @@ class SubsetSchedule(ListedSchedule):
         streaming.add_up([partial(add, member) for member in members], payload, self._work)
 
     @property
-    def _deal(self) -> Callable[[Pass, Section, bool, int], None]:
-        return bits.deal_bits if self.wants.placement.symbol_bits == 1 else streaming.deal
-
-    @property
-    def _wordwise(self) -> bool:
-        few = len(self.wants.members) <= _WORDWISE_MEMBERS
-        return self.wants.placement.symbol_bits == 1 and few and has_quick_extract()
-
-    @property
     def _work(self) -> int:
         return streaming.SYMBOL_COST * self.wants.member_symbols
 
     def decode(self, request: int, holding: Holding, payload: Bytes, out: Bytes) -> None:
-        if self.holders is None:
+        if (dealer := self.dealer) is None:
             super().decode(request, holding, payload, out)
             return
         wants = self.wants
         placement = self.wants.placement
         assert isinstance(placement, RandomPlacement)
         receiver = int(wants.members.searchsorted(request))
-        size = placement.symbol_bits // 8
         lacked = self.pieces_for(receiver)
         lengths = self.piece_count[lacked]
         starts = bounds_of(self.piece_count[lacked])[:-1]
@@ -166,22 +132,16 @@ class SubsetSchedule(ListedSchedule):
             pieces = pieces[beside >= 0]
             beside = beside[beside >= 0]
             if len(pieces):
-                walk = self._pass(member, pieces, starts[beside], lengths[beside], receiver)
-                self._deal(walk, section_for(member), True, target)
+                moves = self._moves(member, pieces, starts[beside], lengths[beside])
+                dealer.deal_held(moves, receiver, section_for(member), target)
 
         def unpack_own(_: int) -> None:
-            if not size:
-                out[:] = 0
-            streaming.unpack_held(
-                own.holders, receiver, size, section_for(receiver), address_of(out)
-            )
+            dealer.unpack(receiver, section_for(receiver), out)
 
-        own = self._pass(receiver, lacked, starts, lengths)
         others = np.flatnonzero(wants.member_item >= 0).tolist()
         tasks: list[Callable[[int], None]] = [partial(cancel, m) for m in others if m != receiver]
         streaming.add_up([unpack_own, *tasks], received, self._work)
-        collect = streaming.collect if size else bits.collect_bits
-        collect(own, address_of(received), address_of(out))
+        dealer.collect(self._moves(receiver, lacked, starts, lengths), received, out)
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
         """Copy the message of pieces[i] to starts[i] of a new buffer, cut to the piece's length."""
@@ -199,47 +159,15 @@ class SubsetSchedule(ListedSchedule):
 
 
 def plan_subsets(wants: Wants, may_stream: bool = True) -> SubsetSchedule:
-    members = len(wants.members)
-    placement = wants.placement
-    words = max(1, -(-members // 64))
-    narrow = members <= _NARROW_MEMBERS
-    width = -(-members // 8) if narrow else 8 * words
-    small = placement.symbol_bits <= _MOST_STREAMED_BITS and isinstance(placement, RandomPlacement)
-    streamed = may_stream and narrow and small
-    threads = threads_for(wants.holder_work)
-    longest = int(wants.item_symbols.max(initial=0))
-    if streamed:
-        size = width * wants.total_symbols + threads * longest * placement.symbol_bits // 8
-    else:
-        size = 4 * wants.total_symbols + threads * longest * (width if narrow else width + 56)
-    most_pieces = min(wants.member_symbols, members << min(members, 62))
-    wants.demand.require_memory(size + most_pieces * (24 * words + 128), "subset")
-    symbols = np.empty(0 if streamed else wants.total_symbols, np.uint32)
-    kept: dict[int, Bytes] = {}
-
-    def group(item: int) -> tuple[Ints, Ints]:
-        out = symbols[wants.item_bounds[item] : wants.item_bounds[item + 1]]
-        length = wants.item_symbols[item]
-        holders = np.zeros((length + 64, width), np.uint8)[:length]  # They are read 64 at a time.
-        wants.mark_holders(item, holders)
-        if not narrow:
-            return group_wide(holders.view(np.int64), out)
-        sets, sizes = count_sets(holders, members)
-        if streamed:
-            kept[item] = holders
-        else:
-            list_narrow(holders, sets, sizes, out)
-        return sets, sizes
-
-    items = range(len(wants.item_files))
-    groups = run_each(group, items, wants.holder_work)
+    groups, member_group, symbols, dealer = holder_sets_of(wants, may_stream)
+    words = max(1, -(-len(wants.members) // 64))
     sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
     sizes = np.concatenate([np.empty(0, np.int64), *(sizes for _, sizes in groups)])
     set_counts = np.array([len(sizes) for _, sizes in groups], np.int64)
     del groups
-    most = int(set_counts[wants.member_item[wants.member_item >= 0]].sum())
+    most = int(set_counts[member_group[member_group >= 0]].sum())
     subsets, piece_bounds, piece_member, piece_set = match_pieces(
-        sets, bounds_of(set_counts), wants.member_item, most
+        sets, bounds_of(set_counts), member_group, most
     )
     counts = sizes[piece_set]
     return SubsetSchedule(
@@ -252,5 +180,5 @@ def plan_subsets(wants: Wants, may_stream: bool = True) -> SubsetSchedule:
         symbols=symbols,
         piece_member=piece_member,
         subsets=subsets,
-        holders=[kept[item] for item in items] if streamed else None,
+        dealer=dealer,
     )

@@ -24,6 +24,7 @@ from ..._kernels.xor import address_in, address_of, xor_range
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._system.threads import run_each
 from ..._types import Bytes, Ints, Symbols
+from .dealer import Section
 from .grouping import matching, set_of
 
 # Dealing out a symbol costs about as much as streaming this many bytes.
@@ -45,14 +46,6 @@ class Pass(NamedTuple):
     cursors: Ints
     stops: Ints
     size: int  # Of a symbol in bytes, or 0 for a bit.
-
-
-class Section(NamedTuple):
-    """Where a cache has its share of a file, and the keys of the permutation that orders it."""
-
-    address: int
-    user_key: np.uint64
-    file_key: np.uint64
 
 
 @inlined

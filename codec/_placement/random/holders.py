@@ -5,8 +5,8 @@ import numpy as np
 from ..._kernels.intrinsics import mark_bytes, mark_pairs
 from ..._kernels.jit import kernel
 from ..._kernels.xor import address_in
-from ..._types import Bytes, Keys
-from .masks import FEWEST_SYMBOLS, allocate, fill_mask
+from ..._types import Bytes, Ints, Keys
+from .masks import FEWEST_SYMBOLS, ONES, allocate, fill_mask
 from .permutation import BATCH, FORWARD, SCRATCH_SHAPE, network_of, permute_range
 
 # From this share on, whole masks beat scattering the held symbols one by one.
@@ -15,13 +15,55 @@ _DENSE = 0.12
 _MANY_HELD = 1 << 16
 
 
+def masks_pay(symbols: int, count: int, users: int) -> bool:
+    """Whether to work out whole masks, for users that each hold `count` of a file's symbols."""
+    is_dense = count >= _DENSE * symbols and symbols >= 2 * FEWEST_SYMBOLS
+    return is_dense and count * users >= _MANY_HELD
+
+
+def words_for(bits: int) -> int:
+    """The words for so many bits, with room for kernels that read and write a little further."""
+    return bits // 64 + 3
+
+
+def clear_from(words: Ints, bit: int) -> None:
+    """Clear the bits from this one on, in each row of words."""
+    words[..., bit >> 6] &= (1 << (bit & 63)) - 1
+    words[..., (bit >> 6) + 1 :] = 0
+
+
+def masks_of(
+    user_keys: Keys, file_key: np.uint64, symbols: int, count: int, section: int = ONES
+) -> Ints:
+    """A row of words for each user, in which bit s says whether it holds the symbol s.
+
+    Given the address of a `section` of one-bit symbols, a row has their bits in place of its ones.
+    """
+    masks = np.empty((len(user_keys), words_for(symbols)), np.int64)
+    _fill_rows(user_keys, file_key, symbols, count, section, masks)
+    clear_from(masks, symbols)
+    return masks
+
+
 def mark_holders(user_keys: Keys, file_key: np.uint64, count: int, holders: Bytes) -> None:
     """Set bit u of the zeroed holders[symbol] for each of the `count` symbols that user u holds."""
-    is_dense = count >= _DENSE * len(holders) and len(holders) >= 2 * FEWEST_SYMBOLS
-    if is_dense and count * len(user_keys) >= _MANY_HELD:
+    if masks_pay(len(holders), count, len(user_keys)):
         _merge_masks(user_keys, file_key, count, holders)
     else:
         _scatter(user_keys, file_key, count, holders)
+
+
+@kernel
+def _fill_rows(
+    user_keys: Keys, file_key: np.uint64, symbols: int, count: int, section: int, rows: Ints
+) -> None:
+    _, low_bits, radix, _ = network_of(file_key, file_key, symbols)
+    work = allocate(low_bits, radix)
+    for user in range(len(user_keys)):
+        fill_mask(network_of(user_keys[user], file_key, symbols), count, section, work)
+        row = rows[user]
+        for word in range((symbols + 63) >> 6):
+            row[word] = work.mask[word]
 
 
 @kernel
@@ -51,7 +93,7 @@ def _merge_masks(user_keys: Keys, file_key: np.uint64, count: int, holders: Byte
     work = allocate(low_bits, radix)
     column = np.zeros(symbols * (width > 2), np.uint8)
     for user in range(len(user_keys)):
-        fill_mask(network_of(user_keys[user], file_key, symbols), count, work)
+        fill_mask(network_of(user_keys[user], file_key, symbols), count, ONES, work)
         mask = work.mask.view(np.int64)
         target = address_in(column if width > 2 else flat)
         for word in range(symbols >> 6):

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import LINE, LINE_WORDS, both, load_line, store_line, xor
+from ..._kernels.intrinsics import LINE, LINE_WORDS, both, load_bits, load_line, store_line, xor
 from ..._kernels.jit import inlined, kernel, lean_kernel
+from ..._kernels.moves import bit_at
 from ..._kernels.words import zero_words
 from ..._kernels.xor import address_in
 from ..._types import Ints, Keys, Symbols
@@ -19,6 +20,8 @@ from .permutation import BACKWARD, BATCH, SCRATCH_SHAPE, encipher_once, permute
 
 # With fewer, a row is shorter than a word.
 FEWEST_SYMBOLS = 2049
+# In place of a section's address, this stands for a section of ones.
+ONES = 0
 
 # Each has the lower of every two neighbouring runs of 1, 2, 4, ... 32 bits.
 _LOWER_RUNS = tuple(np.uint64((2**64 - 1) // (2 ** (2**k) + 1)) for k in range(6))
@@ -191,15 +194,23 @@ def _later_round(work: Matrices, source: Keys, target: Keys, words: int) -> None
 
 
 @lean_kernel
-def fill_mask(network: Any, count: int, work: Matrices) -> None:
-    """Set work.mask for the symbols of rank below `count`. Bits past the last symbol are junk."""
+def fill_mask(network: Any, count: int, section: int, work: Matrices) -> None:
+    """Set work.mask for the symbols of rank below `count`. Bits past the last symbol are junk.
+
+    Given the address of a `section` of one-bit symbols, it puts their bits in place of the ones.
+    """
     symbols, low_bits, radix, keys = network
+    words = 1 << (low_bits - 6)
     _set_round(work, keys[0], low_bits)
-    _first_round(work, count, low_bits)
+    if section == ONES:
+        _first_round(work, count, low_bits)
+    else:
+        _load(section, count, work.spare)
+        _later_round(work, work.spare, work.mask, words)
     _set_round(work, keys[1], low_bits)
-    _later_round(work, work.mask, work.spare, 1 << (low_bits - 6))
+    _later_round(work, work.mask, work.spare, words)
     _set_round(work, keys[2], low_bits)
-    _later_round(work, work.spare, work.mask, 1 << (low_bits - 6))
+    _later_round(work, work.spare, work.mask, words)
 
     # A symbol that comes from a value past the last one has its rank further back.
     ranks = work.scratch[0]
@@ -211,5 +222,15 @@ def fill_mask(network: Any, count: int, work: Matrices) -> None:
             found += ranks[found] < symbols
         permute(network, BACKWARD, work.scratch, found)
         for i in range(found):
-            if ranks[i] < count:
+            if ranks[i] < count and (section == ONES or bit_at(section, np.int64(ranks[i]))):
                 _toggle(work.mask, strays[i])
+
+
+@inlined
+def _load(section: int, count: int, matrix: Keys) -> None:
+    """Set a matrix to the first `count` bits of a section, and zeros after them."""
+    for word in range(len(matrix)):
+        matrix[word] = load_bits(section + 8 * word) if word < count >> 6 else 0
+    for rank in range(count & -64, count):
+        if bit_at(section, rank):
+            _toggle(matrix, rank)

@@ -12,7 +12,7 @@ from ..._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
 from ..._wire.frame import Reader
 from ..protocol import Gaps, Terms
 from ..ranked import RANK_COST, RankedPlacement
-from .holders import mark_holders
+from .holders import mark_holders, masks_of
 from .permutation import find_ranks, gather_bits, list_symbols
 
 _RUN_BITS = 1 << 20
@@ -117,6 +117,11 @@ class RandomPlacement(RankedPlacement):
 
     def mark(self, identities: Keys, file: int, holders: Bytes) -> None:
         mark_holders(identities, self._file_keys[file], int(self._counts[file]), holders)
+
+    def masks(self, identities: Keys, file: int) -> Ints:
+        """For each user, a row of words with a bit for each symbol of a large file."""
+        symbols = int(self.symbols[file])
+        return masks_of(identities, self._file_keys[file], symbols, int(self._counts[file]))
 
     def keys_of(self, user: str, file: int) -> tuple[np.uint64, np.uint64]:
         return self.identify([user])[0], self._file_keys[file]
