@@ -74,7 +74,7 @@ def try_link_input(data):
     """A message, or packets. Their tags are repaired too."""
     with suppress(codec.FormatError):
         messages.parse(data)
-    stream = packets.Stream(b"key", bytes(16))
+    stream = packets.TaggedStream(b"key", bytes(16))
     assert stream.data_in(data) is None, "a packet with no tag"
     listener = Listener(stream)
     listener.want("file")

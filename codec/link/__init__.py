@@ -10,6 +10,7 @@ from functools import partial
 from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from codec import InputError
 
@@ -18,6 +19,9 @@ from ._protocol.pace import SLOWEST_RATE
 from ._protocol.packets import SMALLEST_MTU
 from ._service import Service
 from ._sockets import Address, checked_ipv4, is_loopback
+
+if TYPE_CHECKING:
+    from ._receiver.upstream import Server
 
 __all__ = ["Service", "receive", "serve"]
 
@@ -51,6 +55,8 @@ def serve(
     key_file: _StrPath | None = None,
     access_log: _StrPath | None = None,
     mtu: int | None = None,
+    tls_cert: _StrPath | None = None,
+    tls_key: _StrPath | None = None,
 ) -> Service:
     """Send the files of a folder to receivers, in coded broadcasts.
 
@@ -75,10 +81,13 @@ def serve(
         key_file: a secret that the receivers share. Off loopback, it is required.
         access_log: a file to append each request to, in the Common Log Format.
         mtu: the most bytes in an IP packet, if the path takes fewer than the interface does.
+        tls_cert: a certificate in PEM form, which encrypts the link. A renewed one is taken up.
+        tls_key: the certificate's private key.
     """
     _require_extra()
-    from ._server import routes
     from ._server.choice import source_for
+    from ._server.running import ServerOptions, running
+    from ._tls import Certificate
 
     address = Address.parse(listen, "the address to listen on")
     to = None if group is None else Address.parse(group, "the group")
@@ -93,7 +102,10 @@ def serve(
     if mtu is not None and not (isinstance(mtu, Integral) and mtu >= SMALLEST_MTU):
         raise InputError(f"the MTU must be at least {SMALLEST_MTU} bytes, not {mtu!r}")
     log_path = _path(access_log)
-    inputs = [key_file] if library is None else [key_file, manifest, library]
+    if (tls_cert is None) != (tls_key is None):
+        raise InputError("--tls-cert and --tls-key go together")
+    secrets = [key_file, tls_cert, tls_key]
+    inputs = secrets if library is None else [*secrets, manifest, library]
     if log_path and log_path.exists() and _is_input(log_path, *inputs):
         raise InputError(f"the access log {str(log_path)!r} is also an input")
     if to and interface is None and address.host[0].isdecimal() and ":" not in address.host:
@@ -102,12 +114,17 @@ def serve(
         interface = None
     source = source_for(
         Path(manifest), _path(library), memory, _path(state), users, popularity, half_life,
-        part_size, exclude, private=[log_path, _path(key_file)], window=window,
+        part_size, exclude, private=[log_path, *map(_path, secrets)], window=window,
     )  # fmt: skip
     key = read_key(_path(key_file))
-    return Service(
-        partial(routes.running, source, address, to, interface, mtu, rate, window, key, log_path)
+    certificate = None
+    if tls_cert is not None and tls_key is not None:
+        _require_extra("cryptography")
+        certificate = Certificate(Path(tls_cert), Path(tls_key))
+    options = ServerOptions(
+        source, address, to, interface, mtu, rate, window, key, certificate, log_path
     )
+    return Service(partial(running, options))
 
 
 def receive(
@@ -121,6 +138,8 @@ def receive(
     read_ahead: int = 3,
     fill: str = _USUAL_FILL,
     allow_origin: str | Iterable[str] = (),
+    ca_file: _StrPath | None = None,
+    status: str | None = None,
 ) -> Service:
     """Keep the cache of `user` in the file `cache`, and serve the library of the server at `url`.
 
@@ -137,19 +156,15 @@ def receive(
             receiver with a `user`, and "listen" for one without.
         allow_origin: the origins, such as "https://player.example", whose pages' scripts may read
             the files. "*" allows every page.
+        ca_file: the certificates that vouch for a server at an https URL, in place of the
+            system's. With it, the receiver takes only packets that are encrypted.
+        status: "HOST:PORT" at which to answer /health and /metrics.
     """
     _require_extra()
-    from yarl import URL
-
-    from ._receiver import front
     from ._receiver.origins import checked_origin
+    from ._receiver.running import ReceiverOptions, running
 
-    try:
-        server = URL(url)
-    except ValueError:
-        server = URL()
-    if server.scheme not in ("http", "https") or not server.host:
-        raise InputError(f"the server's URL must be like http://127.0.0.1:8750, not {url!r}")
+    server = _server_at(url, key_file, ca_file)
     if cache is None:
         raise InputError("receive needs a file for its cache")
     if user == "":
@@ -157,7 +172,7 @@ def receive(
     if user is None and fill is _USUAL_FILL:
         fill = "listen"
     address = Address.parse(listen, "the address to listen on")
-    key = read_key(_path(key_file))
+    status_address = None if status is None else Address.parse(status, "the status address")
     interface = interface and checked_ipv4(interface, "the interface")
     if isinstance(read_ahead, bool) or not (isinstance(read_ahead, Integral) and read_ahead >= 0):
         raise InputError(f"read_ahead must be a whole number of 0 or more, not {read_ahead!r}")
@@ -165,10 +180,27 @@ def receive(
         raise InputError(f"fill must be one of {', '.join(_FILLS)}, not {fill!r}")
     named = [allow_origin] if isinstance(allow_origin, str) else allow_origin
     origins = set(map(checked_origin, named))
-    place = (Path(cache), address, interface)
-    return Service(
-        partial(front.running, server, user, *place, key, int(read_ahead), fill, origins)
-    )
+    places = Path(cache), address, status_address, interface
+    options = ReceiverOptions(server, user, *places, int(read_ahead), fill, origins)
+    return Service(partial(running, options))
+
+
+def _server_at(url: str, key_file: _StrPath | None, ca_file: _StrPath | None) -> "Server":
+    from yarl import URL
+
+    from ._receiver.upstream import Server
+    from ._tls import Authorities
+
+    try:
+        parsed = URL(url)
+    except ValueError:
+        parsed = URL()
+    if parsed.scheme not in ("http", "https") or not parsed.host:
+        raise InputError(f"the server's URL must be like http://127.0.0.1:8750, not {url!r}")
+    if ca_file is not None and parsed.scheme != "https":
+        raise InputError(f"--ca-file is for a URL with https://, and {url!r} is not encrypted")
+    authorities = None if ca_file is None else Authorities(Path(ca_file))
+    return Server(parsed, read_key(_path(key_file)), authorities)
 
 
 def _path(path: _StrPath | None) -> Path | None:
@@ -179,6 +211,6 @@ def _is_input(path: Path, *inputs: _StrPath | None) -> bool:
     return any(path.resolve().is_relative_to(Path(one).resolve()) for one in inputs if one)
 
 
-def _require_extra() -> None:
-    if not all(map(find_spec, ("aiohttp", "prometheus_client", "raptorq"))):
+def _require_extra(*also: str) -> None:
+    if not all(map(find_spec, ("aiohttp", "prometheus_client", "raptorq", *also))):
         raise InputError("serve and receive need the link extra: pip install '.[link]'")

@@ -18,7 +18,7 @@ from ._sockets import is_loopback
 
 _HOST = re.compile(r"(?P<name>.*?)(:(?P<port>[0-9]{0,9}))?", re.DOTALL)
 _HOSTS_FILE = Path("/etc/hosts")
-_HTTP_PORT = 80
+_USUAL_PORTS = {"http": 80, "https": 443}
 
 
 def refuse_rebound_names(app: web.Application, own_name: str) -> None:
@@ -30,7 +30,7 @@ def refuse_rebound_names(app: web.Application, own_name: str) -> None:
         address, port, *_ = request.get_extra_info("sockname") or ("localhost", None)
         host = _HOST.fullmatch(request.headers.get("Host", "localhost"))
         assert host is not None
-        has_own_port = port is None or int(host["port"] or _HTTP_PORT) == port
+        has_own_port = port is None or int(host["port"] or _USUAL_PORTS[request.scheme]) == port
         if is_loopback(address) and has_own_port and not _is_own(host["name"], own_names):
             raise web.HTTPForbidden(
                 text="the Host is no name of this machine; ask by its address, or as localhost\n"

@@ -6,7 +6,7 @@ import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -15,29 +15,38 @@ log = logging.getLogger("codec.link")
 _SIGNAL_SECONDS = 0.2
 
 
+class Ready(NamedTuple):
+    """A service that has started. `reload` is called on its own thread."""
+
+    url: str
+    reload: Callable[[], None]
+    status_url: str | None = None
+
+
 class Service:
     """What `serve` and `receive` return, once it is ready. Close it, or use it in a `with`.
 
     Attributes:
         url: where it answers.
+        status_url: where a receiver answers /health and /metrics, if it was given `status`.
     """
 
-    def __init__(self, running: Callable[[], AbstractAsyncContextManager[str]]) -> None:
-        self._ready = Future[str]()
+    def __init__(self, running: Callable[[], AbstractAsyncContextManager[Ready]]) -> None:
+        self._ready = Future[Ready]()
         self._ended = Future[None]()
         self._loop = asyncio.new_event_loop()
         self._task = self._loop.create_task(self._run(running))
         self._thread = threading.Thread(target=self._drive, name="codedcache link", daemon=True)
         self._thread.start()
         try:
-            self.url = _result_of(self._ready)
+            self.url, self._reload, self.status_url = _result_of(self._ready)
         except BaseException:
             self.close()
             raise
 
-    async def _run(self, running: Callable[[], AbstractAsyncContextManager[str]]) -> None:
-        async with running() as url:
-            self._ready.set_result(url)
+    async def _run(self, running: Callable[[], AbstractAsyncContextManager[Ready]]) -> None:
+        async with running() as ready:
+            self._ready.set_result(ready)
             await asyncio.Event().wait()
 
     def _drive(self) -> None:
@@ -55,7 +64,13 @@ class Service:
         """Block until another thread closes the service. If the service fails, raise the cause."""
         _result_of(self._ended)
 
+    def reload(self) -> None:
+        """Have it look at its folder or manifest and its certificates now, as SIGHUP does."""
+        with suppress(RuntimeError):  # Its loop has ended already.
+            self._loop.call_soon_threadsafe(self._reload)
+
     def close(self) -> None:
+        """Stop it, and wait until it has let go of its files and ports."""
         with suppress(RuntimeError):  # Its loop has ended already.
             self._loop.call_soon_threadsafe(self._task.cancel)
         self._thread.join()

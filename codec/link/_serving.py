@@ -1,17 +1,18 @@
-"""Answering HTTP on a socket, within the number of files that the process may open."""
+"""Answering HTTP or HTTPS on a socket, within the number of files that the process may open."""
 
 import asyncio
 import logging
 import socket
 import sys
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
 from . import _limits as limits
 from ._service import in_background, log
+from ._tls import Certificate
 
 _SHUTDOWN_SECONDS = 0.5
 _IDLE_SECONDS = 75
@@ -22,9 +23,15 @@ _REFUSALS_AT_ONCE = 16
 _REFUSAL_SECONDS = 0.1
 _RETRY_SECONDS = 0.05
 _REQUEST_BYTES = 1 << 16
-_REFUSAL = (
+_HANDSHAKE_SECONDS = 20
+_TLS_HANDSHAKE = b"\x16"
+_TOO_MANY = (
     b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n"
     b"Content-Type: text/plain\r\nContent-Length: 21\r\n\r\ntoo many connections\n"
+)
+_NEEDS_TLS = (
+    b"HTTP/1.1 426 Upgrade Required\r\nUpgrade: TLS/1.3\r\nConnection: close\r\n"
+    b"Content-Type: text/plain\r\nContent-Length: 24\r\n\r\nthis server needs https\n"
 )
 
 
@@ -47,7 +54,10 @@ def _allow_connections() -> int:
 
 
 @asynccontextmanager
-async def serving(app: web.Application, listener: socket.socket) -> AsyncIterator[None]:
+async def serving(
+    app: web.Application, listener: socket.socket, certificate: Certificate | None = None
+) -> AsyncIterator[None]:
+    """Answer with `app` for as long as the block runs: over TLS, if there is a `certificate`."""
     # Malformed requests get their status, and would otherwise each print a traceback.
     quiet = logging.Logger("codec.link.http")
     quiet.addFilter(_is_our_fault)
@@ -62,7 +72,7 @@ async def serving(app: web.Application, listener: socket.socket) -> AsyncIterato
     await runner.setup()
     assert runner.server is not None
     try:
-        async with in_background(_accept(listener, runner.server, _allow_connections())):
+        async with in_background(_Door(runner.server, certificate).run(listener)):
             yield
     finally:
         listener.close()
@@ -74,35 +84,76 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
     return not isinstance(error, HttpProcessingError | ConnectionError)
 
 
-async def _accept(listener: socket.socket, server: web.Server, most: int) -> None:
-    """Accept connections one at a time. asyncio would take all that wait, and run out of files."""
+class _Door:
+    """Accepts connections one at a time. asyncio would take all that wait, and run out of files."""
+
+    def __init__(self, server: web.Server, certificate: Certificate | None) -> None:
+        self._server = server
+        self._certificate = certificate
+        self._most = _allow_connections()
+        self._handshakes = 0
+        self._may_refuse = asyncio.Semaphore(_REFUSALS_AT_ONCE)
+        self._has_warned = False
+
+    async def run(self, listener: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        listener.setblocking(False)
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                try:
+                    connection, _ = await loop.sock_accept(listener)
+                    if len(self._server.connections) + self._handshakes >= self._most:
+                        self._warn_of_crowd()
+                        await self._may_refuse.acquire()
+                        refusal = tasks.create_task(_refuse(connection, _TOO_MANY))
+                        refusal.add_done_callback(lambda _: self._may_refuse.release())
+                    elif self._certificate is None:
+                        await loop.connect_accepted_socket(self._server, connection)
+                    else:
+                        self._handshakes += 1
+                        tasks.create_task(self._secure(connection, self._certificate))
+                except OSError:  # Something else in the process has taken the descriptors.
+                    await asyncio.sleep(_RETRY_SECONDS)
+
+    def _warn_of_crowd(self) -> None:
+        if not self._has_warned:
+            remedy = "; ulimit -n allows no more" if self._most < limits.CONNECTIONS else ""
+            log.warning("connections beyond %d get 503%s", self._most, remedy)
+        self._has_warned = True
+
+    async def _secure(self, connection: socket.socket, certificate: Certificate) -> None:
+        """Hand a connection on after its TLS handshake. One in plain text is told what it needs."""
+        loop = asyncio.get_running_loop()
+        try:
+            with ExitStack() as on_failure, suppress(OSError):  # A timeout is one too.
+                on_failure.enter_context(connection)
+                async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                    if await _first_byte(connection) != _TLS_HANDSHAKE:
+                        await _refuse(connection, _NEEDS_TLS)
+                        return
+                    context = certificate.context()
+                    on_failure.pop_all()  # From here on, asyncio closes it.
+                    await loop.connect_accepted_socket(self._server, connection, ssl=context)
+        finally:
+            self._handshakes -= 1
+
+
+async def _first_byte(connection: socket.socket) -> bytes:
+    """Wait for a connection's first byte, and leave it to be read."""
     loop = asyncio.get_running_loop()
-    listener.setblocking(False)
-    may_refuse = asyncio.Semaphore(_REFUSALS_AT_ONCE)
-    has_warned = False
-    async with asyncio.TaskGroup() as refusals:
-        while True:
-            try:
-                connection, _ = await loop.sock_accept(listener)
-                if len(server.connections) < most:
-                    await loop.connect_accepted_socket(server, connection)
-                    continue
-            except OSError:  # Something else in the process has taken the descriptors.
-                await asyncio.sleep(_RETRY_SECONDS)
-                continue
-            if not has_warned:
-                remedy = "; ulimit -n allows no more" if most < limits.CONNECTIONS else ""
-                log.warning("connections beyond %d get 503%s", most, remedy)
-                has_warned = True
-            await may_refuse.acquire()
-            refusals.create_task(_refuse(connection, may_refuse))
+    is_readable = asyncio.Event()
+    loop.add_reader(connection, is_readable.set)
+    try:
+        await is_readable.wait()
+    finally:
+        loop.remove_reader(connection)
+    return connection.recv(1, socket.MSG_PEEK)
 
 
-async def _refuse(connection: socket.socket, may_refuse: asyncio.Semaphore) -> None:
+async def _refuse(connection: socket.socket, answer: bytes) -> None:
     with connection, suppress(OSError):
         # Closing with the request unread would reset the connection, and might lose the answer.
         with suppress(TimeoutError):
             async with asyncio.timeout(_REFUSAL_SECONDS):
                 await asyncio.get_running_loop().sock_recv(connection, _REQUEST_BYTES)
-        connection.send(_REFUSAL)
-    may_refuse.release()
+        connection.send(answer)

@@ -26,9 +26,9 @@ class Address(NamedTuple):
             )
         return cls(host.removeprefix("[").removesuffix("]"), int(port))
 
-    @property
-    def url(self) -> str:
-        return f"http://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+    def url(self, is_secure: bool = False) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'https' if is_secure else 'http'}://{host}:{self.port}"
 
 
 def is_loopback(host: str) -> bool:

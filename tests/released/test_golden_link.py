@@ -12,7 +12,7 @@ from codec import link
 from codec.link._protocol import messages
 from codec.link._protocol.listener import Listener
 from codec.link._protocol.messages import Channel, Start
-from codec.link._protocol.packets import Packet, Stream
+from codec.link._protocol.packets import Packet, TaggedStream
 from codec.link._protocol.repair import Outgoing
 from tests.codec.link.conftest import ask, get
 from tests.support import write_folder
@@ -27,7 +27,7 @@ PACKET_BYTES = 1472
 
 
 def stream():
-    return Stream(KEY, bytes.fromhex(CONTENTS["stream"]))
+    return TaggedStream(KEY, bytes.fromhex(CONTENTS["stream"]))
 
 
 def datagrams():

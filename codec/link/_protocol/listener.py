@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 from codec import FormatError
@@ -39,11 +40,17 @@ class Listener:
 
     Its caller sends the messages in `outbox`, and takes the broadcasts from `arrived`.
 
+    Args:
+        count_packets: is told how many packets of each broadcast were due, and how many lost.
+
     Attributes:
         takes_offers: whether an offer may come at any time, even while no file is wanted.
     """
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(
+        self, stream: Stream, count_packets: Callable[[int, int], None] = lambda due, lost: None
+    ) -> None:
+        self._count_packets = count_packets
         self.outbox: deque[Lack | Heard] = deque()
         self.arrived: deque[Arrived] = deque()
         self.has_heard = False
@@ -88,7 +95,9 @@ class Listener:
 
     def _drop_if_unneeded(self, number: int) -> None:
         if number not in self._offered and number not in self._broadcast_of.values():
-            self._incoming.pop(number, None)
+            incoming = self._incoming.pop(number, None)
+            if incoming is not None and incoming.is_sent:
+                self._count_packets(*incoming.due_and_lost())
 
     def start(self, start: Start) -> None:
         number, size, name = start
@@ -150,8 +159,9 @@ class Listener:
         One that is no longer needed is reported as complete, so that the server lets it go.
         """
         incoming = self._incoming.get(number)
-        if incoming is not None:  # The server may be to blame for what is lacking.
-            self.report_heard(self._arrived_at, at_once=True)
+        if incoming is not None:
+            incoming.is_sent = True
+            self.report_heard(self._arrived_at, at_once=True)  # The server may be to blame.
         if incoming is not None or number != self._reported:
             self.outbox.append(Lack(number, incoming.lacking() if incoming else []))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias, get_args, get_origin, get_type_hi
 
 from codec import FormatError
 
-from .packets import derived_key
+from .packets import SEALING_KEY_BYTES, derived_key
 from .requests import Urgency
 from .tags import Tagger
 
@@ -40,6 +40,15 @@ class Seat(NamedTuple):
     """From the server, before all else, to a receiver that asked for a seat: its user's name."""
 
     user: str
+
+
+class Key(NamedTuple):
+    """From an encrypting server, before its first `Hello`: the key of its packets, in hex."""
+
+    key: str
+
+    def __repr__(self) -> str:
+        return "Key(...)"
 
 
 class Change(NamedTuple):
@@ -244,7 +253,7 @@ class Byte(NamedTuple):
 
 FromServer: TypeAlias = (
     Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch | Seat | Change | Unsettled
-    | Byte
+    | Byte | Key
 )  # fmt: skip
 FromReceiver: TypeAlias = (
     Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow | Peek
@@ -270,11 +279,18 @@ def is_in_version(message: Message, version: int) -> bool:
             return version >= 2
         case Byte(value=value):
             return version >= 3 and value <= 0xFF
+        case Key(key=key):
+            return version >= 3 and is_hex(key, SEALING_KEY_BYTES)
         case Seat() | Change() | Unsettled() | Follow() | Peek():
             return version >= 3
         case Hit():
             return version == 1
     return True
+
+
+def is_hex(text: str, size: int) -> bool:
+    """Whether `text` is so many bytes in lower-case hex."""
+    return len(text) == 2 * size and not text.strip("0123456789abcdef")
 
 
 def parse(text: bytes) -> Message:

@@ -45,6 +45,9 @@ class Incoming:
     """A broadcast that is being received.
 
     Give it only packets with a true tag, since RaptorQ aborts on malformed ones.
+
+    Attributes:
+        is_sent: whether all of its own chunks are known to have gone out.
     """
 
     def __init__(self, size: int, chunk_bytes: int) -> None:
@@ -53,6 +56,8 @@ class Incoming:
         self._chunks = block_chunks(size, chunk_bytes)
         self._received: list[dict[int, bytes]] = [{} for _ in self._chunks]
         self._finished: dict[int, list[bytes]] = {}
+        self._own_chunks_received = 0
+        self.is_sent = False
 
     def add(self, block: int, number: int, data: bytes) -> bytes | None:
         """Take in a chunk. Returns the whole broadcast if that completes it, else None."""
@@ -63,15 +68,21 @@ class Incoming:
         if number in received:
             return None
         received[number] = data
+        self._own_chunks_received += number < own
         if len(received) < own or (decoded := _decode(received, own, len(data))) is None:
             return None
         self._finished[block] = decoded
         self._received[block] = {}
         if len(self._finished) < len(self._chunks):
             return None
+        self.is_sent = True
         *parts, last = (part for _, parts in sorted(self._finished.items()) for part in parts)
         padding = -self.size % self._chunk_bytes
         return b"".join([*parts, last[: len(last) - padding]])
+
+    def due_and_lost(self) -> tuple[int, int]:
+        """How many chunks it has without repair, and how many of those have not come."""
+        return sum(self._chunks), sum(self._chunks) - self._own_chunks_received
 
     def lacking(self) -> list[int]:
         """By block, how many more chunks it needs. Once in a while the code takes one extra."""

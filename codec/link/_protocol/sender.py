@@ -69,7 +69,7 @@ class Sender:
         self.chunk_bytes = CHUNK_BYTES
         self.bytes_per_second = math.inf
         self._windows = Windows(window)
-        self._next_number = 0
+        self.broadcasts_started = 0
         # By receiver and name, the requests that are waiting or on their way.
         self._open: dict[Hashable, dict[str, Request]] = {}
         self._transfers: dict[int, Transfer] = {}
@@ -194,8 +194,8 @@ class Sender:
         if not (requests or listeners):
             return
         self._make_room(len(broadcast))
-        number = self._next_number
-        self._next_number = (self._next_number + 1) % _NUMBERS
+        number = self.broadcasts_started % _NUMBERS
+        self.broadcasts_started += 1
         askers = [request.receiver for request in requests]
         if offers is not None:
             askers += [receiver for receiver in listeners if receiver in offers.needing]

@@ -7,14 +7,16 @@ from aiohttp import web
 import codec
 
 from .._protocol.direct import Description
+from .._protocol.messages import BY_HTTP
 from .._service import log
 from .answer import refusal
 from .headers import conditions_of, response_for
+from .metrics import ReceiverMetrics
 from .upstream import Missing, Upstream
 
 
 async def answer_directly(
-    request: web.Request, name: str, upstream: Upstream
+    request: web.Request, name: str, upstream: Upstream, metrics: ReceiverMetrics
 ) -> web.StreamResponse:
     try:
         async with upstream.direct(name, request.method, conditions_of(request)) as next_frame:
@@ -22,7 +24,7 @@ async def answer_directly(
             response, wanted = response_for(request, name, size, tag)
             response.headers["Cache-Control"] = "no-cache"
             if request.method == "GET":
-                await _pass_on(request, response, name, len(wanted), next_frame)
+                await _pass_on(request, response, name, len(wanted), next_frame, metrics)
             return response
     except Missing:
         raise web.HTTPNotFound(text="the library has no such file\n") from None
@@ -36,11 +38,13 @@ async def _pass_on(
     name: str,
     size: int,
     next_frame: Callable[[], Awaitable[bytes]],
+    metrics: ReceiverMetrics,
 ) -> None:
     try:
         while size > 0:
             data = await next_frame()
             await response.prepare(request)
+            metrics.count_delivered(BY_HTTP, min(size, len(data)))
             await response.write(data[:size])
             size -= len(data)
     except codec.CodecError as error:

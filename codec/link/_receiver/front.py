@@ -1,36 +1,24 @@
 """A receiver's HTTP side: an ordinary web server for the library's names."""
 
 import asyncio
-import socket
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Collection, Hashable, Iterator
-from contextlib import asynccontextmanager, closing, contextmanager, suppress
-from pathlib import Path
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
 
-import aiohttp
 from aiohttp import web
-from yarl import URL
 
 from .. import _limits as limits
-from .._rebinding import refuse_rebound_names
-from .._service import in_background
-from .._serving import serving
-from .._sockets import Address, listening_socket
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
 from .direct import answer_directly
 from .headers import file_for, name_in, response_for
 from .heap import trim_heap
-from .keeper import Keeper
 from .listing import Listing
-from .origins import allow_origins
 from .receiver import Receiver
 from .supply import Supply
-from .upstream import TIMEOUT, Upstream
+from .upstream import Upstream
 
-# The kernel would otherwise take megabytes that a player has not asked for yet, and may never play.
-_UNSENT_BYTES = 128 << 10
 _MOST_TRIES = 4
 _TIDYING_SECONDS = 5
 _IDLE_SECONDS = 20
@@ -38,36 +26,9 @@ _LISTING_SECONDS = 2
 _SOON = {"Retry-After": "1"}
 
 
-@asynccontextmanager
-async def running(
-    url: URL,
-    user: str | None,
-    cache: Path,
-    listen: Address,
-    interface: str | None,
-    key: bytes,
-    read_ahead: int,
-    fill: str,
-    origins: Collection[str],
-) -> AsyncIterator[str]:
-    with listening_socket(listen) as listener:
-        with suppress(AttributeError, OSError):  # Not every system has this option.
-            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-        connector = aiohttp.TCPConnector(limit=0)
-        async with aiohttp.ClientSession(connector=connector, timeout=TIMEOUT) as http:
-            upstream = Upstream(http, url, user, key)
-            with closing(Keeper(upstream, cache, fill)) as keeper:
-                receiver = Receiver(upstream, keeper, cache.parent, key, interface)
-                jobs = receiver.stay_connected(), receiver.follower.run(), keeper.run()
-                front = _Front(receiver, upstream, read_ahead)
-                allow_origins(front.app, origins)
-                refuse_rebound_names(front.app, listen.host)
-                async with in_background(*jobs, front.keep_tidy()), serving(front.app, listener):
-                    await receiver.wait_until_ready()
-                    yield listen._replace(port=listener.getsockname()[1]).url
+class Front:
+    """The application that answers clients. It reads up to `read_ahead` files beyond theirs."""
 
-
-class _Front:
     def __init__(self, receiver: Receiver, upstream: Upstream, read_ahead: int) -> None:
         self._upstream = upstream
         self._follower = receiver.follower
@@ -118,7 +79,7 @@ class _Front:
 
     async def _answer_directly(self, request: web.Request, name: str) -> web.StreamResponse:
         with self._admitted(object(), size=0):
-            return await answer_directly(request, name, self._upstream)
+            return await answer_directly(request, name, self._upstream, self._receiver.metrics)
 
     async def _answer_listed(
         self, listing: Listing, request: web.Request, name: str

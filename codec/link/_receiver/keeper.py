@@ -220,6 +220,20 @@ class Keeper:
             self._pause = _FIRST_PAUSE_SECONDS
         self._was_full = is_full
 
+    @property
+    def lacking_bytes(self) -> int:
+        return int(self._contents[1].sum())
+
+    @property
+    def full_bytes(self) -> int:
+        """What the store holds once it is complete."""
+        listing = self._contents[0]
+        return (
+            0
+            if listing is None
+            else int(listing.manifest.cached_bytes(self._store.user or "u1").sum())
+        )
+
     def holds_whole(self, listing: Listing, name: str) -> bool:
         """Whether the store has all of the file that `listing` means by `name`."""
         own, lacking = self._contents

@@ -21,8 +21,9 @@ from .._service import log
 from .follower import Follower
 from .keeper import Keeper
 from .listing import Listing
+from .metrics import ReceiverMetrics
 from .tuner import NotByBroadcast, Tuner
-from .upstream import Replaced, Unavailable, Upstream
+from .upstream import Replaced, Server, Unavailable, Upstream
 
 # How long the server may be away: at the start, and while a client waits.
 _FIRST_CONTACT_SECONDS = 10
@@ -51,15 +52,21 @@ class Receiver:
         upstream: Upstream,
         keeper: Keeper,
         folder: Path,
-        key: bytes,
+        server: Server,
         interface: str | None,
     ) -> None:
         self._upstream = upstream
         self._keeper = keeper
         self._folder = folder  # Large files that come by HTTP wait there.
+        self.metrics = ReceiverMetrics()
         self.follower = Follower(upstream, keeper, self._say)
         self._new_tuner = partial(
-            Tuner, key=key, interface=interface, events=self.follower, pulse=upstream.pulse
+            Tuner,
+            server=server,
+            interface=interface,
+            events=self.follower,
+            pulse=upstream.pulse,
+            metrics=self.metrics,
         )
         self._said_at: dict[str, float] = {}
         self._latest_broadcast: tuple[bytes, codec.Broadcast] | None = None
@@ -113,6 +120,7 @@ class Receiver:
 
     def report(self, took: Took, shown_name: str, asked_at: float) -> None:
         """Tell the server what a client took of a shown file, to count, log and learn from."""
+        self.metrics.count_delivered(took.way, took.size)
         self._reports.append((took, shown_name, asked_at))
         self._send_reports()
 

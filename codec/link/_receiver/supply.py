@@ -28,6 +28,7 @@ class Held:
         # A client that asks for a range, as players do, is likely to ask for another.
         self.was_ranged = False
         self.was_taken = False
+        self.was_guessed = False
 
     def way_of_next(self, size: int) -> str:
         """The way to report for the next `size` bytes that a client takes.
@@ -134,6 +135,9 @@ class Supply:
                 self._fetch(name, self._ahead[name])
             return None
         held = Held(arrival)
+        if fetch.urgency < Urgency.NOW:
+            held.was_guessed = True
+            self._receiver.metrics.read_ahead.inc(len(held.data))
         self._held[held.digest] = held
         self._let_go()
         return held
@@ -156,6 +160,8 @@ class Supply:
                 is_kept = small_bytes <= limits.KEPT_BYTES
             if not is_kept:
                 del self._held[digest]
+                if held.was_guessed and not held.was_taken:
+                    self._receiver.metrics.in_vain.inc(len(held.data))
 
 
 async def _ready(held: Held) -> Held:

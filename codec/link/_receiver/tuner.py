@@ -14,13 +14,15 @@ import codec
 from .._protocol import messages
 from .._protocol.listener import Listener
 from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
-from .._protocol.packets import CHUNK_SIZES, Stream
+from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, SealedStream, Stream, TaggedStream
 from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
-from .._service import in_background
+from .._service import in_background, log
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
+from .metrics import ReceiverMetrics
 from .pulse import PING_SECONDS, Pulse
+from .upstream import Server
 
 # Before a report, the socket is read up to so many times, which empties the largest buffer.
 _READS_BEFORE_REPORT = 8
@@ -29,6 +31,7 @@ _INTERFACE_POLL_SECONDS = 1
 _FIRST_DEAF_SECONDS = 4
 _LONGEST_DEAF_SECONDS = 30
 _DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
+_NOT_SEALED = "the server has no --tls-cert and does not encrypt its packets"
 
 
 class NotByBroadcast(Exception):
@@ -68,18 +71,21 @@ class Tuner:
         session: aiohttp.ClientWebSocketResponse,
         channel: Channel,
         version: int,
-        key: bytes,
+        server: Server,
         interface: str | None,
         events: Events,
         pulse: Pulse,
+        metrics: ReceiverMetrics,
     ) -> None:
         self._session = session
         self._channel = channel
         self.version = version
         self._events = events
         self._pulse = pulse
+        self._metrics = metrics
         self.pulls_done = 0
-        self._key = key
+        self._server = server
+        self._sealing_key: bytes | None = None
         own_address = (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._interface = interface or own_address
         # On the server's own machine, packets are heard on the interface by which they leave.
@@ -94,6 +100,7 @@ class Tuner:
         self._manifest = ""
         self._told = ""
         self._excuse = ""
+        self._objection = ""  # Why it takes no packets in this whole session.
         self._deafness = ""
         self._deaf_until = 0.0
         self._deaf_seconds = _FIRST_DEAF_SECONDS
@@ -160,7 +167,7 @@ class Tuner:
                 self._deaf_until = 0.0
                 self._deaf_seconds = _FIRST_DEAF_SECONDS
             is_deaf = time.monotonic() < self._deaf_until
-            self._deafness = self._inlet.problem or (_DEAFNESS if is_deaf else "")
+            self._deafness = self._objection or self._inlet.problem or (_DEAFNESS * is_deaf)
         if (state := "" if self._deafness else self._manifest) != self._told:
             self._told = state
             self.tell(messages.Listen(state))
@@ -259,6 +266,11 @@ class Tuner:
         if isinstance(message, Hello):
             self._tune_in(message)
             self._events.on_news(message, self)
+        elif isinstance(message, messages.Key) and self._listener is None:
+            if not messages.is_in_version(message, self.version):
+                raise codec.FormatError("the server's key for its packets is none")
+            self._sealing_key = bytes.fromhex(message.key)
+            return
         elif isinstance(message, messages.Seat):
             self._events.on_news(message, self)
             return
@@ -316,16 +328,28 @@ class Tuner:
         self._manifest = ""
         if self._listener is not None:
             return
+        if not messages.is_hex(hello.stream, STREAM_BYTES):
+            raise codec.FormatError("the server's stream has no nonce")
         self._nonce = bytes.fromhex(hello.stream)
-        self._listener = Listener(Stream(self._key, self._nonce))
+        self._listener = Listener(self._stream(None), self._metrics.count_packets)
+        if self._sealing_key is None and self._server.url.scheme == "https":
+            if self._server.authorities is None:
+                log.warning("%s, so anyone on the link can read the files", _NOT_SEALED)
+            else:
+                self._objection = _NOT_SEALED
         self._longest_wait = hello.longest_wait
         group = Address(hello.group, hello.port)
         self._inlet = Inlet(group, self._interface, hello.packet_seconds, self._hear)
 
+    def _stream(self, chunk_bytes: int | None) -> Stream:
+        if self._sealing_key is None:
+            return TaggedStream(self._server.key, self._nonce, chunk_bytes)
+        return SealedStream(self._sealing_key, self._nonce, chunk_bytes)
+
     def _follow_carrier(self, carrier: messages.Carrier, listener: Listener) -> None:
         if carrier.chunk_bytes not in CHUNK_SIZES:
             raise codec.FormatError(f"the server announces chunks of {carrier.chunk_bytes:,} bytes")
-        listener.stream = Stream(self._key, self._nonce, carrier.chunk_bytes)
+        listener.stream = self._stream(carrier.chunk_bytes)
         inlet = self._inlet
         if self._follows_source and inlet is not None and inlet.interface != carrier.source:
             inlet.interface = carrier.source

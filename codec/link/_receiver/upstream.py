@@ -4,13 +4,15 @@ import asyncio
 import json
 import mmap
 import secrets
+import ssl
 import struct
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 import aiohttp
 from blake3 import blake3
@@ -23,15 +25,36 @@ from .. import _limits as limits
 from .._access import answer
 from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Query, tagger_for
 from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel
+from .._tls import Authorities, fault_of
 from .pulse import Pulse
 
 _HEARTBEAT_SECONDS = 10
-TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
+_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
 # The server may have to hash large files first.
 _SECTIONS_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=600)
 _LONGEST_EXCUSE = 500
 # A proxy gives the first and the last of these while the server behind it is away.
 _FOR_NOW = (HTTPStatus.BAD_GATEWAY, HTTPStatus.SERVICE_UNAVAILABLE, HTTPStatus.GATEWAY_TIMEOUT)
+
+
+def client_session() -> aiohttp.ClientSession:
+    """A session that is never redirected from https to plain text."""
+
+    async def refuse(_: object, __: object, redirect: aiohttp.TraceRequestRedirectParams) -> None:
+        if redirect.url.scheme in ("https", "wss") and not _is_secure(redirect):
+            redirect.response.close()
+            raise Refused(f"the server at {redirect.url.origin()} redirects to plain text")
+
+    trace = aiohttp.TraceConfig()
+    trace.on_request_redirect.append(refuse)
+    connector = aiohttp.TCPConnector(limit=0)
+    return aiohttp.ClientSession(connector=connector, timeout=_TIMEOUT, trace_configs=[trace])
+
+
+def _is_secure(redirect: aiohttp.TraceRequestRedirectParams) -> bool:
+    headers = redirect.response.headers
+    target = headers.get("Location") or headers.get("URI") or ""
+    return urlsplit(target.strip()).scheme in ("", "https", "wss")
 
 
 class Unavailable(codec.CodecError):
@@ -50,6 +73,14 @@ class Missing(Refused):
     """The server has no such file or route."""
 
 
+class Server(NamedTuple):
+    """Where a server is, its key, and who vouches for it if not the system's authorities."""
+
+    url: URL
+    key: bytes
+    authorities: Authorities | None
+
+
 class Upstream:
     """A receiver's way to its server.
 
@@ -58,7 +89,8 @@ class Upstream:
         version: that of the latest session.
     """
 
-    def __init__(self, http: aiohttp.ClientSession, url: URL, user: str | None, key: bytes) -> None:
+    def __init__(self, http: aiohttp.ClientSession, server: Server, user: str | None) -> None:
+        url, key, self._authorities = server
         self._http = http
         self.url = url
         self.user = user or ""
@@ -66,6 +98,11 @@ class Upstream:
         self._key = key
         self.version = VERSIONS[0]
         self.pulse = Pulse()
+
+    @property
+    def _trust(self) -> ssl.SSLContext | bool:
+        """How to check a certificate. True stands for the system's authorities."""
+        return True if self._authorities is None else self._authorities.context()
 
     def _route(self, name: str, version: int = 1, /, **query: str) -> URL:
         return (self.url / f"v{version}" / name).with_query(user=self.user, **query)
@@ -77,6 +114,8 @@ class Upstream:
         if status == HTTPStatus.UNAUTHORIZED:
             remedy = "refuses this key" if self._key else "needs its key; give --key-file"
             return codec.InputError(f"the server at {self.url} {remedy}")
+        if status == HTTPStatus.UPGRADE_REQUIRED:
+            return codec.InputError(f"the server at {self.url} is encrypted; its URL has https://")
         message = f"the server at {self.url} answers {status}: {text.strip()!r}"
         if status == HTTPStatus.CONFLICT:
             return Replaced(message)
@@ -88,7 +127,16 @@ class Upstream:
     async def _reaching(self) -> AsyncIterator[None]:
         try:
             yield
-        except (aiohttp.ClientError, ConnectionError, TimeoutError) as error:
+        except aiohttp.ClientConnectorCertificateError as error:
+            assert isinstance(error.certificate_error, ssl.SSLCertVerificationError)
+            fault = fault_of(error.certificate_error, self.url.host, self._authorities is not None)
+            raise codec.InputError(f"the certificate of the server at {self.url} {fault}") from None
+        except aiohttp.ClientConnectorSSLError as error:
+            cause = getattr(error.os_error, "reason", None) or "the handshake failed"
+            raise Unavailable(
+                f"cannot speak TLS with the server at {self.url}: {cause}; does it have --tls-cert?"
+            ) from None
+        except (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError) as error:
             cause = str(error) or "it does not answer"
             raise Unavailable(f"cannot reach the server at {self.url}: {cause}") from None
 
@@ -115,7 +163,7 @@ class Upstream:
 
     async def _answer(self, method: str, url: URL, **options: Any) -> aiohttp.ClientResponse:
         """The server's response if that is 200, which the caller must release."""
-        options |= {"allow_redirects": False}
+        options |= {"allow_redirects": False, "ssl": self._trust}
         response = await self._http.request(method, url, **options)
         if self._key and (challenge := response.headers.get("WWW-Authenticate")):
             await response.read()
@@ -169,6 +217,7 @@ class Upstream:
             return await self._http.ws_connect(
                 url,
                 headers=headers,
+                ssl=self._trust,
                 heartbeat=_HEARTBEAT_SECONDS,
                 autoping=False,  # Else the replies to pings would not show.
                 max_msg_size=limits.MESSAGE_BYTES,

@@ -4,8 +4,14 @@ import math
 import secrets
 from collections.abc import Iterable
 
-from .._protocol.messages import Carrier, Fetch, FromServer, Heard, Lack, Watch
-from .._protocol.packets import CHUNK_BYTES, STREAM_BYTES, Stream, chunk_bytes_for
+from .._protocol.messages import Carrier, Fetch, FromServer, Heard, Key, Lack, Watch
+from .._protocol.packets import (
+    CHUNK_BYTES,
+    SEALING_KEY_BYTES,
+    STREAM_BYTES,
+    SealedStream,
+    TaggedStream,
+)
 from .._protocol.sender import Sender
 from .._protocol.transfer import TOO_LOSSY
 from .._service import log
@@ -21,37 +27,58 @@ _DEEP_CUT = 0.7
 # For so long, a receiver that has lost most of two broadcasts in a row gets none. Else the others
 # would wait for it. One such loss may come from a single late message.
 _BENCHED_SECONDS = 5
-_TOO_OLD = "the link's packets are smaller than release 1.2 reads; update this receiver"
+# RFC 9001 allows AES-GCM 2^28 packets of this size. Half of that leaves time to notice.
+_USES_OF_A_KEY = 2**27
+_TOO_SMALL = "the link's packets are smaller than release 1.2 reads; update this receiver"
+_SEALED = "the link's packets are encrypted, which needs release 1.4; update this receiver"
 
 
 class Carriage:
-    """One stream of packets of one size. Another size needs a new stream, and new sessions."""
+    """One stream of packets of one size. Another size or key needs a new stream, and new sessions.
+
+    Args:
+        key: the key file's, under which packets are tagged. With None they are sealed instead.
+
+    Attributes:
+        sealing_key: what tells a receiver the key of sealed packets, or else None.
+    """
 
     def __init__(
-        self, sender: Sender, outlet: Outlet, key: bytes, ceiling: float, records: Records
+        self, sender: Sender, outlet: Outlet, key: bytes | None, ceiling: float, records: Records
     ) -> None:
         self._sender = sender
         self._outlet = outlet
         self.nonce = secrets.token_bytes(STREAM_BYTES)
+        self._kind: type[SealedStream | TaggedStream] = TaggedStream
+        self.sealing_key = None
+        if key is None:
+            key = secrets.token_bytes(SEALING_KEY_BYTES)
+            self._kind = SealedStream
+            self.sealing_key = Key(key.hex())
+        self._first_broadcast = sender.broadcasts_started
         self.carrier = self._due_carrier()
         sender.chunk_bytes = self.carrier.chunk_bytes
-        stream = Stream(key, self.nonce, sender.chunk_bytes)
+        stream = self._kind(key, self.nonce, sender.chunk_bytes)
         self.transmitter = Transmitter(sender, outlet, stream, ceiling, records)
         self.pace = self.transmitter.pace
         self._watched: set[Peer] = set()
         self._lost_at: dict[Peer, float] = {}  # When it last lost most, if it has had none since.
         self._benched_until: dict[Peer, float] = {}
-        if sender.chunk_bytes < CHUNK_BYTES:
+        if sender.chunk_bytes < CHUNK_BYTES and self.sealing_key is None:
             log.info("packets fit an MTU of %d; receivers of release 1.2 use HTTP", outlet.mtu)
 
     def _due_carrier(self) -> Carrier:
-        return Carrier(chunk_bytes_for(self._outlet.mtu), self._outlet.source)
+        return Carrier(self._kind.chunk_bytes_for(self._outlet.mtu), self._outlet.source)
 
     @property
     def is_outdated(self) -> bool:
-        return self.carrier != self._due_carrier()
+        broadcasts = self._sender.broadcasts_started - self._first_broadcast
+        is_worn = max(broadcasts, self.transmitter.packets_made) >= _USES_OF_A_KEY
+        return self.carrier != self._due_carrier() or (is_worn and self.sealing_key is not None)
 
     def is_readable_by(self, peer: Peer) -> bool:
+        if self.sealing_key is not None:
+            return peer.version >= 3
         return peer.version >= 2 or self.carrier.chunk_bytes == CHUNK_BYTES
 
     def excuse_for(self, peer: Peer, now: float) -> str:
@@ -60,7 +87,9 @@ class Carriage:
             return f"the server {self._outlet.problem}"
         if now < self._benched_until.get(peer, -math.inf):
             return TOO_LOSSY
-        return "" if self.is_readable_by(peer) else _TOO_OLD
+        if self.is_readable_by(peer):
+            return ""
+        return _TOO_SMALL if self.sealing_key is None else _SEALED
 
     def note_told(self, peer: Peer, message: FromServer, now: float) -> None:
         if isinstance(message, Fetch) and message.reason == TOO_LOSSY:

@@ -53,6 +53,9 @@ class ManifestFile(Source):
         except OSError:
             return None
 
+    def look_again(self) -> None:
+        self._signature = None
+
     async def run(self, audience: Audience) -> None:
         before = self.first_edition
         while True:

@@ -5,28 +5,24 @@ import time
 from pathlib import Path
 from urllib.parse import quote
 
-from prometheus_client import CollectorRegistry, Counter, Gauge
-from prometheus_client.exposition import choose_encoder
-
 from codec import OutputError
 
+from .._metrics import Metrics
 from .._protocol.messages import WAYS, Change, Message
 from .._protocol.sender import Purpose
 from .._service import log
 
+LINK_KINDS = ("broadcast", "repair", "control", "http")
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-class Records:
+class Records(Metrics):
+    """A server's metrics, and its access log if it has one."""
+
     def __init__(self, access_log: Path | None) -> None:
-        self._registry = registry = CollectorRegistry()
-
-        def counter(name: str, meaning: str, *labels: str) -> Counter:
-            return Counter(name, meaning, labels, "codedcache", registry=registry)
-
-        def gauge(name: str, meaning: str) -> Gauge:
-            return Gauge(name, meaning, (), "codedcache", registry=registry)
-
+        super().__init__("codedcache")
+        counter = self.counter
+        gauge = self.gauge
         self._delivered = counter("delivered_bytes", "Bytes of files, by way.", "way")
         self._requests = counter("requests", "Files delivered, by way.", "way")
         self.link_bytes = counter("link_bytes", "Bytes on the link, by what they carry.", "kind")
@@ -40,7 +36,7 @@ class Records:
         for way in WAYS:
             self._delivered.labels(way)
             self._requests.labels(way)
-        for kind in ("broadcast", "repair", "control", "http"):
+        for kind in LINK_KINDS:
             self.link_bytes.labels(kind)
 
         self._path = access_log
@@ -49,11 +45,6 @@ class Records:
             self._append(b"")
         except OSError as error:
             raise OutputError(f"cannot write {str(access_log)!r}: {error.strerror}") from None
-
-    def metrics(self, accept: str) -> tuple[bytes, str]:
-        """The page of metrics and its type, in the format that an Accept header asks for."""
-        encode, content_type = choose_encoder(accept)
-        return encode(self._registry), content_type
 
     def count_broadcast(self, size: int) -> None:
         self._broadcasts.inc()

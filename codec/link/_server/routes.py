@@ -2,15 +2,11 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import (
-    AbstractAsyncContextManager,
-    asynccontextmanager,
-    closing,
     contextmanager,
 )
 from functools import partial
-from pathlib import Path
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -20,16 +16,12 @@ import codec
 from .. import _limits as limits
 from .._access import Gate
 from .._protocol.messages import BY_HTTP, VERSIONS
-from .._rebinding import refuse_rebound_names
-from .._service import in_background, log
-from .._serving import serving
-from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket
+from .._service import log
 from .direct import send_directly
 from .edition import Edition, FileChanged
 from .outlet import Outlet
 from .records import Records
 from .sessions import Sessions, user_of
-from .source import Source
 from .station import Station
 
 _SECTION_REQUEST_BYTES = 16 * limits.MIB
@@ -41,46 +33,9 @@ _PLACING_AT_ONCE = 2
 _Maker = Callable[[Edition, str, Sequence[tuple[str, int]]], list[memoryview]]
 
 
-@asynccontextmanager
-async def running(
-    open_source: Callable[[], AbstractAsyncContextManager[Source]],
-    listen: Address,
-    group: Address | None,
-    interface: str | None,
-    mtu: int | None,
-    ceiling: float,
-    window: float,
-    key: bytes,
-    access_log: Path | None,
-) -> AsyncIterator[str]:
-    with listening_socket(listen) as listener:
-        listen = listen._replace(port=listener.getsockname()[1])
-        group = group or Address(LOOPBACK_GROUP, 0)
-        if is_loopback(group.host) and not is_loopback(listen.host):
-            log.warning("the group is on loopback, so other machines get their files by HTTP")
-        group = group._replace(port=group.port or listen.port)
-        with closing(Outlet(group, interface, mtu)) as outlet:
-            is_routed = interface is None and not is_loopback(group.host)
-            if is_routed:
-                log.warning(
-                    "broadcasts leave from %s, as this machine's routes say; --interface names "
-                    "another address",
-                    outlet.source,
-                )
-            if listen.host == "0.0.0.0" and not is_loopback(group.host):
-                # A receiver listens on the interface that leads to this URL.
-                listen = listen._replace(host=outlet.source)
-            records = Records(access_log)
-            async with open_source() as source:
-                station = Station(source, outlet, ceiling, window, key, records)
-                app = _Routes(station, key, records, outlet if is_routed else None).app
-                if not key:
-                    refuse_rebound_names(app, listen.host)
-                async with in_background(*station.jobs()), serving(app, listener):
-                    yield listen.url
+class Routes:
+    """The application that answers a server's requests, once they have proved the key."""
 
-
-class _Routes:
     def __init__(
         self, station: Station, key: bytes, records: Records, routed: Outlet | None
     ) -> None:
@@ -99,7 +54,8 @@ class _Routes:
         self.app.on_shutdown.append(sessions.end_all)
         self.app.add_routes(
             [
-                web.get("/metrics", self._metrics),
+                web.get("/health", _health),
+                web.get("/metrics", records.page),
                 web.get("/v1/manifest", self._manifest),
                 web.post("/v1/sections", partial(self._sections, Edition.sections)),
                 web.post("/v1/checksums", partial(self._sections, Edition.checksums)),
@@ -112,6 +68,8 @@ class _Routes:
 
     @web.middleware
     async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path == "/health":
+            return await handler(request)
         proof = request.headers.get("Authorization", "")
         is_scraper = request.path == "/metrics" and self._gate.admits_scraper(proof)
         if self._key and not (
@@ -130,10 +88,6 @@ class _Routes:
             if isinstance(error, FileChanged):
                 self._station.source.note_changed(error.name)
             raise web.HTTPInternalServerError(text=f"{error}\n") from None
-
-    async def _metrics(self, request: web.Request) -> web.Response:
-        page, content_type = self._records.metrics(request.headers.get("Accept", ""))
-        return web.Response(body=page, headers={"Content-Type": content_type, "Vary": "Accept"})
 
     def _edition(self, request: web.Request) -> Edition:
         edition = self._station.edition_with(
@@ -213,6 +167,10 @@ class _Routes:
             return await send_directly(
                 request, user, self._station.source, self._key, self._records
             )
+
+
+async def _health(_: web.Request) -> web.Response:
+    return web.Response(text="ok\n")
 
 
 def _is_from_a_page(request: web.Request) -> bool:

@@ -35,6 +35,10 @@ class Source(ABC):
     async def run(self, audience: Audience) -> None:
         """Bring news to `audience`, for as long as the server runs."""
 
+    @abstractmethod
+    def look_again(self) -> None:
+        """Look for changes now, whether or not there is a sign of any."""
+
     def note_taken(self, user: str, name: str, age: float) -> None:  # noqa: B027
         """Note that a client took a file or part, which it asked for `age` seconds ago."""
 

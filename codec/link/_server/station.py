@@ -48,6 +48,9 @@ class Station:
 
     All of a window is encoded under one edition, so the next is put in force while no encoder is
     at work. A receiver thus hears of each broadcast under the old one before it hears of the new.
+
+    Args:
+        key: the key file's, under which packets are tagged. With None they are sealed instead.
     """
 
     def __init__(
@@ -56,7 +59,7 @@ class Station:
         outlet: Outlet,
         ceiling: float,
         window: float,
-        key: bytes,
+        key: bytes | None,
         records: Records,
     ) -> None:
         self.source = source
@@ -99,6 +102,8 @@ class Station:
         self._ledger.note_join(time.monotonic())
         if not peer.names_itself:
             peer.tell(messages.Seat(peer.user))
+        if peer.version >= 3 and self._carriage.sealing_key is not None:
+            peer.tell(self._carriage.sealing_key)
         self._greet(peer)
         if peer.version >= 2:
             peer.tell(self._carriage.carrier)

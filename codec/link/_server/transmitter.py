@@ -43,6 +43,7 @@ class Transmitter:
         self.pace = Pace(ceiling, 8 * self._wire_bytes)
         self.shortest_packet_seconds = self.pace.packet_seconds
         self.free_at = 0.0
+        self.packets_made = 0
         self._is_sending = False
         self._waiting: _Batch | None = None  # What the socket had no room for.
 
@@ -74,6 +75,7 @@ class Transmitter:
         if (taken := self._sender.next_packets(most)) is None:
             return None
         packets, purpose = taken
+        self.packets_made += len(packets)
         return _Batch(packets, list(map(self._stream.pack, packets)), purpose)
 
     def _send(self, batch: _Batch, at_a_time: int, now: float) -> int:

@@ -15,7 +15,7 @@ from codec.link import _limits as limits
 from codec.link._protocol import messages, packets
 from codec.link._protocol.listener import Listener
 from codec.link._protocol.messages import Channel, Fetch, Lack, Sent, Start, Want
-from codec.link._protocol.packets import CHUNK_BYTES, Packet, Stream
+from codec.link._protocol.packets import CHUNK_BYTES, Packet, TaggedStream
 from codec.link._protocol.requests import Request
 from codec.link._protocol.sender import Offers, Sender
 
@@ -28,7 +28,7 @@ class Network:
 
     def __init__(self, paths, chunk_bytes=CHUNK_BYTES):
         self.paths = paths
-        self.stream = Stream(KEY, NONCE, chunk_bytes)
+        self.stream = TaggedStream(KEY, NONCE, chunk_bytes)
         self.sender = Sender(window=1)
         self.sender.chunk_bytes = chunk_bytes
         self.listeners = {receiver: Listener(self.stream) for receiver in paths}
@@ -92,7 +92,7 @@ def unruly(seed):
     rng = random.Random(seed)
     held = []
     burst = 0
-    foreign = [Stream(b"other key", NONCE), Stream(KEY, NONCE[:4] + b"another run.")]
+    foreign = [TaggedStream(b"other key", NONCE), TaggedStream(KEY, NONCE[:4] + b"another run.")]
 
     def path(datagram):
         nonlocal burst
@@ -142,7 +142,7 @@ def test_a_receiver_that_fails_is_sent_to_http_and_holds_up_nobody(path, reason,
 @pytest.mark.parametrize("mtu", [576, 1280, 1400, 1499, 9000])
 def test_packets_fit_the_mtu_and_are_mended_at_any_size(mtu):
     data = random.Random(0).randbytes(1_500_001)
-    network = Network({"a": losing(0.05, 0)}, packets.chunk_bytes_for(mtu))
+    network = Network({"a": losing(0.05, 0)}, TaggedStream.chunk_bytes_for(mtu))
     assert min(mtu, 1500) - 8 < network.stream.packet_bytes + 28 <= min(mtu, 1500)
     assert network.deliver(data)["a"][0] == data
     chunks = packets.block_chunks(packets.LARGEST_BROADCAST, network.stream.chunk_bytes)
@@ -188,7 +188,7 @@ def test_a_packet_is_as_specified():
     data = bytes(range(181)) * 8
     key = blake3(NONCE + KEY, derive_key_context="codedcache link 1 packets").digest()
     covered = b"\x01nnnn" + struct.pack("<IBH", 7, 2, 300) + data
-    datagram = Stream(KEY, NONCE).pack(Packet(7, 2, 300, data))
+    datagram = TaggedStream(KEY, NONCE).pack(Packet(7, 2, 300, data))
     assert (
         datagram == covered + blake3(covered, key=key).digest()[:12] and len(datagram) + 28 == 1500
     )
@@ -249,7 +249,7 @@ def test_nonsense_with_a_true_tag_does_no_harm(chunks, lacking):
 
 
 def test_a_bundle_that_overtakes_its_start_is_reported_before_its_file_is_wanted_again():
-    stream = Stream(KEY, NONCE)
+    stream = TaggedStream(KEY, NONCE)
     sender = Sender(window=1)
     sender.listen("a", True)
     sender.start([Request("a", "x", 6, 0)], b"bundle", Offers("bundle", ["a"]))

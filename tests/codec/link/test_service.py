@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from codec.link import Service
+from codec.link._service import Ready
 
 
 class Signalled(Exception):
@@ -28,7 +29,7 @@ def test_a_signal_that_does_not_interrupt_the_wait_is_still_handled(is_ready):
         loop.call_later(0.05, signal.pthread_kill, threading.get_ident(), signal.SIGUSR1)
         loop.call_later(30, asyncio.current_task().cancel)
         await asyncio.sleep(0 if is_ready else 20)
-        yield "url"
+        yield Ready("url", print)
 
     began = time.monotonic()
     before = signal.signal(signal.SIGUSR1, raise_signalled)

@@ -84,7 +84,8 @@ class Folder(Source):
         self._loop = asyncio.get_running_loop()
         self._threads = ThreadPoolExecutor(4, "codedcache folder")
         self._has_ended = threading.Event()
-        self._wakers: list[Callable[[], None]] = []
+        self._must_rescan = threading.Event()
+        self._wakers: list[Callable[[], None]] = [self._must_rescan.set]
         self._editions = asyncio.Queue[tuple[Edition, int]]()
         # By unsettled name, the serial of the news that settles it, or infinity until there is any.
         self._unsettled: dict[str, float] = {}
@@ -193,7 +194,12 @@ class Folder(Source):
         await asyncio.gather(
             asyncio.wrap_future(self._following),
             self._in_thread(
-                watcher.rescan, self._view, tracker.records, tracker.look_at, self._has_ended
+                watcher.rescan,
+                self._view,
+                tracker.records,
+                tracker.look_at,
+                self._must_rescan,
+                self._has_ended,
             ),
             self._in_thread(self._track),
             self._in_thread(self._keep_publishing),
@@ -251,6 +257,9 @@ class Folder(Source):
                 break
             names.append(name)
         self._audience.note_unsettled(names)
+
+    def look_again(self) -> None:
+        self._must_rescan.set()
 
     def note_taken(self, user: str, name: str, age: float) -> None:
         now = time.monotonic()

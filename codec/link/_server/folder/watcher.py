@@ -50,14 +50,23 @@ def follow_events(view: View, report: Report, has_ended: threading.Event) -> Non
 
 
 def rescan(
-    view: View, records: Mapping[str, Record], report: Report, has_ended: threading.Event
+    view: View,
+    records: Mapping[str, Record],
+    report: Report,
+    must_hurry: threading.Event,
+    has_ended: threading.Event,
 ) -> None:
-    """Keep comparing the folder with `records`, which another thread keeps, until the end."""
-    while not has_ended.wait(_RESCAN_SECONDS):
+    """Keep comparing the folder with `records`, which another thread keeps, until the end.
+
+    Once `must_hurry` is set, it makes one whole scan without a pause. It is set at the end too.
+    """
+    while not has_ended.is_set():
+        is_hurried = must_hurry.wait(_RESCAN_SECONDS)
+        must_hurry.clear()
         unseen = set(records)
         files = view.files()
         began = time.thread_time()
-        while batch := list(islice(files, _FILES_AT_A_TIME)):
+        while not has_ended.is_set() and (batch := list(islice(files, _FILES_AT_A_TIME))):
             changed = []
             for name, signature in batch:
                 unseen.discard(name)
@@ -65,8 +74,8 @@ def rescan(
                 if record is None or record.signature != signature:
                     changed.append(name)
             report(changed)
-            if has_ended.wait((time.thread_time() - began) / _RESCAN_SHARE):
-                return
+            if not is_hurried:
+                must_hurry.wait((time.thread_time() - began) / _RESCAN_SHARE)
             began = time.thread_time()
-        if view.is_there:
+        if view.is_there and not has_ended.is_set():
             report(unseen)

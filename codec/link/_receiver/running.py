@@ -1,0 +1,74 @@
+"""Starting a receiver: its store, its sessions, its clients' port and its status port."""
+
+import socket
+from collections.abc import AsyncIterator, Collection
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from aiohttp import web
+
+from .._rebinding import refuse_rebound_names
+from .._service import Ready, in_background, log
+from .._serving import serving
+from .._sockets import Address, listening_socket
+from .front import Front
+from .health import health_app
+from .keeper import Keeper
+from .origins import allow_origins
+from .receiver import Receiver
+from .upstream import Server, Upstream, client_session
+
+# The kernel would otherwise take megabytes that a player has not asked for yet, and may never play.
+_UNSENT_BYTES = 128 << 10
+
+
+class ReceiverOptions(NamedTuple):
+    """The checked arguments of `receive`."""
+
+    server: Server
+    user: str | None
+    cache: Path
+    listen: Address
+    status: Address | None
+    interface: str | None
+    read_ahead: int
+    fill: str
+    origins: Collection[str]
+
+
+@asynccontextmanager
+async def running(options: ReceiverOptions) -> AsyncIterator[Ready]:
+    server = options.server
+
+    def reload() -> None:
+        log.info("reloading")
+        if server.authorities is not None:
+            server.authorities.reload()
+
+    async with AsyncExitStack() as stack:
+
+        async def answer_on(listener: socket.socket, address: Address, app: web.Application) -> str:
+            refuse_rebound_names(app, address.host)
+            await stack.enter_async_context(serving(app, listener))
+            return address._replace(port=listener.getsockname()[1]).url()
+
+        listener = stack.enter_context(listening_socket(options.listen))
+        with suppress(AttributeError, OSError):  # Not every system has this option.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+        if options.status is not None:
+            status_listener = stack.enter_context(listening_socket(options.status))
+        upstream = Upstream(await stack.enter_async_context(client_session()), server, options.user)
+        keeper = stack.enter_context(closing(Keeper(upstream, options.cache, options.fill)))
+        receiver = Receiver(upstream, keeper, options.cache.parent, server, options.interface)
+        front = Front(receiver, upstream, options.read_ahead)
+        allow_origins(front.app, options.origins)
+        jobs = receiver.stay_connected(), receiver.follower.run(), keeper.run(), front.keep_tidy()
+        await stack.enter_async_context(in_background(*jobs))
+        url = await answer_on(listener, options.listen, front.app)
+        status_url = None
+        if options.status is not None:
+            app = health_app(receiver, keeper)
+            status_url = await answer_on(status_listener, options.status, app)
+        await receiver.wait_until_ready()
+        yield Ready(url, reload, status_url)
