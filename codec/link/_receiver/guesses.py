@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._protocol.requests import Urgency
-from .series import Counting, Series, Stretch
+from .._protocol.series import Counting, Series, Stretch
 
 # The length from which a run's next file is urgent: at first, after a long run, and at the most.
 # One file earlier, it is already wanted, but only if it can share a broadcast.

@@ -11,7 +11,7 @@ import codec
 from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.bundles import unpack_bundle
-from .series import Numbering, Series, Stretch
+from .._protocol.series import Numbering, Series, Stretch
 
 _TAG_BYTES = 16
 

@@ -5,8 +5,8 @@ import random
 import pytest
 
 from codec.link._protocol.requests import Urgency
+from codec.link._protocol.series import Numbering
 from codec.link._receiver.guesses import Guesser, wants_of
-from codec.link._receiver.series import Numbering
 
 
 class Client:
