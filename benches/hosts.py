@@ -3,6 +3,7 @@
 import http.client
 import os
 import re
+import ssl
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
@@ -49,9 +50,20 @@ def url_when_ready(started: subprocess.Popen[str]) -> str:
     return line.split()[1]
 
 
+def connection_to(url: str, timeout: float) -> http.client.HTTPConnection:
+    """A connection to a service that the caller has started, so any certificate will do."""
+    scheme, address, *_ = urlsplit(url)
+    if scheme == "http":
+        return http.client.HTTPConnection(address, timeout=timeout)
+    unchecked = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    unchecked.check_hostname = False
+    unchecked.verify_mode = ssl.CERT_NONE
+    return http.client.HTTPSConnection(address, timeout=timeout, context=unchecked)
+
+
 def fetch(url: str, names: Sequence[str], **headers: str) -> Iterator[bytes]:
     """The body of each named file, fetched one after another on one connection."""
-    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=_SECONDS)
+    connection = connection_to(url, _SECONDS)
     try:
         for name in names:
             connection.request("GET", f"/{name}", headers=headers)

@@ -3,14 +3,16 @@
 Both need the extra `link`. They run on a thread of their own, and log to "codec.link".
 """
 
+import asyncio
 import math
 import os
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from codec import InputError
 
@@ -23,7 +25,7 @@ from ._sockets import Address, checked_ipv4, is_loopback
 if TYPE_CHECKING:
     from ._receiver.upstream import Server
 
-__all__ = ["Service", "receive", "serve"]
+__all__ = ["Service", "receive", "serve", "status"]
 
 _StrPath = str | os.PathLike[str]
 _FILLS = ("first", "background", "listen")
@@ -183,6 +185,26 @@ def receive(
     places = Path(cache), address, status_address, interface
     options = ReceiverOptions(server, user, *places, int(read_ahead), fill, origins)
     return Service(partial(running, options))
+
+
+def status(
+    url: str, *, key_file: _StrPath | None = None, ca_file: _StrPath | None = None
+) -> dict[str, Any]:
+    """Ask the server at `url` whether it is working, as `codedcache status --json` does.
+
+    `key_file` and `ca_file` are as for `receive`. If it cannot ask, it raises `CodecError`.
+    """
+    _require_extra()
+    from ._receiver.upstream import Upstream, client_session
+
+    server = _server_at(url, key_file, ca_file)
+
+    async def ask() -> dict[str, Any]:
+        async with client_session() as http:
+            return await Upstream(http, server, user=None).status()
+
+    with ThreadPoolExecutor(1) as thread:  # The caller's own may be running an event loop.
+        return thread.submit(asyncio.run, ask()).result()
 
 
 def _server_at(url: str, key_file: _StrPath | None, ca_file: _StrPath | None) -> "Server":

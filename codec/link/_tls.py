@@ -61,8 +61,9 @@ class Certificate(TlsFiles):
         from cryptography import x509
 
         certificate, key = self._paths
+        text = _read(certificate, "the certificate")
         try:
-            own, *_ = x509.load_pem_x509_certificates(_read(certificate, "the certificate"))
+            own, *_ = x509.load_pem_x509_certificates(text)
         except ValueError:
             raise InputError(f"{str(certificate)!r} has no certificate in PEM form") from None
         _read(key, "the TLS key")

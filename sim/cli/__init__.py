@@ -9,7 +9,8 @@ import typer
 
 from codec import CodecError
 
-from . import _codec, _curves, _design, _link, _replay, _simulate
+from . import _codec, _curves, _design, _link, _replay, _simulate, _status
+from ._environment import reading_environment
 from ._help import command_class
 from ._options import UsageError, expand_groups, headings_of, spread_lists
 from ._terminal import INTERRUPTED, prepare_streams, say, show
@@ -24,11 +25,14 @@ _app = typer.Typer(
 )
 for _command in (
     *(_codec.init, _codec.place, _codec.encode, _codec.decode, _codec.inspect, _design.design),
-    *(_link.serve, _link.receive, _replay.replay),
+    *(_link.serve, _link.receive, _status.status, _replay.replay),
     *(_simulate.simulate, _simulate.bounds, _curves.tradeoff, _curves.symbols, _curves.paper),
     _simulate.report,
 ):
-    _app.command(cls=command_class(headings_of(_command)))(expand_groups(_command))
+    _class = command_class(headings_of(_command))
+    if _command in (_link.serve, _link.receive, _status.status):
+        _class = reading_environment(_class)
+    _app.command(cls=_class)(expand_groups(_command))
 
 
 @_app.callback(invoke_without_command=True)

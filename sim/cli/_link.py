@@ -1,9 +1,7 @@
 """The commands `serve` and `receive`."""
 
-import signal
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import typer
 
@@ -11,10 +9,8 @@ import codec
 
 from .._units import parse_duration, parse_rate
 from ._options import Exclude, Threads, UsageError, check_memory, text_option
-from ._terminal import say, show
-
-if TYPE_CHECKING:
-    from codec.link import Service
+from ._service import run_service
+from ._terminal import say
 
 _RATE = "The most bits a second to send broadcasts at. On a slower path, the server slows down."
 _MEMORY = (
@@ -46,6 +42,14 @@ KeyFile = Annotated[
         "all run on one machine.",
     ),
 ]
+CaFile = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="The certificate that vouches for an https server. Left out, the system's do.",
+    ),
+]
+Url = Annotated[str, typer.Argument(metavar="URL", help="The URL that serve printed.")]
 
 
 def serve(
@@ -109,6 +113,16 @@ def serve(
             help="The largest IP packet that the path takes, if that is less than the interface's.",
         ),
     ] = None,
+    tls_cert: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Encrypt the link, with this certificate. A renewed one is taken up as it runs.",
+        ),
+    ] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The certificate's private key.")
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Broadcast a folder to receivers, and learn what to cache."""
@@ -119,23 +133,23 @@ def serve(
         raise UsageError(
             "give serve FOLDER --memory SIZE --state DIR, or serve MANIFEST --library DIR"
         )
-    counts = None
-    if popularity:
-        counts = _earlier_requests(popularity, library or source, exclude)
-    _run(
+    run_service(
         lambda: codec.link.serve(
-            source, library, memory=memory, state=state, users=users, popularity=counts,
+            source, library, memory=memory, state=state, users=users,
+            popularity=_earlier_requests(popularity, library or source, exclude),
             half_life=parse_duration(half_life) if half_life else None, part_size=part_size,
             exclude=exclude or (), listen=listen, group=group, interface=interface,
             rate=parse_rate(rate), window=parse_duration(window), key_file=key_file,
-            access_log=access_log, mtu=mtu,
+            access_log=access_log, mtu=mtu, tls_cert=tls_cert, tls_key=tls_key,
         )
     )  # fmt: skip
 
 
 def _earlier_requests(
-    paths: list[Path], folder: Path, exclude: list[str] | None
-) -> dict[str, float]:
+    paths: list[Path] | None, folder: Path, exclude: list[str] | None
+) -> dict[str, float] | None:
+    if not paths:
+        return None
     from codec._library.folder import scan
 
     from .._workload.history import counts_by_file
@@ -149,7 +163,7 @@ def _earlier_requests(
 
 def receive(
     context: typer.Context,
-    url: Annotated[str, typer.Argument(metavar="URL", help="The URL that serve printed.")],
+    url: Url,
     cache: Annotated[
         Path,
         typer.Option(
@@ -193,6 +207,11 @@ def receive(
             "https://player.example, or * for all. Repeat it for several.",
         ),
     ] = None,
+    ca_file: CaFile = None,
+    status: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where to answer /health and /metrics."),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Keep one user's cache, and offer the library to HTTP clients."""
@@ -201,24 +220,10 @@ def receive(
     origin = context.get_parameter_source("fill")
     if user is None and origin is not None and origin.name == "DEFAULT":
         fill = "listen"
-    _run(
+    run_service(
         lambda: codec.link.receive(
             url, user, cache, listen=listen, interface=interface, key_file=key_file,
-            read_ahead=read_ahead, fill=fill, allow_origin=allow_origin or (),
+            read_ahead=read_ahead, fill=fill, allow_origin=allow_origin or (), ca_file=ca_file,
+            status=status,
         )
     )  # fmt: skip
-
-
-def _run(start: Callable[[], "Service"]) -> None:
-    """Run a service until Ctrl-C or SIGTERM. The latter ends it with status 0."""
-
-    def end(*_: object) -> None:
-        raise typer.Exit
-
-    before = signal.signal(signal.SIGTERM, end)
-    try:
-        with start() as service:
-            show(f"ready {service.url}")
-            service.wait()
-    finally:
-        signal.signal(signal.SIGTERM, before)

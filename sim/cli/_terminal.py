@@ -46,7 +46,8 @@ class _Notices(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         stream = sys.stderr if sys.stderr.isatty() else sys.__stderr__
-        _write(stream or sys.stderr, record.getMessage(), OSError)
+        for line in self.format(record).split("\n") if record.exc_info else [self.format(record)]:
+            _write(stream or sys.stderr, printable(line), OSError)
 
 
 def _write(stream: TextIO, text: str, harmless: type[OSError]) -> None:

@@ -63,7 +63,7 @@ def gaps_when_empty(sections: Ints) -> NDArray[np.uint8]:
     return np.where(sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
 
 
-def _coding_cost(held: Share, askers: int) -> Share:
+def coding_cost(held: Share, askers: int) -> Share:
     """About what share of a file goes on the link, if caches hold a share `held` of it."""
     return (1 - held) / (1 + held * (askers - 1))
 
@@ -191,7 +191,7 @@ class Ledger:
         for receiver, cache in self._takers().items():
             if (gap := cache.gaps.item(file)) and self._hears(receiver, now):
                 lacking += gap / LACKS_ALL
-        coding = _coding_cost(held, max(1, len(self._listening)))
+        coding = coding_cost(held, max(1, len(self._listening)))
         return bool(lacking * held + coding < _WHOLE_FILE)
 
     def choose_whole(
@@ -214,7 +214,7 @@ class Ledger:
             if self._hears(receiver, now):
                 lacking += gaps / LACKS_ALL
         held = self._sections[asked] / np.maximum(1, self._sizes[asked])
-        coding = _coding_cost(held, askers)
+        coding = coding_cost(held, askers)
         coding[np.isin(asked, list(coded_only))] = 0
         is_whole = (lacking > 0) & (lacking * held + coding >= _WHOLE_FILE)
         whole = self._offer(asked[is_whole], now)

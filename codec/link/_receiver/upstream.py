@@ -8,7 +8,7 @@ import ssl
 import struct
 import tempfile
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -236,6 +236,21 @@ class Upstream:
         if id_of(manifest) != identity:
             raise codec.MismatchError("the server sent another manifest than it announced")
         return manifest
+
+    async def status(self) -> dict[str, Any]:
+        try:
+            async with self._asking("GET", self.url / "v3/status") as response:
+                text = await self._body(response)
+        except Missing:
+            raise codec.MismatchError(
+                f"{self.url} has no status: it is a server before release 1.4, or none at all"
+            ) from None
+        described = None
+        with suppress(ValueError, RecursionError):
+            described = json.loads(text)
+        if not (isinstance(described, dict) and described.keys() >= {"verdict", "receivers"}):
+            raise codec.FormatError(f"what answers at {self.url} is no server of codedcache")
+        return described
 
     async def sections(self, identity: str, wanted: list[tuple[str, int]]) -> bytes:
         return await self._post("sections", identity, wanted)

@@ -119,9 +119,9 @@ class Carriage:
         before = self.pace.rate
         if isinstance(report, Heard):
             self.pace.note_heard(peer, report)
-        elif peer.version == 1:
-            chunks = self._sender.chunks_if_unreported(peer, report.broadcast)
-            if chunks is not None:
+        elif (chunks := self._sender.chunks_if_unreported(peer, report.broadcast)) is not None:
+            peer.note_first_pass(sum(chunks), sum(report.chunks))
+            if peer.version == 1:
                 self.pace.note_first_pass(peer, report.broadcast, chunks, sum(report.chunks))
         if self.pace.rate < _DEEP_CUT * before:
             self._sender.forgive()

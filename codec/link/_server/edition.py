@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -11,7 +12,8 @@ from blake3 import blake3
 
 import codec
 from codec._library.folder import open_regular, path_in
-from codec._placement.manifest import catalog_of, id_of
+from codec._placement.designed.placement import DesignedPlacement
+from codec._placement.manifest import catalog_of, id_of, placement_of
 from codec._shelf.shelf import checksum_of
 from codec.limits import require_memory
 
@@ -62,14 +64,42 @@ class Edition:
         self.succession = succession
         self._folder = folder
 
-    def sizes_and_sections(self) -> tuple[Ints, Ints]:
-        """The bytes of each file, and those of it that one cache holds."""
-        sizes = self.catalog.sizes
+    @cached_property
+    def section_bytes(self) -> Ints:
+        """The bytes of each file that one cache holds."""
         try:
-            return sizes, self.manifest.cached_bytes("u1")
+            return self.manifest.cached_bytes("u1")
         except codec.InputError:  # An explicit placement has its own users, whose sections differ.
-            share = min(1.0, self.manifest.budget_bytes / max(1, int(sizes.sum())))
-            return sizes, np.ceil(share * sizes).astype(np.int64)
+            sizes = self.catalog.sizes
+            fraction = min(1.0, self.manifest.budget_bytes / max(1, int(sizes.sum())))
+            return np.asarray(np.ceil(fraction * sizes), np.int64)
+
+    @cached_property
+    def cache_bytes(self) -> int:
+        """What a complete cache holds."""
+        return int(self.section_bytes.sum())
+
+    @cached_property
+    def seats(self) -> int:
+        """How many its design has, or 0 if no design codes anything."""
+        tiers = self.manifest.tiers
+        return tiers.design.seats if tiers.design and len(tiers.coded) else 0
+
+    def seat_of(self, user: str) -> int | str:
+        """A user's first seat, from 0. If no design codes anything, it is the user's name."""
+        placement = placement_of(self.manifest)
+        if isinstance(placement, DesignedPlacement) and self.seats:
+            return placement.number_of(user) % self.seats
+        return user
+
+    def files_by_tier(self) -> dict[str, int]:
+        """How many files and parts are whole in the caches, coded and uncached."""
+        sizes = self.catalog.sizes
+        is_whole = placement_of(self.manifest).whole
+        whole = int(np.count_nonzero(is_whole & (sizes > 0)))
+        coded = int(np.count_nonzero(~is_whole & (self.section_bytes > 0)))
+        uncached = int(np.count_nonzero(sizes)) - whole - coded
+        return {"whole_files": whole, "coded_files": coded, "uncached_files": uncached}
 
     def open(self, name: str) -> BinaryIO:
         """The library's file that holds the file or part `name`, positioned at its start."""

@@ -1,6 +1,7 @@
 """A connected receiver, as the server sees it."""
 
 import asyncio
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,12 +11,15 @@ from .._protocol.ledger import Ints
 from .._protocol.messages import FromServer
 from .edition import Edition
 
+_REMEMBERED_CHUNKS = 20_000
+
 
 @dataclass(eq=False)
 class Peer:
     """One session. None in `outbox` ends it.
 
     Attributes:
+        asked_at: when it last asked for a file.
         lacking_bytes: what its cache lacks, by its latest report.
         editions: the one that its cache is of or is to fetch, and each that has followed since.
         parts_taken: by file in parts, how many parts of an answer it has reported in version 2.
@@ -24,13 +28,29 @@ class Peer:
 
     user: str
     version: int
+    address: str = ""
     names_itself: bool = True
     editions: list[Edition] = field(default_factory=list)
     parts_taken: dict[str, int] = field(default_factory=dict)
     is_heard: asyncio.Event = field(default_factory=asyncio.Event)
     outbox: asyncio.Queue[FromServer | None] = field(default_factory=asyncio.Queue)
     lacking_bytes: int = 0
+    has_reported_gaps: bool = False
     pulls_sent: int = 0
+    asked_at: float = -math.inf
+    _due_chunks: float = 0
+    _lost_chunks: float = 0
+
+    @property
+    def loss(self) -> float | None:
+        """The fraction of its latest packets that it has lost, or None if it has been sent none."""
+        return self._lost_chunks / self._due_chunks if self._due_chunks else None
+
+    def note_first_pass(self, due: int, lost: int) -> None:
+        """Note how many chunks it lacked when all of a broadcast's had gone out once."""
+        kept = _REMEMBERED_CHUNKS / (_REMEMBERED_CHUNKS + due)
+        self._due_chunks = kept * self._due_chunks + due
+        self._lost_chunks = kept * self._lost_chunks + min(lost, due)
 
     def tell(self, message: FromServer) -> None:
         self.outbox.put_nowait(message if self.outbox.qsize() < limits.MESSAGES_QUEUED else None)

@@ -17,12 +17,14 @@ from .. import _limits as limits
 from .._access import Gate
 from .._protocol.messages import BY_HTTP, VERSIONS
 from .._service import log
+from .diagnosis import Cause
 from .direct import send_directly
 from .edition import Edition, FileChanged
 from .outlet import Outlet
 from .records import Records
 from .sessions import Sessions, user_of
 from .station import Station
+from .status import Status
 
 _SECTION_REQUEST_BYTES = 16 * limits.MIB
 # Answers with sections, which are in memory until they are sent; and of those, the ones being made.
@@ -37,10 +39,11 @@ class Routes:
     """The application that answers a server's requests, once they have proved the key."""
 
     def __init__(
-        self, station: Station, key: bytes, records: Records, routed: Outlet | None
+        self, station: Station, status: Status, key: bytes, records: Records, routed: Outlet | None
     ) -> None:
         """`routed` is the outlet if the machine's routes chose its interface, and not the user."""
         self._station = station
+        self._status = status
         self._key = key
         self._records = records
         self._gate = Gate(key)
@@ -61,6 +64,7 @@ class Routes:
                 web.post("/v1/checksums", partial(self._sections, Edition.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
                 web.post("/v3/direct", self._direct),
+                web.get("/v3/status", self._describe),
             ]
         )
         for version in VERSIONS:
@@ -149,6 +153,7 @@ class Routes:
             response = web.StreamResponse()
             left = edition.catalog.size_of(name)
             response.content_length = left
+            self._station.note_fetched(user, left)
             await response.prepare(request)
             while left and (data := await asyncio.to_thread(file.read, min(left, limits.MIB))):
                 async with asyncio.timeout(limits.WRITE_SECONDS):
@@ -164,9 +169,13 @@ class Routes:
     async def _direct(self, request: web.Request) -> web.StreamResponse:
         with self._download():
             user = user_of(request, self._station)
-            return await send_directly(
-                request, user, self._station.source, self._key, self._records
-            )
+            source = self._station.source
+            response = await send_directly(request, user, source, self._key, self._records)
+            self._station.diagnosis.costs[Cause.CHANGING_FILES] += request.writer.output_size
+            return response
+
+    async def _describe(self, _: web.Request) -> web.Response:
+        return web.json_response(await self._status.describe())
 
 
 async def _health(_: web.Request) -> web.Response:

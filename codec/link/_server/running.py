@@ -15,6 +15,7 @@ from .records import Records
 from .routes import Routes
 from .source import Source
 from .station import Station
+from .status import Status
 
 
 class ServerOptions(NamedTuple):
@@ -59,7 +60,9 @@ async def running(options: ServerOptions) -> AsyncIterator[Ready]:
                 station = Station(
                     source, outlet, options.ceiling, options.window, tagging_key, records
                 )
-                app = Routes(station, key, records, outlet if is_routed else None).app
+                status = Status(station, records, certificate)
+                jobs = [*station.jobs(), status.keep_history()]
+                app = Routes(station, status, key, records, outlet if is_routed else None).app
                 if not key:
                     refuse_rebound_names(app, listen.host)
 
@@ -69,5 +72,5 @@ async def running(options: ServerOptions) -> AsyncIterator[Ready]:
                     if certificate is not None:
                         certificate.reload()
 
-                async with in_background(*station.jobs()), serving(app, listener, certificate):
+                async with in_background(*jobs), serving(app, listener, certificate):
                     yield Ready(listen.url(is_secure=certificate is not None), reload)

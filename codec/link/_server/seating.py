@@ -9,10 +9,9 @@ import itertools
 import time
 from collections.abc import Collection, Iterator, Mapping
 
-import codec
-from codec._placement.designed.placement import DesignedPlacement, number_in
-from codec._placement.manifest import placement_of
+from codec._placement.designed.placement import number_in
 
+from .edition import Edition
 from .peer import Peer
 
 _KEPT_SECONDS = 7 * 86_400
@@ -73,17 +72,11 @@ def _order(user: str) -> tuple[bool, int, str]:
     return number is None, number or 0, user
 
 
-def needless_sharers(
-    manifest: codec.Manifest, peers: Collection[Peer]
-) -> Iterator[tuple[str, str]]:
+def needless_sharers(edition: Edition, peers: Collection[Peer]) -> Iterator[tuple[str, str]]:
     """Pairs of users that have one seat by their own names, though there is room for both."""
-    placement = placement_of(manifest)
-    design = manifest.tiers.design
-    by_seat: dict[object, Peer] = {}
+    by_seat: dict[int | str, Peer] = {}
     for peer in sorted(peers, key=lambda peer: peer.user):
-        seat: object = peer.user
-        if isinstance(placement, DesignedPlacement) and design and len(peers) <= design.seats:
-            seat = placement.number_of(peer.user) % design.seats
+        seat = edition.seat_of(peer.user) if len(peers) <= edition.seats else peer.user
         first = by_seat.setdefault(seat, peer)
         if first is not peer and (first.names_itself or peer.names_itself):
             yield first.user, peer.user

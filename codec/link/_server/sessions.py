@@ -47,6 +47,7 @@ class Sessions:
 
     async def run(self, version: int, request: web.Request) -> web.WebSocketResponse:
         peer = await self._peer_for(version, request)
+        peer.address = request.remote or ""
         if len(self._station.peers) >= limits.RECEIVERS:
             raise web.HTTPServiceUnavailable(text="too many receivers\n")
         nonce = secrets.token_bytes(NONCE_BYTES)

@@ -18,6 +18,7 @@ from .._protocol.sender import FELL_BEHIND, Sender
 from .._service import log
 from . import takings
 from .carriage import Carriage
+from .diagnosis import Cause, Diagnosis
 from .edition import Edition
 from .encoder import Encoder, Work
 from .outlet import Outlet
@@ -80,7 +81,9 @@ class Station:
         records.receivers.set_function(lambda: len(self.peers))
         records.users.set_function(lambda: len({peer.user for peer in self.peers}))
         records.lacking_bytes.set_function(lambda: sum(peer.lacking_bytes for peer in self.peers))
-        self._ledger = Ledger(*self.edition.sizes_and_sections(), self._sender.listening)
+        self._ledger = Ledger(
+            self.edition.catalog.sizes, self.edition.section_bytes, self._sender.listening
+        )
         self._has_news = asyncio.Event()
         # Each kind of work has an encoder of its own, so that none holds up a more urgent one.
         self._encoders = [
@@ -88,6 +91,7 @@ class Station:
         ]
         self._small_encoder, self._window_encoder, self._fill_encoder = self._encoders
         self._peeks = Peeks()
+        self.diagnosis = Diagnosis()
         self._next_step_at = 0.0
         self._asked_at = -math.inf
 
@@ -113,7 +117,7 @@ class Station:
 
     def _note_seats(self) -> None:
         self.source.seating.note_connected({peer.user for peer in self.peers})
-        sharers = set(needless_sharers(self.edition.manifest, self.peers))
+        sharers = set(needless_sharers(self.edition, self.peers))
         for one, other in sorted(sharers - self._known_sharers):
             log.warning(
                 "receivers %r and %r share a seat, so they gain nothing from each other; leave out "
@@ -142,6 +146,18 @@ class Station:
             if edition.id == identity:
                 return edition
         return None
+
+    def is_listening(self, peer: Peer) -> bool:
+        return peer in self._sender.listening
+
+    def note_fetched(self, user: str, size: int) -> None:
+        """Note that a user has fetched a file of the manifest by HTTP."""
+        cause = Cause.NO_MULTICAST
+        if size > limits.LARGEST_BROADCAST_FILE:
+            cause = Cause.LARGE_FILES
+        elif any(one.user == user and not self._carriage.is_readable_by(one) for one in self.peers):
+            cause = Cause.OLD_RECEIVERS
+        self.diagnosis.costs[cause] += size
 
     def hear(self, peer: Peer, message: Message) -> None:
         """Act on a receiver's message, or raise `FormatError` if it may not send that."""
@@ -176,6 +192,7 @@ class Station:
                 self._ledger.set_mode(peer, mode, now)
             case messages.Gaps(size, changes, pulls):
                 peer.lacking_bytes = size
+                peer.has_reported_gaps = True
                 self._ledger.note_gaps(peer, changes, now, peer.present_numbers())
                 if pulls >= peer.pulls_sent:
                     self._ledger.note_pulled(peer)
@@ -191,6 +208,7 @@ class Station:
 
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
         self._asked_at = now
+        peer.asked_at = now
         if excuse := self._carriage.excuse_for(peer, now):
             peer.tell(Fetch(name, excuse))
         elif name in self.edition.catalog.positions:
@@ -271,6 +289,7 @@ class Station:
                 coded_only.add(file)
         askers = len({request.receiver for request in requests})
         whole = self._ledger.choose_whole(files, coded_only, askers, now)
+        self.diagnosis.note_window(self.edition, requests, whole, self.peers, now)
         return Work(self.edition, self._ledger, requests, whole)
 
     def _start_filling(self, now: float) -> float:
@@ -329,7 +348,7 @@ class Station:
             if succession is None
             else succession.numbers
         )
-        self._ledger.change(*edition.sizes_and_sections(), numbers, now)
+        self._ledger.change(edition.catalog.sizes, edition.section_bytes, numbers, now)
         for peer in self.peers:
             if succession and peer.version >= 3 and len(peer.editions) <= _MOST_CHANGES_BEHIND:
                 peer.editions.append(edition)

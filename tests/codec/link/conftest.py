@@ -1,4 +1,3 @@
-import http.client
 import logging
 import queue
 import re
@@ -6,11 +5,12 @@ import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 import pytest
 
 import codec
+from benches.hosts import connection_to
 from codec import link
 from codec._library import folder
 from codec.link._server.folder import publisher, slots, tracker
@@ -22,7 +22,7 @@ PATIENCE = 60
 
 
 def ask(url, path, method="GET", body=None, **headers):
-    connection = http.client.HTTPConnection(urlsplit(url).netloc, timeout=PATIENCE)
+    connection = connection_to(url, PATIENCE)
     try:
         connection.request(method, path, body, {k.replace("_", "-"): v for k, v in headers.items()})
         response = connection.getresponse()
@@ -110,8 +110,8 @@ class Link(logging.Handler):
     def manifest(self):
         return codec.Manifest.from_bytes(ask(self.server.url, "/v1/manifest").data)
 
-    def metric(self, name):
-        text = ask(self.server.url, "/metrics").data.decode()
+    def metric(self, name, url=None):
+        text = ask(url or self.server.url, "/metrics").data.decode()
         return sum(map(float, re.findall(rf"^codedcache_{name}.* (\S+)$", text, re.MULTILINE)))
 
     def reaches(self, name, value):

@@ -1,0 +1,136 @@
+"""Why the link carries as much as it does.
+
+Each byte that need not have been sent is put down to one cause. For a coded file that is an
+estimate: the formula for its cost is applied to the seats that asked, then as if no seat were
+shared, then as if all active receivers had asked, and then as if all seats had. Each step's saving
+belongs to one cause, and what remains is the price of the caches' size.
+"""
+
+from collections import Counter, deque
+from collections.abc import Collection, Mapping, Sequence
+from enum import Enum, auto
+from typing import cast
+
+from .._protocol.ledger import coding_cost
+from .._protocol.requests import Request
+from .._protocol.series import Numbering
+from .edition import Edition
+from .peer import Peer
+
+# The gain is low if the link carries more than this fraction of the bytes delivered.
+LOW_GAIN = 0.5
+# A receiver that has asked within so long counts as active.
+_ACTIVE_SECONDS = 10
+_NAMES_SAMPLED = 64
+# A cause of less than this fraction of the link's bytes is not worth naming.
+_LEAST_FRACTION = 0.1
+
+
+class Cause(Enum):
+    """Its name in lower case is its key in `status --json`."""
+
+    NO_MULTICAST = auto()
+    OLD_RECEIVERS = auto()
+    LARGE_FILES = auto()
+    CHANGING_FILES = auto()
+    LOSS = auto()
+    EMPTY_CACHES = auto()
+    UNCACHED_FILES = auto()
+    SHARED_SEATS = auto()
+    NO_SERIES = auto()
+    FEW_ASKING = auto()
+    SMALL_CACHES = auto()
+
+
+EXPLANATIONS = {
+    Cause.NO_MULTICAST: "there is no multicast: some receivers get no broadcasts, and fetch their "
+    "files by HTTP; their logs say why, and --group, --interface or --mtu often mends it",
+    Cause.OLD_RECEIVERS: "some receivers are too old to read this link's packets; update them",
+    Cause.LARGE_FILES: "some files are too large for a broadcast; cut them with --part-size",
+    Cause.CHANGING_FILES: "the files are still changing, so each goes to each receiver by HTTP",
+    Cause.LOSS: "packets are lost, and repair takes their place; see each receiver's loss",
+    Cause.EMPTY_CACHES: "the caches are still empty; they fill as files are asked for, or sooner "
+    "with receive --fill background",
+    Cause.UNCACHED_FILES: "clients ask for files that the caches have no room for; raise --memory",
+    Cause.SHARED_SEATS: "receivers have shared seats, and gain nothing from each other; leave out "
+    "--user, or use a design with a seat for each",
+    Cause.NO_SERIES: "the files follow no series, so receivers cannot read ahead and seldom share "
+    "a broadcast; number the files that are taken in order",
+    Cause.FEW_ASKING: "few receivers are asking at once, so a broadcast serves few; more receivers "
+    "or a longer --window would help",
+    Cause.SMALL_CACHES: "the caches are small for so few receivers; raise --memory",
+}
+
+
+class Diagnosis:
+    """Adds up the link's bytes by cause.
+
+    Attributes:
+        costs: those bytes so far. `NO_SERIES` has all that active receivers cost by asking apart,
+            until `main_causes` looks at the names.
+    """
+
+    def __init__(self) -> None:
+        self.costs = Counter[Cause]()
+        self._names = deque[str](maxlen=_NAMES_SAMPLED)
+
+    def note_window(
+        self,
+        edition: Edition,
+        requests: Sequence[Request],
+        whole: Collection[int],
+        peers: Collection[Peer],
+        now: float,
+    ) -> None:
+        """Note a window's requests. Those of the files numbered in `whole` go in a bundle."""
+        askers = {cast(Peer, request.receiver) for request in requests}
+        seats = len({edition.seat_of(peer.user) for peer in askers})
+        active = max(len(askers), sum(now - peer.asked_at < _ACTIVE_SECONDS for peer in peers))
+        crowds = seats, len(askers), active, max(active, len(peers), edition.seats)
+        room = min(edition.manifest.budget_bytes, edition.catalog.total_bytes)
+        are_empty = all(2 * (edition.cache_bytes - peer.lacking_bytes) < room for peer in askers)
+        for name, size in {request.name: request.size for request in requests}.items():
+            file = edition.catalog.position(name)
+            held = edition.section_bytes.item(file) / max(1, size)
+            if file in whole or (are_empty and not held):
+                self.costs[Cause.EMPTY_CACHES] += size
+            elif not held:
+                self.costs[Cause.UNCACHED_FILES] += size
+            else:
+                self._names.append(name)
+                seated, apart, together, least = (
+                    round(size * coding_cost(held, n)) for n in crowds
+                )
+                self.costs[Cause.SHARED_SEATS] += seated - apart
+                self.costs[Cause.NO_SERIES] += apart - together
+                self.costs[Cause.FEW_ASKING] += together - least
+                self.costs[Cause.SMALL_CACHES] += least
+
+    def latest_names(self) -> list[str]:
+        """Some of the coded files that were asked for last."""
+        return list(self._names)
+
+
+def follow_series(edition: Edition, names: Sequence[str]) -> bool:
+    """Whether receivers could read ahead from most of these files. This call blocks."""
+    catalog = edition.catalog
+    numbering = Numbering(catalog.uncut_names)
+    in_series = [name in catalog.part_spans or bool(numbering.stretches_of(name)) for name in names]
+    return 2 * sum(in_series) >= len(names)
+
+
+def main_causes(
+    costs: Mapping[Cause, int], link_bytes: int, has_series: bool
+) -> list[tuple[Cause, float]]:
+    """The causes worth naming, the largest first, each with its fraction of the link's bytes."""
+    costs = Counter(costs)
+    if has_series:
+        costs[Cause.FEW_ASKING] += costs.pop(Cause.NO_SERIES, 0)
+    fractions = {cause: min(1, size / link_bytes) for cause, size in costs.items() if size}
+    # Some of it is always due to the caches' size, so that comes last.
+    small_caches = fractions.pop(Cause.SMALL_CACHES, 0)
+    largest = sorted(fractions.items(), key=lambda pair: -pair[1])
+    named = [pair for pair in largest if pair[1] >= _LEAST_FRACTION]
+    if small_caches >= _LEAST_FRACTION:
+        named.append((Cause.SMALL_CACHES, small_caches))
+    return named or largest[:1]
