@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,7 +17,8 @@ from typing import NamedTuple
 import codec
 from sim._report.model import Cell
 
-from . import link_peers, network
+from . import certificates, link_peers, network
+from .checkouts import THIS_CHECKOUT, release_1_3
 from .cliques import Rows
 from .deployment import RECEIVERS, metrics_page, running, write_manifest_and_key
 from .harness import random_bytes
@@ -29,7 +31,8 @@ _SETTLING_SECONDS = 5
 _MEASURED_SECONDS = 15
 _SAMPLE_SECONDS = 0.2
 _FILM_BYTES = 500_000_000
-_ROUNDS = 5
+_TURNS = 3
+_ROUNDS = 2
 # A namespace may choose Reno, and the machine's own kind of TCP.
 _USUAL_TCP = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
 
@@ -176,23 +179,36 @@ def _others_unplugged() -> Iterator[None]:
 
 
 def top_speed(folder: Path) -> Rows:
-    """One receiver takes a film in parts, none of it cached, in turn with udpcast."""
+    """One receiver takes a film in parts, none of it cached. The senders take turns."""
     place = folder / "top speed"
     (place / "library").mkdir(parents=True)
     (film := place / "library" / "film").write_bytes(random_bytes(_FILM_BYTES, 0).data)
     write_manifest_and_key(place, "4MiB", users=1, memory="0%")
-    seconds: dict[str, list[float]] = {"codedcache": [], "udpcast": []}
-    with running(place, 1, "--rate 20Gbit") as link, _others_unplugged():
-        for _ in range(_ROUNDS):
-            began = time.perf_counter()
-            line = f"curl -sf --noproxy * -o /dev/null {link.receivers[0]}/film"
-            subprocess.run(line.split(), check=True)
-            seconds["codedcache"].append(time.perf_counter() - began)
+    certificates.write_certificate(place, [network.address(network.SERVER)])
+    links = {
+        "release 1.3": (release_1_3(folder), "", ""),
+        "codedcache": (THIS_CHECKOUT, "", ""),
+        "encrypted": (THIS_CHECKOUT, certificates.SERVE_OPTIONS, certificates.RECEIVE_OPTIONS),
+    }
+    seconds = defaultdict[str, list[float]](list)
+    by_http = Counter[str]()
+    with _others_unplugged():
+        for _ in range(_TURNS):
+            for name, (checkout, options, receiver_options) in links.items():
+                options += " --rate 20Gbit"
+                with running(place, 1, options, True, receiver_options, checkout=checkout) as link:
+                    seconds[name] += [_seconds_for(link.receivers[0]) for _ in range(_ROUNDS)]
+                    by_http[name] += round(link.metric('link_bytes_total{kind="http'))
             if shutil.which("udp-sender"):
                 seconds["udpcast"].append(link_peers.udpcast_seconds(film))
-        by_http = link.metric('link_bytes_total{kind="http') / (_ROUNDS * _FILM_BYTES)
     shutil.rmtree(place)
     for name, own in seconds.items():
-        if own:
-            rate = 8e-6 * _FILM_BYTES / statistics.median(own)
-            yield {"sender": name, "Mbit/s": rate, "share by HTTP": by_http * (name != "udpcast")}
+        rate = 8e-6 * _FILM_BYTES / statistics.median(own)
+        fraction = by_http[name] / (len(own) * _FILM_BYTES)
+        yield {"sender": name, "Mbit/s": rate, "fraction by HTTP": fraction}
+
+
+def _seconds_for(receiver: str) -> float:
+    began = time.perf_counter()
+    subprocess.run(f"curl -sf --noproxy * -o /dev/null {receiver}/film".split(), check=True)
+    return time.perf_counter() - began

@@ -2,8 +2,8 @@
 
     python -m benches.soak [SECONDS [SEED]]
 
-It needs what `network` does. It fails on wrong bytes, on a request that hangs, on a process that
-ends or prints a traceback, and if the link does not return to its gain.
+The link is encrypted. It needs what `network` does. It fails on wrong bytes, on a request that
+hangs, on a process that ends or prints a traceback, and if the link does not return to its gain.
 """
 
 import http.client
@@ -23,7 +23,7 @@ import numpy as np
 
 import codec
 
-from . import network
+from . import certificates, network
 from .deployment import metric_of, write_manifest_and_key
 from .hosts import codedcache, fetch_and_compare
 
@@ -37,6 +37,8 @@ _FAULTS = (
     "manifest",
     "overwritten files",
     "kill during a change",
+    "renewed certificate",
+    "reload",
 )
 _FILMS = 6
 _SEGMENTS = 8
@@ -56,7 +58,8 @@ _CODED_RATIO = 0.2
 
 
 def _url(host: int) -> str:
-    return f"http://{network.address(host)}:{_PORT}"
+    scheme = "https" if host == network.SERVER else "http"
+    return f"{scheme}://{network.address(host)}:{_PORT}"
 
 
 def _film(number: int) -> list[str]:
@@ -70,12 +73,21 @@ class Site:
         self._folder = folder
         self._rng = rng
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._started_at: dict[int, int] = {}  # Where each one's latest run begins in its log.
         self.editions: dict[str, list[bytes]] = {}
         for film in range(_FILMS):
             for name in _film(film):
                 self._write(name)
         write_manifest_and_key(folder, users=len(_RECEIVERS))
         self.publish("subsets:4,2")
+        self.renew_certificate()
+
+    def renew_certificate(self) -> None:
+        certificates.write_certificate(self._folder, [network.address(network.SERVER)])
+
+    def reload(self, host: int) -> None:
+        self.wait_until_ready(host)
+        self._processes[host].send_signal(signal.SIGHUP)
 
     def _write(self, name: str) -> None:
         data = self._rng.randbytes(_SEGMENT_BYTES)
@@ -127,18 +139,20 @@ class Site:
 
     def start(self, host: int) -> None:
         line = f"serve manifest --library library --group {network.GROUP}:{_PORT}"
+        line += f" {certificates.SERVE_OPTIONS}"
         if host != network.SERVER:
             line = f"receive {_url(network.SERVER)} --user u{host} --cache u{host}"
-            line += f" --fill {_FILLS[host]}"
+            line += f" --fill {_FILLS[host]} {certificates.RECEIVE_OPTIONS}"
         command = codedcache(f"{line} --key-file key --listen {network.address(host)}:{_PORT}")
         with open(self._folder / f"log{host}", "ab") as log:
+            self._started_at[host] = len(self._log(host))
             self._processes[host] = subprocess.Popen(
                 network.on(host, command), cwd=self._folder, stdout=log, stderr=log
             )
 
     def wait_until_ready(self, host: int) -> None:
         give_up_at = time.monotonic() + _RECOVERY_SECONDS
-        while "ready " not in self._log(host):
+        while self._log(host).rfind("ready http") < self._started_at[host]:
             self.check()
             if time.monotonic() > give_up_at:
                 raise AssertionError(f"host {host} does not start: {self._log(host)}")
@@ -239,6 +253,10 @@ def _cause_a_fault(site: Site, rng: random.Random) -> str:
     elif kind == "overwritten files":
         site.publish(rng.choice(["subsets:4,2", "grid:2,1"]), whole_film=rng.randrange(_FILMS))
         site.overwrite_files(seconds=3)  # Meanwhile the receivers fetch their new shares.
+    elif kind == "renewed certificate":
+        site.renew_certificate()
+    elif kind == "reload":
+        site.reload(rng.choice([network.SERVER, *_RECEIVERS]))
     elif kind == "loss":
         network.set_loss(len(_RECEIVERS), rng.choice([0, 1, 5, 20]))
     elif kind == "rate":

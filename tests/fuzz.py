@@ -1,14 +1,16 @@
 """Fuzz the parsers with atheris: `make fuzz`. Checksums are repaired, to get past them."""
 
+import json
 import resource
 import sys
 from contextlib import suppress
+from pathlib import Path
 from types import FunctionType
 
 import atheris
 
 import codec
-from codec.link._protocol import messages, packets
+from codec.link._protocol import direct, messages, packets
 from codec.link._protocol.listener import Listener
 from tests.released import test_golden as v1
 from tests.released import test_golden_v2 as v2
@@ -31,6 +33,8 @@ class Samples:
 
 
 SAMPLES = {1: Samples(v1, WIRE_DELIVERIES), 2: Samples(v2, v2.DELIVERIES)}
+
+STREAMS = [kind(bytes(32), bytes(16)) for kind in (packets.TaggedStream, packets.SealedStream)]
 
 
 def instrument_python_code():
@@ -71,17 +75,36 @@ def decodings(stored, samples):
 
 
 def try_link_input(data):
-    """A message, or packets. Their tags are repaired too."""
+    """A message, a query, or packets of either kind. Their tags are repaired too."""
     with suppress(codec.FormatError):
-        messages.parse(data)
-    stream = packets.TaggedStream(b"key", bytes(16))
-    assert stream.data_in(data) is None, "a packet with no tag"
-    listener = Listener(stream)
-    listener.want("file")
-    listener.start(messages.Start(0, 1 + 40 * len(data), "file"))
-    for block, high, low in zip(data[::3], data[1::3], data[2::3], strict=False):
-        chunk = (data * packets.CHUNK_BYTES)[: packets.CHUNK_BYTES]
-        listener.receive(stream.pack(packets.Packet(0, block % 2, high << 8 | low, chunk)))
+        message = messages.parse(data)
+        if (
+            messages.is_in_version(message, max(messages.VERSIONS))
+            and type(message) is messages.Key
+        ):
+            packets.SealedStream(bytes.fromhex(message.key), bytes(16))
+    for parse in direct.Query.parse, direct.Description.parse:
+        with suppress(codec.FormatError):
+            parse(data)
+    for stream in STREAMS:
+        padded = (data or b"?") * stream.packet_bytes
+        assert stream.data_in(padded[: stream.packet_bytes]) is None, "a packet with no tag"
+        listener = Listener(stream)
+        listener.want("file")
+        listener.start(messages.Start(0, 1 + 40 * len(data), "file"))
+        listener.receive(data)
+        for block, high, low in zip(data[::3], data[1::3], data[2::3], strict=False):
+            packet = packets.Packet(0, block % 2, high << 8 | low, padded[: stream.chunk_bytes])
+            listener.receive(stream.pack(packet))
+
+
+def write_messages(corpus):
+    """Give the fuzzer one message of each kind to start from."""
+    examples = {str: "ab" * 32, int: 1, float: 1.0, list[int]: [0, 1, 2], list[str]: ["a"]}
+    for name, (_, types) in messages._KINDS.items():
+        fields = [examples[kind] for kind in types.values()]
+        (corpus / name).write_text(json.dumps([name, *fields]))
+    (corpus / "query").write_bytes(direct.Query("a", "GET", {"Range": "bytes=1-"}, "n").pack())
 
 
 def try_input(data):
@@ -107,6 +130,7 @@ def try_input(data):
 if __name__ == "__main__":
     for manifest in SAMPLES[1].manifests + SAMPLES[2].manifests:
         try_input(manifest)  # Compile first, so that it does not count as a hang.
+    write_messages(Path(sys.argv[-1]))
     instrument_python_code()
     resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
     atheris.Setup([*sys.argv, str(v1.GOLDEN), str(v2.GOLDEN), str(v3.GOLDEN)], try_input)
