@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import codec
-from codec._decode import Receiver
+from codec._decode import Decoder
 from codec._system.buffers import new_bytes
 from sim._report.model import Cell, Table
 
@@ -19,7 +19,7 @@ def library_of(file_size: int) -> codec.Library:
 
 
 def _decode_without_digest(wire: bytes, cache: codec.Cache) -> bytes:
-    receiver = Receiver(codec.Broadcast.from_bytes(wire), cache)
+    receiver = Decoder(codec.Broadcast.from_bytes(wire), cache)
     result, view = new_bytes(receiver.size, "the file")
     receiver.fill(view)
     return result

@@ -9,7 +9,7 @@ import numpy as np
 from bitarray import bitarray
 
 import codec
-from sim._report.model import Cell, Chart, Series, Table
+from sim._report.model import Cell, Chart, Curve, Table
 
 from .harness import MIB, Bytes, Contender, memcpy, race, random_bytes
 
@@ -86,7 +86,7 @@ def measure(size: int, rounds: int, layout: str = LAYOUTS[0]) -> tuple[Table, Ch
         for count, speed in zip(SOURCE_COUNTS, speeds, strict=True)
     ]
     series = [
-        Series.of(name, "measured", "points", colour, SOURCE_COUNTS, [s[name] for s in speeds])
+        Curve.of(name, "measured", "points", colour, SOURCE_COUNTS, [s[name] for s in speeds])
         for colour, name in enumerate(speeds[0])
     ]
     title = f"XOR of {size // MIB} MiB sources, {layout}"

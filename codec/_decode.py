@@ -22,8 +22,8 @@ def decode(broadcast: Broadcast | BytesLike, cache: Cache, *, file: str | None =
     It uses the broadcast and this cache, and nothing else. `file` says which, if the user
     requested several. A file in parts is returned whole, unless `file` names one part.
     """
-    _, receivers = _receivers_for(broadcast, cache, file)
-    return bytes(_join(receivers, None, False))
+    _, decoders = _decoders_for(broadcast, cache, file)
+    return bytes(_join(decoders, None, False))
 
 
 def decode_to(
@@ -38,15 +38,15 @@ def decode_to(
 
     Returns the file's name in the library.
     """
-    name, receivers = _receivers_for(broadcast, cache, file)
-    _join(receivers, out, force)
+    name, decoders = _decoders_for(broadcast, cache, file)
+    _join(decoders, out, force)
     return name
 
 
-def _receivers_for(
+def _decoders_for(
     broadcast: Broadcast | BytesLike, cache: Cache, name: str | None
-) -> tuple[str, list["Receiver"]]:
-    """The name of the file to decode, and a receiver for it or for each of its parts."""
+) -> tuple[str, list["Decoder"]]:
+    """The name of the file to decode, and a decoder for it or for each of its parts."""
     if not isinstance(cache, Cache):
         raise InputError(f"cache must be a Cache, not {type(cache).__name__}; see Cache.from_bytes")
     if not isinstance(broadcast, Broadcast):
@@ -58,9 +58,9 @@ def _receivers_for(
     else:
         whole = placement.catalog.file_in_parts(name)
     if whole is None:
-        receiver = Receiver(broadcast, cache, name)
-        return receiver.name, [receiver]
-    return whole, [Receiver(broadcast, cache, part) for part in placement.catalog.parts[whole]]
+        decoder = Decoder(broadcast, cache, name)
+        return decoder.name, [decoder]
+    return whole, [Decoder(broadcast, cache, part) for part in placement.catalog.parts[whole]]
 
 
 def _only_file_in_parts(demand: Demand, user: str) -> str | None:
@@ -72,19 +72,19 @@ def _only_file_in_parts(demand: Demand, user: str) -> str | None:
     return span.name if names == set(catalog.parts[span.name]) else None
 
 
-def _join(receivers: list["Receiver"], out: Location | None, force: bool) -> bytes | memoryview:
-    """Decode and check each receiver's file, end to end."""
+def _join(decoders: list["Decoder"], out: Location | None, force: bool) -> bytes | memoryview:
+    """Decode and check each decoder's file, end to end."""
 
     def fill(data: Bytes) -> None:
         start = 0
-        for receiver in receivers:
-            receiver.fill_and_check(data[start : start + receiver.size])
-            start += receiver.size
+        for decoder in decoders:
+            decoder.fill_and_check(data[start : start + decoder.size])
+            start += decoder.size
 
-    return produce(sum(receiver.size for receiver in receivers), fill, "the file", out, force)
+    return produce(sum(decoder.size for decoder in decoders), fill, "the file", out, force)
 
 
-class Receiver:
+class Decoder:
     """One user's decoding of one file. Making one raises every error that needs no output."""
 
     def __init__(self, broadcast: Broadcast, cache: Cache, name: str | None = None) -> None:

@@ -10,7 +10,7 @@ from ._library.library import Library, contents_of
 from ._placement.cache import Cache, cache_head, holding_of
 from ._placement.holding import Holding
 from ._placement.manifest import Manifest, placement_of
-from ._placement.protocol import Gaps, Placement
+from ._placement.protocol import MissingSections, Placement
 from ._system.mapping import RELEASED_FROM, release_pages
 from ._types import Bytes, Ints, Location, bounds_of
 from ._wire.frame import data_of, write_frame
@@ -77,7 +77,7 @@ def place(
                     release_pages(holding_of(previous).data)
 
         def complete(files: Ints, sources: list[Bytes]) -> None:
-            gaps = Gaps(files, bounds[files], kept[files], bounds[files + 1])
+            gaps = MissingSections(files, bounds[files], kept[files], bounds[files + 1])
             placement.fetch(user, gaps, sources, data)
             release_if_due(int(lengths[files].sum()))
 
@@ -92,7 +92,7 @@ def place(
                 complete(files, contents_of(library).verified_views(placement.catalog, files))
         else:
             for files in _batches(lacking, fetched[lacking]):
-                gaps = Gaps(files, bounds[files], kept[files], bounds[files + 1])
+                gaps = MissingSections(files, bounds[files], kept[files], bounds[files + 1])
                 _fetch_into(data, gaps, library, placement.catalog.names)
                 release_if_due(int(fetched[files].sum()))
 
@@ -143,7 +143,7 @@ class _Earlier:
         return data
 
 
-def _fetch_into(data: Bytes, gaps: Gaps, fetch: Fetch, names: Sequence[str]) -> None:
+def _fetch_into(data: Bytes, gaps: MissingSections, fetch: Fetch, names: Sequence[str]) -> None:
     starts = gaps.starts + gaps.kept
     wanted = list(zip((names[file] for file in gaps.files), gaps.kept.tolist(), strict=True))
     fetched = np.frombuffer(fetch(wanted), np.uint8)

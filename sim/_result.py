@@ -9,7 +9,7 @@ from ._online.figures import Figures
 from ._report.model import Cell
 from ._report.page import summary_html
 from ._report.text import shown
-from ._sweeps.store import publish, require_unused
+from ._sweeps.run_folder import publish, require_unused
 
 
 class Result(Figures):

@@ -4,8 +4,8 @@ from .._errors import InputError
 from .._placement.ranked import RankedPlacement
 from .clique.delivery import Clique
 from .demand import Demand
-from .designed.coded import Designed
-from .designed.uncoded import Uncoded as DesignedUncoded
+from .designed.coded import DesignedDelivery
+from .designed.uncoded import DesignedUncoded
 from .protocol import Delivery, Schedule
 from .rounds import InRounds, Planned, joined, rounds_of
 from .subsets.leaders import Leaders
@@ -18,7 +18,7 @@ _KINDS: tuple[Delivery, ...] = (
     Subset(),
     Leaders(),
     Clique(),
-    Designed(),
+    DesignedDelivery(),
     DesignedUncoded(),
 )
 

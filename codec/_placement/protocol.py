@@ -25,7 +25,7 @@ class Terms(NamedTuple):
     seed: int
 
 
-class Gaps(NamedTuple):
+class MissingSections(NamedTuple):
     """Sections to complete. That of files[i] is cache[starts[i]:stops[i]].
 
     Its first kept[i] bytes are there already.
@@ -90,7 +90,9 @@ class Placement(ABC):
         """How many bytes at the start of each file's section are the same under `old`."""
 
     @abstractmethod
-    def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
+    def fetch(
+        self, user: str, gaps: MissingSections, contents: Sequence[Bytes], cache: Bytes
+    ) -> None:
         """Fill the gaps from their files' contents."""
 
     @abstractmethod

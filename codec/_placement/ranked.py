@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.engine import Program, Runs, Spans, execute
 from .._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
 from ..limits import MAX_SYMBOLS, require_at_most, require_memory
-from .protocol import Gaps, Placement, Terms
+from .protocol import MissingSections, Placement, Terms
 
 NOT_HELD = 0xFFFFFFFF
 # Computing one rank costs about as much as moving this many bytes.
@@ -103,7 +103,9 @@ class RankedPlacement(Placement):
     def fetch_memory(self, files: Ints) -> Ints:
         return 4 * self.symbols[files]
 
-    def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
+    def fetch(
+        self, user: str, gaps: MissingSections, contents: Sequence[Bytes], cache: Bytes
+    ) -> None:
         starts = gaps.starts + gaps.kept
         lengths = gaps.stops - gaps.starts - gaps.kept
         if self.symbol_bits == 1:  # The engine clears the bits that it does not write.
@@ -119,7 +121,7 @@ class RankedPlacement(Placement):
             cache[gaps.stops[i] - len(tail) : gaps.stops[i]] = tail
 
     def gather(
-        self, user: str, gaps: Gaps, contents: Sequence[Bytes], offsets: Ints, out: Bytes
+        self, user: str, gaps: MissingSections, contents: Sequence[Bytes], offsets: Ints, out: Bytes
     ) -> None:
         """Copy the symbols that are missing of gaps.files[i] to out[offsets[i]:]."""
         counts = self.counts(user)[gaps.files]

@@ -11,7 +11,7 @@ from .._names import DESIGNED, ORACLE
 from .._online.config import Config
 from .._online.figures import Figures
 from .._policies.known_design import DesignForDistinct, KnownDesign
-from .._report.model import FORMULA, Cell, Chart, Report, Series, Table
+from .._report.model import FORMULA, Cell, Chart, Curve, Report, Table
 from .._report.text import with_interval
 from .._workload.workload import Workload
 from ..theory._floor import Floor
@@ -92,7 +92,7 @@ def _label(result: Figures) -> str:
     return DESIGNED if _is_designed(result) else str(result.config["delivery"])
 
 
-def _by_delivery(results: Sequence[Figures], x_of: Callable[[Figures], float]) -> list[Series]:
+def _by_delivery(results: Sequence[Figures], x_of: Callable[[Figures], float]) -> list[Curve]:
     groups: dict[str, list[Figures]] = {}
     for result in results:
         groups.setdefault(_label(result), []).append(result)
@@ -162,7 +162,7 @@ def tradeoff(config: Config, results: Sequence[Figures]) -> Outcome:
     # With as many files as users, the centralized rate is the floor.
     hidden = {"lfu", "centralized"} | {"leaders"} if config.users <= len(config.sizes) else {"lfu"}
     series += [
-        Series.of(label, FORMULA, "dashed", None, grid, [rate(memory) for memory in grid])
+        Curve.of(label, FORMULA, "dashed", None, grid, [rate(memory) for memory in grid])
         for key, (label, rate) in formulas.items()
         if key not in hidden or config.policy_names == [ORACLE]
     ]
@@ -179,7 +179,7 @@ def symbols(config: Config, results: Sequence[Figures]) -> Outcome:
     counts = [_symbol_count(result) for result in results]
     series = _by_delivery(results, _symbol_count)
     series += [
-        Series.of(
+        Curve.of(
             label, FORMULA, "dashed", None, [min(counts), max(counts)], rate(float(config.memory))
         )
         for label, rate in formulas.values()

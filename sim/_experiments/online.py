@@ -7,7 +7,7 @@ from typing import Any
 import codec
 
 from .._online.figures import Figures
-from .._report.model import FORMULA, VERDICT, Cell, Chart, Report, Series, Table
+from .._report.model import FORMULA, VERDICT, Cell, Chart, Curve, Report, Table
 from .._report.text import shown, with_interval
 from .outcome import (
     FLOOR_LABEL,
@@ -139,16 +139,16 @@ def slot_rows(results: Sequence[Figures]) -> Iterator[dict[str, Cell]]:
 
 
 def _slot_charts(result: Figures) -> list[Chart]:
-    def series(column: str, cumulative: bool = False) -> list[Series]:
+    def series(column: str, cumulative: bool = False) -> list[Curve]:
         return [over_slots(result, policy, column, cumulative) for policy in result.slots]
 
     rates = series("rate")
     ends = [result.config["warmup"] + slot for slot in (1, result.config["slots"])]
     rates.append(
-        Series.of("oracle bound K_o", FORMULA, "dashed", None, ends, result.oracle_rate_bound)
+        Curve.of("oracle bound K_o", FORMULA, "dashed", None, ends, result.oracle_rate_bound)
     )
     if result.popularity_floor is not None:
-        rates.append(Series.of(FLOOR_LABEL, FORMULA, "dashed", None, ends, result.popularity_floor))
+        rates.append(Curve.of(FLOOR_LABEL, FORMULA, "dashed", None, ends, result.popularity_floor))
     if result.config["measure"] != "formula":
         analytic = series("formula_rate")[0]
         rates.append(replace(analytic, source=FORMULA, style="dashed"))

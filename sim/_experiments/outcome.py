@@ -9,7 +9,7 @@ import numpy as np
 import codec
 
 from .._online.figures import Figures, half_width, number
-from .._report.model import SOURCE_OF, Cell, Report, Series
+from .._report.model import SOURCE_OF, Cell, Curve, Report
 
 FLOOR_LABEL = "floor of uncoded placement"
 _POINT_KEYS = ("users", "memory", "symbol_size", "delivery", "measure", "slots", "runs")
@@ -45,14 +45,14 @@ def summary_rows(results: Sequence[Figures]) -> list[dict[str, Cell]]:
     return [keys | row for row in rows]
 
 
-def over_slots(result: Figures, policy: str, column: str, cumulative: bool = False) -> Series:
+def over_slots(result: Figures, policy: str, column: str, cumulative: bool = False) -> Curve:
     """A column's mean over runs, slot by slot."""
     values = result.slots[policy][column]
     values = np.cumsum(values, axis=1) if cumulative else values
     slots = result.config["warmup"] + np.arange(1, values.shape[1] + 1)
     colour = list(result.slots).index(policy)
     mean = values.mean(axis=0)
-    return Series.of(policy, source_of(result), "line", colour, slots, mean, half_width(values))
+    return Curve.of(policy, source_of(result), "line", colour, slots, mean, half_width(values))
 
 
 def across(
@@ -62,14 +62,14 @@ def across(
     results: Sequence[Figures],
     policy: str,
     style: str = "points",
-) -> Series:
+) -> Curve:
     """A series of one policy's mean rate, with a point for each of `results`."""
     mean, spread = (
         [r.policies[policy][k] for r in results] for k in ("mean_rate", "mean_rate_ci95")
     )
     order = np.argsort(x, kind="stable")
     columns = (np.array(values, np.float64)[order] for values in (x, mean, spread))
-    return Series.of(label, source_of(results[0]), style, colour, *columns)
+    return Curve.of(label, source_of(results[0]), style, colour, *columns)
 
 
 def symbol_text(symbol_size: int | str) -> str:

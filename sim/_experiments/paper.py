@@ -10,7 +10,7 @@ import numpy as np
 from .. import theory
 from .._online.config import Config
 from .._online.figures import Figures, number
-from .._report.model import FORMULA, SOURCE_OF, Cell, Chart, Report, Series, Table
+from .._report.model import FORMULA, SOURCE_OF, Cell, Chart, Curve, Report, Table
 from .._report.text import with_interval
 from .._types import Floats
 from .._workload.workload import Workload
@@ -127,7 +127,7 @@ def _setting(result: Figures) -> str:
 def _regret_charts(position: int, curve: Figures, expected: Floats) -> list[Chart]:
     series = [over_slots(curve, policy, "regret") for policy in curve.slots]
     slots = np.arange(1, len(expected) + 1)
-    exact = Series.of("exact expectation of threshold", FORMULA, "dashed", None, slots, expected)
+    exact = Curve.of("exact expectation of threshold", FORMULA, "dashed", None, slots, expected)
     name = f"regret-{position}"
     setting = _setting(curve)
     chart = Chart(
@@ -156,9 +156,9 @@ def _regret_rows(curve: Figures, expected: Floats) -> Iterator[dict[str, Cell]]:
 
 
 def _rate_chart(position: int, measured: dict[str, Figures]) -> Chart:
-    def bars(label: str, source: str, colour: int, result: Figures, key: str) -> Series:
+    def bars(label: str, source: str, colour: int, result: Figures, key: str) -> Curve:
         values = [summary[key] for summary in result.policies.values()]
-        return Series.of(label, source, "bars", colour, range(len(values)), values)
+        return Curve.of(label, source, "bars", colour, range(len(values)), values)
 
     first = next(iter(measured.values()))
     series = [bars("the paper's rate", FORMULA, 0, first, "mean_formula_rate")]

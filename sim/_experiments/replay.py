@@ -11,7 +11,7 @@ from codec import format_size, parse_size
 from .._online.config import Config
 from .._online.figures import Figures
 from .._readers import NO_CLIENT
-from .._report.model import VERDICT, Cell, Chart, Report, Series, Table
+from .._report.model import VERDICT, Cell, Chart, Curve, Report, Table
 from .._report.text import counted, listed
 from .._types import Ints
 from .._units import format_duration
@@ -19,7 +19,7 @@ from .._workload.catalog import Log
 from .._workload.windows import grain_of
 from .outcome import Outcome, source_of
 from .replay_verdict import verdict_on_windows
-from .replay_window import Answer, Window
+from .replay_window import Comparison, Window
 
 OUTPUTS = ("windows.csv", "waiting*.p[nd][gf]")
 _COLOURS = {"requested": 0, "lru": 1, "lfu": 2, "no_xor": 3, "coded": 4}
@@ -114,7 +114,7 @@ def _label(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _shares(answer: Answer, window: Window) -> dict[str, Cell]:
+def _shares(answer: Comparison, window: Window) -> dict[str, Cell]:
     requested = max(1, window.requested_bytes)
     shares = {_label(name): f"{size / requested:.4f}" for name, size in answer.sent.items()}
     saving = round(answer.saving, 3) + 0  # Adding 0 turns -0.0 into 0.0.
@@ -193,7 +193,7 @@ def _charts(suffix: str, place: str, source: str, windows: Sequence[Window]) -> 
     return charts
 
 
-def _chart(name: str, title: str, source: str, answers: Mapping[Window, Answer]) -> Chart:
+def _chart(name: str, title: str, source: str, answers: Mapping[Window, Comparison]) -> Chart:
     rows = [{"requested": window.requested_bytes} | one.sent for window, one in answers.items()]
     requested = max(row["requested"] for row in rows)
     unit = format_size(min(requested, parse_size("1TiB"))).split()[1]
@@ -201,5 +201,5 @@ def _chart(name: str, title: str, source: str, answers: Mapping[Window, Answer])
     lines = []
     for figure in rows[0]:
         sizes = [row[figure] / parse_size(f"1{unit}") for row in rows]
-        lines.append(Series.of(_label(figure), source, "points", _COLOURS[figure], seconds, sizes))
+        lines.append(Curve.of(_label(figure), source, "points", _COLOURS[figure], seconds, sizes))
     return Chart(name, title, "longest wait (seconds)", f"{unit} sent", lines, log_x=True)

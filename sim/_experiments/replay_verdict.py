@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from codec import format_size
 
 from .._report.text import counted, listed
-from .replay_window import Answer, Window
+from .replay_window import Comparison, Window
 
 # A smaller saving is not worth new receivers and a link that can multicast.
 _LEAST_SAVING = 0.05
@@ -29,7 +29,7 @@ def verdict_on_windows(windows: Sequence[Window]) -> str:
     return " ".join([*sentences, *_longer_wait(windows, lead), *_caveats(lead)])
 
 
-def _pays(answer: Answer | None) -> bool:
+def _pays(answer: Comparison | None) -> bool:
     return answer is not None and answer.saving >= _LEAST_SAVING
 
 
@@ -60,12 +60,12 @@ def _lead(windows: Sequence[Window]) -> Window:
     return max(_where_coding_pays(bearable), key=_wins, default=bearable[-1])
 
 
-def _plain_winner(answer: Answer) -> str:
+def _plain_winner(answer: Comparison) -> str:
     return "lru" if answer.sent["lru"] <= answer.sent["lfu"] else "lfu"
 
 
 def _opening(window: Window) -> str:
-    def advice(answer: Answer) -> str:
+    def advice(answer: Comparison) -> str:
         if _pays(answer):
             return f"code with a window of {window.wait}"
         return f"use {_NAMES[_plain_winner(answer)]}"
@@ -82,7 +82,7 @@ def _opening(window: Window) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-def _comparison(answer: Answer, window: Window) -> str:
+def _comparison(answer: Comparison, window: Window) -> str:
     """A clause that names the winner, and gives what it and the others send."""
 
     def share(name: str) -> str:
@@ -161,7 +161,7 @@ def _longer_wait(windows: Sequence[Window], lead: Window) -> list[str]:
     if _merit(best) <= _merit(lead):
         return []
 
-    def effect(answer: Answer) -> str:
+    def effect(answer: Comparison) -> str:
         if round(answer.saving, 2) >= 0:
             return f"saves {abs(answer.saving):.0%}"
         return f"sends {-answer.saving:.0%} more than {_NAMES[_plain_winner(answer)]}"

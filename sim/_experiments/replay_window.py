@@ -11,7 +11,7 @@ from .._units import format_duration
 from .._workload.workload import first_requests
 
 
-class Answer(NamedTuple):
+class Comparison(NamedTuple):
     """The bytes that each kind of cache sends, by one way of counting."""
 
     sent: dict[str, int]
@@ -61,12 +61,14 @@ class Window:
             "no_xor": int(coded["uncoded_bytes"].sum()),
             "coded": int(coded["wire_bytes"].sum()),
         }
-        self.peak = Answer(sent)
+        self.peak = Comparison(sent)
         self.from_empty = None
         lfu_total = _sum_if_counted(lfu["total_bytes"])
         coded_total = _sum_if_counted(coded["total_bytes"])
         if lfu_total is not None and coded_total is not None:
-            self.from_empty = Answer({"lru": sent["lru"], "lfu": lfu_total, "coded": coded_total})
+            self.from_empty = Comparison(
+                {"lru": sent["lru"], "lfu": lfu_total, "coded": coded_total}
+            )
         self.figures: dict[str, Any] = {
             "window_seconds": self.seconds,
             "users": config.users,

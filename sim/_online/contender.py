@@ -10,8 +10,8 @@ from .._workload.slots import Slot
 from .choices import as_choice
 from .choices.popular_set import SetChoice
 from .choices.protocol import Choice
-from .meters.protocol import NO_FILLING, Filling, Meter, Reading
-from .record import Designs
+from .meters.protocol import NO_FILLING, Filling, Measurement, Meter
+from .record import DesignHistory
 
 
 class Turn(NamedTuple):
@@ -20,7 +20,7 @@ class Turn(NamedTuple):
     cached_files: int
     switched: bool
     filling: Filling
-    reading: Reading
+    reading: Measurement
 
 
 @dataclass
@@ -45,12 +45,12 @@ class Contender:
             self.policy.observe(slot.requests.copy())
 
     @property
-    def designs(self) -> Designs | None:
+    def designs(self) -> DesignHistory | None:
         """The latest tiers, for the report. None if the policy chose no tiers."""
         if self.chosen is None or (counts := self.chosen.tier_counts()) is None:
             return None
         design = self.chosen.design
-        return Designs(None if design is None else design.name, *counts, self.design_changes)
+        return DesignHistory(None if design is None else design.name, *counts, self.design_changes)
 
     def take_turn(self, choice: Choice, slot: Slot) -> Turn:
         """Bring the caches to `choice`, and serve the slot."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
-class Row(NamedTuple):
+class SlotFigures(NamedTuple):
     """One policy in one slot. NaN is what was not measured."""
 
     cached_files: float
@@ -24,14 +24,14 @@ class Row(NamedTuple):
     total_bytes: float
 
 
-COLUMNS = Row._fields
+COLUMNS = SlotFigures._fields
 # Only a replay keeps these.
 REPLAY_COLUMNS = ("uncoded_bytes", "total_bytes")
 # The runs that releases up to 1.2 stored lack these.
 LATER_COLUMNS = ("shared_placement_bytes", "total_bytes")
 
 
-class Designs(NamedTuple):
+class DesignHistory(NamedTuple):
     """A policy's last tiers, and how often it changed its design."""
 
     design: str | None
@@ -47,7 +47,7 @@ class Record:
     In a long replay, each row is the sum over `Config.slots_per_row` slots.
     """
 
-    rows: list[list[Row]] = field(default_factory=list)
+    rows: list[list[SlotFigures]] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
-    designs: dict[str, Designs] = field(default_factory=dict)
+    designs: dict[str, DesignHistory] = field(default_factory=dict)

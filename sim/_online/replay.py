@@ -27,7 +27,7 @@ StrPath: TypeAlias = str | os.PathLike[str]
 Memory: TypeAlias = float | Fraction | str
 
 POLICIES = (OwnCaches, LFU, DesignedInWindows)
-_NO_OPTIONS = _readers.Options()
+_NO_OPTIONS = _readers.ReadOptions()
 
 
 def prepared(
@@ -37,7 +37,7 @@ def prepared(
     exclude: Sequence[str],
     file_size: int | str | None,
     popularity: Popularity | None = None,
-    log_options: _readers.Options = _NO_OPTIONS,
+    log_options: _readers.ReadOptions = _NO_OPTIONS,
 ) -> Log:
     """The log, with the files that are there before it begins and what was known of them."""
     if workload.trace is None or workload.times is None:

@@ -21,13 +21,13 @@ from .meters.decoding import BytesMeter
 from .meters.formula import FormulaMeter
 from .meters.own_caches import OwnCaches
 from .meters.planning import PlanMeter
-from .meters.protocol import Meter, Reading
-from .record import Record, Row
+from .meters.protocol import Measurement, Meter
+from .record import Record, SlotFigures
 
 _MOST_FAILURES_NAMED = 20
 
 
-class _Run:
+class _Simulation:
     def __init__(self, config: Config, number: int) -> None:
         self.config = config
         self.number = number
@@ -91,9 +91,9 @@ def run(
     config: Config, number: int, record: Record, on_slot: Callable[[], None] = lambda: None
 ) -> Record:
     """Fill `record`, a whole slot at a time, so that an interrupted run keeps what it finished."""
-    setup = _Run(config, number)
+    setup = _Simulation(config, number)
     popularity: Floats | None = None
-    unrecorded: list[list[Row]] = []
+    unrecorded: list[list[SlotFigures]] = []
     for time, slot in enumerate(setup.slots(), 1):
         if slot.popularity is not popularity:
             popularity = slot.popularity
@@ -122,24 +122,24 @@ def run(
     return record
 
 
-def _summed(slots: list[list[Row]]) -> list[Row]:
+def _summed(slots: list[list[SlotFigures]]) -> list[SlotFigures]:
     if len(slots) == 1:
         return slots[0]
-    return [Row(*map(sum, zip(*rows, strict=True))) for rows in zip(*slots, strict=True)]
+    return [SlotFigures(*map(sum, zip(*rows, strict=True))) for rows in zip(*slots, strict=True)]
 
 
-def _note(record: Record, reading: Reading, where: str) -> None:
+def _note(record: Record, reading: Measurement, where: str) -> None:
     if len(record.failures) < _MOST_FAILURES_NAMED:
         record.failures += [f"{where}, {text}" for text in reading.failures[:_MOST_FAILURES_NAMED]]
     if reading.advice and not record.advice:
         record.advice.append(reading.advice)
 
 
-def _row(config: Config, turn: Turn, oracle_rate: float) -> Row:
+def _row(config: Config, turn: Turn, oracle_rate: float) -> SlotFigures:
     reading = turn.reading
     fetched_files, shared_bytes = turn.filling
     in_bytes = config.measure != "formula"
-    return Row(
+    return SlotFigures(
         cached_files=turn.cached_files,
         switched=turn.switched,
         placement_files=fetched_files,

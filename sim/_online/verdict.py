@@ -33,7 +33,7 @@ def verdict_on(config: Config, slots: Mapping[str, Columns], floor: float | None
     rivals = {name: columns for name, columns in slots.items() if name != ORACLE}
     if not rivals:
         return None
-    comparison = _Comparison(config, rivals)
+    comparison = _Contest(config, rivals)
     if config.workload.trace is not None:
         measured_slots = next(iter(rivals.values()))["rate"].shape[1]
         sentences = [*_model(config, measured_slots), *comparison.sentences(), _to_replay(config)]
@@ -79,7 +79,7 @@ def _left_to_gain(floor: float, best: float) -> str:
     )
 
 
-class _Comparison:
+class _Contest:
     """Compares the best policy that may code with the best that does not."""
 
     def __init__(self, config: Config, rivals: Mapping[str, Columns]) -> None:

@@ -7,14 +7,14 @@ import numpy as np
 from codec._learning.smoothing import posterior_means
 
 from .._types import Flags
-from .counts import Counting
+from .counts import CountingPolicy
 from .protocol import Setting
 
 # S is reconsidered each time the evidence has grown by this share.
 _SPACING = 0.1
 
 
-class Bayes(Counting):
+class Bayes(CountingPolicy):
     """Caches a file if the posterior mean of its popularity is at least 1 / (K M).
 
     The paper's rate is linear in p_i, so that is the best decision under the prior. The prior is

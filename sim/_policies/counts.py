@@ -6,7 +6,7 @@ from .._types import Ints
 from .protocol import Setting
 
 
-class Counting:
+class CountingPolicy:
     """Base of the policies that count. A slot that is `age` slots old has weight decay^age."""
 
     def __init__(self, setting: Setting) -> None:

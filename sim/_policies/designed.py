@@ -13,7 +13,7 @@ from codec._learning.evidence import Evidence
 from codec._learning.smoothing import smoothed
 
 from .._types import Floats, Ints
-from .counts import Counting
+from .counts import CountingPolicy
 from .lfu import Lfu
 from .protocol import Setting
 from .whole_files import WholeFiles
@@ -46,7 +46,7 @@ def count_slot(
     return int(overhead[0]), int(designed[0]), int(uncoded[0])
 
 
-class Designed(Counting):
+class Designed(CountingPolicy):
     """Keeps the best coded tiers and LFU side by side, and caches by the one that sends less.
 
     The forecast assumes independent requests. Real ones may not be, so each slot is also counted

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._types import Flags, Floats, Ints
-from .counts import Counting
+from .counts import CountingPolicy
 from .fitting import BestThatFit
 from .protocol import Setting, WindowSetting, budget_bytes, existing_files, history_of
 from .whole_files import WholeFiles
@@ -17,9 +17,9 @@ class Lfu:
     coded = False
 
     def __init__(self, setting: Setting) -> None:
-        self._counts: WholeFiles | Counting
+        self._counts: WholeFiles | CountingPolicy
         if setting.half_life:  # Then every count changes in every slot.
-            self._counts = Counting(setting)
+            self._counts = CountingPolicy(setting)
             self._best = BestThatFit(setting)
         else:
             self._counts = WholeFiles(

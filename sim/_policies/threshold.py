@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .._types import Flags
-from .counts import Counting
+from .counts import CountingPolicy
 
 
-class Threshold(Counting):
+class Threshold(CountingPolicy):
     """Caches all files at first; then those whose empirical popularity is at least 1 / (K M)."""
 
     def choose(self) -> Flags:

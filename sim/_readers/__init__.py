@@ -11,25 +11,25 @@ from codec import InputError
 from . import names, pairs
 from .clients import NO_CLIENT
 from .collector import Collector
-from .content import Content, Options, no_order
+from .content import Content, ReadOptions, no_order
 from .dates import MONTH_FIRST
 from .formats import identify
 from .formats.impostors import refuse_binary
-from .formats.protocol import Sample
+from .formats.protocol import FileHead
 from .numbers import UNKNOWN
 from .sizes import with_stand_ins
 from .sources import archives
 from .sources.compression import DAMAGE
 from .sources.encoding import NOT_UTF8, NotUtf8, sniff_encoding
-from .sources.source import Progress, Source
+from .sources.source import InputFile, Progress
 from .table.words import TOTAL
 
 __all__ = [
     "NO_CLIENT",
     "UNKNOWN",
     "Content",
-    "Options",
     "Progress",
+    "ReadOptions",
     "expand",
     "names",
     "read",
@@ -48,7 +48,7 @@ def expand(paths: Sequence[str | os.PathLike[str]]) -> list[str]:
 
 
 def read(
-    paths: Sequence[str], options: Options, want_trace: bool, progress: Progress | None = None
+    paths: Sequence[str], options: ReadOptions, want_trace: bool, progress: Progress | None = None
 ) -> tuple[str, Content]:
     """Read files of one format as one trace or table. Returns a name for them, and the content."""
     if options.decimal not in (None, ".", ","):
@@ -61,7 +61,7 @@ def read(
             for path in paths
             for source in _sources(path, options, want_trace, scratch, progress)
         ]
-        not_utf8: set[Source] = set()
+        not_utf8: set[InputFile] = set()
         while True:
             if (into := _collect(sources, options, want_trace, not_utf8)) is None:
                 continue
@@ -78,17 +78,17 @@ def read(
 
 
 def _sources(
-    path: str, options: Options, want_trace: bool, scratch: ExitStack, progress: Progress | None
-) -> list[Source]:
+    path: str, options: ReadOptions, want_trace: bool, scratch: ExitStack, progress: Progress | None
+) -> list[InputFile]:
     def is_trace(head: bytes) -> bool:
         encoding, _ = sniff_encoding(head, options.encoding)
-        found, sample = identify(Sample(head, encoding, options, want_trace))
+        found, sample = identify(FileHead(head, encoding, options, want_trace))
         lines = sample.records
         is_prose = len(set(lines)) == len(lines) and any(" " in line.strip() for line in lines)
         return not (found.NAME == "list" and is_prose)
 
     with _naming(path):
-        source = Source.of(path, scratch, progress)
+        source = InputFile.of(path, scratch, progress)
         if archives.is_archive(head := source.head()):
             return archives.extract(source, head, options.member, is_trace, scratch)
         if options.member is not None:
@@ -97,7 +97,10 @@ def _sources(
 
 
 def _collect(
-    sources: list[tuple[str, Source]], options: Options, want_trace: bool, not_utf8: set[Source]
+    sources: list[tuple[str, InputFile]],
+    options: ReadOptions,
+    want_trace: bool,
+    not_utf8: set[InputFile],
 ) -> Collector | None:
     """Read all sources into one collector.
 
@@ -115,7 +118,7 @@ def _collect(
             encoding, notes = (
                 NOT_UTF8 if source in not_utf8 else sniff_encoding(head, options.encoding)
             )
-            found, sample = identify(Sample(head, encoding, options, want_trace))
+            found, sample = identify(FileHead(head, encoding, options, want_trace))
             if want_trace and found.HAS_COUNTS:
                 raise InputError(no_order(options))
             formats.add("table" if found.NAME == "list" else found.NAME)
@@ -141,7 +144,7 @@ def read_catalog(
 
     A blank size is `UNKNOWN`.
     """
-    options = Options(format="table", encoding=encoding, is_catalog=True)
+    options = ReadOptions(format="table", encoding=encoding, is_catalog=True)
     name, content = read([os.fspath(path)], options, want_trace=False)
     if content.sizes is None:
         raise InputError(f"{os.fspath(path)!r}: it gives no size above 0")
@@ -176,7 +179,7 @@ def read_requests(
 
 def _lines(path: str, named: str | None) -> tuple[list[str], tuple[str, ...]]:
     with ExitStack() as scratch:
-        source = Source.of(path, scratch)
+        source = InputFile.of(path, scratch)
         encoding, notes = sniff_encoding(head := source.head(), named)
         if named is None:
             refuse_binary(head, encoding)

@@ -14,7 +14,7 @@ from codec import InputError, limits
 from .._report.text import counted
 from .._types import Floats, Ints
 from .clients import NO_CLIENT, Clients
-from .content import Content, Options, is_none
+from .content import Content, ReadOptions, is_none
 from .dates import Calendar
 from .ranges import Ranges, join
 from .sizes import Sizes, with_stand_ins
@@ -27,7 +27,7 @@ MALFORMED = "malformed"
 _SETTLE_ROWS = 1 << 18
 
 
-class _Part:
+class _FileRows:
     """The rows of one file."""
 
     def __init__(self, name: str) -> None:
@@ -63,7 +63,7 @@ class _Part:
 class Collector:
     """Gathers the rows of one or more files. An id's *code* numbers it by first appearance."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: ReadOptions) -> None:
         self.code_of: dict[str, int] = defaultdict(count().__next__)
         self.notes: list[str] = []
         self.left_out: Counter[str] = Counter()  # Lines, by the reason.
@@ -74,12 +74,12 @@ class Collector:
         self.rows = 0
         self._settled_rows = 0
         self.options = options
-        self._parts = list[_Part]()
+        self._parts = list[_FileRows]()
         self._sizes = Sizes()
         self._clients = Clients()
 
     def start_file(self, name: str) -> None:
-        self._parts.append(_Part(name))
+        self._parts.append(_FileRows(name))
         self.ticks_per_second = None
         self.calendar.has_local_times = False
 
@@ -178,7 +178,7 @@ class Collector:
         sizes, stand_ins = with_stand_ins(sizes)
         return sizes, (*notes, *stand_ins)
 
-    def _settle_times(self, parts: list[_Part]) -> None:
+    def _settle_times(self, parts: list[_FileRows]) -> None:
         """Give each file its unit, and put the files in order of time."""
         self.notes += self.calendar.zones
         for part in parts:
@@ -216,7 +216,7 @@ class Collector:
         places[used] = [place_of[name] for name in names]
         return list(place_of), places
 
-    def _added_up(self, codes: Ints, parts: list[_Part]) -> Floats:
+    def _added_up(self, codes: Ints, parts: list[_FileRows]) -> Floats:
         values = np.concatenate([counts for part in parts for counts in part.counts])
         if not 0 < values.sum() < np.inf:
             raise InputError("its counts must have a sum above zero and below 1e308")
@@ -226,7 +226,7 @@ class Collector:
         return counts
 
     def _trace(
-        self, codes: Ints, parts: list[_Part], timed: bool, ids: int
+        self, codes: Ints, parts: list[_FileRows], timed: bool, ids: int
     ) -> tuple[Ints, Floats | None, Ints | None]:
         """The requests, their times in seconds, and their clients."""
         times = _end_to_end([part.times[0] for part in parts]) if timed else None

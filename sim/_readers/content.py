@@ -8,7 +8,7 @@ NOT_GIVEN = "none"
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What cannot always be told from the file. A column is a header name or a number from 1."""
 
     id_column: str | None = None
@@ -38,7 +38,7 @@ class Options:
         return self.delimiter is not None or not all(map(is_none, self.columns.values()))
 
 
-def no_order(options: Options) -> str:
+def no_order(options: ReadOptions) -> str:
     """The refusal of a table of counts where a trace is needed."""
     remedy = "a replay needs a log with times" if options.needs_times else "use --popularity"
     return f"it is a table of counts, which has no order in time; {remedy}"

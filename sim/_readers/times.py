@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._types import Floats
 from .clients import is_address
 from .clocks import CLOCK_IN_TEXT, has_zone, parse_clock, with_colons
-from .content import Options
+from .content import ReadOptions
 from .dates import MONTHS, Calendar, is_written_date
 from .numbers import is_date, is_number, parse_number, plain_integers
 from .spellings import parse_spelling
@@ -217,7 +217,7 @@ def from_compact(stamps: Times) -> Floats | None:
     return seconds if sound else None
 
 
-def unreadable_time(text: str, options: Options) -> str:
+def unreadable_time(text: str, options: ReadOptions) -> str:
     """Why a time cannot be read, with the remedies that the command in use accepts."""
     remedies = ["give --decimal" if is_number(text) else "write it as in 2026-03-04T05:06:07Z"]
     if not options.needs_times:

@@ -20,7 +20,7 @@ _MOST_POINTS = 2000
 
 
 @dataclass(frozen=True)
-class Series:
+class Curve:
     """One curve of a chart.
 
     `spread` is the half-width of the 95% interval. `style` is line, points, dashed or bars.
@@ -63,7 +63,7 @@ class Chart:
     title: str
     x_label: str
     y_label: str
-    series: list[Series]
+    series: list[Curve]
     log_x: bool = False
     log_y: bool = False
     categories: list[str] = field(default_factory=list)
@@ -113,7 +113,7 @@ class Report:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         charts = [
-            Chart(**chart | {"series": [Series(**series) for series in chart["series"]]})
+            Chart(**chart | {"series": [Curve(**series) for series in chart["series"]]})
             for chart in stored["charts"]
         ]
         tables = [Table(**table) for table in stored["tables"]]

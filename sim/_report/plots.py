@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .model import FORMULA, Chart, Series
+from .model import FORMULA, Chart, Curve
 from .text import printable, shown
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def _wrapped(text: str, width: int) -> str:
     return textwrap.fill(printable(text), width, max_lines=3)
 
 
-def _colour(series: Series) -> str:
+def _colour(series: Curve) -> str:
     return "black" if series.colour is None else _COLOURS[series.colour % len(_COLOURS)]
 
 

@@ -8,15 +8,17 @@ from .._online.figures import Figures
 from .._online.record import Record
 from .._online.run import run
 from .executors import in_processes, on_cluster
-from .store import Store
+from .run_folder import RunFolder
 
 
 class Sweep:
-    def __init__(self, configs: Sequence[Config], store: Store | None = None) -> None:
+    def __init__(self, configs: Sequence[Config], run_folder: RunFolder | None = None) -> None:
         self._configs = configs
-        self._store = store
+        self._run_folder = run_folder
         self._tasks = [(config, number) for config in configs for number in range(config.runs)]
-        self._records = [(store and store.load(*task)) or Record() for task in self._tasks]
+        self._records = [
+            (run_folder and run_folder.load(*task)) or Record() for task in self._tasks
+        ]
         self.total_slots = sum(config.slots for config, _ in self._tasks)
         self.resumed_runs = sum(bool(record.rows) for record in self._records)
 
@@ -59,8 +61,8 @@ class Sweep:
                 advance(self._slots_of(waiting[index]))
 
     def _save(self, position: int) -> None:
-        if self._store is not None:
-            self._store.save(*self._tasks[position], self._records[position])
+        if self._run_folder is not None:
+            self._run_folder.save(*self._tasks[position], self._records[position])
 
     def results(self) -> list[Figures]:
         """The figures of each configuration that has any.

@@ -23,41 +23,41 @@ Popularity: TypeAlias = Mapping[str, float] | Workload | Paths
 _LARGEST_COUNT = 1 << 22
 
 
-class _Counts(NamedTuple):
+class _EarlierCounts(NamedTuple):
     names: Sequence[str]
     counts: Floats
     facts: list[str]
 
 
-def with_history(log: Log, popularity: Popularity, log_options: _readers.Options) -> Log:
+def with_history(log: Log, popularity: Popularity, log_options: _readers.ReadOptions) -> Log:
     """`log` with each file's earlier requests. `log_options` are those that the log was read by."""
     if isinstance(popularity, Workload):
-        return _with_counts(log, _Counts(popularity.names, popularity.popularity, []))
+        return _with_counts(log, _EarlierCounts(popularity.names, popularity.popularity, []))
     if isinstance(popularity, Mapping):
         return _with_counts(log, _checked(popularity))
     # An earlier log needs the same options as this one, and a table of counts may refuse them.
-    table_options = _readers.Options(encoding=log_options.encoding)
+    table_options = _readers.ReadOptions(encoding=log_options.encoding)
     if log_options != table_options:
         with suppress(InputError):
             return _with_counts(log, _read(popularity, log_options))
     return _with_counts(log, _read(popularity, table_options))
 
 
-def _checked(popularity: Mapping[str, float]) -> _Counts:
+def _checked(popularity: Mapping[str, float]) -> _EarlierCounts:
     for name, count in popularity.items():
         if not (isinstance(name, str) and isinstance(count, Real) and 0 <= float(count) < math.inf):
             raise InputError(f"popularity must map names to counts, and has {name!r}: {count!r}")
     if not any(popularity.values()):
         raise InputError("the popularity has no count above 0")
-    return _Counts(list(popularity), np.array(list(popularity.values()), np.float64), [])
+    return _EarlierCounts(list(popularity), np.array(list(popularity.values()), np.float64), [])
 
 
-def _read(path: Paths, options: _readers.Options) -> _Counts:
+def _read(path: Paths, options: _readers.ReadOptions) -> _EarlierCounts:
     paths = [path] if isinstance(path, str | os.PathLike) else path
     if not isinstance(paths, Sequence):
         raise InputError(f"popularity must be a mapping or a path, not {type(path).__name__}")
     name, content = _readers.read(_readers.expand(paths), options, want_trace=False)
-    return _Counts(content.names, content.counts, [f"from {name}", *content.notes])
+    return _EarlierCounts(content.names, content.counts, [f"from {name}", *content.notes])
 
 
 def counts_by_file(path: Paths, files: Sequence[str]) -> tuple[dict[str, float], str]:
@@ -65,7 +65,7 @@ def counts_by_file(path: Paths, files: Sequence[str]) -> tuple[dict[str, float],
 
     It is no error if it names none of them, since a server must start again on a changed folder.
     """
-    known = _read(path, _readers.Options())
+    known = _read(path, _readers.ReadOptions())
     if not files:
         return {}, "the popularity is left out, since the folder is empty"
     try:
@@ -76,7 +76,7 @@ def counts_by_file(path: Paths, files: Sequence[str]) -> tuple[dict[str, float],
     return counts, f"popularity: {'; '.join(facts)}"
 
 
-def _with_counts(log: Log, known: _Counts) -> Log:
+def _with_counts(log: Log, known: _EarlierCounts) -> Log:
     history, facts = _history_of(log.workload.names, known, "the log")
     if history[log.existing :].any():
         facts.append("a file that no --catalog names is still cached only after its first request")
@@ -84,7 +84,9 @@ def _with_counts(log: Log, known: _Counts) -> Log:
     return log._replace(history=history.astype(np.int64), notes=[*log.notes, note])
 
 
-def _history_of(files: Sequence[str], known: _Counts, whose: str) -> tuple[Floats, list[str]]:
+def _history_of(
+    files: Sequence[str], known: _EarlierCounts, whose: str
+) -> tuple[Floats, list[str]]:
     """Each file's earlier requests, and what to note of them."""
     counts, scaling = _as_requests(known.counts)
     by_file, folders, unknown = _readers.names.spread(known.names, counts, files)

@@ -128,7 +128,7 @@ def read_fields(
 ) -> dict[str, Any]:
     """The fields of the workload in some files."""
     paths = _readers.expand([path] if isinstance(path, str | os.PathLike) else path)
-    name, content = _readers.read(paths, _readers.Options(**options), want_trace, progress)
+    name, content = _readers.read(paths, _readers.ReadOptions(**options), want_trace, progress)
     total = content.counts.sum()
     whole = np.all(content.counts == np.round(content.counts))
     amount = f"{total:,.0f} requests" if whole else f"weights that sum to {total:.6g}"

@@ -11,7 +11,7 @@ import typer
 import codec
 
 from .._report.text import counted, printable, shown
-from ._groups import Reading, open_library
+from ._groups import ReadingOptions, open_library
 from ._options import (
     Design,
     Effort,
@@ -112,7 +112,7 @@ def init(
     ],
     memory: Memory,
     out: Output,
-    reading: Reading,
+    reading: ReadingOptions,
     design: Design = None,
     symbol_size: SymbolSize = None,
     users: Annotated[
@@ -200,7 +200,7 @@ def _expected_rate(
     return designer.expected_rate(manifest.tiers, list(by_file.values()))
 
 
-def _popularity(reading: Reading, library: "codec.Library") -> dict[str, float]:
+def _popularity(reading: ReadingOptions, library: "codec.Library") -> dict[str, float]:
     from .._workload.slots import counts_in_library
 
     workload = reading.read(reading.popularity or [], as_trace=False)

@@ -9,7 +9,7 @@ import typer
 
 import codec
 
-from ._groups import Reading, Requests, Running
+from ._groups import ReadingOptions, Requests, Running
 from ._options import (
     Deliveries,
     Effort,
@@ -167,7 +167,7 @@ def symbols(
 
 
 def paper(
-    reading: Reading,
+    reading: ReadingOptions,
     running: Running,
     users: Users = 400,
     memory: Memories = "10,100",

@@ -117,7 +117,7 @@ Popularity = Annotated[list[Path] | None, _text("FILE ...", _POPULARITY)]
 
 
 @dataclass
-class Reading(Parsing):
+class ReadingOptions(Parsing):
     popularity: Popularity = None
 
     @property
@@ -247,13 +247,15 @@ class Running:
 
         Those that are `derived` from the others are run too, but do not identify the folder.
         """
-        from .._sweeps.store import Store, publish
+        from .._sweeps.run_folder import RunFolder, publish
         from .._sweeps.sweep import Sweep
 
         if self.scheduler and self.jobs > 1:
             raise UsageError("give --jobs or --scheduler, not both")
-        store = Store(self.out, command, configs, outputs, inputs, self.force) if self.out else None
-        sweep = Sweep([*configs, *derived], store)
+        run_folder = (
+            RunFolder(self.out, command, configs, outputs, inputs, self.force) if self.out else None
+        )
+        sweep = Sweep([*configs, *derived], run_folder)
         if sweep.resumed_runs:
             say(f"resuming: {sweep.resumed_runs:,} finished runs found in {self.out}")
         interrupted = False
@@ -262,7 +264,7 @@ class Running:
                 sweep.run(self.jobs, self.scheduler, advance)
         except KeyboardInterrupt:
             interrupted = True
-            resume = "; the same command resumes" if store else ""
+            resume = "; the same command resumes" if run_folder else ""
             say(
                 f"interrupted after {sweep.finished_slots:,} of {sweep.total_slots:,} slots{resume}"
             )

@@ -92,7 +92,7 @@ def replay(
     from .._experiments import replay as findings
     from .._online.config import Config
     from .._online.replay import configs_of, prepared
-    from .._readers import Options
+    from .._readers import ReadOptions
 
     if catalog and library:
         raise UsageError("give --catalog or --library, not both")
@@ -103,7 +103,7 @@ def replay(
     workload = parsing.read(logs, as_trace=True, needs_times=True)
     log = prepared(
         workload, catalog, library, exclude or (), file_size, popularity or None,
-        Options(**parsing.options),
+        ReadOptions(**parsing.options),
     )  # fmt: skip
     windows = items(window) if window else None
     configs = Config.distinct(

@@ -179,7 +179,7 @@ def report(
     json: Json = False,
 ) -> None:
     """Redraw the plots and the page from saved results."""
-    from .._sweeps.store import redraw
+    from .._sweeps.run_folder import redraw
 
     written = redraw(folder)
     if json:

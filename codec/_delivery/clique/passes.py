@@ -186,7 +186,7 @@ class Searcher:
 
         def propose(job: tuple[int, int]) -> Ints:
             if not hasattr(self._local, "table"):
-                self._local.table = quads.Table.allocate(graph)
+                self._local.table = quads.OfferTable.allocate(graph)
             start, stop = words_of(*job)
             groups = np.empty((64 * (stop - start), 4), np.int64)
             table = self._local.table

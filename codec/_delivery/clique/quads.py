@@ -32,7 +32,7 @@ _MAX_HOLDERS = 48
 _NODE, _HOLDER_COUNT = range(2)
 
 
-class Table(NamedTuple):
+class OfferTable(NamedTuple):
     """One thread's table of the offers to the user whose nodes are the anchors.
 
     A member's *offer* is a free node of its own that is hard to serve, and whose symbol that user
@@ -48,7 +48,7 @@ class Table(NamedTuple):
     sets: Ints  # Scratch: the members with a node in the pool, and a part of those.
 
     @classmethod
-    def allocate(cls, graph: Graph) -> "Table":
+    def allocate(cls, graph: Graph) -> "OfferTable":
         members = len(graph.member_item)
         offers = 64 * graph.item_words.max() * graph.holder_counts.mean() / members
         words = min(1 + int(offers // 48), _MAX_WORDS)
@@ -85,7 +85,7 @@ def _list_bits(words: Ints, out: Ints) -> Any:
 
 
 @lean_kernel
-def _tabulate(graph: Graph, pool: Ints, table: Table, user: int) -> None:
+def _tabulate(graph: Graph, pool: Ints, table: OfferTable, user: int) -> None:
     room = table.offers.shape[1]
     words = table.unused.shape[1]
     numbers = table.numbers
@@ -139,7 +139,7 @@ def _tabulate(graph: Graph, pool: Ints, table: Table, user: int) -> None:
 
 
 @inlined
-def _row_start(table: Table, words: int, member: int, other: int) -> Any:
+def _row_start(table: OfferTable, words: int, member: int, other: int) -> Any:
     return (member * len(table.unused) + other) * words
 
 
@@ -150,7 +150,7 @@ def _cell(word: int, owner: int, other: int) -> Any:
 
 
 @inlined
-def _copy_row(table: Table, words: int, owner: int, other: int) -> None:
+def _copy_row(table: OfferTable, words: int, owner: int, other: int) -> None:
     """Copy to `rows` the unused offers of the holder `owner` that the holder `other` holds."""
     member = table.holders[owner]
     start = _row_start(table, words, member, table.holders[other])
@@ -182,7 +182,7 @@ def _first_common(rows: Ints, words: int, owner: int, left: int, right: int) -> 
 
 
 @inlined
-def _best_triple(table: Table, words: int, count: int, patience: int, best: Ints) -> bool:
+def _best_triple(table: OfferTable, words: int, count: int, patience: int, best: Ints) -> bool:
     """Of the first `patience` triples that work, put the hardest one's offers in `best`."""
     holders = table.holders
     rows = table.rows
@@ -223,7 +223,7 @@ def _best_triple(table: Table, words: int, count: int, patience: int, best: Ints
 
 @lean_kernel
 def propose(
-    graph: Graph, pool: Ints, table: Table, user: int, start: int, patience: int, groups: Ints
+    graph: Graph, pool: Ints, table: OfferTable, user: int, start: int, patience: int, groups: Ints
 ) -> int:
     """Fill `groups` with disjoint groups of four nodes of `pool`. Gives how many there are.
 

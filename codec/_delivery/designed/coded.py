@@ -22,7 +22,7 @@ from .planes import Planes
 from .rows import Rows
 
 
-class Designed(Delivery):
+class DesignedDelivery(Delivery):
     NAME = "designed"
     CODE = 4
     SERVES = DesignedPlacement

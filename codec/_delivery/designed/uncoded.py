@@ -23,7 +23,7 @@ from .loads import Loads, placement_in
 _PIECES_AT_A_TIME = 1 << 18
 
 
-class Uncoded(Delivery):
+class DesignedUncoded(Delivery):
     NAME = "uncoded"
     CODE = 0
     SERVES = DesignedPlacement
@@ -56,7 +56,7 @@ def _symbols_if_plain(placement: DesignedPlacement, files: Ints) -> Ints:
     return placement.plain_start[files] * (8 // placement.symbol_bits)
 
 
-class _Part(NamedTuple):
+class _LackedLayer(NamedTuple):
     """The pieces that are sent of one layer of one file."""
 
     loads: Loads
@@ -106,7 +106,7 @@ class _LackedPieces(Schedule):
     def __init__(self, demand: Demand) -> None:
         self._demand = demand
         files = demand.distinct_files
-        parts: dict[int, list[_Part]] = {file: [] for file in files.tolist()}
+        parts: dict[int, list[_LackedLayer]] = {file: [] for file in files.tolist()}
         for loads in Loads.of(demand, seats_used=1):
             array = loads.layer.array
             entries_of = dict[int, list[int]]()
@@ -114,10 +114,12 @@ class _LackedPieces(Schedule):
                 entries_of.setdefault(file, []).append(entry)
             for file, entries in entries_of.items():
                 common = array.common_stars(set(loads.seats[entries].tolist()))
-                parts[file].append(_Part(loads, entries, array.pieces - common))
+                parts[file].append(_LackedLayer(loads, entries, array.pieces - common))
 
         self.plain_files: list[int] = []
-        self._parts: dict[int, list[tuple[_Part, int]]] = {}  # Each with its start in the payload.
+        self._parts: dict[
+            int, list[tuple[_LackedLayer, int]]
+        ] = {}  # Each with its start in the payload.
         self._symbols = 0
         for file, if_plain in zip(
             parts, _symbols_if_plain(placement_in(demand), files), strict=True

@@ -16,7 +16,7 @@ from ..._kernels.moves import bit_at, xor_bytes
 from ..._kernels.xor import address_in
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._types import Ints, Keys, Symbols
-from .dealer import Section
+from .dealer import RankedSection
 from .grouping import matching, set_of
 from .streaming import Pass, list_matching
 
@@ -71,7 +71,7 @@ def _push_section(
     walk: Pass,
     width: int,
     pending: Keys,
-    source: Section,
+    source: RankedSection,
     target: int,
     scratch: Symbols,
     symbols: Symbols,
@@ -88,7 +88,7 @@ def _push_section(
 
 
 @kernel
-def deal_bits(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
+def deal_bits(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
     """`streaming.deal` for one-bit symbols.
 
     Each holder set's bits wait in a word, behind a leading 1, until it is full.

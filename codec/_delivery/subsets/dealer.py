@@ -21,7 +21,7 @@ class Moves(NamedTuple):
     lengths: Ints
 
 
-class Section(NamedTuple):
+class RankedSection(NamedTuple):
     """Where a cache has its symbols of a file, and the keys of the permutation that orders them."""
 
     address: int
@@ -37,11 +37,11 @@ class Dealer(ABC):
         """XOR a file's symbols onto their places, which count from the address `target`."""
 
     @abstractmethod
-    def deal_held(self, moves: Moves, holder: int, section: Section, target: int) -> None:
+    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
         """`deal` from the cache of the member `holder`, which is in each of the sets."""
 
     @abstractmethod
-    def unpack(self, member: int, section: Section, out: Bytes) -> None:
+    def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         """Start a member's file with the symbols that it holds."""
 
     @abstractmethod

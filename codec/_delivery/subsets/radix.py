@@ -29,7 +29,7 @@ from ..._kernels.xor import address_in, address_of
 from ..._placement.random.holders import clear_from, masks_of, words_for
 from ..._types import Bytes, Ints
 from ..wants import Wants
-from .dealer import Dealer, Moves, Section
+from .dealer import Dealer, Moves, RankedSection
 
 # So many bits fit a word at any offset within a byte.
 _STEP_BYTES = 7
@@ -98,7 +98,7 @@ class RadixDealer(Dealer):
         _reverse_bits(words)
         self._deal_words(moves, words, target)
 
-    def deal_held(self, moves: Moves, holder: int, section: Section, target: int) -> None:
+    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
         self._deal_words(moves, self._held_words(moves.member, section), target)
 
     def _deal_words(self, moves: Moves, words: Ints, target: int) -> None:
@@ -110,7 +110,7 @@ class RadixDealer(Dealer):
         sources = 8 * _address(in_order) + starts
         _xor_bits(8 * target + moves.starts, sources, lengths)
 
-    def _held_words(self, member: int, section: Section) -> Ints:
+    def _held_words(self, member: int, section: RankedSection) -> Ints:
         """A member's file with the bits that a section has of it, and zeros for the others."""
         wants = self._wants
         item = int(wants.member_item[member])
@@ -119,7 +119,7 @@ class RadixDealer(Dealer):
         user_keys = np.array([section.user_key])
         return masks_of(user_keys, section.file_key, symbols, count, section.address).ravel()
 
-    def unpack(self, member: int, section: Section, out: Bytes) -> None:
+    def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         words = self._held_words(member, section)
         _reverse_bits(words)
         out[:] = words.view(np.uint8)[: len(out)]

@@ -17,7 +17,7 @@ from ..protocol import Outline
 from ..schedule import ListedSchedule, Lookup
 from ..wants import Wants
 from . import streaming
-from .dealer import Dealer, Moves, Section
+from .dealer import Dealer, Moves, RankedSection
 from .grouping import match_pieces
 from .holder_sets import holder_sets_of
 
@@ -120,11 +120,11 @@ class SubsetSchedule(ListedSchedule):
         own_piece = np.full(len(self.subsets), -1)
         own_piece[self.piece_message[lacked]] = np.arange(len(lacked))
 
-        def section_for(member: int) -> Section:
+        def section_for(member: int) -> RankedSection:
             files = np.array([self._file_of(member)])
             holding.require_present(files)
             keys = placement.keys_of(holding.user, int(files[0]))
-            return Section(int(holding.addresses(files)[0]), *keys)
+            return RankedSection(int(holding.addresses(files)[0]), *keys)
 
         def cancel(member: int, target: int) -> None:
             pieces = self.pieces_for(member)

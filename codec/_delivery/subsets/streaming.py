@@ -24,7 +24,7 @@ from ..._kernels.xor import address_in, address_of, xor_range
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._system.threads import run_each
 from ..._types import Bytes, Ints, Symbols
-from .dealer import Section
+from .dealer import RankedSection
 from .grouping import matching, set_of
 
 # Dealing out a symbol costs about as much as streaming this many bytes.
@@ -136,7 +136,7 @@ def _move(target: int, places: Any, source: int, numbers: Any, size: int, replac
 
 
 @kernel
-def deal(walk: Pass, source: Section, is_cached: bool, target: int) -> None:
+def deal(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
     """XOR a file's symbols onto their places, from the file itself or from a cache's section."""
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     places = np.empty(BATCH, np.int64)
@@ -158,7 +158,7 @@ def collect(walk: Pass, source: int, file: int) -> None:
 
 
 @kernel
-def unpack_held(holders: Bytes, member: int, size: int, section: Section, file: int) -> None:
+def unpack_held(holders: Bytes, member: int, size: int, section: RankedSection, file: int) -> None:
     """Fill in the symbols that a member holds of its own file."""
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     symbols = np.empty(BATCH, np.uint32)

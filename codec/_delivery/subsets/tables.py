@@ -6,7 +6,7 @@ from ..._kernels.xor import address_of
 from ..._types import Bytes
 from ..wants import Wants
 from . import bits, streaming
-from .dealer import Dealer, Moves, Section
+from .dealer import Dealer, Moves, RankedSection
 from .streaming import Pass
 
 
@@ -31,13 +31,13 @@ class TableDealer(Dealer):
         return Pass(self._holders_for(moves.member), care, want, cursors, stops, self._size)
 
     def deal(self, moves: Moves, file: Bytes, target: int) -> None:
-        whole = Section(address_of(file), np.uint64(0), np.uint64(0))
+        whole = RankedSection(address_of(file), np.uint64(0), np.uint64(0))
         self._deal(self._pass(moves), whole, False, target)
 
-    def deal_held(self, moves: Moves, holder: int, section: Section, target: int) -> None:
+    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
         self._deal(self._pass(moves, 1 << holder), section, True, target)
 
-    def unpack(self, member: int, section: Section, out: Bytes) -> None:
+    def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         if not self._size:
             out[:] = 0
         streaming.unpack_held(

@@ -14,7 +14,7 @@ from ...limits import MAX_ARRAY_CELLS, require_at_most
 from .arrays.grid import Grid
 from .arrays.protocol import Array
 from .arrays.subsets import Subsets
-from .arrays.table import Table
+from .arrays.table import LabelTable
 from .arrays.text import is_star, parse_rows
 
 _FAMILY = re.compile(r"\s*(subsets|grid)\s*:(.*)", re.IGNORECASE | re.DOTALL)
@@ -72,7 +72,7 @@ class Design:
         texts = [[str(cell) for cell in row] for row in rows]
         if len(set(map(len, texts))) > 1:
             raise InputError("the array's rows differ in length")
-        return design_of(Table.of([[None if is_star(c) else c for c in row] for row in texts]))
+        return design_of(LabelTable.of([[None if is_star(c) else c for c in row] for row in texts]))
 
     def rows(self) -> list[list[int | str]]:
         """The array of a small design: "*" for a star, and labels from 0."""
@@ -135,6 +135,6 @@ def _from_file(path: StrPath) -> Array:
     data = read_input(path)
     require_at_most(len(data), _MOST_TEXT_BYTES, "bytes in an array's file")
     try:
-        return Table.of(parse_rows(bytes(data)))
+        return LabelTable.of(parse_rows(bytes(data)))
     except InputError as error:
         raise InputError(f"{name_of(path)}: {error}") from None

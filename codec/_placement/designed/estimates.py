@@ -20,7 +20,7 @@ _STEEPNESS = 1.7 / math.sqrt(2)
 _TINY = 1e-9
 
 
-class _Designs(NamedTuple):
+class _Candidates(NamedTuple):
     """The figures of many designs, as arrays with a row for each design."""
 
     seats: Floats
@@ -31,7 +31,7 @@ class _Designs(NamedTuple):
     rate: Floats  # S / F: the files sent for a load of one file in each seat.
 
     @classmethod
-    def of(cls, arrays: Sequence[Array]) -> "_Designs":
+    def of(cls, arrays: Sequence[Array]) -> "_Candidates":
         rows = [
             (a.seats, a.seats_per_user, a.pieces, a.fraction, a.gain, a.messages / a.pieces)
             for a in arrays
@@ -53,7 +53,7 @@ def first_estimates(
 
     They are the uncached files, and S / F times the longest load in a message.
     """
-    designs = _Designs.of(arrays)
+    designs = _Candidates.of(arrays)
     first_coded, first_uncached = _tier_starts(designs, whole_rooms, ranking, budget)
 
     def sum_between(values: Floats, start: Ints, stop: Ints | int) -> Floats:
@@ -76,7 +76,7 @@ def first_estimates(
 
 
 def _tier_starts(
-    designs: _Designs, whole_rooms: Ints, ranking: Ranking, budget: int
+    designs: _Candidates, whole_rooms: Ints, ranking: Ranking, budget: int
 ) -> tuple[Ints, Ints]:
     """The ranks at which coded and uncached files start, if the most popular are whole."""
     bytes_before = bounds_of(ranking.bytes)
@@ -86,7 +86,7 @@ def _tier_starts(
     return first_coded, bytes_before.searchsorted(whole_bytes + coded_bytes, "right") - 1
 
 
-def _longest_load(designs: _Designs, coded: _CodedFiles, crowd: Crowd) -> Floats:
+def _longest_load(designs: _Candidates, coded: _CodedFiles, crowd: Crowd) -> Floats:
     """Estimate the longest load among the seats of a message, in bytes of files."""
     users_in_seat = crowd.users / designs.seats
     # Some seats have one user more than the others.
@@ -115,7 +115,7 @@ def _expected_largest(count: Floats) -> Floats:
     return np.asarray(0.56 + 0.45 * np.log(np.maximum(count - 1, 1)))
 
 
-def _remainder_cost(designs: _Designs, ranking: Ranking, symbol_bits: int) -> Floats:
+def _remainder_cost(designs: _Candidates, ranking: Ranking, symbol_bits: int) -> Floats:
     """The factor by which a design's rate grows, because sizes do not divide into its pieces.
 
     That is coded with one piece less in a message, or rounded up, which costs rate and memory.

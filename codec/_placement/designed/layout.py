@@ -23,9 +23,9 @@ from ...limits import MAX_LAYERS, MAX_MESSAGES, MAX_PIECES, MAX_SEATS, require_a
 from .arrays.grid import Grid
 from .arrays.protocol import Array
 from .arrays.subsets import Subsets
-from .arrays.table import Table
+from .arrays.table import LabelTable
 
-_ARRAYS: dict[int, type[Array]] = {kind.CODE: kind for kind in (Subsets, Grid, Table)}
+_ARRAYS: dict[int, type[Array]] = {kind.CODE: kind for kind in (Subsets, Grid, LabelTable)}
 _COUNT = struct.Struct("<B")
 _LAYER = struct.Struct("<QBB")
 

@@ -12,7 +12,7 @@ from ..._kernels.pieces import Strips, copy_pieces, position_of
 from ..._library.catalog import name_key
 from ..._types import Bytes, Flags, Ints, bounds_of
 from ..._wire.frame import Reader
-from ..protocol import Gaps, Placement, Terms
+from ..protocol import MissingSections, Placement, Terms
 from .arrays.grid import Grid
 from .layout import Cut, Layer, Layout
 from .seating import seats_of
@@ -170,7 +170,9 @@ class DesignedPlacement(Placement):
     def fetch_memory(self, files: Ints) -> Ints:
         return np.zeros(len(files), np.int64)
 
-    def fetch(self, user: str, gaps: Gaps, contents: Sequence[Bytes], cache: Bytes) -> None:
+    def fetch(
+        self, user: str, gaps: MissingSections, contents: Sequence[Bytes], cache: Bytes
+    ) -> None:
         cache[gaps.stops - 1] = 0  # Single bits may not fill the last byte.
         for i in np.flatnonzero(self.whole[gaps.files]).tolist():
             cache[gaps.starts[i] : gaps.stops[i]] = contents[i]

@@ -10,7 +10,7 @@ from ..._library.catalog import name_key
 from ..._system.threads import run_each, run_ranges
 from ..._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
 from ..._wire.frame import Reader
-from ..protocol import Gaps, Terms
+from ..protocol import MissingSections, Terms
 from ..ranked import RANK_COST, RankedPlacement
 from .holders import mark_holders, masks_of
 from .permutation import find_ranks, gather_bits, list_symbols
@@ -78,7 +78,7 @@ class RandomPlacement(RankedPlacement):
         return out
 
     def gather(
-        self, user: str, gaps: Gaps, contents: Sequence[Bytes], offsets: Ints, out: Bytes
+        self, user: str, gaps: MissingSections, contents: Sequence[Bytes], offsets: Ints, out: Bytes
     ) -> None:
         """Copy the missing symbols, as `RankedPlacement.gather` does.
 

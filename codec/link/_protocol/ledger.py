@@ -34,7 +34,7 @@ _WHOLE_FILE = 1 - 1e-9
 
 
 @dataclass
-class _Cache:
+class _KnownCache:
     mode: str
     gaps: NDArray[np.uint8]  # How much of each file's section it lacks, in 255ths.
     is_due: NDArray[np.bool_]  # The files that have been asked for while it lacked them.
@@ -94,7 +94,7 @@ class Ledger:
         self._sizes = sizes
         self._sections = sections
         self._listening = listening
-        self._caches: dict[Hashable, _Cache] = {}
+        self._caches: dict[Hashable, _KnownCache] = {}
         self.requests = np.zeros(len(sizes), np.int64)
         self._failures = np.zeros(len(sizes), np.uint8)
         self._retry_at = np.full(len(sizes), -math.inf)
@@ -126,7 +126,7 @@ class Ledger:
         """Enter a cache, as one that lacks everything, or change how a known one grows."""
         if receiver not in self._caches:
             gaps = gaps_when_empty(self._sections)
-            self._caches[receiver] = _Cache(mode, gaps, np.zeros(len(gaps), np.bool_))
+            self._caches[receiver] = _KnownCache(mode, gaps, np.zeros(len(gaps), np.bool_))
             self.note_join(now)
         self._caches[receiver].mode = mode
         self._survey_at = min(self._survey_at, now)
@@ -181,7 +181,7 @@ class Ledger:
     def _hears(self, receiver: Hashable, now: float) -> bool:
         return receiver in self._listening and now >= self._caches[receiver].benched_until
 
-    def _takers(self) -> dict[Hashable, _Cache]:
+    def _takers(self) -> dict[Hashable, _KnownCache]:
         return {receiver: one for receiver, one in self._caches.items() if one.mode != PAUSED}
 
     def would_code(self, file: int, now: float) -> bool:

@@ -13,7 +13,7 @@ from .repair import Outgoing
 from .requests import Request, Urgency
 from .transfer import Transfer
 from .turns import Turns
-from .windows import Traffic, Windows
+from .windows import LinkLoad, RequestQueue
 
 _NUMBERS = 2**32
 # A time too short for a client to mind.
@@ -68,7 +68,7 @@ class Sender:
         self.missed: deque[Missed] = deque()
         self.chunk_bytes = CHUNK_BYTES
         self.bytes_per_second = math.inf
-        self._windows = Windows(window)
+        self._queue = RequestQueue(window)
         self.broadcasts_started = 0
         # By receiver and name, the requests that are waiting or on their way.
         self._open: dict[Hashable, dict[str, Request]] = {}
@@ -81,23 +81,23 @@ class Sender:
     @property
     def listening(self) -> Collection[Hashable]:
         """The receivers that can take broadcasts."""
-        return self._windows.listening
+        return self._queue.listening
 
     def listen(self, receiver: Hashable, is_listening: bool) -> None:
         """Note whether a receiver can take broadcasts."""
         self._open.setdefault(receiver, {})
         if is_listening:
-            self._windows.listening.add(receiver)
+            self._queue.listening.add(receiver)
             return
-        self._windows.listening.discard(receiver)
+        self._queue.listening.discard(receiver)
         for request in list(self._open[receiver].values()):
             if request.urgency is not Urgency.NOW:
                 self.forget(receiver, request.name)
 
     def leave(self, receiver: Hashable) -> None:
         for request in self._open.pop(receiver, {}).values():
-            self._windows.remove(request)
-        self._windows.leave(receiver)
+            self._queue.remove(request)
+        self._queue.leave(receiver)
         for transfer in list(self._transfers.values()):
             self._release(transfer, receiver)
 
@@ -105,7 +105,7 @@ class Sender:
         own = self._open.setdefault(request.receiver, {})
         if request.name in own:
             self.urge(request)
-        elif request.receiver not in self._windows.listening:
+        elif request.receiver not in self._queue.listening:
             self.refuse([request], "this receiver's cache is not of the server's manifest")
         elif request.size > limits.LARGEST_BROADCAST_FILE:
             self.refuse([request], "the file is too large for a window")
@@ -113,14 +113,14 @@ class Sender:
             self.refuse([request], "this receiver has too many requests open")
         else:
             own[request.name] = request
-            self._windows.add(request)
+            self._queue.add(request)
 
     def urge(self, again: Request) -> None:
         """Bring an open request up to date, and raise its urgency to that of `again`."""
         if (request := self._open.get(again.receiver, {}).get(again.name)) is None:
             return
         request.is_coded = again.is_coded
-        self._windows.urge(request, again.urgency, again.made_at)
+        self._queue.urge(request, again.urgency, again.made_at)
         if request.urgency is Urgency.NOW:
             for number, transfer in self._transfers.items():
                 if request in self._served.get((number, request.receiver), []):
@@ -129,7 +129,7 @@ class Sender:
     def forget(self, receiver: Hashable, name: str) -> None:
         """Refuse a request that its receiver has withdrawn, unless it is already on its way."""
         request = self._open.get(receiver, {}).get(name)
-        if request is not None and self._windows.remove(request):
+        if request is not None and self._queue.remove(request):
             self.refuse([request], "this receiver withdrew its request")
 
     def refuse(self, requests: Sequence[Request], reason: str) -> None:
@@ -143,25 +143,25 @@ class Sender:
 
         Broadcasts that are on their way still decode under the old manifest.
         """
-        self._windows.listening.discard(receiver)
+        self._queue.listening.discard(receiver)
         self.refuse_waiting(lambda request: request.receiver == receiver, reason)
 
     def refuse_waiting(self, is_refused: Callable[[Request], bool], reason: str) -> None:
         """Refuse some of the requests that are not yet on their way."""
         for own in self._open.values():
             for request in list(own.values()):
-                if is_refused(request) and self._windows.remove(request):
+                if is_refused(request) and self._queue.remove(request):
                     self.refuse([request], reason)
 
     def window_closes_at(self) -> float:
-        return self._windows.closes_at(self._traffic())
+        return self._queue.closes_at(self._link_load())
 
     def take_window(self, now: float) -> list[list[Request]]:
         """The requests of each broadcast to encode now. All must go to `start` or to `refuse`."""
-        traffic = self._traffic()
-        return [] if now < self._windows.closes_at(traffic) else self._windows.take(now, traffic)
+        link_load = self._link_load()
+        return [] if now < self._queue.closes_at(link_load) else self._queue.take(now, link_load)
 
-    def _traffic(self) -> Traffic:
+    def _link_load(self) -> LinkLoad:
         sending = [one for one in self._transfers.values() if one.is_awaited and one.is_first_pass]
         moment_bytes = _MOMENT_SECONDS * self.bytes_per_second
         # Encoding takes time too, so the link counts as free a little before it is.
@@ -171,11 +171,11 @@ class Sender:
         room = max(0, _SHARING_BROADCASTS - len(sending))
         if is_busy and sum(one.size for one in sending) > limits.LIVE_BYTES - limits.WINDOW_BYTES:
             room = 0
-        return Traffic(is_busy, moment_bytes, self.bytes_per_second / active, room)
+        return LinkLoad(is_busy, moment_bytes, self.bytes_per_second / active, room)
 
     def take_small(self) -> list[Request]:
         """Like `take_window`, for the small files, which are due even while the link is busy."""
-        return self._windows.take_small()
+        return self._queue.take_small()
 
     @property
     def has_room_to_fill(self) -> bool:
@@ -257,7 +257,7 @@ class Sender:
             delivered = self._release(transfer, receiver)
             for request in delivered:
                 self._open[receiver].pop(request.name, None)
-                self._windows.note_served(request, now)
+                self._queue.note_served(request, now)
             return delivered
         if reason := transfer.report(receiver, lack.chunks, now):
             self._give_up(transfer, receiver, reason)

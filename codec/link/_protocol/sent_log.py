@@ -21,7 +21,7 @@ class Mark(NamedTuple):
     sent_at: float
 
 
-class _Run(NamedTuple):
+class _Burst(NamedTuple):
     """Chunks of one block that went out together. `mark` is that of the first."""
 
     chunk: int
@@ -38,7 +38,7 @@ class SentLog:
 
     def __init__(self) -> None:
         self.end = Mark(0, 0.0, 0.0)
-        self._runs: dict[tuple[int, int], list[_Run]] = {}
+        self._runs: dict[tuple[int, int], list[_Burst]] = {}
         self._sending_seconds = 0.0
         self._counted_until: float | None = None  # None while there is nothing to send.
 
@@ -48,7 +48,7 @@ class SentLog:
         self._counted_until = now
         mark = Mark(self.end.packets + 1, self._sending_seconds, now)
         runs = self._runs.setdefault((first.broadcast, first.block), [])
-        runs.append(_Run(first.chunk, count, mark))
+        runs.append(_Burst(first.chunk, count, mark))
         if len(self._runs) > _BLOCKS_KEPT:
             del self._runs[next(iter(self._runs))]
         self.end = mark._replace(packets=self.end.packets + count)

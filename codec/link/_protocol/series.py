@@ -43,7 +43,7 @@ class Series:
     counting: Counting | None
 
 
-class Stretch(NamedTuple):
+class SeriesRange(NamedTuple):
     """The files of a series from position `first` to position `last`, both included."""
 
     series: Series
@@ -65,19 +65,19 @@ class Numbering:
         self._in_folder = lru_cache(_FOLDERS_KEPT)(self._scan)
         self._across = lru_cache(_FOLDERS_KEPT)(self._gather)
 
-    def stretches_of(self, name: str) -> list[Stretch]:
+    def places_of(self, name: str) -> list[SeriesRange]:
         """The file's place in each of its series, the longest series first."""
         folder = _folder_of(name)
-        stretches = self._in_folder(folder).get(name, [])
+        places = self._in_folder(folder).get(name, [])
         folders_up = 1
-        while folder and not (stretches and len(stretches[0].series.names) >= _CONVINCING_SERIES):
+        while folder and not (places and len(places[0].series.names) >= _CONVINCING_SERIES):
             more = self._through(folder, name[len(folder) :], folders_up)
-            stretches = sorted([*stretches, *more], key=lambda one: -len(one.series.names))
+            places = sorted([*places, *more], key=lambda one: -len(one.series.names))
             folder = _folder_of(folder)
             folders_up += 1
-        return stretches
+        return places
 
-    def _through(self, folder: str, rest: str, folders_up: int) -> Iterator[Stretch]:
+    def _through(self, folder: str, rest: str, folders_up: int) -> Iterator[SeriesRange]:
         """The places of `folder + rest` among its namesakes in each series of that folder."""
         if not _NUMBER.search(folder, len(parent := _folder_of(folder))):
             return
@@ -87,7 +87,7 @@ class Numbering:
             if sum(self._exists(other + rest) for other in near) > 1:
                 yield from self._across(series, rest, folders_up).get(folder + rest, [])
 
-    def _gather(self, folders: Series, rest: str, folders_up: int) -> dict[str, list[Stretch]]:
+    def _gather(self, folders: Series, rest: str, folders_up: int) -> dict[str, list[SeriesRange]]:
         assert folders.counting is not None
         names = [folder + rest for folder in folders.names if self._exists(folder + rest)]
         return _places_in([Series(names, folders.counting._replace(folders_up=folders_up))])
@@ -96,7 +96,7 @@ class Numbering:
         position = bisect_left(self._names, name)
         return position < len(self._names) and self._names[position] == name
 
-    def _scan(self, folder: str) -> dict[str, list[Stretch]]:
+    def _scan(self, folder: str) -> dict[str, list[SeriesRange]]:
         by_text: dict[tuple[str, ...], _Alike] = {}
         for name in self._entries_of(folder):
             pieces = _NUMBER.split(name[len(folder) :])
@@ -122,13 +122,13 @@ def _folder_of(name: str) -> str:
     return name[: name.rfind("/", 0, -1) + 1]
 
 
-def _places_in(all_series: list[Series]) -> dict[str, list[Stretch]]:
-    stretches: dict[str, list[Stretch]] = {}
+def _places_in(all_series: list[Series]) -> dict[str, list[SeriesRange]]:
+    places: dict[str, list[SeriesRange]] = {}
     for series in sorted(all_series, key=lambda series: -len(series.names)):
         if len(series.names) >= _SHORTEST_SERIES:
             for position, name in enumerate(series.names):
-                stretches.setdefault(name, []).append(Stretch(series, position, position))
-    return stretches
+                places.setdefault(name, []).append(SeriesRange(series, position, position))
+    return places
 
 
 def _series_among(alike: _Alike) -> list[Series]:

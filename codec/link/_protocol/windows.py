@@ -19,7 +19,7 @@ from .requests import Request, Urgency
 _SHARE_OF_HTTP_TIME = 0.5
 
 
-class Traffic(NamedTuple):
+class LinkLoad(NamedTuple):
     """How the link stands.
 
     Attributes:
@@ -35,7 +35,7 @@ class Traffic(NamedTuple):
     room: int
 
 
-class Windows:
+class RequestQueue:
     """Decides when the next broadcast is due, and which of the waiting requests go in it.
 
     An *ask* is a request of urgency `NOW`.
@@ -110,15 +110,15 @@ class Windows:
         """The small files for which clients wait. Coding them saves too little to delay them."""
         return self._taken(within_limits(list(self._small)))
 
-    def closes_at(self, traffic: Traffic) -> float:
+    def closes_at(self, link_load: LinkLoad) -> float:
         """When the next broadcast of the other requests is due, unless more come first."""
-        if not traffic.room:
+        if not link_load.room:
             return math.inf
-        if traffic.is_busy:
-            return min(self._overdue_at(traffic).values(), default=math.inf)
+        if link_load.is_busy:
+            return min(self._overdue_at(link_load).values(), default=math.inf)
         return min(self._asks_close_at(), self._next_files_close_at())
 
-    def _overdue_at(self, traffic: Traffic) -> dict[Request, float]:
+    def _overdue_at(self, link_load: LinkLoad) -> dict[Request, float]:
         """When each ask has waited long enough for a busy link."""
         asks_close_at = self._asks_close_at()
         times = {}
@@ -128,7 +128,7 @@ class Windows:
             elif ask.is_first:
                 times[ask] = self._habits.latest_start(ask)
             else:
-                patience = _SHARE_OF_HTTP_TIME * ask.size / traffic.fair_rate
+                patience = _SHARE_OF_HTTP_TIME * ask.size / link_load.fair_rate
                 times[ask] = max(asks_close_at, ask.made_at + patience)
         return times
 
@@ -162,13 +162,13 @@ class Windows:
     def _without_urgent_request(self) -> set[Hashable]:
         return self.listening - self._counts[Urgency.NOW].keys() - self._counts[Urgency.NEXT].keys()
 
-    def take(self, now: float, traffic: Traffic) -> list[list[Request]]:
+    def take(self, now: float, link_load: LinkLoad) -> list[list[Request]]:
         """The requests of each broadcast that is due. Call it only once `closes_at` has come."""
         asking = set(self._counts[Urgency.NOW])
         # A starting player causes several broadcasts in a row. Were all files that are read ahead
         # spent on those, the receivers would run out at different times, and fall out of step.
         takes_all_riders = now >= self._next_files_close_at()
-        groups = self._due_groups(now, traffic)
+        groups = self._due_groups(now, link_load)
         taken = self._taken([request for group in groups for request in group])
         for group in reversed(groups):
             if not group[0].is_coded:
@@ -182,15 +182,15 @@ class Windows:
             taken += riders
         return groups
 
-    def _due_groups(self, now: float, traffic: Traffic) -> list[list[Request]]:
+    def _due_groups(self, now: float, link_load: LinkLoad) -> list[list[Request]]:
         if not (asks := self._oldest_asks()):
             # No client waits for these, so their sizes may differ at will.
             return groups_of(within_limits(list(self._waiting[Urgency.NEXT])), math.inf, bundles=1)
-        groups = groups_of(asks, traffic.moment_bytes, traffic.room)
-        if not traffic.is_busy:
+        groups = groups_of(asks, link_load.moment_bytes, link_load.room)
+        if not link_load.is_busy:
             self._give_up_on_absent(asks[0], now)
             return groups
-        overdue_at = self._overdue_at(traffic)
+        overdue_at = self._overdue_at(link_load)
         return [group for group in groups if any(overdue_at[ask] <= now for ask in group)]
 
     def _oldest_asks(self) -> list[Request]:

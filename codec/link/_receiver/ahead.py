@@ -26,7 +26,7 @@ class ReadAhead:
     def note_request(self, listing: Listing, name: str, wanted: range) -> None:
         """Learn from a client's request for the `wanted` bytes of the shown file `name`."""
         if listing is self._latest_listing() and self.depth:
-            self._guesser.took(name, listing.stretches(name, wanted), time.monotonic())
+            self._guesser.took(name, listing.places(name, wanted), time.monotonic())
         self._update()
 
     def note_needs(self, answer: Hashable, parts: Sequence[str]) -> None:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._protocol.requests import Urgency
-from .._protocol.series import Counting, Series, Stretch
+from .._protocol.series import Counting, Series, SeriesRange
 
 # The length from which a run's next file is urgent: at first, after a long run, and at the most.
 # One file earlier, it is already wanted, but only if it can share a broadcast.
@@ -61,17 +61,17 @@ class Guesser:
         self._counting: Counting | None = None  # That of the latest long run's series.
         self._playlist_at = -math.inf
 
-    def took(self, name: str, stretches: Sequence[Stretch], now: float) -> None:
-        """Note a request. `stretches` has its place in each of its series, the longest first."""
+    def took(self, name: str, places: Sequence[SeriesRange], now: float) -> None:
+        """Note a request. `places` has its place in each of its series, the longest first."""
         if name.lower().endswith(_PLAYLIST_TYPES):
             self._playlist_at = now
             return
-        for stretch in stretches:
-            if (run := self._run_before(stretch)) is not None:
-                self._extend(run, stretch.last, now)
+        for place in places:
+            if (run := self._run_before(place)) is not None:
+                self._extend(run, place.last, now)
                 return
-        for stretch in stretches:
-            self._begin(stretch, stretch is stretches[0], now)
+        for place in places:
+            self._begin(place, place is places[0], now)
 
     def guesses(self) -> Iterator[Guess]:
         for run in self._runs:
@@ -80,13 +80,13 @@ class Guesser:
                 start = run.position + 1
                 yield Guess(run.series.names[start : start + depth], run.is_sure)
 
-    def move_to(self, same_place: Callable[[Series, int], Stretch | None]) -> None:
+    def move_to(self, same_place: Callable[[Series, int], SeriesRange | None]) -> None:
         """Go on under another manifest, in which `same_place` finds a series and position."""
         runs = []
         for run in self._runs:
-            if (stretch := same_place(run.series, run.position)) is not None:
-                run.series = stretch.series
-                run.position = stretch.last
+            if (place := same_place(run.series, run.position)) is not None:
+                run.series = place.series
+                run.position = place.last
                 runs.append(run)
         self._runs = runs
 
@@ -95,10 +95,10 @@ class Guesser:
         while self._runs and now - self._runs[0].used_at > _RUN_SECONDS:
             self._end(self._runs[0])
 
-    def _run_before(self, stretch: Stretch) -> _Run | None:
-        """The run that `stretch` goes on with, or else the one whose last file it asks again."""
-        own = [run for run in self._runs if run.series is stretch.series]
-        for position in stretch.first - 1, stretch.first:
+    def _run_before(self, place: SeriesRange) -> _Run | None:
+        """The run that `place` goes on with, or else the one whose last file it asks again."""
+        own = [run for run in self._runs if run.series is place.series]
+        for position in place.first - 1, place.first:
             for run in own:
                 if run.position == position:
                     return run
@@ -117,22 +117,22 @@ class Guesser:
                 self._counting = run.series.counting
         self._add(run)
 
-    def _begin(self, stretch: Stretch, is_likeliest: bool, now: float) -> None:
-        for run in [run for run in self._runs if run.series is stretch.series]:
+    def _begin(self, place: SeriesRange, is_likeliest: bool, now: float) -> None:
+        for run in [run for run in self._runs if run.series is place.series]:
             if not run.was_right:
                 self._end(run)
         length = 1
         for run in self._runs if is_likeliest else ():
-            if run.series is stretch.series:
+            if run.series is place.series:
                 run.is_left = True
-            elif run.has_guessed and _is_switch(run, stretch):
+            elif run.has_guessed and _is_switch(run, place):
                 run.is_left = True
                 length = _USUAL_EVIDENCE
         # A player starts at a film's first segment, which a random client seldom hits.
-        if is_likeliest and stretch.first == 0 and stretch.series.counting is not None:
+        if is_likeliest and place.first == 0 and place.series.counting is not None:
             follows_playlist = now - self._playlist_at <= _STARTING_SECONDS
             length = _USUAL_EVIDENCE if follows_playlist else _USUAL_EVIDENCE - 1
-        self._add(_Run(stretch.series, stretch.last, length, now))
+        self._add(_Run(place.series, place.last, length, now))
 
     def _add(self, run: _Run) -> None:
         evidence = self._evidence
@@ -157,10 +157,10 @@ class Guesser:
             self._evidence = min(_MOST_EVIDENCE, max(_USUAL_EVIDENCE, self._evidence + 1))
 
 
-def _is_switch(run: _Run, stretch: Stretch) -> bool:
-    """Whether `stretch` is the last file of `run` or the next, at another bit rate."""
-    is_alike = stretch.series.counting is not None and stretch.first > 0
-    return is_alike and stretch.first - run.position in (0, 1)
+def _is_switch(run: _Run, place: SeriesRange) -> bool:
+    """Whether `place` is the last file of `run` or the next, at another bit rate."""
+    is_alike = place.series.counting is not None and place.first > 0
+    return is_alike and place.first - run.position in (0, 1)
 
 
 def wants_of(guesses: Iterable[Guess]) -> dict[str, Urgency]:

@@ -11,7 +11,7 @@ import codec
 from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.bundles import unpack_bundle
-from .._protocol.series import Numbering, Series, Stretch
+from .._protocol.series import Numbering, Series, SeriesRange
 
 _TAG_BYTES = 16
 
@@ -91,25 +91,25 @@ class Listing:
             slices.append(Slice(part, start - span.start, stop - span.start))
         return slices
 
-    def stretches(self, name: str, wanted: range) -> list[Stretch]:
+    def places(self, name: str, wanted: range) -> list[SeriesRange]:
         """The places of a request in each series that a client might be following."""
         if name in self.catalog.parts and len(wanted) < self.catalog.size_of(name):
             return [self._parts_with(name, wanted)]
-        return self._numbering.stretches_of(name)
+        return self._numbering.places_of(name)
 
-    def same_place(self, series: Series, position: int) -> Stretch | None:
+    def same_place(self, series: Series, position: int) -> SeriesRange | None:
         """Where a file of an earlier listing's series is in this one's, if it is there."""
         name = series.names[position]
         if series.counting is None:
             span = self.catalog.part_spans.get(name)
-            return span and Stretch(self._series[span.name], position, position)
-        for stretch in self._numbering.stretches_of(name):
-            if stretch.series.counting == series.counting:
-                return stretch
+            return span and SeriesRange(self._series[span.name], position, position)
+        for place in self._numbering.places_of(name):
+            if place.series.counting == series.counting:
+                return place
         return None
 
-    def _parts_with(self, name: str, wanted: range) -> Stretch:
+    def _parts_with(self, name: str, wanted: range) -> SeriesRange:
         bounds = self.catalog.part_bounds[name]
         first = bisect_right(bounds, wanted[0]) - 1
         last = bisect_right(bounds, wanted[-1]) - 1
-        return Stretch(self._series[name], first, last)
+        return SeriesRange(self._series[name], first, last)

@@ -42,7 +42,7 @@ class Held:
 
 
 @dataclass
-class _Fetch:
+class _Retrieval:
     urgency: Urgency
     task: "asyncio.Task[Held | None]"
     is_withdrawn: bool = False
@@ -53,7 +53,7 @@ class Supply:
 
     def __init__(self, receiver: Receiver) -> None:
         self._receiver = receiver
-        self._fetches: dict[str, _Fetch] = {}
+        self._fetches: dict[str, _Retrieval] = {}
         self._may_fetch = asyncio.Semaphore(limits.WANTS_OF_A_RECEIVER)
         self._held: dict[bytes, Held] = {}  # By digest, the least recently used first.
         self._ahead: dict[str, Urgency] = {}
@@ -67,7 +67,7 @@ class Supply:
             return _ready(held)
         return self._awaited(name, self._fetch(name, Urgency.NOW), is_ranged)
 
-    async def _awaited(self, name: str, fetch: _Fetch, is_ranged: bool) -> Held | None:
+    async def _awaited(self, name: str, fetch: _Retrieval, is_ranged: bool) -> Held | None:
         async with self._receiver.patience_for(name):
             held = await asyncio.shield(fetch.task)
         if held is not None:
@@ -106,13 +106,13 @@ class Supply:
                 chosen[name] = urgency
         return chosen
 
-    def _fetch(self, name: str, urgency: Urgency) -> _Fetch:
+    def _fetch(self, name: str, urgency: Urgency) -> _Retrieval:
         """The fetch of a file, which is started or else made at least so urgent."""
         if name not in self._fetches:
             task = asyncio.create_task(self._run(name))
             # Its clients may have given up, and then nobody else takes note of its failure.
             task.add_done_callback(lambda task: task.cancelled() or task.exception())
-            self._fetches[name] = _Fetch(urgency, task)
+            self._fetches[name] = _Retrieval(urgency, task)
         fetch = self._fetches[name]
         if urgency > fetch.urgency:
             fetch.urgency = urgency

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import mmap
+import os
 import secrets
 import ssl
 import struct
@@ -138,6 +139,8 @@ class Upstream:
             ) from None
         except (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError) as error:
             cause = str(error) or "it does not answer"
+            if isinstance(error, aiohttp.ClientConnectorError) and (error.errno or 0) > 0:
+                cause = os.strerror(error.errno or 0)
             raise Unavailable(f"cannot reach the server at {self.url}: {cause}") from None
 
     @asynccontextmanager

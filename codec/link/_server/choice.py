@@ -51,7 +51,7 @@ def source_for(
         raise InputError("serve FOLDER needs --memory, such as 20GiB, and a folder as --state")
     if not find_spec("watchfiles"):
         raise InputError("serve FOLDER needs the link extra: pip install '.[link]'")
-    from .folder.source import Options, watching
+    from .folder.source import FolderOptions, watching
 
     codec.parse_memory(memory, 1, 1)
     if path.resolve() == state.resolve():
@@ -64,7 +64,7 @@ def source_for(
     if part_bytes is not None and not 0 < part_bytes <= limits.LARGEST_BROADCAST_FILE:
         largest = codec.format_size(limits.LARGEST_BROADCAST_FILE)
         raise InputError(f"the part size must be from one byte to {largest}")
-    options = Options(
+    options = FolderOptions(
         folder=path,
         state=state,
         memory=memory,

@@ -115,7 +115,7 @@ def follow_series(edition: Edition, names: Sequence[str]) -> bool:
     """Whether receivers could read ahead from most of these files. This call blocks."""
     catalog = edition.catalog
     numbering = Numbering(catalog.uncut_names)
-    in_series = [name in catalog.part_spans or bool(numbering.stretches_of(name)) for name in names]
+    in_series = [name in catalog.part_spans or bool(numbering.places_of(name)) for name in names]
     return 2 * sum(in_series) >= len(names)
 
 

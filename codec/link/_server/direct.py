@@ -13,7 +13,7 @@ from .._protocol.direct import FRAME_LENGTH, Query, tagger_for
 from .._protocol.messages import BY_HTTP
 from .._protocol.ranges import outcome_for
 from .._service import log
-from .reading import KeepsChanging, Reading
+from .reading import KeepsChanging, OpenFile
 from .records import Records
 from .source import Source
 
@@ -57,7 +57,7 @@ async def send_directly(
     return response
 
 
-async def _opened(source: Source, query: Query) -> Reading:
+async def _opened(source: Source, query: Query) -> OpenFile:
     for _ in range(_MOST_TRIES):
         try:
             return await asyncio.to_thread(_open, source, query)
@@ -71,7 +71,7 @@ async def _opened(source: Source, query: Query) -> Reading:
     raise web.HTTPServiceUnavailable(text="the file keeps changing\n")
 
 
-def _open(source: Source, query: Query) -> Reading:
+def _open(source: Source, query: Query) -> OpenFile:
     reading = source.open_directly(query.name)
     try:
         _, wanted = outcome_for(query.method, query.conditions, *reading.description)

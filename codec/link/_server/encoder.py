@@ -17,7 +17,7 @@ from .records import Records
 from .source import Source
 
 
-class Work(NamedTuple):
+class EncodingJob(NamedTuple):
     """Requests to serve, and the files that go whole, with the receivers that lack each."""
 
     edition: Edition
@@ -52,53 +52,55 @@ class Encoder:
         self._sender = sender
         self._records = records
         self._on_done = on_done
-        self._queue = asyncio.Queue[Work]()
+        self._queue = asyncio.Queue[EncodingJob]()
         self.is_busy = False
 
-    def begin(self, work: Work) -> None:
+    def begin(self, job: EncodingJob) -> None:
         self.is_busy = True
-        self._queue.put_nowait(work)
+        self._queue.put_nowait(job)
 
     async def run(self) -> None:
         while True:
-            work = await self._queue.get()
+            job = await self._queue.get()
             bundled: list[Request] = []
             coded: list[Request] = []
-            for request in work.requests:
-                goes_whole = work.edition.catalog.position(request.name) in work.whole
+            for request in job.requests:
+                goes_whole = job.edition.catalog.position(request.name) in job.whole
                 knows_bundles = cast(Peer, request.receiver).version >= 2
                 (bundled if goes_whole and knows_bundles else coded).append(request)
-            if work.whole:
-                await self._send_bundle(work, bundled, coded)
+            if job.whole:
+                await self._send_bundle(job, bundled, coded)
                 self._on_done()
             if coded:
-                await self._send_coded(work.edition, coded)
+                await self._send_coded(job.edition, coded)
             self.is_busy = not self._queue.empty()
             self._on_done()
 
-    async def _send_bundle(self, work: Work, bundled: list[Request], coded: list[Request]) -> None:
-        edition = work.edition
-        names = [edition.manifest.names[file] for file in work.whole]
+    async def _send_bundle(
+        self, job: EncodingJob, bundled: list[Request], coded: list[Request]
+    ) -> None:
+        edition = job.edition
+        names = [edition.manifest.names[file] for file in job.whole]
         try:
             bundle, changed = await asyncio.to_thread(edition.bundle, names)
         except (codec.LimitError, MemoryError):
             log.warning("there is too little memory to send %d files whole", len(names))
-            work.leave_out(names)
+            job.leave_out(names)
             self._sender.refuse(bundled, "its window could not be encoded")
             return
-        work.leave_out(changed)
+        job.leave_out(changed)
         bundled = self._without_changed(bundled, changed)
         if bundle is None:
             return
-        listeners = {receiver for lackers in work.whole.values() for receiver in lackers}
+        listeners = {receiver for lackers in job.whole.values() for receiver in lackers}
         # A file that is coded too, for an older receiver, is mixed into the others' requests.
-        also_coded = work.whole.keys() & {
+        also_coded = job.whole.keys() & {
             edition.catalog.position(request.name) for request in coded
         }
-        needing = {receiver for file in also_coded for receiver in work.whole[file]}
+        needing = {receiver for file in also_coded for receiver in job.whole[file]}
         needing &= {request.receiver for request in coded}
-        self._sender.start(bundled, bundle, Offers(work, listeners, needing))
-        if work.requests:
+        self._sender.start(bundled, bundle, Offers(job, listeners, needing))
+        if job.requests:
             self._records.count_broadcast(len(bundle))
 
     async def _send_coded(self, edition: Edition, requests: list[Request]) -> None:

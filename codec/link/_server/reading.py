@@ -28,7 +28,7 @@ class KeepsChanging(codec.MismatchError):
     """A file was written over while it was read."""
 
 
-class Reading:
+class OpenFile:
     """An open file. Call `select`, and then `next_piece` until that is empty. Its calls block."""
 
     def __init__(self, path: Path, spool_folder: Path) -> None:

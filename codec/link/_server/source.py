@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from .edition import Edition
-from .reading import Reading
+from .reading import OpenFile
 from .seating import Seating
 
 
@@ -45,6 +45,6 @@ class Source(ABC):
     def note_changed(self, name: str) -> None:  # noqa: B027
         """Note that a file or part was found not to match the edition."""
 
-    def open_directly(self, name: str) -> Reading:
+    def open_directly(self, name: str) -> OpenFile:
         """Open a file of the folder as it is now, or raise `OSError`. This call blocks."""
         raise FileNotFoundError

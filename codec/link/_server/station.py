@@ -20,7 +20,7 @@ from . import takings
 from .carriage import Carriage
 from .diagnosis import Cause, Diagnosis
 from .edition import Edition
-from .encoder import Encoder, Work
+from .encoder import Encoder, EncodingJob
 from .outlet import Outlet
 from .peeks import Peeks
 from .peer import Peer
@@ -265,22 +265,22 @@ class Station:
             cast(Peer, peer).tell(message)
             self._carriage.note_told(cast(Peer, peer), message, now)
         while self._sender.missed:
-            peer, work, reason = self._sender.missed.popleft()
-            cast(Work, work).note_missed(peer, self.edition, now)
+            peer, job, reason = self._sender.missed.popleft()
+            cast(EncodingJob, job).note_missed(peer, self.edition, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
                 self._ledger.bench(peer, now)
 
     def _start_windows(self, now: float) -> float:
         """Have the requests that are due encoded, and return when to call this again."""
         if not self._small_encoder.is_busy and (requests := self._sender.take_small()):
-            self._small_encoder.begin(self._work_for(requests, now))
+            self._small_encoder.begin(self._job_for(requests, now))
         self._sender.bytes_per_second = self._carriage.pace.rate / 8
         if not self._window_encoder.is_busy:
             for requests in self._sender.take_window(now):
-                self._window_encoder.begin(self._work_for(requests, now))
+                self._window_encoder.begin(self._job_for(requests, now))
         return math.inf if self._window_encoder.is_busy else self._sender.window_closes_at()
 
-    def _work_for(self, requests: list[Request], now: float) -> Work:
+    def _job_for(self, requests: list[Request], now: float) -> EncodingJob:
         files = set()
         coded_only = set()
         for request in requests:
@@ -290,7 +290,7 @@ class Station:
         askers = len({request.receiver for request in requests})
         whole = self._ledger.choose_whole(files, coded_only, askers, now)
         self.diagnosis.note_window(self.edition, requests, whole, self.peers, now)
-        return Work(self.edition, self._ledger, requests, whole)
+        return EncodingJob(self.edition, self._ledger, requests, whole)
 
     def _start_filling(self, now: float) -> float:
         """Send what caches lack if the link is free, and return when to call this again."""
@@ -306,7 +306,7 @@ class Station:
         step_bytes = min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP)
         step = self._ledger.take_step(step_bytes, now)
         if step.bundle:
-            self._fill_encoder.begin(Work(self.edition, self._ledger, [], step.bundle))
+            self._fill_encoder.begin(EncodingJob(self.edition, self._ledger, [], step.bundle))
         for receiver, files in step.pulls.items():
             peer = cast(Peer, receiver)
             peer.pulls_sent += 1

@@ -19,7 +19,7 @@ _CATCH_UP_SECONDS = 0.03
 _RETRY_SECONDS = 0.001
 
 
-class _Batch(NamedTuple):
+class _PacketBatch(NamedTuple):
     packets: list[Packet]
     datagrams: list[bytes]
     purpose: Purpose
@@ -45,7 +45,7 @@ class Transmitter:
         self.free_at = 0.0
         self.packets_made = 0
         self._is_sending = False
-        self._waiting: _Batch | None = None  # What the socket had no room for.
+        self._waiting: _PacketBatch | None = None  # What the socket had no room for.
 
     @property
     def is_waiting(self) -> bool:
@@ -71,14 +71,14 @@ class Transmitter:
             self.free_at = max(self.free_at, now + max(_RETRY_SECONDS, packet_seconds))
         return True
 
-    def _take(self, most: int) -> _Batch | None:
+    def _take(self, most: int) -> _PacketBatch | None:
         if (taken := self._sender.next_packets(most)) is None:
             return None
         packets, purpose = taken
         self.packets_made += len(packets)
-        return _Batch(packets, list(map(self._stream.pack, packets)), purpose)
+        return _PacketBatch(packets, list(map(self._stream.pack, packets)), purpose)
 
-    def _send(self, batch: _Batch, at_a_time: int, now: float) -> int:
+    def _send(self, batch: _PacketBatch, at_a_time: int, now: float) -> int:
         """Send as much of a batch as there is room for, and return how many packets are done."""
         packets, datagrams, purpose = batch
         self._waiting = None
@@ -88,6 +88,6 @@ class Transmitter:
         if self._outlet.problem:  # The rest are lost, and are mended or fetched like any others.
             return len(packets)
         if sent < len(packets):
-            self._waiting = _Batch(packets[sent:], datagrams[sent:], purpose)
+            self._waiting = _PacketBatch(packets[sent:], datagrams[sent:], purpose)
             self.pace.note_refused()
         return sent

@@ -13,7 +13,7 @@ from ..choices.terms import ByteTerms
 from ..config import Config
 from ..files import KEEP_ALL_UP_TO, Files
 from .planning import PlanMeter, reading_of
-from .protocol import Filling, Reading
+from .protocol import Filling, Measurement
 
 # Below this many bytes of decoded files in a slot, threads only wait for the interpreter.
 _THREADS_FROM = 32 << 20
@@ -52,7 +52,7 @@ class BytesMeter(PlanMeter):
             fetched += cache.fetched_bytes or 0
         return planned._replace(fetched_files=fetched / self._config.mean_size)
 
-    def _send(self, slot: Slot, held: Flags | None = None) -> Reading:
+    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
         manifest = self._manifest
         wanted = self._requests(slot)
         library = self._files.keep(name for _, name in wanted)

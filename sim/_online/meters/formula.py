@@ -9,7 +9,7 @@ from ..._types import Floats
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice
 from ..choices.terms import FormulaTerms
-from .protocol import Filling, Reading
+from .protocol import Filling, Measurement
 
 
 class FormulaMeter:
@@ -46,8 +46,8 @@ class FormulaMeter:
             return terms.users * float(popularity[files].sum())
         return float((1 - (1 - popularity[files]) ** terms.users) @ terms.sizes[files])
 
-    def serve(self, slot: Slot) -> Reading:
+    def serve(self, slot: Slot) -> Measurement:
         assert self._chosen is not None
         if self._rate is None or self._rate[0] is not slot.popularity:
             self._rate = slot.popularity, self._chosen.expected_rate(self._terms, slot.popularity)
-        return Reading(self._chosen.rate_within_memory(self._terms, max(0.0, self._rate[1])))
+        return Measurement(self._chosen.rate_within_memory(self._terms, max(0.0, self._rate[1])))

@@ -7,7 +7,7 @@ from ..._policies.whole_files import WholeFiles
 from ..._types import Ints
 from ..._workload.slots import Slot
 from ..choices.protocol import Choice
-from .protocol import NO_FILLING, Filling, Reading
+from .protocol import NO_FILLING, Filling, Measurement
 
 
 class OwnCaches:
@@ -37,7 +37,7 @@ class OwnCaches:
     def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         return NO_FILLING
 
-    def serve(self, slot: Slot) -> Reading:
+    def serve(self, slot: Slot) -> Measurement:
         """Count the files that some user misses, each once, and update the caches.
 
         Hits are decided at the start of the slot.
@@ -57,4 +57,4 @@ class OwnCaches:
                     self._free[user] += self._size_of(held.popitem(last=False)[0])
         sent = sum(map(self._size_of, missed))
         rate = sent / self._mean_size
-        return Reading(rate, rate, sent, sent, total_bytes=sent)
+        return Measurement(rate, rate, sent, sent, total_bytes=sent)

@@ -13,7 +13,7 @@ from ..choices.protocol import Choice, SlotBytes
 from ..choices.terms import ByteTerms
 from ..config import Config
 from .listening import ListeningCaches
-from .protocol import Filling, Reading
+from .protocol import Filling, Measurement
 
 
 class PlanMeter:
@@ -79,13 +79,13 @@ class PlanMeter:
     def _filling(self, bytes_per_user: int, shared_bytes: int) -> Filling:
         return Filling(bytes_per_user * self._config.users / self._config.mean_size, shared_bytes)
 
-    def serve(self, slot: Slot) -> Reading:
+    def serve(self, slot: Slot) -> Measurement:
         reading = self._send(slot)
         if self._listening is not None:
             self._add_total(reading, slot, self._listening)
         return reading
 
-    def _add_total(self, reading: Reading, slot: Slot, listening: ListeningCaches) -> None:
+    def _add_total(self, reading: Measurement, slot: Slot, listening: ListeningCaches) -> None:
         """Serve the slot again, from caches that hold only what they have heard."""
         is_missing = listening.serve(slot.requests)
         if not is_missing.any():
@@ -98,7 +98,7 @@ class PlanMeter:
             reading.failures += [text for text in rest.failures if text not in reading.failures]
             reading.decoded = min(reading.decoded, len(slot.requests) - len(reading.failures))
 
-    def _send(self, slot: Slot, held: Flags | None = None) -> Reading:
+    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
         """One broadcast. If `held` is given, the caches have their shares of only those files."""
         if (counted := self._chosen.count(self._terms, slot, self._delivery)) is not None:
             return self._reading(counted)
@@ -106,14 +106,14 @@ class PlanMeter:
         plan = codec.plan(self._manifest, self._requests(slot), self._delivery, effort=effort)
         return reading_of(plan)
 
-    def _reading(self, counted: SlotBytes) -> Reading:
+    def _reading(self, counted: SlotBytes) -> Measurement:
         payload, overhead, uncoded = counted
         # Ordinary caches need no broadcast format, so in a replay whole files go as they are.
         if self._config.windows is not None and self._chosen.design is None:
             overhead = 0
         wire = payload + overhead
         mean_size = self._config.mean_size
-        return Reading(
+        return Measurement(
             wire / mean_size, payload / mean_size, wire, payload, uncoded_bytes=uncoded + overhead
         )
 
@@ -124,7 +124,7 @@ class PlanMeter:
         return [(self._terms.users[user], self._terms.names[file]) for user, file in pairs]
 
 
-def reading_of(plan: codec.Plan) -> Reading:
-    return Reading(
+def reading_of(plan: codec.Plan) -> Measurement:
+    return Measurement(
         plan.rate, plan.payload_rate, plan.wire_bytes, plan.payload_bytes, advice=plan.advice
     )

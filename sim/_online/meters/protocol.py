@@ -11,7 +11,7 @@ from ..choices.protocol import Choice
 
 
 @dataclass
-class Reading:
+class Measurement:
     """What a meter found in one slot under one policy. NaN is what was not measured."""
 
     rate: float
@@ -43,4 +43,4 @@ class Meter(Protocol):
     def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         """Add and drop whole files of the current choice."""
 
-    def serve(self, slot: Slot) -> Reading: ...
+    def serve(self, slot: Slot) -> Measurement: ...

@@ -12,7 +12,7 @@ from .known_lines import Addresses, Arc, PageViews, Uniq
 from .known_tables import MovieLens, PlainList, Twitter, WebCacheSim
 from .oracle_general import OracleGeneral
 from .parquet import Parquet
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 from .w3c import W3c
 from .weights import Weights
 
@@ -36,7 +36,7 @@ FORMATS: tuple[Format, ...] = (
 )
 
 
-def identify(sample: Sample) -> tuple[Format, Sample]:
+def identify(sample: FileHead) -> tuple[Format, FileHead]:
     """The file's format, and the sample as that format should take it."""
     options = sample.options
     if options.log_format is not None:

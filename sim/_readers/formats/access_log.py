@@ -10,12 +10,12 @@ from codec import InputError
 from ..clients import is_address, passed_over
 from ..collector import Collector
 from ..content import is_none
-from ..sources.source import Source
+from ..sources.source import InputFile
 from ..table.words import is_forwarded
 from ..times import each_time, lenient_times
 from .format_string import USER_NAME, Patterns, patterns_of, variables_of
-from .line_log import Columns, Tally, add_lines, add_requests, batches_of, matches_most
-from .protocol import Format, Sample
+from .line_log import Columns, SkippedLines, add_lines, add_requests, batches_of, matches_most
+from .protocol import FileHead, Format
 
 _BSD_STAMP = r"[A-Z][a-z]{2} [ \d]\d \d\d:\d\d:\d\d(?:\.\d+)?"
 _SYSLOG = (
@@ -27,7 +27,7 @@ _FORWARDED = "http_x_forwarded_for"
 _TWO_FIELDS = re.compile(rf"((?:[^ ]+, )*[^ ]+) ((?:[^ ]+, )*[^ ]+) [^ ]+ {USER_NAME} \[")
 
 
-class Row(NamedTuple):
+class LineFormat(NamedTuple):
     """A known line format.
 
     `layout` is in nginx's terms, where $words is any text. `evidence` is a pattern for the start of
@@ -55,7 +55,7 @@ _BALANCER = (
 )
 # Those with the stronger evidence come first.
 ROWS = (
-    Row(
+    LineFormat(
         "vhost",
         "Common Log Format after a virtual host",
         f"$host $remote_addr $ident $remote_user {_CLF}",
@@ -63,43 +63,43 @@ ROWS = (
         rf"[\w\[:][^ ]*((?<=,) [^ ]+)* [^ ]+ {USER_NAME} \[",
         more=_MAIN,
     ),
-    Row(
+    LineFormat(
         "ingress-nginx",
         "ingress-nginx's log",
         f'$remote_addr - $remote_user {_CLF}"$referer" "$agent" $length $seconds '
         "[$proxy_upstream_name]",
     ),
-    Row(
+    LineFormat(
         "clf",
         "Common Log Format",
         f"$remote_addr $ident $user {_CLF}",
         prefix=_ANY_WORDS,
         more=_MAIN,
     ),
-    Row("clf", "Common Log Format", f"$start{_CLF}", more=_MAIN),
-    Row(
+    LineFormat("clf", "Common Log Format", f"$start{_CLF}", more=_MAIN),
+    LineFormat(
         "s3",
         "Amazon S3's access log",
         '$owner $host [$time_local] $remote_addr $requester $number $operation $key "$request" '
         "$status $error $bytes_sent $object_size ",
     ),
-    Row("alb", "AWS Application Load Balancer's log", f"$type {_BALANCER}", is_origin=True),
-    Row("elb", "AWS Classic Load Balancer's log", _BALANCER, is_origin=True),
-    Row(
+    LineFormat("alb", "AWS Application Load Balancer's log", f"$type {_BALANCER}", is_origin=True),
+    LineFormat("elb", "AWS Classic Load Balancer's log", _BALANCER, is_origin=True),
+    LineFormat(
         "haproxy",
         "HAProxy's HTTP log",
         "$remote_addr:$port [$time_local] $frontend $server $timers $status $bytes_sent $words "
         '"$request"',
         is_origin=True,
     ),
-    Row(
+    LineFormat(
         "squid",
         "Squid's native log",
         "$msec $elapsed $remote_addr $result/$status $bytes_sent $request_method $request_uri ",
         evidence=r"\d{9,10}\.\d+ +-?\d+ +[^ ]+ +[A-Z_]+/",
         is_padded=True,
     ),
-    Row(
+    LineFormat(
         "bunny",
         "Bunny CDN's log",
         "$cache|$status|$msec|$bytes_sent|$zone|$remote_addr|$http_referer|$request_uri|",
@@ -120,14 +120,14 @@ class AccessLog(Format):
         self._rows = [row for row in ROWS if row.name == name]
         self.DELIMITER = self._rows[0].delimiter if self._rows else Format.DELIMITER
 
-    def _readings(self, sample: Sample, as_told: bool) -> list[tuple[Row, Patterns, bool]]:
+    def _readings(self, sample: FileHead, as_told: bool) -> list[tuple[LineFormat, Patterns, bool]]:
         """The ways to read this format, with and without a syslog prefix, and whether each fits."""
         options = sample.options
         readings = []
         columns = {key.removesuffix("_column"): name for key, name in options.columns.items()}
         chosen = {role: None if is_none(name) else name for role, name in columns.items()}
         named = {name.lstrip("$") for name in chosen.values() if name and as_told}
-        rows = self._rows or [Row("", "the given log format", options.log_format or "")]
+        rows = self._rows or [LineFormat("", "the given log format", options.log_format or "")]
         if self.NAME == "clf":
             rows = _with_forwarded_first(sample) + rows
         with_all = [row for row in rows if named <= set(variables_of(row.layout + row.more))]
@@ -145,10 +145,10 @@ class AccessLog(Format):
                 readings.append((row._replace(note=row.note + where), patterns, fits))
         return readings
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         return any(fits for _, _, fits in self._readings(sample, as_told=False))
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         readings = self._readings(sample, as_told=True)
         row, patterns, fits = next((one for one in readings if one[2]), readings[1])
         if not (fits or self._rows) and sample.records:
@@ -162,7 +162,7 @@ class AccessLog(Format):
             )
         into.notes += [row.note, *_forwarding_notes(row, sample)]
         into.is_origin = row.is_origin
-        tally = Tally(row.note, into)
+        tally = SkippedLines(row.note, into)
 
         def add(columns: Columns) -> None:
             times = None
@@ -177,7 +177,7 @@ class AccessLog(Format):
         tally.finish()
 
 
-def _with_forwarded_first(sample: Sample) -> list[Row]:
+def _with_forwarded_first(sample: FileHead) -> list[LineFormat]:
     """A row for the Common Log Format after a forwarded field, if the lines may be that.
 
     Of two addresses, either may be the forwarded one. Only that one is ever a list.
@@ -186,13 +186,13 @@ def _with_forwarded_first(sample: Sample) -> list[Row]:
     pairs = [found.groups() for found in starts if all(map(is_address, found.groups()))]
     if not pairs or any("," in second for _, second in pairs):
         return []
-    row = Row("clf", "Common Log Format", f"${_FORWARDED} $remote_addr $ident $user {_CLF}")
+    row = LineFormat("clf", "Common Log Format", f"${_FORWARDED} $remote_addr $ident $user {_CLF}")
     if any("," in first for first, _ in pairs):
         return [row._replace(note=f"{row.note} after a forwarded list", client=_FORWARDED)]
     return [row]
 
 
-def _forwarding_notes(row: Row, sample: Sample) -> list[str]:
+def _forwarding_notes(row: LineFormat, sample: FileHead) -> list[str]:
     """A note if the lines have forwarded addresses that are not taken for the clients."""
     if sample.options.client_column is not None or row.client:
         return []

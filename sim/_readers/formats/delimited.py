@@ -3,12 +3,12 @@
 from typing import ClassVar
 
 from ..collector import Collector
-from ..sources.source import Source
+from ..sources.source import InputFile
 from ..table import words
 from ..table.roles import Roles, forwarding_notes
-from ..table.rows import Layout, read_rows
+from ..table.rows import TableLayout, read_rows
 from ..table.settling import Preset, find_roles
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 
 
 class Delimited(Format):
@@ -16,14 +16,14 @@ class Delimited(Format):
     HAS_COLUMNS = True
     PRESET: ClassVar[Preset | None] = None
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Accept any text. This format is tried last, and `check` refuses what it cannot tell."""
         return True
 
-    def preset(self, sample: Sample) -> Preset | None:
+    def preset(self, sample: FileHead) -> Preset | None:
         return None if sample.shape.header else self.PRESET
 
-    def _roles(self, sample: Sample) -> Roles:
+    def _roles(self, sample: FileHead) -> Roles:
         preset = self.preset(sample)
         width = sample.shape.width
         if preset and max(preset.id, preset.time, preset.size or 0, preset.client or 0) >= width:
@@ -32,10 +32,10 @@ class Delimited(Format):
             )
         return find_roles(sample.shape, sample.options, sample.want_trace, preset)
 
-    def check(self, sample: Sample) -> None:
+    def check(self, sample: FileHead) -> None:
         self._roles(sample)
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         shape = sample.shape
         roles = self._roles(sample)
         preset = self.preset(sample)
@@ -50,6 +50,6 @@ class Delimited(Format):
         filters = set(f"{words.STATUSES} {words.METHODS}".split())
         if filters & set(map(words.word, shape.header)):
             into.notes.append("every row counts, whatever its status or method")
-        layout = Layout(shape, roles, roles.id, sample.options.decimal, into.left_out)
+        layout = TableLayout(shape, roles, roles.id, sample.options.decimal, into.left_out)
         with source.text(sample.encoding) as text:
             read_rows(text, layout, into)

@@ -8,7 +8,7 @@ from codec import InputError
 from ..sources.encoding import binary_line
 from ..table import values, words
 from ..table.roles import name_the_columns
-from .protocol import Sample
+from .protocol import FileHead
 
 _BY_MAGIC = {
     b"\xd0\xcf\x11\xe0": "a workbook; save the table as CSV",
@@ -33,7 +33,7 @@ _LOG_SIGNS = [
 ]
 
 
-def refuse_known(sample: Sample) -> None:
+def refuse_known(sample: FileHead) -> None:
     start = "".join(sample.lines[:20]).lstrip()
     found = [what for magic, what in _BY_MAGIC.items() if sample.head.startswith(magic)]
     found += [what for mark, what in _BY_TEXT.items() if re.match(mark, start, re.IGNORECASE)]
@@ -41,7 +41,7 @@ def refuse_known(sample: Sample) -> None:
         raise InputError(f"it is no trace, but {found[0]}")
 
 
-def refuse_unknown_log(sample: Sample) -> None:
+def refuse_unknown_log(sample: FileHead) -> None:
     """Raise `InputError` if the sample looks like a log, and is no table with known names.
 
     A line of a log has two of these: a method, a path and a time of day.

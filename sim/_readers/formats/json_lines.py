@@ -7,10 +7,10 @@ from itertools import repeat
 from typing import Any
 
 from ..collector import MALFORMED, Collector
-from ..sources.source import Source
-from .line_log import Tally, batches_of
+from ..sources.source import InputFile
+from .line_log import SkippedLines, batches_of
 from .named_fields import NamedFields
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 
 _NOTE = "JSON Lines"
 _DEEPEST = 4
@@ -26,7 +26,7 @@ def _parsed(line: str) -> Record | None:
     return record if isinstance(record, dict) else None
 
 
-def _records(lines: list[str], tally: Tally) -> tuple[list[Record], Sequence[int]]:
+def _records(lines: list[str], tally: SkippedLines) -> tuple[list[Record], Sequence[int]]:
     """The object on each line, and those lines' numbers. Malformed lines go to `tally`.
 
     The lines are first parsed as one array, which is several times quicker.
@@ -68,24 +68,24 @@ class JsonLines(Format):
     NAME = "jsonl"
     HAS_COLUMNS = True
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         objects = sum(
             _parsed(line) is not None for line in sample.records if line.lstrip()[0] == "{"
         )
         return not sample.options.delimiter and 2 * objects > len(sample.records) - (objects > 0)
 
-    def _fields(self, sample: Sample) -> tuple[NamedFields, dict[str, tuple[str, ...]]]:
+    def _fields(self, sample: FileHead) -> tuple[NamedFields, dict[str, tuple[str, ...]]]:
         first = [record for line in sample.records if (record := _parsed(line))]
         paths = {".".join(path): path for record in first for path in _paths(record)}
         column = partial(_column, paths, first)
         return NamedFields(list(paths), column, sample.options, sample.want_trace), paths
 
-    def check(self, sample: Sample) -> None:
+    def check(self, sample: FileHead) -> None:
         self._fields(sample)
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         fields, paths = self._fields(sample)
-        tally = Tally(_NOTE, into)
+        tally = SkippedLines(_NOTE, into)
         into.notes += [_NOTE, *fields.notes]
         for batch in batches_of(source, sample, characters=1 << 16):
             records, lines = _records(batch.split("\n")[:-1], tally)

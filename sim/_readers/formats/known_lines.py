@@ -8,8 +8,8 @@ from codec import limits
 
 from ..collector import Collector
 from ..table import values
-from .line_log import Columns, LineLog, Tally
-from .protocol import Sample
+from .line_log import Columns, LineLog, SkippedLines
+from .protocol import FileHead
 
 
 class Addresses(LineLog):
@@ -19,7 +19,7 @@ class Addresses(LineLog):
     NOTE = "address trace"
     WANTED = r"[lsLSrwRW][ \t]+0[xX](?P<id>[0-9a-fA-F]+)(?:[ \t]+\d+)?[ \t]*"
 
-    def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
+    def add(self, columns: Columns, into: Collector, tally: SkippedLines) -> None:
         name_of = {text: hex(int(text, 16)) for text in set(columns["id"])}
         into.add(into.codes_of([name_of[text] for text in columns["id"]]))
 
@@ -37,7 +37,7 @@ class Arc(LineLog):
     NOTE = "ARC block trace, with a request for each block"
     WANTED = r" *(?P<first>\d{1,18}) +(?P<blocks>[1-9]\d{0,8}) +\d+ +\d+ *"
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the rows fit ARC, and make no sense as a time, an id and a size."""
         rows = [line.split() for line in sample.records if re.fullmatch(self.WANTED, line)]
         if not rows or len(rows) < 0.9 * len(sample.records):
@@ -46,7 +46,7 @@ class Arc(LineLog):
         numbered = numbers[0] == "0" and values.are_running(numbers)
         return set(spare) == {"0"} or (numbered and not values.are_rising(firsts))
 
-    def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
+    def add(self, columns: Columns, into: Collector, tally: SkippedLines) -> None:
         firsts, counts = (np.array(columns[name], np.int64) for name in ("first", "blocks"))
         limits.require_memory(64 * int(counts.sum()), "this trace", "use a shorter part")
         blocks = np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
@@ -64,13 +64,13 @@ class PageViews(LineLog):
     HAS_COUNTS = True
     WANTED = r'(?P<id>(?:[a-z][a-zA-Z.-]*|"") [^ \n]+) (?P<count>\d{1,18}) \d+'
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the lines start with a wiki's code, and list each page once."""
         pages = [line.rsplit(" ", 2)[0] for line in sample.records]
         coded = any(_WIKI.match(page) for page in pages)
         return super().recognizes(sample) and coded and len(set(pages)) == len(pages)
 
-    def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
+    def add(self, columns: Columns, into: Collector, tally: SkippedLines) -> None:
         into.add(into.codes_of(columns["id"]), counts=np.array(columns["count"], np.float64))
 
 
@@ -86,7 +86,7 @@ class Uniq(LineLog):
     HAS_COUNTS = True
     WANTED = r" *(?P<count>\d{1,18}) (?P<id>.*\S)[ \t]*"
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the counts are padded as `uniq -c` pads them.
 
         Other programs pad numbers too, but they list an id twice, or pad the next field as well.
@@ -100,6 +100,6 @@ class Uniq(LineLog):
         widths = {len(count) for count in counts if count[0] == " "}
         return widths == {_GNU_WIDTH} or (widths == {_BSD_WIDTH} and not values.are_numbers(ids))
 
-    def add(self, columns: Columns, into: Collector, tally: Tally) -> None:
+    def add(self, columns: Columns, into: Collector, tally: SkippedLines) -> None:
         ids = [text.strip() for text in columns["id"]]
         into.add(into.codes_of(ids), counts=np.array(columns["count"], np.float64))

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from ..collector import Collector
 from ..numbers import is_number
-from ..sources.source import Source
+from ..sources.source import InputFile
 from ..table import values
 from ..table.settling import Preset
 from ..table.shape import SPACE
 from .delimited import Delimited
-from .protocol import Sample
+from .protocol import FileHead
 
 _RATING = re.compile(r"\d+ \d+ [0-5]([.,]\d)? \d{9,10}")
 _TABBED_RATING = re.compile(r"\d+ \d+ [1-5] \d+")
@@ -22,7 +22,7 @@ class MovieLens(Delimited):
     NAME = "movielens"
     PRESET = Preset("MovieLens ratings", id=1, time=3, client=0)
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         if (shape := sample.headless_shape) is None or shape.width != 4:
             return False
         rows = [" ".join(row) for row in shape.body]
@@ -41,7 +41,7 @@ class Twitter(Delimited):
     NAME = "twitter"
     PRESET = Preset("Twitter cache trace", id=1, time=0, size=3, client=4)
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         if (shape := sample.headless_shape) is None or shape.width != 7:
             return False
         return all(operation.lower() in _OPERATIONS for operation in shape.column(5))
@@ -53,7 +53,7 @@ class WebCacheSim(Delimited):
     NAME = "webcachesim"
     PRESET = Preset("time id size", id=1, time=0, size=2)
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         if (shape := sample.headless_shape) is None or shape.width < 3 or shape.delimiter != SPACE:
             return False
         times, ids, sizes = map(shape.column, range(3))
@@ -65,7 +65,7 @@ class WebCacheSim(Delimited):
         doubtful = time_elsewhere or values.are_fractions(ids) or values.are_statuses(ids)
         return bool(sample.options.id_column) or not doubtful
 
-    def preset(self, sample: Sample) -> Preset | None:
+    def preset(self, sample: FileHead) -> Preset | None:
         preset = super().preset(sample)
         if preset is None or sample.shape.width < 3:
             return preset
@@ -83,17 +83,17 @@ class PlainList(Delimited):
 
     NAME = "list"
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         return sample.headless_shape is not None and sample.shape.width == 1
 
-    def check(self, sample: Sample) -> None:
+    def check(self, sample: FileHead) -> None:
         super().check(_undivided(sample))
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         super().read(source, _undivided(sample), into)
 
 
-def _undivided(sample: Sample) -> Sample:
+def _undivided(sample: FileHead) -> FileHead:
     if sample.options.format is None:
         return sample
     return replace(sample, options=replace(sample.options, delimiter="none"))

@@ -15,9 +15,9 @@ from ..._types import Ints
 from ..collector import MALFORMED, Collector
 from ..numbers import UNKNOWN, parse_sizes, plain_integers
 from ..ranges import Ranges
-from ..sources.source import Source, line_batches
+from ..sources.source import InputFile, line_batches
 from ..times import Times, unreadable_time
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 
 # By role, a field of each of some lines. The role "line" has their numbers.
 Columns = dict[str, Any]
@@ -42,7 +42,7 @@ def why_not_wanted(method: str | None, status: str | None) -> str | None:
     return None
 
 
-class Tally:
+class SkippedLines:
     """Counts the lines of one file that are left out, and refuses it if too many are malformed.
 
     Attributes:
@@ -87,7 +87,7 @@ class Tally:
             self._into.notes.append(f"a malformed line is {self._example!r}")
 
 
-def batches_of(source: Source, sample: Sample, characters: int = 1 << 18) -> Iterator[str]:
+def batches_of(source: InputFile, sample: FileHead, characters: int = 1 << 18) -> Iterator[str]:
     """A log's text in batches of whole lines.
 
     Stray bytes from clients are escaped, and the zeros that a rotation leaves are dropped.
@@ -125,7 +125,7 @@ def _split(record: str, text: str, first_line: int) -> tuple[Columns, list[str],
     return columns, [line for line in filter(None, others) if line.strip(" \t\x1a")], len(others)
 
 
-def matches_most(pattern: str, sample: Sample) -> bool:
+def matches_most(pattern: str, sample: FileHead) -> bool:
     sound = re.compile(pattern)
     matches = sum(bool(sound.fullmatch(line.replace("\0", ""))) for line in sample.records)
     return 2 * matches > len(sample.records) - (matches > 0)
@@ -135,15 +135,15 @@ class LineLog(Format):
     NOTE: ClassVar[str]
     WANTED: ClassVar[str]  # A line that counts, with a named group for each field that is used.
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         return matches_most(self.WANTED, sample)
 
     @abstractmethod
-    def add(self, columns: Columns, into: Collector, tally: Tally) -> None: ...
+    def add(self, columns: Columns, into: Collector, tally: SkippedLines) -> None: ...
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         into.notes.append(self.NOTE)
-        tally = Tally(self.NOTE, into)
+        tally = SkippedLines(self.NOTE, into)
         sound = re.compile("(?!)")
         for batch in batches_of(source, sample):
             add_lines(batch, self.WANTED, sound, tally, lambda found: self.add(found, into, tally))
@@ -151,7 +151,11 @@ class LineLog(Format):
 
 
 def add_lines(
-    text: str, wanted: str, sound: re.Pattern[str], tally: Tally, add: Callable[[Columns], None]
+    text: str,
+    wanted: str,
+    sound: re.Pattern[str],
+    tally: SkippedLines,
+    add: Callable[[Columns], None],
 ) -> None:
     columns, others, lines = split_lines(wanted, text, tally.next_line)
     tally.next_line += lines
@@ -182,7 +186,7 @@ def add_requests(
     columns: Mapping[str, Sequence[Any]],
     times: Times | None,
     into: Collector,
-    tally: Tally,
+    tally: SkippedLines,
     sizes: Ints | None = None,
 ) -> None:
     """Add requests from columns that are named by role. One with no valid time is malformed.

@@ -12,13 +12,13 @@ from codec import InputError
 
 from ..._types import Ints
 from ..collector import Collector
-from ..content import Options
+from ..content import ReadOptions
 from ..dates import Calendar
 from ..numbers import parse_counts, parse_sizes
 from ..table import values, words
 from ..table.roles import forwarding_notes, roles_by_name, with_client_and_host, with_date
 from ..times import Times, lenient_moments, lenient_times, ticks_of
-from .line_log import Tally, add_requests, why_not_wanted
+from .line_log import SkippedLines, add_requests, why_not_wanted
 
 # Gives a batch's values of a field, with None where a record has none.
 Batch = Callable[[str], Sequence[Any]]
@@ -60,7 +60,7 @@ def _short(name: str, near: Collection[str]) -> str:
     return own if is_near and words.word(name) not in words.KNOWN else name
 
 
-def _short_names(names: list[str], options: Options) -> list[str]:
+def _short_names(names: list[str], options: ReadOptions) -> list[str]:
     """The names by which the fields' roles are told.
 
     A service may wrap the request in an object of any name, which is the one with the URL.
@@ -87,7 +87,9 @@ def _field_with(known: str, short: list[str]) -> int | None:
 
 
 class NamedFields:
-    def __init__(self, names: list[str], first: Batch, options: Options, want_trace: bool) -> None:
+    def __init__(
+        self, names: list[str], first: Batch, options: ReadOptions, want_trace: bool
+    ) -> None:
         def firsts(field: int) -> list[str]:
             return _texts(first(names[field])) if field < len(names) else []
 
@@ -135,7 +137,7 @@ class NamedFields:
     def notes(self) -> list[str]:
         return [f"{role} = {name!r}" for role, name in self.field_of.items()] + self._forwarding
 
-    def add(self, batch: Batch, lines: Sequence[int], into: Collector, tally: Tally) -> None:
+    def add(self, batch: Batch, lines: Sequence[int], into: Collector, tally: SkippedLines) -> None:
         columns = {role: batch(name) for role, name in self.field_of.items()}
         columns["line"] = lines
         columns["id"] = _texts(columns["id"])
@@ -158,7 +160,7 @@ class NamedFields:
             add_requests(columns | texts, _times(columns, into.calendar), into, tally, sizes)
 
 
-def _wanted(columns: dict[str, Sequence[Any]], tally: Tally) -> dict[str, Sequence[Any]]:
+def _wanted(columns: dict[str, Sequence[Any]], tally: SkippedLines) -> dict[str, Sequence[Any]]:
     absent = [None] * len(columns["id"])
     columns |= {role: _texts(columns[role]) for role in ("method", "status") if role in columns}
     methods, statuses = (columns.get(role, absent) for role in ("method", "status"))

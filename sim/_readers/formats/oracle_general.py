@@ -5,8 +5,8 @@ import numpy as np
 from codec import InputError, limits
 
 from ..collector import Collector
-from ..sources.source import Source
-from .protocol import Format, Sample
+from ..sources.source import InputFile
+from .protocol import FileHead, Format
 
 _RECORD = np.dtype([("time", "<u4"), ("id", "<u8"), ("size", "<u4"), ("next", "<i8")])
 _BATCH = 1 << 18
@@ -16,7 +16,7 @@ class OracleGeneral(Format):
     NAME = "oracle-general"
     IS_TEXT = False
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the bytes make sense as records, since the format has no magic number.
 
         Objects must have sizes, and each next access must be never or ahead.
@@ -31,7 +31,7 @@ class OracleGeneral(Format):
         ahead = following > np.arange(len(following))
         return bool(records["size"].any() and ahead.all() and following.min() < 2**32)
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         columns = {name: [np.empty(0, _RECORD[name])] for name in ("time", "id", "size")}
         total = 0
         with source.binary() as stream:

@@ -8,11 +8,11 @@ from typing import Any
 from codec import InputError
 
 from ..collector import Collector
-from ..sources.source import Source, spooled
+from ..sources.source import InputFile, spooled
 from ..times import TICKS_PER_SECOND
-from .line_log import Tally
+from .line_log import SkippedLines
 from .named_fields import NamedFields
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 
 _MAGIC = b"PAR1"
 _NOTE = "Parquet"
@@ -43,10 +43,10 @@ class Parquet(Format):
     IS_TEXT = False
     HAS_COLUMNS = True
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         return sample.head.startswith((_MAGIC + b"\x15", _MAGIC + b"\0"))
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         try:
             import pyarrow
             import pyarrow.parquet
@@ -69,7 +69,7 @@ class Parquet(Format):
                 ) from None
 
     def _read(
-        self, pyarrow: Any, file: Any, source: Source, sample: Sample, into: Collector
+        self, pyarrow: Any, file: Any, source: InputFile, sample: FileHead, into: Collector
     ) -> None:
         if (first := next(file.iter_batches(_SAMPLE_ROWS), None)) is None:
             raise InputError("it is empty")
@@ -87,7 +87,7 @@ class Parquet(Format):
                 )
             if hasattr(kind, "unit"):
                 fields.ticks_per_second = TICKS_PER_SECOND[kind.unit]
-        tally = Tally(_NOTE, into)
+        tally = SkippedLines(_NOTE, into)
         done = 0
         for batch in file.iter_batches(_BATCH_ROWS, columns=list(set(fields.field_of.values()))):
             rows = range(done + 1, done + 1 + batch.num_rows)

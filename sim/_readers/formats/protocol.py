@@ -11,18 +11,18 @@ from typing import ClassVar
 from codec import InputError
 
 from ..collector import Collector
-from ..content import Options
-from ..sources.source import HEAD_BYTES, Source
+from ..content import ReadOptions
+from ..sources.source import HEAD_BYTES, InputFile
 from ..table.shape import Shape, find_shape, is_comment
 
 _SAMPLE_LINES = 200
 
 
 @dataclass(frozen=True)
-class Sample:
+class FileHead:
     head: bytes
     encoding: str
-    options: Options
+    options: ReadOptions
     want_trace: bool
 
     @cached_property
@@ -64,11 +64,11 @@ class Format(ABC):
     HAS_COUNTS: ClassVar[bool] = False  # Whether it is always a table of counts.
 
     @abstractmethod
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the sample is in this format, on evidence that no other format would give."""
 
-    def check(self, sample: Sample) -> None:  # noqa: B027
+    def check(self, sample: FileHead) -> None:  # noqa: B027
         """Raise `InputError` if the sample shows that reading would have to guess."""
 
     @abstractmethod
-    def read(self, source: Source, sample: Sample, into: Collector) -> None: ...
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None: ...

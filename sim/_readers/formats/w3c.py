@@ -10,12 +10,12 @@ from codec import InputError
 from ..clients import is_address, passed_over
 from ..clocks import parse_clock
 from ..collector import MALFORMED, Collector
-from ..content import Options, is_none
-from ..sources.source import Source
+from ..content import ReadOptions, is_none
+from ..sources.source import InputFile
 from ..table.words import is_forwarded, named
 from ..times import DAY, Times, each_time, parse_time
-from .line_log import Columns, Tally, add_lines, add_requests, batches_of
-from .protocol import Format, Sample
+from .line_log import Columns, SkippedLines, add_lines, add_requests, batches_of
+from .protocol import FileHead, Format
 
 _NOTE = "W3C extended log"
 _DIRECTIVE = re.compile(r"^#([A-Za-z-]+):[ \t]*(.*)\n", re.MULTILINE)
@@ -40,13 +40,13 @@ class W3c(Format):
     NAME = "w3c"
     HAS_COLUMNS = True
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         top = takewhile(lambda line: line[0] == "#" or not line.strip(), sample.lines)
         return not sample.options.delimiter and any(line.startswith("#Fields:") for line in top)
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         into.notes += [_NOTE, *_forwarding_notes(sample)]
-        section = _Section(sample.options, into, Tally(_NOTE, into))
+        section = _Passage(sample.options, into, SkippedLines(_NOTE, into))
         for batch in batches_of(source, sample):
             parts = _DIRECTIVE.split(batch) if "#" in batch else [batch]
             section.add_lines(parts[0])
@@ -60,7 +60,7 @@ class W3c(Format):
         section.tally.finish()
 
 
-def _forwarding_notes(sample: Sample) -> list[str]:
+def _forwarding_notes(sample: FileHead) -> list[str]:
     """A note if the first lines have forwarded addresses that are not taken for the clients."""
     fields = next((line for line in sample.lines if line.startswith("#Fields:")), "").split()[1:]
     rows = [line.split("\t" if "\t" in line else None) for line in sample.records]
@@ -70,10 +70,10 @@ def _forwarding_notes(sample: Sample) -> list[str]:
     return []
 
 
-class _Section:
+class _Passage:
     """The lines under the latest directives."""
 
-    def __init__(self, options: Options, into: Collector, tally: Tally) -> None:
+    def __init__(self, options: ReadOptions, into: Collector, tally: SkippedLines) -> None:
         self._options = options
         self._into = into
         self.tally = tally

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..collector import Collector
 from ..numbers import parse_counts
-from ..sources.source import Source
+from ..sources.source import InputFile
 from ..table import values
-from .protocol import Format, Sample
+from .protocol import FileHead, Format
 
 _PLAIN = re.compile(r"\d*\.?\d+(e-?\d+)?", re.IGNORECASE)
 
@@ -17,14 +17,14 @@ class Weights(Format):
     NAME = "weights"
     HAS_COUNTS = True
 
-    def recognizes(self, sample: Sample) -> bool:
+    def recognizes(self, sample: FileHead) -> bool:
         """Whether the lines are fractions that add up to one, which ids would not."""
         texts = [line.strip() for line in sample.records]
         if not (values.are_fractions(texts) and all(map(_PLAIN.fullmatch, texts))):
             return False
         return bool(np.isclose(sum(map(float, texts)), 1, atol=1e-3))
 
-    def read(self, source: Source, sample: Sample, into: Collector) -> None:
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
         with source.text(sample.encoding) as text:
             lines = {number: line.strip() for number, line in enumerate(text, 1) if line.strip()}
         numbers = [number for number, line in lines.items() if line[0] != "#"]

@@ -13,7 +13,7 @@ from typing import IO
 from codec import InputError
 
 from .compression import DAMAGE, unpacked
-from .source import HEAD_BYTES, Source, spooled
+from .source import HEAD_BYTES, InputFile, spooled
 
 ARCHIVE_DAMAGE = (zipfile.BadZipFile, tarfile.TarError)
 _NOT_DATA = re.compile(
@@ -34,7 +34,7 @@ def is_archive(head: bytes) -> bool:
     return _is_zip(head) or head[257:263] in (b"ustar\0", b"ustar ")
 
 
-def _members(archive: Source, head: bytes) -> Iterator[tuple[str, IO[bytes]]]:
+def _members(archive: InputFile, head: bytes) -> Iterator[tuple[str, IO[bytes]]]:
     if _is_zip(head):
         with zipfile.ZipFile(archive.path) as zipped:
             if _WORKBOOK_PARTS & set(zipped.namelist()):
@@ -61,7 +61,7 @@ def _listed(names: list[str]) -> str:
     return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
 
 
-def _choose(archive: Source, head: bytes, is_trace: Callable[[bytes], bool]) -> str:
+def _choose(archive: InputFile, head: bytes, is_trace: Callable[[bytes], bool]) -> str:
     names = []
     traces = []
     for name, stream in _members(archive, head):
@@ -81,12 +81,12 @@ def _choose(archive: Source, head: bytes, is_trace: Callable[[bytes], bool]) -> 
 
 
 def extract(
-    archive: Source,
+    archive: InputFile,
     head: bytes,
     pattern: str | None,
     is_trace: Callable[[bytes], bool],
     scratch: ExitStack,
-) -> list[Source]:
+) -> list[InputFile]:
     """Unpack the members that match `pattern`, or else the only trace, to temporary files.
 
     A member's name never becomes a path.

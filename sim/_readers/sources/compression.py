@@ -34,7 +34,7 @@ _BZIP2_MAGIC = tuple(
 )
 
 
-class Stream(io.RawIOBase):
+class ByteReader(io.RawIOBase):
     """A readable stream whose `take` gives up to so many bytes, and none only at its end."""
 
     def __init__(self, take: Callable[[int], bytes]) -> None:
@@ -132,7 +132,7 @@ def unpacked(file: IO[bytes]) -> IO[bytes]:
     packed = _Counted(file, magic)
     read: Callable[[int], bytes]
     if magic.startswith(b"\x1f\x8b"):
-        read = gzip.GzipFile(fileobj=io.BufferedReader(Stream(packed.read))).read
+        read = gzip.GzipFile(fileobj=io.BufferedReader(ByteReader(packed.read))).read
     elif magic.startswith(b"\xfd7zXZ\x00"):
         read = _Streams(
             packed, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, 1 << _WINDOW_BITS), True
@@ -153,4 +153,4 @@ def unpacked(file: IO[bytes]) -> IO[bytes]:
         require_modest(total, packed.count)
         return data
 
-    return io.BufferedReader(Stream(take), _CHUNK)
+    return io.BufferedReader(ByteReader(take), _CHUNK)

@@ -13,7 +13,7 @@ from typing import IO, TypeAlias
 
 from codec import InputError, format_size
 
-from .compression import Stream, require_modest, unpacked
+from .compression import ByteReader, require_modest, unpacked
 from .encoding import GUESSED_UTF8, NotUtf8, error_handler
 
 STDIN = "-"
@@ -26,13 +26,13 @@ Progress: TypeAlias = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     path: Path  # A regular file.
     name: str
     progress: Progress | None = None
 
     @classmethod
-    def of(cls, path: str, scratch: ExitStack, progress: Progress | None = None) -> "Source":
+    def of(cls, path: str, scratch: ExitStack, progress: Progress | None = None) -> "InputFile":
         """The source at a path. A pipe is copied to a file, which lasts as long as `scratch`."""
         if path == STDIN:
             return cls(spooled(sys.stdin.buffer, scratch), "stdin", progress)
@@ -60,7 +60,7 @@ class Source:
                     self.progress(self.name, file.tell(), size)
                 return data
 
-            yield unpacked(io.BufferedReader(Stream(take), _CHUNK))
+            yield unpacked(io.BufferedReader(ByteReader(take), _CHUNK))
 
     @contextmanager
     def text(self, encoding: str, errors: str | None = None) -> Iterator[IO[str]]:
@@ -90,7 +90,7 @@ def _as_text(stream: IO[bytes], encoding: str, errors: str) -> IO[str]:
             raise InputError(f"it has a line longer than {format_size(_LONGEST_LINE)}")
         return data
 
-    return io.TextIOWrapper(io.BufferedReader(Stream(take), _CHUNK), encoding, errors)
+    return io.TextIOWrapper(io.BufferedReader(ByteReader(take), _CHUNK), encoding, errors)
 
 
 def line_batches(text: IO[str], characters: int) -> Iterator[str]:

@@ -10,7 +10,7 @@ from codec import InputError
 
 from ..clients import is_address, passed_over
 from ..clocks import is_clock, is_time_of_day
-from ..content import Options, is_none
+from ..content import ReadOptions, is_none
 from ..times import is_day, is_moment, is_serial_day
 from . import values, words
 
@@ -18,7 +18,7 @@ from . import values, words
 Firsts = Callable[[int], list[str]]
 
 
-def name_the_columns(options: Options) -> str:
+def name_the_columns(options: ReadOptions) -> str:
     """The advice for a table whose columns cannot be told."""
     if options.needs_times:
         named = "--id-column and --time-column (and --client-column and --size-column)"
@@ -47,7 +47,9 @@ class Roles:
         return {column for column in vars(self).values() if column is not None}
 
 
-def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace: bool) -> Roles:
+def roles_by_name(
+    names: Sequence[str], width: int, options: ReadOptions, want_trace: bool
+) -> Roles:
     """The roles that the options give, or else the names of the columns."""
 
     def given(name: str | None, flag: str) -> int | None:
@@ -85,7 +87,7 @@ def roles_by_name(names: Sequence[str], width: int, options: Options, want_trace
     return roles
 
 
-def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: Options) -> Roles:
+def with_date(roles: Roles, names: Sequence[str], firsts: Firsts, options: ReadOptions) -> Roles:
     """`roles` with the time completed by the columns' content. `names` has one for each column.
 
     A time of day needs the column with its date, and a date the column with its time of day.
@@ -128,7 +130,7 @@ def _only(columns: list[int], names: Sequence[str], what: str) -> int:
 
 
 def forwarding_notes(
-    roles: Roles, names: Sequence[str], firsts: Firsts, options: Options
+    roles: Roles, names: Sequence[str], firsts: Firsts, options: ReadOptions
 ) -> list[str]:
     """A note if a column of forwarded addresses was passed over for the client."""
     if options.client_column is not None or roles.count is not None:
@@ -145,7 +147,7 @@ def forwarding_notes(
     return []
 
 
-def with_client_and_host(roles: Roles, names: Sequence[str], options: Options) -> Roles:
+def with_client_and_host(roles: Roles, names: Sequence[str], options: ReadOptions) -> Roles:
     """`roles` with the client and the host added, from columns that no other role has taken."""
     free = {words.word(name): at for at, name in enumerate(names) if at not in roles.taken}
 

@@ -34,7 +34,7 @@ _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     shape: Shape
     roles: Roles
     id_column: int
@@ -53,7 +53,7 @@ class _Batch(NamedTuple):
         return self.fields[position :: self.stride]
 
 
-def read_rows(text: IO[str], layout: Layout, into: Collector) -> None:
+def read_rows(text: IO[str], layout: TableLayout, into: Collector) -> None:
     batches = _batches(text, layout)
     if layout.roles.count is not None:
         _read_counts(batches, layout, layout.roles.count, into)
@@ -87,7 +87,7 @@ def _is_total(row: Row) -> bool:
     return any(map(words.TOTAL.fullmatch, row))
 
 
-def _without_totals(batch: _Batch, has_time: Flags, layout: Layout, into: Collector) -> _Batch:
+def _without_totals(batch: _Batch, has_time: Flags, layout: TableLayout, into: Collector) -> _Batch:
     """A batch without the rows that have no time. Any of them but a total is refused."""
     roles = layout.roles
     fields = []
@@ -105,7 +105,7 @@ def _without_totals(batch: _Batch, has_time: Flags, layout: Layout, into: Collec
     return _Batch(fields, batch.stride, lines)
 
 
-def _batches(text: IO[str], layout: Layout) -> Iterator[_Batch]:
+def _batches(text: IO[str], layout: TableLayout) -> Iterator[_Batch]:
     shape = layout.shape
     line = shape.skipped_lines + 1
     is_csv = len(shape.delimiter) == 1 and shape.delimiter != SPACE
@@ -127,7 +127,7 @@ def _batches(text: IO[str], layout: Layout) -> Iterator[_Batch]:
         line += rows
 
 
-def _without_comments(lines: Iterable[str], layout: Layout) -> Iterator[str]:
+def _without_comments(lines: Iterable[str], layout: TableLayout) -> Iterator[str]:
     """The lines with each comment made blank, so that the others keep their numbers."""
     for line in lines:
         if line[0] == "#" and is_comment(line):
@@ -136,7 +136,7 @@ def _without_comments(lines: Iterable[str], layout: Layout) -> Iterator[str]:
         yield line
 
 
-def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
+def _split_at_once(text: str, rows: int, layout: TableLayout) -> list[str] | None:
     """Split rows into one flat list, with a mark after each row. None if a row is irregular.
 
     This saves making a list for each row.
@@ -152,7 +152,7 @@ def _split_at_once(text: str, rows: int, layout: Layout) -> list[str] | None:
     return fields if regular and named else None
 
 
-def _parsed_batches(lines: Iterator[str], first: int, layout: Layout) -> Iterator[_Batch]:
+def _parsed_batches(lines: Iterator[str], first: int, layout: TableLayout) -> Iterator[_Batch]:
     rows = split_rows(lines, layout.shape.delimiter)
     line = first
     while True:
@@ -171,7 +171,9 @@ def _parsed_batches(lines: Iterator[str], first: int, layout: Layout) -> Iterato
         line = after
 
 
-def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[list[Row], list[int]]:
+def _tidy(
+    batch: list[Row], line: int, layout: TableLayout, quoted: bool
+) -> tuple[list[Row], list[int]]:
     rows = []
     numbers = []
     roles = layout.roles
@@ -204,7 +206,7 @@ def _tidy(batch: list[Row], line: int, layout: Layout, quoted: bool) -> tuple[li
     return rows, numbers
 
 
-def _codes(batch: _Batch, layout: Layout, into: Collector) -> NDArray[np.int32]:
+def _codes(batch: _Batch, layout: TableLayout, into: Collector) -> NDArray[np.int32]:
     known = len(into.code_of)
     ids = batch.column(layout.id_column)
     if layout.shape.delimiter != SPACE:
@@ -220,7 +222,7 @@ def _codes(batch: _Batch, layout: Layout, into: Collector) -> NDArray[np.int32]:
     return codes
 
 
-def _times(batch: _Batch, layout: Layout, calendar: Calendar) -> Times | None:
+def _times(batch: _Batch, layout: TableLayout, calendar: Calendar) -> Times | None:
     if layout.roles.time is None:
         return None
     texts = batch.column(layout.roles.time)
@@ -229,7 +231,7 @@ def _times(batch: _Batch, layout: Layout, calendar: Calendar) -> Times | None:
     return lenient_moments(batch.column(layout.roles.date), texts, calendar)
 
 
-def _sizes(batch: _Batch, layout: Layout) -> Ints | None:
+def _sizes(batch: _Batch, layout: TableLayout) -> Ints | None:
     if (column := layout.roles.size) is None:
         return None
     header = layout.shape.header
@@ -237,7 +239,9 @@ def _sizes(batch: _Batch, layout: Layout) -> Ints | None:
     return parse_sizes(batch.column(column), unit, layout.decimal)
 
 
-def _read_counts(batches: Iterator[_Batch], layout: Layout, column: int, into: Collector) -> None:
+def _read_counts(
+    batches: Iterator[_Batch], layout: TableLayout, column: int, into: Collector
+) -> None:
     """Read a table of counts whole, since any of its values may settle the decimal mark."""
     all_codes = [np.empty(0, np.int32)]
     all_sizes = []
@@ -283,7 +287,7 @@ def _totals(codes: NDArray[np.int32], counts: Floats, into: Collector) -> NDArra
     return totals
 
 
-def _check_id(name: str, row: Row, line: int, layout: Layout) -> None:
+def _check_id(name: str, row: Row, line: int, layout: TableLayout) -> None:
     if "\0" in name:
         raise InputError(f"line {line}: binary data in a text file")
     if "\n" in name:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from codec import InputError
 
-from ..content import NOT_GIVEN, Options, no_order
+from ..content import NOT_GIVEN, ReadOptions, no_order
 from . import values, words
 from .roles import Roles, name_the_columns, roles_by_name, with_client_and_host, with_date
 from .shape import Shape
@@ -22,7 +22,9 @@ class Preset(NamedTuple):
     client: int | None = None
 
 
-def find_roles(shape: Shape, options: Options, want_trace: bool, preset: Preset | None) -> Roles:
+def find_roles(
+    shape: Shape, options: ReadOptions, want_trace: bool, preset: Preset | None
+) -> Roles:
     if options.is_catalog:
         return _catalog_roles(shape)
     try:
@@ -54,7 +56,7 @@ def _catalog_roles(shape: Shape) -> Roles:
 
     They are told by the header, or else from two columns of which only one has numbers.
     """
-    no_others = Options(count_column=NOT_GIVEN, time_column=NOT_GIVEN)
+    no_others = ReadOptions(count_column=NOT_GIVEN, time_column=NOT_GIVEN)
     roles = roles_by_name(shape.header, shape.width, no_others, want_trace=False)
     numeric = [at for at in range(shape.width) if values.are_numbers(shape.column(at))]
     if shape.width == 2 and roles.size is None and not shape.header and len(numeric) == 1:
@@ -67,7 +69,7 @@ def _catalog_roles(shape: Shape) -> Roles:
     return roles
 
 
-def _check_lone_column(shape: Shape, options: Options) -> None:
+def _check_lone_column(shape: Shape, options: ReadOptions) -> None:
     if options.needs_times:
         remedy = "give --delimiter and the columns, or for a log --log-format"
         raise shape.ambiguity("it seems to have one column, and a replay needs times too", remedy)
@@ -91,7 +93,7 @@ def _check_lone_column(shape: Shape, options: Options) -> None:
         raise shape.ambiguity("its lines have several fields, in no known format", remedy)
 
 
-def _settle_pair(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
+def _settle_pair(shape: Shape, roles: Roles, options: ReadOptions, want_trace: bool) -> None:
     """Fill in the roles of a table of two columns, where one's role leaves the other's."""
     unexplained = roles.count is None and roles.time is None
     if unexplained and options.count_column is None and options.time_column is None:
@@ -157,7 +159,7 @@ def _doubt_of_counts(own: list[str], other: list[str], column: int, known_id: bo
     return "ids" if swapped or values.look_like_requests(own) else None
 
 
-def _check(shape: Shape, roles: Roles, options: Options, want_trace: bool) -> None:
+def _check(shape: Shape, roles: Roles, options: ReadOptions, want_trace: bool) -> None:
     assert roles.id is not None
     line = shape.first_line
     ids = shape.column(roles.id)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from codec import InputError
 
 from ..._report.text import counted
-from ..content import Options
+from ..content import ReadOptions
 from ..numbers import is_number
 from .words import KNOWN, word
 
@@ -104,7 +104,7 @@ def _sample(lines: list[str], delimiter: str) -> list[tuple[int, Row]]:
     return rows
 
 
-def _find_delimiter(lines: list[str], options: Options, want_trace: bool) -> str:
+def _find_delimiter(lines: list[str], options: ReadOptions, want_trace: bool) -> str:
     if options.delimiter is not None:
         return _DELIMITER_NAMES.get(options.delimiter.lower(), options.delimiter) or NONE
     if hint := re.fullmatch(r"sep=(.)\n?", lines[0]):
@@ -158,7 +158,7 @@ def _is_better(later: _Split, earlier: _Split) -> bool:
     return len(later.body[0]) > (width if earlier.delimiter == "::" else 2 * width)
 
 
-def _is_spaced_table(rows: list[Row], options: Options, want_trace: bool) -> bool:
+def _is_spaced_table(rows: list[Row], options: ReadOptions, want_trace: bool) -> bool:
     """Whether rows are a table such as `17 4711 512`, and not titles that contain spaces."""
     body = rows[-max(1, len(rows) * 2 // 3) :]
     if options.id_column or sum(is_number(row[0]) for row in body) >= 0.9 * len(body):
@@ -167,7 +167,9 @@ def _is_spaced_table(rows: list[Row], options: Options, want_trace: bool) -> boo
     return paired and not want_trace and len({row[0] for row in body}) > len(body) / 2
 
 
-def _find_header(rows: list[Row], width: int, options: Options, delimiter: str) -> tuple[int, bool]:
+def _find_header(
+    rows: list[Row], width: int, options: ReadOptions, delimiter: str
+) -> tuple[int, bool]:
     """The position of the table's first row, and whether that row is a header."""
     named = options.columns.values()
     words = KNOWN | {word(name) for name in named if name and not name.isdecimal()}
@@ -232,7 +234,7 @@ def with_row_numbers(header: Row, rows: list[Row]) -> Row:
     return ["", *header] if header and rows and numbered else header
 
 
-def find_shape(lines: list[str], options: Options, want_trace: bool) -> Shape:
+def find_shape(lines: list[str], options: ReadOptions, want_trace: bool) -> Shape:
     passed = _leading_comments(lines)
     comments = sum(map(is_comment, lines[:passed]))
     lines = ["\n"] * passed + lines[passed:]

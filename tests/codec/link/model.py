@@ -140,7 +140,7 @@ class Model(Clock):
             self._want(receiver, name, Urgency.NOW)
         guesser = self._guessers[receiver]
         guesser.expire(self.now)
-        guesser.took(name, self._numbering.stretches_of(name), self.now)
+        guesser.took(name, self._numbering.places_of(name), self.now)
         wants = wants_of(guesser.guesses())
         for other in sorted(self._open[receiver] - wants.keys()):
             if (receiver, other) not in self._blocked:

@@ -17,7 +17,7 @@ class Client:
     def takes(self, *names):
         """The wants after these requests."""
         for name in names:
-            self.guesser.took(name, self.numbering.stretches_of(name), now=0)
+            self.guesser.took(name, self.numbering.places_of(name), now=0)
         return wants_of(self.guesser.guesses())
 
 
@@ -86,14 +86,14 @@ def test_a_client_that_has_stopped_is_given_up():
 
 def test_a_folder_without_a_namesake_is_passed_over():
     names = ["1/media.ts", "2/media.ts", "3/other.ts", "4/media.ts", "5/media.ts", "x/media.ts"]
-    (stretch,) = Numbering(names).stretches_of("2/media.ts")
-    assert stretch.series.names == ["1/media.ts", "2/media.ts", "4/media.ts", "5/media.ts"]
+    (place,) = Numbering(names).places_of("2/media.ts")
+    assert place.series.names == ["1/media.ts", "2/media.ts", "4/media.ts", "5/media.ts"]
 
 
 def test_numbered_files_stay_within_their_folder():
     numbering = Numbering(["a/1", "a/2", "a/2x/3", "a/3", "a0/4", "b/1", "b/2"])
-    assert [list(s.series.names) for s in numbering.stretches_of("a/2")] == [["a/1", "a/2", "a/3"]]
-    assert numbering.stretches_of("b/1") == numbering.stretches_of("a/2x/3") == []
+    assert [list(s.series.names) for s in numbering.places_of("a/2")] == [["a/1", "a/2", "a/3"]]
+    assert numbering.places_of("b/1") == numbering.places_of("a/2x/3") == []
 
 
 @pytest.mark.parametrize("files", [10, 30, 1000])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import sim
 from sim._experiments.replay_verdict import verdict_on_windows
-from sim._experiments.replay_window import Answer, Window
+from sim._experiments.replay_window import Comparison, Window
 from sim._online.replay import configs_of, prepared
 from sim._sweeps.sweep import Sweep
 
@@ -36,8 +36,10 @@ def windows(draw):
         window.seconds = seconds
         window.wait = f"{seconds} s"
         lru, lfu, coded, no_xor, lfu_total, coded_total = (draw(SIZES) for _ in range(6))
-        window.peak = Answer({"lru": lru, "lfu": lfu, "no_xor": max(coded, no_xor), "coded": coded})
-        window.from_empty = Answer({"lru": lru, "lfu": lfu_total, "coded": coded_total})
+        window.peak = Comparison(
+            {"lru": lru, "lfu": lfu, "no_xor": max(coded, no_xor), "coded": coded}
+        )
+        window.from_empty = Comparison({"lru": lru, "lfu": lfu_total, "coded": coded_total})
         found.append(window)
     return found
 

@@ -16,7 +16,7 @@ from ...._types import Bytes, Ints
 from ..loads import Loads
 from . import plain
 from .positions import Positions
-from .squares import SERVER, Work, code
+from .squares import SERVER, Workspace, code
 
 # A message's byte costs about as much as streaming this many.
 _BYTE_COST = 8
@@ -48,7 +48,7 @@ class Planes:
         arguments = self._positions, slices, payload, file, seat, at
 
         def code_steps(start: int, stop: int) -> None:
-            code(*arguments, Work.allocate(grid, seat, address_of(idle)), start, stop)
+            code(*arguments, Workspace.allocate(grid, seat, address_of(idle)), start, stop)
 
         run_ranges(code_steps, planes * self._positions.steps, _BYTE_COST * size)
 

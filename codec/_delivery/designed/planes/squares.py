@@ -33,7 +33,7 @@ _LISTED_UP_TO = 6
 _AHEAD = 3 * LINE
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's working space."""
 
     planes: Ints  # [axis, value]: the address of each seat's plane.
@@ -46,7 +46,7 @@ class Work(NamedTuple):
     idle: int  # The address of a plane of zeros.
 
     @classmethod
-    def allocate(cls, grid: Grid, seat: int, idle: int) -> "Work":
+    def allocate(cls, grid: Grid, seat: int, idle: int) -> "Workspace":
         side = grid.side
         leading = grid.dimensions - 1
         weights = side ** np.arange(leading, 0, -1)
@@ -77,7 +77,7 @@ def _find_planes(slices: Slices, plane: int, idle: int, planes: Ints) -> None:
 
 
 @inlined
-def _offset(work: Work) -> Any:
+def _offset(work: Workspace) -> Any:
     """Where the square's own row lies in a plane."""
     offset = 0
     for axis in range(len(work.digits)):
@@ -100,7 +100,7 @@ def _lane_start(first: int, side: int) -> int:
 
 
 @inlined
-def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
+def _xor_last_axes(work: Workspace, total: int, offset: int) -> Any:
     """XOR what the last two axes put into a square. Returns the address of its first row."""
     planes = work.planes
     side = work.planes.shape[1]
@@ -136,7 +136,7 @@ def _xor_last_axes(work: Work, total: int, offset: int) -> Any:
 
 
 @inlined
-def _list_last_axes(work: Work, total: int, offset: int) -> Any:
+def _list_last_axes(work: Workspace, total: int, offset: int) -> Any:
     """`_xor_last_axes` by way of the list of busy seats."""
     listed = work.listed
     side = work.planes.shape[1]
@@ -153,7 +153,7 @@ def _list_last_axes(work: Work, total: int, offset: int) -> Any:
 
 @lean_kernel
 def _xor_square(
-    work: Work, total: int, own_axis: int, payload: int, target: int, target_stride: int
+    work: Workspace, total: int, own_axis: int, payload: int, target: int, target_stride: int
 ) -> None:
     """XOR a square's rows. For a receiver, the payload stands in for the rows of its own axis."""
     planes = work.planes
@@ -189,7 +189,9 @@ def _xor_square(
 
 
 @lean_kernel
-def _solve_row(work: Work, total: int, axis: int, value: int, payload: int, target: int) -> None:
+def _solve_row(
+    work: Workspace, total: int, axis: int, value: int, payload: int, target: int
+) -> None:
     """Decode one row of a file, for a receiver on one of the last two axes.
 
     Such a receiver has one byte in each row of a square.
@@ -227,7 +229,7 @@ def code(
     file: Strips,
     seat: int,
     first_plane: int,
-    work: Work,
+    work: Workspace,
     start: int,
     stop: int,
 ) -> None:

@@ -87,7 +87,7 @@ class Grid(Array):
         return _ByPoint(self, loads)
 
 
-class _Loads(NamedTuple):
+class _AxisLoads(NamedTuple):
     """The seats' loads, and sums of the lengths of messages, by [axis, value].
 
     A seat's sums hold for a point at which it has the longest load of the axes below m.
@@ -116,8 +116,8 @@ class _ByPoint(Arrangement):
         sums = bounds_of(last_axis)
         return np.asarray(shorter * self._own + sums[-1] - sums[shorter])
 
-    def _loads(self, value: int) -> _Loads:
-        return _Loads(self._own, self._all_sums, self._sums_below(value))
+    def _loads(self, value: int) -> _AxisLoads:
+        return _AxisLoads(self._own, self._all_sums, self._sums_below(value))
 
     def steps(self, receiver: int | None) -> tuple[range, int]:
         grid = self._grid
@@ -172,7 +172,7 @@ def _survey(own: Ints, digits: Ints) -> tuple[int, int]:
 
 
 @inlined
-def _pass_point(loads: _Loads, digits: Ints) -> Any:
+def _pass_point(loads: _AxisLoads, digits: Ints) -> Any:
     """Step to the next point. Gives the length of this one's messages."""
     axis, total = _survey(loads.own, digits)
     without = max(loads.own[axis, digits[axis]], loads.own[len(digits), total])
@@ -182,7 +182,7 @@ def _pass_point(loads: _Loads, digits: Ints) -> Any:
 
 
 @kernel
-def _checkpoints(loads: _Loads, points: int) -> Ints:
+def _checkpoints(loads: _AxisLoads, points: int) -> Ints:
     starts = np.empty((points + _CHECKPOINT - 1) // _CHECKPOINT, np.int64)
     start = 0
     digits = np.zeros(len(loads.own) - 1, np.int64)
@@ -217,7 +217,7 @@ def _stars(
 
 @kernel
 def _cells(
-    loads: _Loads, checkpoints: Ints, points: Ints, own_axis: int, own_value: int
+    loads: _AxisLoads, checkpoints: Ints, points: Ints, own_axis: int, own_value: int
 ) -> tuple[Ints, Ints, Ints]:
     """The messages of some rising points: all, or for a receiver on axis m only its own."""
     axes, side = loads.own.shape

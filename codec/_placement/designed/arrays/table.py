@@ -32,7 +32,7 @@ def _cell_name(piece: int, seat: int) -> str:
     return f"row {piece + 1}, column {seat + 1}"
 
 
-class Table(Array):
+class LabelTable(Array):
     """An array that is stored as a table of labels.
 
     labels[piece, seat] is STAR, or a message's number from 1, in order of first appearance.
@@ -126,7 +126,7 @@ class Table(Array):
 
 
 class _ByLabel(Arrangement):
-    def __init__(self, table: Table, loads: Ints) -> None:
+    def __init__(self, table: LabelTable, loads: Ints) -> None:
         self._table = table
         self._starts = bounds_of(table.message_lengths(loads))
 

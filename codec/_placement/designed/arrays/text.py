@@ -26,7 +26,7 @@ _NEEDLESS_BRACES = re.compile(r"(?<!\\)\{([^{}]*)(?<!\\)\}")
 _GROUP = r""""[^"]*"|\{[^{}]*\}|\([^()]*\)"""
 
 
-class _Row(NamedTuple):
+class _TextRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -87,18 +87,18 @@ def _tidy(cell: str) -> str:
     return text.strip("\"'")
 
 
-def _latex_rows(lines: list[str]) -> Iterator[_Row]:
+def _latex_rows(lines: list[str]) -> Iterator[_TextRow]:
     """The rows of a LaTeX table. If it marks the ends of rows, one may run over several lines."""
     text = "\n".join(_LATEX_NOISE.sub("", line) for line in lines)
     parts = _LATEX_ROW_END.split(text) if _LATEX_ROW_END.search(text) else text.splitlines(True)
     line = 1
     for part in parts:
         blank_lines = part[: len(part) - len(part.lstrip())].count("\n")
-        yield _Row(line + blank_lines, [_tidy(cell) for cell in part.split("&")])
+        yield _TextRow(line + blank_lines, [_tidy(cell) for cell in part.split("&")])
         line += part.count("\n")
 
 
-def _plain_rows(lines: list[str]) -> Iterator[_Row]:
+def _plain_rows(lines: list[str]) -> Iterator[_TextRow]:
     outside_groups = re.sub(_GROUP, "", "\n".join(line.strip() for line in lines))
     delimiter = next((mark for mark in "\t;,|" if mark in outside_groups), None)
     for number, line in enumerate(lines, 1):
@@ -106,10 +106,10 @@ def _plain_rows(lines: list[str]) -> Iterator[_Row]:
             cells = re.findall(rf"(?:{_GROUP}|\S)+", line)
         else:
             cells = re.findall(rf"((?:{_GROUP}|[^{delimiter}])*)[{delimiter}]", line + delimiter)
-        yield _Row(number, [_tidy(cell) for cell in cells])
+        yield _TextRow(number, [_tidy(cell) for cell in cells])
 
 
-def _without_frame(rows: list[_Row]) -> list[_Row]:
+def _without_frame(rows: list[_TextRow]) -> list[_TextRow]:
     """The rows without empty margins, and without the headings of a table whose corner is empty."""
     if not rows:
         raise InputError("it is empty")
@@ -117,15 +117,15 @@ def _without_frame(rows: list[_Row]) -> list[_Row]:
         while not row.cells[-1]:
             row.cells.pop()
     while not any(row.cells[0] for row in rows):
-        rows = [_Row(line, cells[1:]) for line, cells in rows]
+        rows = [_TextRow(line, cells[1:]) for line, cells in rows]
     has_headings = not rows[0].cells[0] and len(rows) > 1
     margins = rows[0].cells + [row.cells[0] for row in rows]
     if has_headings and not any(map(is_star, margins)):
-        return [_Row(line, cells[1:]) for line, cells in rows[1:]]
+        return [_TextRow(line, cells[1:]) for line, cells in rows[1:]]
     return rows
 
 
-def _refuse_header(rows: list[_Row], starred: set[str]) -> None:
+def _refuse_header(rows: list[_TextRow], starred: set[str]) -> None:
     """Raise `InputError` if the first row looks like headings.
 
     They would otherwise pass for a piece that nobody caches.

@@ -12,8 +12,8 @@ from codec._placement.designed.tiers import CODED, WHOLE
 
 from ..._protocol.ledger import Ints
 from ..._service import log
-from .slots import Slot
-from .state import Lesson, Record, Settings
+from .slots import ObservedSlot
+from .state import FileRecord, Lesson, Settings
 
 # A manifest must list a file, so that of an empty folder lists one that no folder can have.
 _NOTHING = Catalog(("//",), np.zeros(1, np.int64), bytes(DIGEST_BYTES))
@@ -44,7 +44,7 @@ class Librarian:
         self._has_other_files = True
         self._unsaved = set[str]()
 
-    def set_records(self, records: Mapping[str, Record | None]) -> None:
+    def set_records(self, records: Mapping[str, FileRecord | None]) -> None:
         """Take in files that are new or replaced, and those that are gone, which have None."""
         old = self._catalog
         stays = np.ones(len(old.names), np.bool_)
@@ -117,7 +117,7 @@ class Librarian:
         self._unsaved |= {self._catalog.names[file] for file in files.tolist()}
         return unknown
 
-    def observe(self, slot: Slot) -> None:
+    def observe(self, slot: ObservedSlot) -> None:
         positions = self._catalog.positions
         takings = [taking for taking in slot.takings if taking.name in positions]
         if takings:
@@ -161,7 +161,7 @@ class Librarian:
         return lessons
 
 
-def _entries(name: str, record: Record) -> Iterator[tuple[str, int, bytes]]:
+def _entries(name: str, record: FileRecord) -> Iterator[tuple[str, int, bytes]]:
     """The name, size and digest of a file or of each of its parts."""
     size = record.signature.size
     if not record.part_bytes:

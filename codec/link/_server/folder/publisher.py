@@ -20,7 +20,7 @@ from ..edition import Edition, Succession
 from ..seating import Seating
 from .librarian import Librarian
 from .slots import Slots, Taking
-from .state import Record, Settings, State
+from .state import FileRecord, Settings, State
 
 # Files that settle one after another go out together if they do so within this time.
 _GATHERING_SECONDS = 0.2
@@ -36,7 +36,7 @@ class Settled(NamedTuple):
     """New records, and None for the files that are gone. Each batch has the next `serial`."""
 
     serial: int
-    records: dict[str, Record | None]
+    records: dict[str, FileRecord | None]
 
 
 class Publisher:
@@ -61,7 +61,7 @@ class Publisher:
         self._publish = publish
         self.inbox = queue.SimpleQueue[Settled | Taking | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
-        self._records: dict[str, Record | None] = {}
+        self._records: dict[str, FileRecord | None] = {}
         self._serial = 0
         self._due_at = math.inf
         self._rested_at = 0.0
@@ -116,7 +116,7 @@ class Publisher:
         if manifest.tiers.design != before.tiers.design:
             log.info("the caches now hold %s", manifest.tiers)
 
-    def save(self, records: dict[str, Record | None] | None = None) -> None:
+    def save(self, records: dict[str, FileRecord | None] | None = None) -> None:
         settings = self._librarian.settings._replace(seats=self._seating.seen_at)
         lessons = self._librarian.take_unsaved()
         self._state.save(

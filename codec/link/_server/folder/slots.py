@@ -17,7 +17,7 @@ class Taking(NamedTuple):
     reported_at: float
 
 
-class Slot(NamedTuple):
+class ObservedSlot(NamedTuple):
     """Requests that could have shared a broadcast, and the slots since those before them."""
 
     takings: list[Taking]
@@ -43,12 +43,12 @@ class Slots:
     def closes_at(self) -> float:
         return (min(self._open, default=math.inf) + 2) * self._seconds + _ANSWER_SECONDS
 
-    def take_closed(self, now: float) -> Iterator[Slot]:
+    def take_closed(self, now: float) -> Iterator[ObservedSlot]:
         for number in sorted(number for number in self._open if number < self._oldest_open(now)):
             elapsed = number - self._last_given
             self._last_given = number
             for takings in _rounds(self._open.pop(number)):
-                yield Slot(takings, elapsed)
+                yield ObservedSlot(takings, elapsed)
                 elapsed = 0
 
 

@@ -21,7 +21,7 @@ from ... import _limits as limits
 from ..._rehearsal import rehearse_learning
 from ..._service import log
 from ..edition import Edition
-from ..reading import Reading
+from ..reading import OpenFile
 from ..seating import Seating
 from ..source import Audience, Source
 from . import watcher
@@ -40,7 +40,7 @@ _SEATS_SECONDS = 600
 _UNSETTLED_BYTES = limits.MESSAGE_BYTES // 16
 
 
-class Options(NamedTuple):
+class FolderOptions(NamedTuple):
     """The arguments of `serve` for a folder. `half_life` and `window` are in seconds.
 
     Attributes:
@@ -64,7 +64,7 @@ class _Ended(Exception):
 
 
 @asynccontextmanager
-async def watching(options: Options) -> AsyncIterator[Source]:
+async def watching(options: FolderOptions) -> AsyncIterator[Source]:
     """The folder as a source, once all of its settled files have been hashed."""
     require_folder(options.folder)
     with closing(State(options.state)) as state, closing(Folder(options, state)) as folder:
@@ -77,7 +77,7 @@ class Folder(Source):
 
     watches_folder = True
 
-    def __init__(self, options: Options, state: State) -> None:
+    def __init__(self, options: FolderOptions, state: State) -> None:
         self._options = options
         self._state = state
         self._view = View(options.folder, options.exclude, options.private)
@@ -268,5 +268,5 @@ class Folder(Source):
     def note_changed(self, name: str) -> None:
         self._tracker.look_at([name.partition("//")[0]], distrust=True)
 
-    def open_directly(self, name: str) -> Reading:
-        return Reading(self._view.path_of(name), self._options.state)
+    def open_directly(self, name: str) -> OpenFile:
+        return OpenFile(self._view.path_of(name), self._options.state)

@@ -40,7 +40,7 @@ CREATE TABLE lessons (
 """
 
 
-class Record(NamedTuple):
+class FileRecord(NamedTuple):
     """A file as it was hashed.
 
     Attributes:
@@ -88,7 +88,7 @@ class Settings(NamedTuple):
 
 class Memories(NamedTuple):
     settings: Settings
-    records: dict[str, Record]
+    records: dict[str, FileRecord]
     lessons: dict[str, Lesson]
 
 
@@ -103,7 +103,7 @@ class State:
         self._path = folder / "state.sqlite"
         self._database: sqlite3.Connection | None = None
         self._settings: Settings | None = None
-        self._records: dict[str, Record | None] = {}
+        self._records: dict[str, FileRecord | None] = {}
         self._lessons: dict[str, Lesson | None] = {}
         self._is_failing = False
         self._files = ExitStack()
@@ -183,7 +183,9 @@ class State:
         ):
             if checksum != _checksum(name, signature, part_bytes, digests):
                 raise ValueError(f"the record of {name!r} has the wrong checksum")
-            records[name] = Record(Signature(*_SIGNATURE.unpack(signature)), part_bytes, digests)
+            records[name] = FileRecord(
+                Signature(*_SIGNATURE.unpack(signature)), part_bytes, digests
+            )
         lessons = {}
         for name, *fields in database.execute("SELECT * FROM lessons"):
             _require_types(fields, (0, 0, 0.0, 0.0))
@@ -193,7 +195,7 @@ class State:
     def save(
         self,
         settings: Settings | None,
-        records: Mapping[str, Record | None],
+        records: Mapping[str, FileRecord | None],
         lessons: Mapping[str, Lesson | None],
     ) -> None:
         """Write what has changed. None removes a record or a lesson, and leaves the settings."""
@@ -230,7 +232,7 @@ class State:
         self._lessons = {}
 
 
-def _file_row(name: str, record: Record) -> tuple[object, ...]:
+def _file_row(name: str, record: FileRecord) -> tuple[object, ...]:
     fields = name, _SIGNATURE.pack(*record.signature), record.part_bytes, record.digests
     return *fields, _checksum(*fields)
 

@@ -24,7 +24,7 @@ from codec._wire.frame import encode_name
 
 from ... import _limits as limits
 from ..._service import log
-from .state import Record
+from .state import FileRecord
 from .tree import Tree
 from .view import View
 
@@ -53,7 +53,7 @@ class News(NamedTuple):
     """
 
     unsettled: dict[str, bool]
-    records: dict[str, Record | None]
+    records: dict[str, FileRecord | None]
 
 
 @dataclass(eq=False)
@@ -72,7 +72,7 @@ class Tracker:
         hashed_bytes: how many it has read.
     """
 
-    def __init__(self, view: View, records: dict[str, Record], part_bytes: int | None) -> None:
+    def __init__(self, view: View, records: dict[str, FileRecord], part_bytes: int | None) -> None:
         self._view = view
         self.records = records
         self._part_bytes = part_bytes
@@ -249,7 +249,7 @@ class Tracker:
             return
         if after == signature:
             self._failures.pop(name, None)
-            self._finish(name, Record(signature, part_bytes, b"".join(digests)))
+            self._finish(name, FileRecord(signature, part_bytes, b"".join(digests)))
         else:
             self._compare(name, after)
 
@@ -259,7 +259,7 @@ class Tracker:
             return _USUAL_PART_BYTES if size > _CUT_FROM else 0
         return self._part_bytes if size > self._part_bytes else 0
 
-    def _finish(self, name: str, record: Record | None) -> None:
+    def _finish(self, name: str, record: FileRecord | None) -> None:
         del self._pending[name]
         now = time.monotonic()
         if record is None:
@@ -269,7 +269,7 @@ class Tracker:
             self._versions[name] = (count + 1 if now <= at + _FORGIVEN_SECONDS else 1), now
         self._set_record(name, record)
 
-    def _set_record(self, name: str, record: Record | None) -> None:
+    def _set_record(self, name: str, record: FileRecord | None) -> None:
         if record is not None:
             self.records[name] = record
             self._tree.add(name)

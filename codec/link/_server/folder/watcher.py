@@ -9,7 +9,7 @@ from itertools import islice
 import watchfiles
 
 from ..._service import log
-from .state import Record
+from .state import FileRecord
 from .view import View
 
 _GATHERING_MILLISECONDS = 100
@@ -51,7 +51,7 @@ def follow_events(view: View, report: Report, has_ended: threading.Event) -> Non
 
 def rescan(
     view: View,
-    records: Mapping[str, Record],
+    records: Mapping[str, FileRecord],
     report: Report,
     must_hurry: threading.Event,
     has_ended: threading.Event,

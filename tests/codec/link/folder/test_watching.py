@@ -16,7 +16,7 @@ from codec.link._receiver import upstream
 from codec.link._server import direct
 from codec.link._server.folder import tracker, watcher
 from codec.link._server.folder.tree import Tree
-from codec.link._server.reading import KeepsChanging, Reading
+from codec.link._server.reading import KeepsChanging, OpenFile
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
 from tests.support import write_folder
 
@@ -185,7 +185,7 @@ def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
 def test_a_reading_gives_one_version_or_fails(tmp_path, change):
     path = write_folder(tmp_path / "folder", {"file": (data := os.urandom(600_000))}) / "file"
     reading = eventually(
-        lambda: (not (one := Reading(path, tmp_path))._is_fresh and one) or one.close()
+        lambda: (not (one := OpenFile(path, tmp_path))._is_fresh and one) or one.close()
     )
     reading.select(range(5, 600_000))
     pieces = [reading.next_piece()]

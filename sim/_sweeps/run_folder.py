@@ -16,7 +16,7 @@ import codec
 from codec import FormatError, OutputError, VersionError
 
 from .._online.config import Config
-from .._online.record import COLUMNS, LATER_COLUMNS, REPLAY_COLUMNS, Designs, Record
+from .._online.record import COLUMNS, LATER_COLUMNS, REPLAY_COLUMNS, DesignHistory, Record
 from .._report.files import PAGE_FILE, draw_report, write_csv
 from .._report.model import Cell, Report
 
@@ -125,7 +125,7 @@ def _was_dealt_in_turn(config: Config, columns: Mapping[str, object]) -> bool:
     return has_no_clients and "total_bytes" not in columns
 
 
-class Store:
+class RunFolder:
     def __init__(
         self,
         folder: Path,
@@ -186,7 +186,7 @@ class Store:
                     rows.tolist(), stored["failures"].tolist(), stored["advice"].tolist()
                 )
                 designs = json.loads(str(stored["designs"])) if "designs" in stored else {}
-                record.designs = {name: Designs(*fields) for name, fields in designs.items()}
+                record.designs = {name: DesignHistory(*fields) for name, fields in designs.items()}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
         shape = -(-config.slots // config.slots_per_row), len(config.policies)
