@@ -28,8 +28,8 @@ SEGMENTS = 40
 _SIZE_SPREAD = 0.2
 _PLAYLIST_BYTES = 1000
 _BUFFER_SECONDS = 30
-_SHARE_TO_GO_UP = 0.7
-_SHARE_TO_STAY = 0.95
+_FRACTION_TO_GO_UP = 0.7
+_FRACTION_TO_STAY = 0.95
 # Throughput is the lower of two averages, which forget by the time spent on downloads.
 _HALF_LIVES = np.array([3, 9])
 _SHORTEST_DOWNLOAD_SECONDS = 0.05
@@ -121,7 +121,9 @@ def steps(
 
 def _next_rate(rates: list[int], present: int, throughput: float) -> int:
     for kilobits in reversed(rates):
-        if kilobits <= throughput * (_SHARE_TO_GO_UP if kilobits > present else _SHARE_TO_STAY):
+        if kilobits <= throughput * (
+            _FRACTION_TO_GO_UP if kilobits > present else _FRACTION_TO_STAY
+        ):
             return kilobits
     return rates[0]
 

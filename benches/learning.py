@@ -23,7 +23,7 @@ _RECEIVERS = 10
 _FILES = 600
 _FILE_BYTES = 100_000
 _POPULAR_FILES = 60
-_POPULAR_SHARE = 0.95
+_POPULAR_FRACTION = 0.95
 _CACHED_FILES = 18
 _PHASES = ("from empty caches", "after a shift", "after a restart")
 _ROUNDS = 300
@@ -40,8 +40,8 @@ Ints = NDArray[np.int64]
 def _requests() -> Ints:
     """File numbers at [phase, round, receiver]. Other files are popular from the second phase."""
     rng = np.random.default_rng(0)
-    weights = np.full(_FILES, (1 - _POPULAR_SHARE) / (_FILES - _POPULAR_FILES))
-    weights[:_POPULAR_FILES] = _POPULAR_SHARE / _POPULAR_FILES
+    weights = np.full(_FILES, (1 - _POPULAR_FRACTION) / (_FILES - _POPULAR_FILES))
+    weights[:_POPULAR_FILES] = _POPULAR_FRACTION / _POPULAR_FILES
     drawn = rng.choice(_FILES, (len(_PHASES), _ROUNDS, _RECEIVERS), p=weights)
     drawn[1:] = (drawn[1:] + _POPULAR_FILES) % _FILES
     return np.asarray(rng.permutation(_FILES)[drawn])
@@ -146,8 +146,8 @@ def regret(folder: Path) -> Rows:
             start = (phase * _ROUNDS + first) // _COUNTED_EVERY
             stop = (phase + 1) * _ROUNDS // _COUNTED_EVERY
             delivered = (_ROUNDS - first) * _RECEIVERS * _FILE_BYTES
-            shares = {
+            fractions = {
                 who: float(own[start:stop].sum() / delivered)
                 for who, own in (sent | {"best in hindsight": best}).items()
             }
-            yield {"phase": name, "rounds": f"{first} to {_ROUNDS}", **shares}
+            yield {"phase": name, "rounds": f"{first} to {_ROUNDS}", **fractions}

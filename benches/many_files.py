@@ -137,8 +137,8 @@ def changes(folder: Path) -> Rows:
         yield from _showing(link, library)
         before = _cpu_seconds(link.process_ids[0])
         time.sleep(_IDLE_SECONDS)
-        share = (_cpu_seconds(link.process_ids[0]) - before) / _IDLE_SECONDS
-        yield {"check": "an idle server, % of a core", "found": 100 * share}
+        fraction = (_cpu_seconds(link.process_ids[0]) - before) / _IDLE_SECONDS
+        yield {"check": "an idle server, % of a core", "found": 100 * fraction}
         yield from _restart(link, _FILES)
     shutil.rmtree(place)
 

@@ -125,7 +125,7 @@ def narrowed(megabits: float, queue: str = "50ms") -> Iterator[None]:
 
 
 def set_loss(receivers: int, percent: int) -> None:
-    """Make each receiver drop a share of the server's TCP and UDP packets, independently."""
+    """Make each receiver drop a fraction of the server's TCP and UDP packets, independently."""
     for host in range(1, receivers + 1):
         run("nft flush chain ip loss input", host)
         if percent:

@@ -128,7 +128,7 @@ def measured(server: str, seconds: float) -> dict[str, float]:
         "Mbit/s in packets": 8e-6 * (sent - by_http),
         "over broadcast bytes": (sent - by_http) / broadcast,
         "over delivered": sent / delivered,
-        "share by HTTP": by_http / delivered,
+        "fraction by HTTP": by_http / delivered,
     }
 
 

@@ -67,14 +67,14 @@ def _film(number: int) -> list[str]:
 
 
 class Site:
-    """The library and the five processes. `editions` has every content that each file has had."""
+    """The library and the five processes. `contents` has every content that each file has had."""
 
     def __init__(self, folder: Path, rng: random.Random) -> None:
         self._folder = folder
         self._rng = rng
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._started_at: dict[int, int] = {}  # Where each one's latest run begins in its log.
-        self.editions: dict[str, list[bytes]] = {}
+        self.contents: dict[str, list[bytes]] = {}
         for film in range(_FILMS):
             for name in _film(film):
                 self._write(name)
@@ -91,23 +91,23 @@ class Site:
 
     def _write(self, name: str) -> None:
         data = self._rng.randbytes(_SEGMENT_BYTES)
-        self.editions.setdefault(name, []).append(data)
+        self.contents.setdefault(name, []).append(data)
         path = self._folder / "library" / name
         path.parent.mkdir(parents=True, exist_ok=True)
         with codec.atomic_output(path, force=True) as file:
             file.write(data)
 
     def change_a_file(self) -> None:
-        self._write(self._rng.choice(list(self.editions)))
+        self._write(self._rng.choice(list(self.contents)))
 
     def overwrite_files(self, seconds: float) -> None:
         """Keep writing files over themselves as `cp` does, which empties each first."""
         end_at = time.monotonic() + seconds
         while time.monotonic() < end_at:
-            name = self._rng.choice(list(self.editions))
+            name = self._rng.choice(list(self.contents))
             with open(self._folder / "library" / name, "wb") as file:
                 time.sleep(_EMPTY_SECONDS)
-                file.write(self.editions[name][-1])
+                file.write(self.contents[name][-1])
 
     def publish(self, design: str, whole_film: int | None = None) -> None:
         """Replace the manifest. It codes all films, or holds one whole and leaves one out."""
@@ -232,7 +232,7 @@ class Client:
                 return "the receiver was down"
         if response.status >= 500:
             return f"status {response.status}"
-        if response.status != 200 or data not in self._site.editions[name]:
+        if response.status != 200 or data not in self._site.contents[name]:
             raise AssertionError(f"{address} gave {response.status} and wrong bytes for {name}")
         return "right"
 
@@ -252,7 +252,7 @@ def _cause_a_fault(site: Site, rng: random.Random) -> str:
         site.start(host)
     elif kind == "overwritten files":
         site.publish(rng.choice(["subsets:4,2", "grid:2,1"]), whole_film=rng.randrange(_FILMS))
-        site.overwrite_files(seconds=3)  # Meanwhile the receivers fetch their new shares.
+        site.overwrite_files(seconds=3)  # Meanwhile the receivers fetch their new sections.
     elif kind == "renewed certificate":
         site.renew_certificate()
     elif kind == "reload":

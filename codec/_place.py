@@ -40,7 +40,7 @@ def place(
             (name, skip) and returns `cache.section(name)[skip:]` for each, end to end.
         previous: the user's earlier cache. What it already holds is not fetched again;
             the result's `fetched_bytes` counts the rest.
-        only: build just these files' share of the cache, to save memory in a simulation.
+        only: build just these files' sections of the cache, to save memory in a simulation.
         out: a path or stream to write the cache to, instead of holding it in memory.
         force: allow `out` to replace an existing file.
     """

@@ -64,7 +64,7 @@ def parse_memory(memory: Memory, files: int, total_bytes: int) -> Fraction:
             return amount * _BYTES_IN[unit] * files / max(total_bytes, 1)
     raise InputError(
         f"memory {memory!r} must be a non-negative number of files, "
-        "a size such as 2GiB or a share such as 25%"
+        "a size such as 2GiB or a percentage such as 25%"
     )
 
 

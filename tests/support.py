@@ -110,8 +110,8 @@ def cases(draw, most_users=9, most_symbols=200):
     users = draw(st.integers(1, most_users))
     requests = {f"user {k}": rng.choice(names) for k in range(users)}
     popular = draw(st.none() | st.lists(st.sampled_from(names), unique=True))
-    share = Fraction(len(names) * rng.randint(1, 9), 10)
-    memory = draw(st.sampled_from([share] * 5 + [0, len(popular or names), len(names) + 1]))
+    fraction = Fraction(len(names) * rng.randint(1, 9), 10)
+    memory = draw(st.sampled_from([fraction] * 5 + [0, len(popular or names), len(names) + 1]))
     return Case(files, requests, memory, symbol_size, popular, draw(st.integers(0, 2**64 - 1)))
 
 

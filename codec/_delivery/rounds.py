@@ -160,7 +160,7 @@ class _Rounds(Schedule):
                 self._schedules[number] = self._rounds[number].schedule()
             return self._schedules[number]
 
-    def _share(self, payload: Bytes, number: int) -> Bytes:
+    def _payload_of(self, payload: Bytes, number: int) -> Bytes:
         return payload[self._bounds[number] : self._bounds[number + 1]]
 
     @property
@@ -176,12 +176,12 @@ class _Rounds(Schedule):
 
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
         for number in self._with_messages():
-            self._schedule(number).encode(contents, self._share(payload, number))
+            self._schedule(number).encode(contents, self._payload_of(payload, number))
 
     def decode(self, request: int, holding: Holding, payload: Bytes, out: Bytes) -> None:
         number = int(self._round_of[request])
         in_round = int(self._rounds[number].requests.searchsorted(request))
-        self._schedule(number).decode(in_round, holding, self._share(payload, number), out)
+        self._schedule(number).decode(in_round, holding, self._payload_of(payload, number), out)
 
     def outlines(self) -> Iterator[Outline]:
         for number in self._with_messages():

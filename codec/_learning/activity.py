@@ -11,7 +11,7 @@ from ..limits import MAX_USERS
 FEWEST_SLOTS = 16
 _MOST_SLOTS = 128
 _MOST_CELLS = 1 << 20
-# Spare seats cost little, and a new design costs every share. So a full house plans for this many
+# Spare seats cost little, and a new design costs every section. So a full house plans for this many
 # times its users. Those who come in the first few slots show no growth, and get fewer spare seats.
 _GROWTH = 2
 _FIRST_GROWTH = 1.2

@@ -22,7 +22,7 @@ _TO_STAY = -1
 _TRAFFIC_CHANGED = -3
 _RECENT_SLOTS = 16
 
-# A loss of this share of LFU's bytes is forgiven, which lets coding have another try in time.
+# A loss of this fraction of LFU's bytes is forgiven, which lets coding have another try in time.
 _TOLERANCE = 0.02
 # The allowance is so many of LFU's mean slots. With fewer, chance too often stops coding that
 # pays. Half of it must be free to start again, or the next bad slot would stop it at once.

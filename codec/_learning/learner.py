@@ -4,7 +4,7 @@ A learner has two options in hand: LFU's whole files, and the best coded tiers t
 It counts each slot under both, and `Evidence` says which to use. The one that is not in use changes
 for free. The one in use changes only if that is expected to repay its bytes within as long again as
 the learner remembers, or as its design has lasted. A new design gets twice the latter. Those bytes
-are the shares to be placed, and the news of the change for each user. A file's first placement is
+are the sections to be placed, and the news of the change for each user. A file's first placement is
 free, and so is the return to LFU.
 
 Looking for better tiers takes time for every file. So it is due when the evidence has grown by a
@@ -32,7 +32,7 @@ from .popularity import Popularity
 from .reviews import Reviews
 from .whole import most_requested
 
-# A change must promise to save this share of the rate. A new design refills every cache.
+# A change must promise to save this fraction of the rate. A new design refills every cache.
 _FILES_SAVING = 0.001
 _DESIGN_SAVING = 0.03
 _DESIGN_GROWTH = 0.25
@@ -43,7 +43,7 @@ _DESIGN_LIFE = 2
 # What the news of a change takes for each user: in all, and for each file whose tier changes.
 _NEWS_BYTES = 400
 _NEWS_BYTES_PER_FILE = 2
-# A review waits for one request to so many files, which bounds its share of the time. LFU's is
+# A review waits for one request to so many files, which bounds its fraction of the time. LFU's is
 # quick for the files that have never been requested.
 _FILES_PER_REQUEST = 64
 _IDLE_FILES_PER_REQUEST = 4096

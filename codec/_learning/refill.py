@@ -30,6 +30,6 @@ class Refill(NamedTuple):
         """Each file's shared placement: what the change takes on a link that all users hear.
 
         A file goes once to all, or each user gets what it lacks if that is less. A user that held
-        the whole file lacks nothing, since it can cut its share out of that.
+        the whole file lacks nothing, since it can cut its section out of that.
         """
         return np.asarray(np.minimum(sizes, users * self.fetched) * (self.before < sizes))

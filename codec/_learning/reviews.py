@@ -1,9 +1,9 @@
 """When to look for better tiers."""
 
-# A review is due when the slots that a learner remembers have grown by this share.
+# A review is due when the slots that a learner remembers have grown by this fraction.
 _GROWTH = 0.1
-# Missed bytes bring it forward only if they are this share of those requested since the last one.
-_MISSED_SHARE = 0.02
+# Missed bytes bring it forward only if they are this fraction of those requested after the last.
+_MISSED_FRACTION = 0.02
 
 
 class Reviews:
@@ -45,5 +45,7 @@ class Reviews:
         if self.requests < self._needed_requests:
             return False
         mean_request = self._all_bytes / max(1, self.all_requests)
-        bearable = price + max(self._misses * mean_request, _MISSED_SHARE * self._requested_bytes)
+        bearable = price + max(
+            self._misses * mean_request, _MISSED_FRACTION * self._requested_bytes
+        )
         return is_urgent or self._slots_left <= 0 or self._missed_bytes > bearable

@@ -27,8 +27,8 @@ from .._types import Flags, Ints
 from .adoption import sound_extents
 from .opening import StoreFiles, writing
 
-# Beyond its contents, the file may take this share of M and so many bytes. That saves moving them.
-_SLACK_SHARE = 32
+# The file may outgrow its contents by M over this divisor plus so many bytes, which saves moves.
+_SLACK_DIVISOR = 32
 _SLACK_BYTES = 1 << 20
 
 Gap = tuple[str, int]
@@ -302,4 +302,4 @@ class Store:
 
 def _limit(needs: Needs) -> int:
     budget = max(needs.manifest.budget_bytes, int(needs.lengths.sum()))
-    return HEADER_BYTES + 2 * len(needs.basis) + budget + budget // _SLACK_SHARE + _SLACK_BYTES
+    return HEADER_BYTES + 2 * len(needs.basis) + budget + budget // _SLACK_DIVISOR + _SLACK_BYTES

@@ -64,7 +64,7 @@ def threads_for(work: int) -> int:
 
 
 def run_each(task: Callable[[T], R], items: Sequence[T], work: int) -> list[R]:
-    """`task` applied to each item, in order. The calling thread takes its share."""
+    """`task` applied to each item, in order. The calling thread takes part."""
     threads = min(threads_for(work), len(items))
     if threads <= 1:
         return [task(item) for item in items]

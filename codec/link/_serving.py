@@ -18,7 +18,7 @@ _SHUTDOWN_SECONDS = 0.5
 _IDLE_SECONDS = 75
 # Besides its connections, a process needs descriptors of its own, and for its downloads.
 _OWN_DESCRIPTORS = 64
-_MOST_SHARE_FOR_DOWNLOADS = 0.25
+_MOST_FRACTION_FOR_DOWNLOADS = 0.25
 _REFUSALS_AT_ONCE = 16
 _REFUSAL_SECONDS = 0.1
 _RETRY_SECONDS = 0.05
@@ -49,7 +49,7 @@ def _allow_connections() -> int:
         raised = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
         resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
         soft = raised
-    for_downloads = min(limits.DOWNLOADS, int(_MOST_SHARE_FOR_DOWNLOADS * soft))
+    for_downloads = min(limits.DOWNLOADS, int(_MOST_FRACTION_FOR_DOWNLOADS * soft))
     return max(1, soft - for_downloads - _OWN_DESCRIPTORS)
 
 

@@ -24,7 +24,7 @@ from .replay_window import Comparison, Window
 OUTPUTS = ("windows.csv", "waiting*.p[nd][gf]")
 _COLOURS = {"requested": 0, "lru": 1, "lfu": 2, "no_xor": 3, "coded": 4}
 _PLACED = ("lfu", "coded")
-_SHARES = "shares of the bytes requested"
+_FRACTIONS = "fractions of the bytes requested"
 # Earlier than this, a time is hardly a date.
 _YEAR_1990 = 631_152_000
 # So many requests show that their field of clients may be one of requests or sessions.
@@ -93,18 +93,18 @@ def _tables(windows: Sequence[Window], swept: bool, source: str) -> list[Table]:
             heading |= {"users": row["users"], "memory": format_size(row["memory_bytes"])}
         at_the_peak.append(
             heading
-            | _shares(window.peak, window)
+            | _fractions(window.peak, window)
             | _sizes({f"{name} placed": row[f"{name}_shared_placement_bytes"] for name in _PLACED})
             | {"last design": row["design"] or "-"}
             | {"decoded": row["decoded"], "failed": row["decode_failures"]}
         )
         if window.from_empty is not None:
-            from_empty.append(heading | _shares(window.from_empty, window))
+            from_empty.append(heading | _fractions(window.from_empty, window))
         totals = {f"{name} total": row[f"{name}_total_bytes"] for name in _PLACED}
         sizes.append(heading | _sizes(window.peak.sent) | _sizes(totals))
     titled = {
-        f"At the peak, with caches filled beforehand: {_SHARES} ({source})": at_the_peak,
-        f"From empty caches, with every byte counted: {_SHARES} ({source})": from_empty,
+        f"At the peak, with caches filled beforehand: {_FRACTIONS} ({source})": at_the_peak,
+        f"From empty caches, with every byte counted: {_FRACTIONS} ({source})": from_empty,
         "The same in bytes; a total is from empty caches": sizes,
     }
     return [Table.of(title, rows) for title, rows in titled.items() if rows]
@@ -114,11 +114,11 @@ def _label(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _shares(answer: Comparison, window: Window) -> dict[str, Cell]:
+def _fractions(answer: Comparison, window: Window) -> dict[str, Cell]:
     requested = max(1, window.requested_bytes)
-    shares = {_label(name): f"{size / requested:.4f}" for name, size in answer.sent.items()}
+    fractions = {_label(name): f"{size / requested:.4f}" for name, size in answer.sent.items()}
     saving = round(answer.saving, 3) + 0  # Adding 0 turns -0.0 into 0.0.
-    return {**shares, "saving": f"{saving:.1%}"}
+    return {**fractions, "saving": f"{saving:.1%}"}
 
 
 def _sizes(sizes: Mapping[str, int | None]) -> dict[str, Cell]:

@@ -85,14 +85,14 @@ def _opening(window: Window) -> str:
 def _comparison(answer: Comparison, window: Window) -> str:
     """A clause that names the winner, and gives what it and the others send."""
 
-    def share(name: str) -> str:
+    def fraction(name: str) -> str:
         return f"{answer.sent[name] / max(1, window.requested_bytes):.1%}"
 
     plain = _plain_winner(answer)
     winner = "coded" if answer.sent["coded"] < answer.sent[plain] else plain
     others = sorted((name for name in _NAMES if name != winner), key=answer.sent.__getitem__)
     tied = [_NAMES[name] for name in others if answer.sent[name] == answer.sent[winner]]
-    behind = [f"{share(name)} for {_NAMES[name]}" for name in others[len(tied) :]]
+    behind = [f"{fraction(name)} for {_NAMES[name]}" for name in others[len(tied) :]]
     text = f"{_NAMES[winner]} wins"
     if winner == "coded":
         over = " over the same caches without XOR" if answer.baseline == "no_xor" else ""
@@ -100,7 +100,7 @@ def _comparison(answer: Comparison, window: Window) -> str:
             text += f" and saves {answer.saving:.0%}{over}"
         else:
             text += f" but saves under {_LEAST_SAVING:.0%}{over}"
-    text += f": it sends {share(winner)} of the bytes requested"
+    text += f": it sends {fraction(winner)} of the bytes requested"
     if tied:
         text += f", the same as {listed(tied)}"
     return f"{text}, against {listed(behind)}" if behind else text
@@ -131,8 +131,8 @@ def _reasons(window: Window) -> list[str]:
             return []
         if traffic.first_bytes < _MOSTLY * window.from_empty.sent["coded"]:
             return []
-        share = traffic.first_bytes / requested
-        return [f"first requests are {share:.0%} of the bytes, and empty caches need them whole"]
+        fraction = traffic.first_bytes / requested
+        return [f"first requests are {fraction:.0%} of the bytes, and empty caches need them whole"]
 
     sent = window.peak.sent
     reasons = []

@@ -14,7 +14,7 @@ from .._units import format_duration
 from .._workload.workload import first_requests
 from .config import Config
 
-# A smaller saving than this share is not worth the name.
+# A smaller saving than this fraction is not worth the name.
 _LEAST_SAVING = 0.01
 # Placement has stopped growing if the run's second half, of at least so many slots, adds nothing.
 _QUIET_SLOTS = 10
@@ -57,10 +57,10 @@ def _model(config: Config, slots: int) -> list[str]:
         at_once += f"; in this log, {users:,} requests typically take {format_duration(span)}"
     firsts = first_requests(trace[:stop])
     first_bytes = config.sizes[trace[firsts[firsts >= start]]].sum(dtype=np.float64)
-    share = first_bytes / max(1.0, config.sizes[trace[start:stop]].sum(dtype=np.float64))
+    fraction = first_bytes / max(1.0, config.sizes[trace[start:stop]].sum(dtype=np.float64))
     return [
         f"{at_once}.",
-        f"First requests are {share:.0%} of the bytes, and the model lets their files be cached "
+        f"First requests are {fraction:.0%} of the bytes, and the model lets their files be cached "
         "beforehand.",
     ]
 

@@ -10,7 +10,7 @@ from .._types import Flags
 from .counts import CountingPolicy
 from .protocol import Setting
 
-# S is reconsidered each time the evidence has grown by this share.
+# S is reconsidered each time the evidence has grown by this fraction.
 _SPACING = 0.1
 
 

@@ -19,7 +19,7 @@ from .protocol import Setting
 from .whole_files import WholeFiles
 
 # Files are reconsidered when the evidence has grown by a quarter, and the design when it has
-# doubled. A change must promise to save this share of the rate: a new design refills every cache.
+# doubled. A change must promise to save this fraction of the rate. A new design refills caches.
 _FILES_GROWTH = 0.25
 _FILES_SAVING = 0.001
 _DESIGN_SAVING = 0.01

@@ -7,7 +7,7 @@ from .protocol import Setting
 
 
 class Uniform:
-    """Caches an equal share of every file."""
+    """Caches an equal fraction of every file."""
 
     def __init__(self, setting: Setting) -> None:
         self._all = np.ones(setting.files, np.bool_)

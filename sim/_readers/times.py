@@ -26,9 +26,9 @@ _LOG_SECOND = slice(len("04/Mar/2026:10:00"), len("04/Mar/2026:10:00:00"))
 _SECOND_OF = {f":{second:02}": second for second in range(60)}
 _MONTH_NUMBERS = {name.title(): f"{number:02}" for number, name in enumerate(MONTHS, 1)}
 _COMPACT_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
-# A spreadsheet's day from 1982 to 2091, and a time of day as its share of the day.
+# A spreadsheet's day from 1982 to 2091, and a time of day as its fraction of the day.
 _SERIAL_DAY = re.compile(r"[3-6]\d{4}")
-_SHARE_OF_DAY = re.compile(r"0([.,]\d+)?")
+_FRACTION_OF_DAY = re.compile(r"0([.,]\d+)?")
 SERIAL_EPOCH = 25_569  # The first day of 1970.
 _ZONE_NAME = re.compile(r"\b[A-Z]{3,5}\Z")
 DAY = 86_400
@@ -182,7 +182,7 @@ def lenient_moments(dates: Sequence[str], clocks: Sequence[str], calendar: Calen
         return value and value // DAY * DAY
 
     def since_midnight(text: str) -> float | None:
-        if _SHARE_OF_DAY.fullmatch(text) and is_serial_day(dates[0].strip()):
+        if _FRACTION_OF_DAY.fullmatch(text) and is_serial_day(dates[0].strip()):
             return round(DAY * float(text.replace(",", ".")), 3)
         value = parse_clock(text)
         return value if value is None or ":" in text else value / _CLOCK_SPAN * DAY
@@ -197,7 +197,7 @@ def ticks_of(name: str, first_values: Sequence[str], first_dates: Sequence[str])
     """
     if first_dates:
         are_serial = all(map(is_serial_day, first_dates))
-        if are_serial and all(map(_SHARE_OF_DAY.fullmatch, first_values)):
+        if are_serial and all(map(_FRACTION_OF_DAY.fullmatch, first_values)):
             return None
         # 13000 could be seconds, or half past one.
         return None if all(":" in text for text in first_values) else ORDER_ONLY

@@ -26,13 +26,15 @@ class Sweep:
     def finished_slots(self) -> int:
         return sum(map(self._slots_of, range(len(self._tasks))))
 
-    def share_done(self) -> float:
-        """The share of the work that is done.
+    def fraction_done(self) -> float:
+        """The fraction of the work that is done.
 
         Each run weighs the same, since a few long windows cost what many short ones do.
         """
-        shares = [self._slots_of(at) / config.slots for at, (config, _) in enumerate(self._tasks)]
-        return sum(shares) / len(shares)
+        fractions = [
+            self._slots_of(at) / config.slots for at, (config, _) in enumerate(self._tasks)
+        ]
+        return sum(fractions) / len(fractions)
 
     def _slots_of(self, position: int) -> int:
         config, _ = self._tasks[position]

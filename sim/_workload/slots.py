@@ -56,11 +56,11 @@ def counts_in_library(
     find = _readers.names.finder(_readers.names.with_folders(library_names))
     counts = dict[str, float]()
     unknown = []
-    for name, share in zip(workload.names, workload.popularity.tolist(), strict=True):
+    for name, fraction in zip(workload.names, workload.popularity.tolist(), strict=True):
         if (file := find(name)) is None:
             unknown.append(name)
         else:
-            counts[file] = counts.get(file, 0) + share
+            counts[file] = counts.get(file, 0) + fraction
     if unknown and not (counts and all(name.startswith(("/", "http")) for name in unknown)):
         raise _not_in_library(unknown, workload, library_names)
     return counts, unknown

@@ -20,8 +20,8 @@ _ROUND_WINDOWS = np.array(
 )
 # Windows are tried at these multiples of the time in which each user asks about once.
 _PACES = np.array([1 / 4, 1, 4, 16, 64])
-# A longer window than this share of the log leaves too few to learn from.
-_LONGEST_SHARE = 1 / 20
+# A longer window than this fraction of the log leaves too few to learn from.
+_LONGEST_FRACTION = 1 / 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +98,6 @@ def usual_windows(times: Floats, users: int) -> list[float]:
     step = min(users, len(times) - 1)
     pace = max(shortest, float(np.median(times[step:] - times[: len(times) - step])))
     usable = _ROUND_WINDOWS[shortest <= _ROUND_WINDOWS]
-    usable = usable[usable <= max(usable[0], _LONGEST_SHARE * span)]
+    usable = usable[usable <= max(usable[0], _LONGEST_FRACTION * span)]
     nearest = np.abs(np.log(usable / (pace * _PACES[:, None]))).argmin(axis=1)
     return sorted(set(usable[nearest].tolist()))

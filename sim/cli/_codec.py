@@ -136,7 +136,7 @@ def init(
 ) -> None:
     """Write a manifest: a library's files, and what each user caches.
 
-    Without --design, each user caches a random share of each file.
+    Without --design, each user caches a random fraction of each file.
     """
     if reading.popularity and (popular or design is None):
         raise UsageError("--popularity goes with --design, and in place of --popular")

@@ -260,7 +260,7 @@ class Running:
             say(f"resuming: {sweep.resumed_runs:,} finished runs found in {self.out}")
         interrupted = False
         try:
-            with progress(sweep.total_slots, sweep.finished_slots, sweep.share_done) as advance:
+            with progress(sweep.total_slots, sweep.finished_slots, sweep.fraction_done) as advance:
                 sweep.run(self.jobs, self.scheduler, advance)
         except KeyboardInterrupt:
             interrupted = True

@@ -14,7 +14,7 @@ from ._terminal import say
 
 _RATE = "The most bits a second to send broadcasts at. On a slower path, the server slows down."
 _MEMORY = (
-    "Each receiver's cache: a size such as 20GiB, or a share of the folder at the first start."
+    "Each receiver's cache: a size such as 20GiB, or a percentage of the folder at the first start."
 )
 _POPULARITY = "Requests to start from: an earlier log, or a table with counts by file or folder."
 _HALF_LIFE = "The time after which a request counts half. Left out, it is 7d."

@@ -85,7 +85,7 @@ def text_option(metavar: str, help: str, check: Callable[[str], object], many: b
 
 _MEMORY = (
     "The size of each user's cache: a number of files, a size such as 2GiB, or a "
-    "share of the library such as 25%."
+    "percentage of the library such as 25%."
 )
 _SYMBOL = (
     "The unit in which files are cached: bytes, a size such as 4KiB, or 1bit. Left "

@@ -125,11 +125,11 @@ def print_folded(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> No
 
 @contextmanager
 def progress(
-    total: int, done: int, share_done: Callable[[], float]
+    total: int, done: int, fraction_done: Callable[[], float]
 ) -> Iterator[Callable[[int], None]]:
     """A bar of slots, or lines if stderr is a log. Gives the function that advances it."""
     noted_at = printed_at = time.monotonic()
-    time_left = TimeLeft(noted_at, share_done())
+    time_left = TimeLeft(noted_at, fraction_done())
 
     with _new_bar(counted=True) if sys.stderr.isatty() else nullcontext() as bar:
         if bar is not None:
@@ -142,7 +142,7 @@ def progress(
             if done < total and now - noted_at < _SECONDS_PER_NOTE:
                 return
             noted_at = now
-            time_left.note(now, share_done())
+            time_left.note(now, fraction_done())
             if bar is not None:
                 bar.update(task, completed=done, left=time_left.text().lstrip(", "))
             elif done == total or now - printed_at > _SECONDS_PER_LINE:

@@ -60,12 +60,12 @@ class Floor:
 
 def _relative_sizes(sizes: ArrayLike | None, files: int) -> Floats:
     try:
-        shares = normalized(np.ones(files) if sizes is None else sizes)
+        fractions = normalized(np.ones(files) if sizes is None else sizes)
     except ValueError:
-        shares = np.empty(0)
-    if len(shares) != files:
+        fractions = np.empty(0)
+    if len(fractions) != files:
         raise InputError(f"sizes must be {files:,} finite numbers, none negative and not all zero")
-    return shares * files
+    return fractions * files
 
 
 def _grid(values: Floats) -> Floats:
@@ -83,11 +83,11 @@ def _levels(p: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     A bit's cost is concave in its popularity, so that can only lower it.
     """
     levels = _grid(p)
-    upper_share, lower = np.modf(np.interp(p, levels, np.arange(len(levels))))
+    upper_fraction, lower = np.modf(np.interp(p, levels, np.arange(len(levels))))
     at = lower.astype(np.int64)
     slots = len(levels) + 1
-    level_sizes = np.bincount(at, sizes * (1 - upper_share), slots)
-    level_sizes += np.bincount(at + 1, sizes * upper_share, slots)
+    level_sizes = np.bincount(at, sizes * (1 - upper_fraction), slots)
+    level_sizes += np.bincount(at + 1, sizes * upper_fraction, slots)
     used = np.flatnonzero(level_sizes)
     return levels[used], level_sizes[used].astype(np.float64)
 

@@ -126,20 +126,20 @@ def loads_of(manifest, level, requests):
     layer = manifest.layers[level]
     claims = [(layer.seats_of(manifest.number(user)), file) for user, file in requests]
     claims = [(seats, file, manifest.cuts[file][level][1]) for seats, file in dict.fromkeys(claims)]
-    shares = [-(-width // layer.per_user) for _, _, width in claims]
+    fractions = [-(-width // layer.per_user) for _, _, width in claims]
 
     def loads():
         found = [[] for _ in range(layer.seats)]
-        for (seats, file, width), share in zip(claims, shares, strict=True):
+        for (seats, file, width), fraction in zip(claims, fractions, strict=True):
             for j in range(width):
-                found[seats[j >= share]].append((file, j))
+                found[seats[j >= fraction]].append((file, j))
         return found
 
     for _ in range(4 if layer.per_user == 2 else 0):
         for i, ((first, second), _, width) in enumerate(claims):
             now = loads()
             levelling = (len(now[second]) - len(now[first]) + 1) // 2
-            shares[i] = min(max(shares[i] + levelling, 0), width)
+            fractions[i] = min(max(fractions[i] + levelling, 0), width)
     return loads()
 
 

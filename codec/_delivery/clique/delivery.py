@@ -44,7 +44,7 @@ class Clique(RankedDelivery):
         for rival in earlier:
             # Two members have only one XOR to share, and subsets fill it.
             if isinstance(rival, SubsetSchedule) and (
-                len(wants.members) == 2 or rival.padding_share() <= _NEGLIGIBLE_PADDING
+                len(wants.members) == 2 or rival.padding_fraction() <= _NEGLIGIBLE_PADDING
             ):
                 return None
         return _plan(wants, effort)

@@ -139,7 +139,7 @@ class Searcher:
     def run(self, anchors: Ints, aim: Aim, give_up: float = 0) -> None:
         """Form the best group found around each anchor that is still free when its turn comes.
 
-        The pass ends early when the share of searches that succeed falls to `give_up` of its peak.
+        The pass ends early when its rate of success falls to `give_up` of its peak.
         """
         batch = min(len(self.cover.size) // _NODES_PER_ANCHOR, len(anchors) // 16, _MAX_BATCH)
         ahead = self.side_by_side and batch >= _MIN_BATCH

@@ -216,20 +216,20 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
     count = owners
     for i in range(left):
         entry = here[np.uint64(viable[i])]
-        shares = entry[PARTNER]
+        sharer = entry[PARTNER]
         if count + 2 > MAX_ENTRIES or count - owners + left - i < need:
             break
         if entry[ROWS] == joining[ROWS]:  # It wants the joiner's file.
             if entry[MEMBER] == joiner:
                 continue
-            if shares == partner:
+            if sharer == partner:
                 shared = owners - 1 if partner == ALONE else partner
                 copy_entry(below, count, entry, shared, entry[START], entry[STOP])
                 count += 1
                 if partner != ALONE:
                     continue
         end = keep_held(graph, scratch, entry, joiner, top)
-        copy_entry(below, count, entry, shares, top, end)
+        copy_entry(below, count, entry, sharer, top, end)
         count += end > top  # A branch would often be mispredicted.
         top = end
     level = scratch.levels[np.uint64(depth + 1)]

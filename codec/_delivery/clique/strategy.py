@@ -17,7 +17,7 @@ _QUAD_ROUND_SYMBOLS = 8192
 _PATIENCE = 8
 _LIMIT = 600
 _STEALING_ROUNDS = 6
-# Stealing stops after a round that serves less than this share of the nodes.
+# Stealing stops after a round that serves less than this fraction of the nodes.
 _WORTHWHILE = 0.001
 # In a crowd, a few of a node's holders usually make a triple, and each one costs a cache miss.
 _CROWD = 128

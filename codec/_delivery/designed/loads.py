@@ -21,7 +21,7 @@ def placement_in(demand: Demand) -> DesignedPlacement:
 class Loads:
     """A *claim* is a file that has this layer, with the seats of some user who wants it.
 
-    An *entry* is the share of a claim that goes to one seat: the symbols of each piece from
+    An *entry* is the part of a claim that goes to one seat: the symbols of each piece from
     skip[e] on, length[e] of them, at at[e] in the seat's load. Entries are sorted by seat, and
     then by first request.
     """
@@ -45,12 +45,12 @@ class Loads:
             of[requests[earliest[in_order]]] for of in (seats[0], seats[-1], files)
         )
         widths = cut.width[claim_files]
-        shares = cut.width[claim_files]
+        splits = cut.width[claim_files]
         if len(seats) == 2:
-            balance(firsts, seconds, widths, shares, np.zeros(layer.array.seats, np.int64))
+            balance(firsts, seconds, widths, splits, np.zeros(layer.array.seats, np.int64))
 
         both_seats = np.column_stack([firsts, seconds]).ravel()
-        both_lengths = np.column_stack([shares, widths - shares]).ravel()
+        both_lengths = np.column_stack([splits, widths - splits]).ravel()
         kept = np.flatnonzero(both_lengths)
         kept = kept[np.argsort(both_seats[kept], kind="stable")]
         self.seats = both_seats[kept]
@@ -58,7 +58,7 @@ class Loads:
         self.claims = kept // 2
         self.is_second = kept % 2 == 1
         self.files = claim_files[self.claims]
-        self.skip = shares[self.claims] * self.is_second
+        self.skip = splits[self.claims] * self.is_second
         self.cut = cut.of(self.files)
         ends = bounds_of(self.length)
         self.bounds = self._bounds_of(self.seats)

@@ -51,8 +51,8 @@ def _holder_sets_recur(wants: Wants) -> bool:
     if not isinstance(wants.placement, RandomPlacement):
         return True
     held = wants.placement.most_held(wants.item_files)
-    share = float(np.clip(held.sum() / wants.total_symbols, 1e-9, 1 - 1e-9))
-    entropy = -share * math.log2(share) - (1 - share) * math.log2(1 - share)
+    fraction = float(np.clip(held.sum() / wants.total_symbols, 1e-9, 1 - 1e-9))
+    entropy = -fraction * math.log2(fraction) - (1 - fraction) * math.log2(1 - fraction)
     return len(wants.members) * entropy <= math.log2(wants.member_symbols) + _SPARE_BITS
 
 

@@ -42,8 +42,8 @@ class SubsetSchedule(ListedSchedule):
     def pieces_for(self, member: int) -> Ints:
         return self._by_member.find(member)
 
-    def padding_share(self) -> float:
-        """The share of the payload that pieces of equal length would not have needed."""
+    def padding_fraction(self) -> float:
+        """The fraction of the payload that pieces of equal length would not have needed."""
         sizes = np.bitwise_count(self.subsets.view(np.uint64)).sum(axis=1)
         sent = np.diff(self.message_bounds) > 0
         useful = (self.piece_count * (sent / sizes)[self.piece_message]).sum()
@@ -58,7 +58,7 @@ class SubsetSchedule(ListedSchedule):
             return None
         sent = np.diff(self.message_bounds) > 0
         saving = 1 - self.payload_symbols / self.piece_count[sent[self.piece_message]].sum()
-        if saving > 0.1 or self.padding_share() < 0.25:
+        if saving > 0.1 or self.padding_fraction() < 0.25:
             return None
         members = len(self.wants.members)
         symbols = int(self.wants.item_symbols.mean())

@@ -14,10 +14,10 @@ _SPACING = 1.12
 _MOST_ROUNDS = 16
 
 
-def family_arrays(users: int, share: float, most_pieces: int, uneven: bool) -> list[Array]:
+def family_arrays(users: int, fraction: float, most_pieces: int, uneven: bool) -> list[Array]:
     """The `subsets` and `grid` arrays to consider, with every seat count that the users fill.
 
-    `share` is the fraction of the library that fits. Where loads are `uneven`, two seats may pay.
+    `fraction` says how much of the library fits. Where loads are `uneven`, two seats may pay.
     """
     most_seats = min(_SEATS_PER_USER * users, MAX_SEATS // 2)
     spaced = {round(2 * _SPACING**i) for i in range(int(math.log(most_seats, _SPACING)))}
@@ -30,10 +30,10 @@ def family_arrays(users: int, share: float, most_pieces: int, uneven: bool) -> l
                 break
             found += [Subsets(seats, copies), Subsets(seats, seats - copies)]
     for others in range(1, most_pieces.bit_length()):
-        sides = {-(-seats // (others + 1)) for seats in counts} | {math.ceil(1 / share)}
+        sides = {-(-seats // (others + 1)) for seats in counts} | {math.ceil(1 / fraction)}
         sides.add(int(most_pieces ** (1 / others) + 1e-9))
         found += [Grid(q, others) for q in sorted(sides) if 2 <= q <= most_seats / (others + 1)]
-        if others < (seats := math.ceil(others / share)) <= most_seats:
+        if others < (seats := math.ceil(others / fraction)) <= most_seats:
             found.append(Subsets(seats, others))
     by_name = {array.name: array for array in found}
     arrays = [a for a in by_name.values() if a.pieces <= most_pieces and is_placeable(a)]

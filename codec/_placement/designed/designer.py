@@ -18,7 +18,7 @@ from .search import Search, large_draw
 from .tiers import DesignName, Room, Tiers, as_array, take_while_room
 
 AUTO = "auto"
-# Coding must promise to save more than this share, which is about the error of a forecast.
+# Coding must promise to save more than this fraction, which is about the error of a forecast.
 _LEAST_SAVING = 0.01
 _COUNTERS_KEPT = 2
 
@@ -176,9 +176,9 @@ class Designer:
         room = self._room
         # Larger files than the mean can fill the pieces of a design that most cannot.
         most_pieces = int(min(2 * self._mean_size, room.sizes.max()) * 8 / room.symbol_bits * 1.05)
-        share = max(room.budget, 1) / room.total_bytes
+        fraction = max(room.budget, 1) / room.total_bytes
         uneven = bool(np.ptp(room.sizes) or crowd.user_variance)
-        return family_arrays(self._users, share, most_pieces, uneven)
+        return family_arrays(self._users, fraction, most_pieces, uneven)
 
     def _checked(self, popularity: ArrayLike | None) -> Floats:
         files = len(self._room.sizes)

@@ -127,7 +127,7 @@ def _remainder_cost(designs: _Candidates, ranking: Ranking, symbol_bits: int) ->
     return np.asarray(1 + np.minimum(if_coded, if_rounded).sum(axis=1, keepdims=True) / sizes.sum())
 
 
-def sent_share(array: Array, sizes: Ints, ranking: Ranking) -> Floats:
+def sent_fraction(array: Array, sizes: Ints, ranking: Ranking) -> Floats:
     """About how much of a coded file of each size a request adds to the payload.
 
     A byte lengthens a message only where its seat has the longest load, which a large file makes

@@ -16,7 +16,7 @@ from .seating import balance, seats_of
 _FEWEST_SLOTS = 2
 # A slot costs time for each seat too, so it counts for at least so many requests.
 _LEAST_REQUESTS = 8
-_LEAST_SHARE_OF_USERS = 0.25
+_LEAST_FRACTION_OF_USERS = 0.25
 
 
 class Sample(NamedTuple):
@@ -57,7 +57,7 @@ class Draw:
 
         The draw is seeded and spread evenly over the files, so that comparisons are steady.
         """
-        per_slot = max(crowd.requests, _LEAST_REQUESTS, _LEAST_SHARE_OF_USERS * crowd.users)
+        per_slot = max(crowd.requests, _LEAST_REQUESTS, _LEAST_FRACTION_OF_USERS * crowd.users)
         slot_count = max(_FEWEST_SLOTS, int(requests // per_slot))
         busy = crowd.activity[crowd.activity.any(axis=1)]
         activity = busy[np.arange(slot_count) * len(busy) // slot_count]
@@ -131,7 +131,7 @@ def _loads(sample: Sample, widths: Ints, seats: Ints, seat_count: int) -> Ints:
     loads = np.zeros((len(bounds) - 1, seat_count), np.int64)
     firsts = np.empty(len(users), np.int64)
     seconds = np.empty(len(users), np.int64)
-    shares = np.empty(len(users), np.int64)
+    splits = np.empty(len(users), np.int64)
     for slot in range(len(loads)):
         start, stop = bounds[slot], bounds[slot + 1]
         for request in range(start, stop):
@@ -142,6 +142,6 @@ def _loads(sample: Sample, widths: Ints, seats: Ints, seat_count: int) -> Ints:
                 seconds[request] = seats[1, users[request]]
         if len(seats) == 2:
             balance(
-                firsts[start:stop], seconds[start:stop], claimed[start:stop], shares, loads[slot]
+                firsts[start:stop], seconds[start:stop], claimed[start:stop], splits, loads[slot]
             )
     return loads

@@ -14,7 +14,7 @@ from .arrays.protocol import Array
 from .candidates import neighbours
 from .crowd import Crowd
 from .design import design_of
-from .estimates import first_estimates, sent_share
+from .estimates import first_estimates, sent_fraction
 from .forecast import Draw
 from .layout import Cuts, Layout
 from .ranking import Ranking
@@ -28,7 +28,7 @@ _OF_EACH_KIND = 6
 _IMPROVED = 3
 _FINALISTS = 8
 _MOST_MOVES = 8
-_WHOLE_SHARES = np.array([0, 1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 60]) / 64
+_WHOLE_FRACTIONS = np.array([0, 1, 2, 4, 8, 16, 24, 32, 40, 48, 56, 60]) / 64
 
 
 def large_draw(popularity: Floats, crowd: Crowd) -> Draw:
@@ -70,7 +70,7 @@ class Search:
 
     def _promising(self, arrays: Sequence[Array]) -> list[_Trial]:
         room = self._room
-        whole_rooms = (_WHOLE_SHARES * room.budget).astype(np.int64)
+        whole_rooms = (_WHOLE_FRACTIONS * room.budget).astype(np.int64)
         estimates = first_estimates(
             arrays, whole_rooms, self._ranking, room.budget, room.symbol_bits
         )
@@ -134,9 +134,9 @@ class Search:
     ) -> Bytes:
         whole_order = coding_order = np.arange(len(sizes))
         if self._ranking.unequal:
-            share = sent_share(trial.array, sizes, self._ranking)
-            whole_order = np.argsort(-popularity * share, kind="stable")
-            coding_order = np.argsort(-popularity * (1 - share), kind="stable")
+            fraction = sent_fraction(trial.array, sizes, self._ranking)
+            whole_order = np.argsort(-popularity * fraction, kind="stable")
+            coding_order = np.argsort(-popularity * (1 - fraction), kind="stable")
         budget = self._room.budget
         return fill_tiers(totals, costs, whole_order, coding_order, trial.whole_room, budget)
 

@@ -1,4 +1,4 @@
-"""Where a user sits, and how one with two seats shares its file out between them.
+"""Where a user sits, and how one with two seats splits its file between them.
 
 A message is as long as its longest load, so unequal files waste much of it. With two seats, a
 user can have each symbol of its pieces sent to either, which evens the loads out.
@@ -30,16 +30,16 @@ def seats_of(number: Number, array: Array) -> tuple[Number, ...]:
 
 
 @lean_kernel
-def balance(firsts: Ints, seconds: Ints, widths: Ints, shares: Ints, loads: Ints) -> None:
-    """Add each width to two seats' loads: shares[i] of it to the first, the rest to the second."""
+def balance(firsts: Ints, seconds: Ints, widths: Ints, splits: Ints, loads: Ints) -> None:
+    """Add each width to two seats' loads: splits[i] of it to the first, the rest to the second."""
     for i in range(len(widths)):
-        shares[i] = (widths[i] + 1) >> 1
-        loads[firsts[i]] += shares[i]
-        loads[seconds[i]] += widths[i] - shares[i]
+        splits[i] = (widths[i] + 1) >> 1
+        loads[firsts[i]] += splits[i]
+        loads[seconds[i]] += widths[i] - splits[i]
     for _ in range(_PASSES):
         for i in range(len(widths)):
             levelling = (loads[seconds[i]] - loads[firsts[i]] + 1) >> 1
-            moved = min(max(levelling, -shares[i]), widths[i] - shares[i])
-            shares[i] += moved
+            moved = min(max(levelling, -splits[i]), widths[i] - splits[i])
+            splits[i] += moved
             loads[firsts[i]] += moved
             loads[seconds[i]] -= moved

@@ -9,7 +9,7 @@ from ..._types import Bytes, Ints, Keys
 from .masks import FEWEST_SYMBOLS, ONES, allocate, fill_mask
 from .permutation import BATCH, FORWARD, SCRATCH_SHAPE, network_of, permute_range
 
-# From this share on, whole masks beat scattering the held symbols one by one.
+# From this fraction held on, whole masks beat scattering the held symbols one by one.
 _DENSE = 0.12
 # With fewer symbols held, masks would save microseconds, and take seconds to compile.
 _MANY_HELD = 1 << 16

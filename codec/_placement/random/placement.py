@@ -1,4 +1,4 @@
-"""The paper's placement: each user holds a random share of each file."""
+"""The paper's placement: each user holds a random fraction of each file."""
 
 import struct
 from collections.abc import Sequence

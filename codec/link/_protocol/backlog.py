@@ -3,7 +3,7 @@
 TCP backs off at far less loss than the pace does, and a queue alone can starve it. So once packets
 have waited long, the rate stays below what gets through, until they no longer wait. A queue of our
 own is soon gone, and the path stays full meanwhile. One that others keep up is not: they take what
-we leave, and the rate sinks to a floor, which is a fixed share of the path.
+we leave, and the rate sinks to a floor, which is a fixed fraction of the path.
 """
 
 import math
@@ -24,7 +24,7 @@ _FLOOR = 0.42
 _FADING = 0.97
 _NEAR_FLOOR = 1.1
 _FEW_STRETCHES = 4
-# If what got through fell below this share while the queue drained, others took the rest.
+# If what got through fell below this fraction while the queue drained, others took the rest.
 _ALONE = 0.85
 # The rate then stays low for so long, since they may be too gentle to keep a queue up.
 _YIELDING_SECONDS = 3
@@ -64,9 +64,9 @@ class Backlog:
         self._yielding_seconds_left -= elapsed
 
     def note_stretch(
-        self, sent_rate: float, share: float, seconds: float, has_overflowed: bool
+        self, sent_rate: float, fraction: float, seconds: float, has_overflowed: bool
     ) -> None:
-        """Note the latest `seconds` of sending. The queue has let a `share` of them through."""
+        """Note the latest `seconds` of sending. The queue has let a `fraction` of them through."""
         self.refill_rate = 0.0
         self._stretches_since_loss_at_floor += 1
         has_waited_long = min(self._wait, self._wait - self._growth) > _LONG_WAIT_SECONDS
@@ -76,7 +76,7 @@ class Backlog:
             self._is_draining = True
             # They took longer to arrive than to leave, by as much as the queue grew.
             arriving_seconds = max(seconds + self._growth, (1 - _MOST_EASING) * seconds)
-            self._carried = share * sent_rate * (seconds / arriving_seconds if seconds else 1)
+            self._carried = fraction * sent_rate * (seconds / arriving_seconds if seconds else 1)
             self._most_carried = max(self._most_carried, self._carried)
             if has_overflowed and sent_rate <= _NEAR_FLOOR * _FLOOR * self.capacity:
                 self._note_loss_at_floor()

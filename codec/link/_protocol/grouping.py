@@ -17,7 +17,7 @@ _SPREAD = 3
 _SPREAD_AT_A_START = 1.5
 # Reading ahead may lengthen a broadcast to this many times: enough for a somewhat larger segment.
 _ROOM = 1.5
-# A file of at most this share of the longest load hardly lengthens it, as audio beside video.
+# A file of at most this fraction of the longest load hardly lengthens it, as audio beside video.
 _SLIGHT = 0.15
 
 

@@ -8,7 +8,7 @@ from .requests import Request, Urgency
 
 # A receiver that has not asked for so long is idle.
 _IDLE_SECONDS = 60
-# As shares of the window: the wait for a receiver that is late, and for others that may be
+# As fractions of the window: the wait for a receiver that is late, and for others that may be
 # starting at the same moment. The latter has a limit in seconds too.
 _PATIENCE = 0.25
 _GATHERING = 0.1

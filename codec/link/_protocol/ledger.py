@@ -16,7 +16,7 @@ from .. import _limits as limits
 from .messages import BACKGROUND, LACKS_ALL, PAUSED
 
 T = TypeVar("T", bound=np.generic)
-Share = TypeVar("Share", float, NDArray[np.float64])
+Fractions = TypeVar("Fractions", float, NDArray[np.float64])
 Ints: TypeAlias = NDArray[np.int64]
 # The receivers that lack each of some files.
 Lackers: TypeAlias = dict[int, list[Hashable]]
@@ -63,8 +63,8 @@ def gaps_when_empty(sections: Ints) -> NDArray[np.uint8]:
     return np.where(sections > 0, np.uint8(LACKS_ALL), np.uint8(0))
 
 
-def coding_cost(held: Share, askers: int) -> Share:
-    """About what share of a file goes on the link, if caches hold a share `held` of it."""
+def coding_cost(held: Fractions, askers: int) -> Fractions:
+    """About what fraction of a file goes on the link, if caches hold a fraction `held` of it."""
     return (1 - held) / (1 + held * (askers - 1))
 
 

@@ -21,10 +21,10 @@ _STRETCH_PACKETS = 128
 _FEWEST_PACKETS = 32
 _STRETCH_SECONDS = 0.5
 _LOCAL_STRETCH_SECONDS = 0.05
-# Loss beyond the noise is tolerated up to this share, and so many standard deviations.
+# Loss beyond the noise is tolerated up to this fraction, and so many standard deviations.
 _TOLERATED_LOSS = 0.04
 _DEVIATIONS = 2.5
-# A cut leaves this share of what the path carried, so that its queue drains.
+# A cut leaves this fraction of what the path carried, so that its queue drains.
 _HEADROOM = 0.9
 # A receiver that was cut off for a moment must not bring the rate to a crawl.
 _DEEPEST_CUT = 1 / 8
@@ -32,9 +32,9 @@ _DEEPEST_CUT = 1 / 8
 _FIRST_GAIN = 0.01
 _GAIN_GROWTH = 1.4
 _MOST_GAIN = 0.3
-# After a queue of our own, it starts again from this share of what the path carried.
+# After a queue of our own, it starts again from this fraction of what the path carried.
 _REFILL = 0.98
-# A receiver whose way carries less than this share of the others' rate is left behind.
+# A receiver whose way carries less than this fraction of the others' rate is left behind.
 _NARROW = 0.7
 # Noise can hide congestion of the same size, so it is measured again after so many stretches.
 _STRETCHES_BETWEEN_DIPS = 100
@@ -51,20 +51,20 @@ class Stretch(NamedTuple):
     heard: int
 
     @property
-    def share(self) -> float:
+    def fraction(self) -> float:
         return min(1.0, self.heard / self.sent)
 
     def is_long_enough(self, times: int = 1) -> bool:
         is_slow = self.sent >= _FEWEST_PACKETS and self.seconds >= _STRETCH_SECONDS
         return is_slow or self.sent >= times * _STRETCH_PACKETS
 
-    def margin(self, usual_share: float) -> float:
-        """By how much `share` may differ from the usual one without meaning anything."""
-        deviation = math.sqrt(usual_share * (1 - usual_share) / self.sent)
-        return _TOLERATED_LOSS * usual_share + _DEVIATIONS * deviation
+    def margin(self, usual_fraction: float) -> float:
+        """By how much `fraction` may differ from the usual one without meaning anything."""
+        deviation = math.sqrt(usual_fraction * (1 - usual_fraction) / self.sent)
+        return _TOLERATED_LOSS * usual_fraction + _DEVIATIONS * deviation
 
-    def loses_more_than(self, usual_share: float) -> bool:
-        return self.share < usual_share - self.margin(usual_share)
+    def loses_more_than(self, usual_fraction: float) -> bool:
+        return self.fraction < usual_fraction - self.margin(usual_fraction)
 
 
 class _Limit:
@@ -74,8 +74,8 @@ class _Limit:
         self.rate = rate
         self._gain = _MOST_GAIN
 
-    def cut(self, used_rate: float, carried_share: float) -> None:
-        self.rate = used_rate * max(_DEEPEST_CUT, _HEADROOM * carried_share)
+    def cut(self, used_rate: float, carried_fraction: float) -> None:
+        self.rate = used_rate * max(_DEEPEST_CUT, _HEADROOM * carried_fraction)
         self._gain = _FIRST_GAIN
 
     def hold(self, rate: float) -> None:
@@ -106,30 +106,32 @@ class _Path:
         self.limit = _Limit(rate)
         self.mark = mark
         self.heard = 0
-        self._usual_share = 1.0  # The share of packets that noise lets through.
+        self._usual_fraction = 1.0  # The fraction of packets that noise lets through.
         self._dip: _Dip | None = None
         self._stretches_since_dip = 0
         self.backlog = Backlog()
 
     def judge(self, stretch: Stretch) -> None:
-        share_without_noise = min(1.0, stretch.share / max(self._usual_share, _DEEPEST_CUT))
-        has_lost = stretch.loses_more_than(self._usual_share)
-        self.backlog.note_stretch(stretch.rate, share_without_noise, stretch.seconds, has_lost)
+        fraction_without_noise = min(
+            1.0, stretch.fraction / max(self._usual_fraction, _DEEPEST_CUT)
+        )
+        has_lost = stretch.loses_more_than(self._usual_fraction)
+        self.backlog.note_stretch(stretch.rate, fraction_without_noise, stretch.seconds, has_lost)
         dip = self._dip
         self._stretches_since_dip += 1
-        is_noisy = self._usual_share < 1 - _TOLERATED_LOSS
+        is_noisy = self._usual_fraction < 1 - _TOLERATED_LOSS
         is_dip_due = is_noisy and self._stretches_since_dip > _STRETCHES_BETWEEN_DIPS
         if dip is not None and _shows_only_noise(stretch, dip.cause):
             self._continue_dip(dip, stretch)
         elif has_lost or is_dip_due:
             self._dip = _Dip(stretch, self.limit.rate if dip is None else dip.rate_before)
-            self.limit.cut(stretch.rate, stretch.share)
+            self.limit.cut(stretch.rate, stretch.fraction)
         elif dip is not None:
             self._dip = None
             self.limit.rate = max(self.limit.rate, stretch.rate)
         else:
-            if stretch.share > self._usual_share + stretch.margin(self._usual_share):
-                self._usual_share = (self._usual_share + stretch.share) / 2
+            if stretch.fraction > self._usual_fraction + stretch.margin(self._usual_fraction):
+                self._usual_fraction = (self._usual_fraction + stretch.fraction) / 2
             if self.backlog.holds_back:
                 self.limit.hold(self.backlog.next_rate(self.limit.rate))
             elif self.backlog.refill_rate:
@@ -149,22 +151,22 @@ class _Path:
             return
         self._dip = None
         self._stretches_since_dip = 0
-        self._usual_share = seen.share
-        if dip.cause.loses_more_than(seen.share):
-            self.limit.cut(dip.cause.rate, dip.cause.share / seen.share)
+        self._usual_fraction = seen.fraction
+        if dip.cause.loses_more_than(seen.fraction):
+            self.limit.cut(dip.cause.rate, dip.cause.fraction / seen.fraction)
         else:
             self.limit = _Limit(dip.rate_before)
 
 
 def _shows_only_noise(stretch: Stretch, cause: Stretch) -> bool:
     """Whether a stretch went slowly enough that its loss cannot be from congestion."""
-    if stretch.loses_more_than(cause.share):  # A queue had hidden some of the earlier loss.
+    if stretch.loses_more_than(cause.fraction):  # A queue had hidden some of the earlier loss.
         return False
-    if stretch.rate <= cause.rate * cause.share:
+    if stretch.rate <= cause.rate * cause.fraction:
         return True
     # No cut may go as deep as that, but a far lower rate has not helped at all.
     is_far_lower = stretch.rate <= 2 * _DEEPEST_CUT * cause.rate
-    return is_far_lower and not cause.loses_more_than(stretch.share)
+    return is_far_lower and not cause.loses_more_than(stretch.fraction)
 
 
 class Pace:

@@ -16,7 +16,7 @@ from .grouping import groups_of, riders_of, within_limits
 from .habits import Habits
 from .requests import Request, Urgency
 
-_SHARE_OF_HTTP_TIME = 0.5
+_FRACTION_OF_HTTP_TIME = 0.5
 
 
 class LinkLoad(NamedTuple):
@@ -128,7 +128,7 @@ class RequestQueue:
             elif ask.is_first:
                 times[ask] = self._habits.latest_start(ask)
             else:
-                patience = _SHARE_OF_HTTP_TIME * ask.size / link_load.fair_rate
+                patience = _FRACTION_OF_HTTP_TIME * ask.size / link_load.fair_rate
                 times[ask] = max(asks_close_at, ask.made_at + patience)
         return times
 

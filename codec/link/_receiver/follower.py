@@ -23,7 +23,7 @@ from .._rehearsal import rehearse, rehearse_every_design
 from .._service import log
 from .keeper import UPDATE_SECONDS, Keeper
 from .listing import Listing
-from .tuner import NotByBroadcast, Tuner
+from .session import NotByBroadcast, Session
 from .upstream import Replaced, Unavailable, Upstream
 
 _RETRY_SECONDS = 1.0
@@ -45,7 +45,7 @@ class Follower:
     Attributes:
         listing: what clients are shown. It is there once `has_listing` is set. After a `Hello`, the
             store may still be of an earlier manifest.
-        tuner: that of the session, or None while there is none.
+        session: the one with the server, or None while there is none.
         is_in_step: set while the server is there, and `listing` is of its `Hello` or later.
         unsettled: the files of `listing` that have changed since.
     """
@@ -56,7 +56,7 @@ class Follower:
         self._upstream = upstream
         self._keeper = keeper
         self._say = say
-        self.tuner: Tuner | None = None
+        self.session: Session | None = None
         self.is_ready = asyncio.Event()
         self.has_listing = asyncio.Event()
         self.is_in_step = asyncio.Event()
@@ -79,8 +79,8 @@ class Follower:
         self.listing = listing
         self.has_listing.set()
 
-    def note_session(self, tuner: Tuner | None) -> None:
-        self.tuner = tuner
+    def note_session(self, session: Session | None) -> None:
+        self.session = session
         self._latest_unsettled = None
         self.is_in_step.clear()
         self._changes.clear()
@@ -97,7 +97,7 @@ class Follower:
             return listing.id != self._greeting.manifest
         return listing is not self.listing or bool(self._changes and not self._keeper.is_held_up)
 
-    def on_news(self, news: Seat | Hello | Change | Unsettled, tuner: Tuner) -> None:
+    def on_news(self, news: Seat | Hello | Change | Unsettled, session: Session) -> None:
         match news:
             case Seat(user):
                 if self._upstream.user not in ("", user):
@@ -113,7 +113,7 @@ class Follower:
                 self._is_up_to_date.clear()
                 self._note_moved()
             case Change():
-                self._changes.append(_Announced(news, tuner.wanted_broadcasts()))
+                self._changes.append(_Announced(news, session.wanted_broadcasts()))
             case Unsettled():
                 self._latest_unsettled = news
                 self._update_unsettled()
@@ -127,8 +127,8 @@ class Follower:
         else:
             self.unsettled = set(names)
 
-    def on_pull(self, pull: Pull, tuner: Tuner) -> None:
-        self._keeper.pull(pull, tuner)
+    def on_pull(self, pull: Pull, session: Session) -> None:
+        self._keeper.pull(pull, session)
 
     def on_bundle(self, bundle: bytes) -> asyncio.Future[None]:
         return asyncio.ensure_future(self._keep(bundle))
@@ -143,7 +143,7 @@ class Follower:
                 await asyncio.shield(writing)
 
     def tidy(self) -> None:
-        if self.tuner is None or not self.tuner.is_collecting():
+        if self.session is None or not self.session.is_collecting():
             self._earlier.clear()
 
     @asynccontextmanager
@@ -200,8 +200,8 @@ class Follower:
             try:
                 if self._greeting is not None:
                     await self._follow_greeting(self._greeting)
-                while self._greeting is None and self._changes and self.tuner is not None:
-                    await self._follow_change(self._changes[0], self.tuner)
+                while self._greeting is None and self._changes and self.session is not None:
+                    await self._follow_change(self._changes[0], self.session)
                 pause = None
                 refill_pause = _FIRST_REFILL_SECONDS
             except codec.CodecError as error:
@@ -222,7 +222,7 @@ class Follower:
             self._show(held)
         elif not (self.has_listing.is_set() and self.listing.id == identity):
             self._show(await asyncio.to_thread(Listing, await self._upstream.manifest(identity)))
-        if greeting is self._greeting and self.tuner is not None:
+        if greeting is self._greeting and self.session is not None:
             self.is_in_step.set()
             self._update_unsettled()
         if self._rehearsed != identity:
@@ -233,31 +233,31 @@ class Follower:
         await self._keeper.follow(self.listing)
         if self._keeper.fills_first and not self.is_ready.is_set():
             self._is_up_to_date.set()  # A client need not wait for the fill.
-            await self._keeper.fill(self.listing, self.tuner)
-        if greeting is self._greeting and self.tuner is not None and self.is_in_step.is_set():
+            await self._keeper.fill(self.listing, self.session)
+        if greeting is self._greeting and self.session is not None and self.is_in_step.is_set():
             self._greeting = None
-            self._keeper.tune(self.tuner)
+            self._keeper.tune(self.session)
             self._is_up_to_date.set()
             self.is_ready.set()
 
-    async def _follow_change(self, announced: _Announced, tuner: Tuner) -> None:
+    async def _follow_change(self, announced: _Announced, session: Session) -> None:
         before = self.listing
         try:
             listing = await asyncio.to_thread(_changed, before, announced.change)
-            while tuner.is_collecting(announced.earlier_broadcasts):
+            while session.is_collecting(announced.earlier_broadcasts):
                 await asyncio.sleep(_POLL_SECONDS)
             await asyncio.sleep(0)  # Those that have just arrived begin to be decoded.
             while self._users_of[before.id]:
                 await asyncio.sleep(_POLL_SECONDS)
             if not (self._changes and self._changes[0] is announced):
                 return
-            await self._keeper.follow_change(listing, tuner)
+            await self._keeper.follow_change(listing, session)
         except codec.CodecError:
             self._changes.clear()
             self._note_moved()
-            tuner.end()  # The next session names the whole manifest.
+            session.end()  # The next session names the whole manifest.
             raise
-        if tuner.is_collecting():
+        if session.is_collecting():
             self._earlier = {before.id: before}
         self._rehearsed = listing.id
         self._show(listing)

@@ -8,7 +8,7 @@ from .receiver import Receiver
 
 def health_app(receiver: Receiver, keeper: Keeper) -> web.Application:
     def has_session() -> bool:
-        return receiver.follower.tuner is not None
+        return receiver.follower.session is not None
 
     def fraction_full() -> float:
         if keeper.listing is None:

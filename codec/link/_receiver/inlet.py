@@ -22,7 +22,7 @@ _PACKETS_AT_A_TIME = 1024
 # Waking costs far more than a packet does, so they are left to gather: for so long, or until they
 # fill a quarter of the socket's buffer, where each takes about so many bytes.
 _GATHERING_SECONDS = 0.02
-_GATHERED_SHARE = 0.25
+_GATHERED_FRACTION = 0.25
 _BUFFERED_BYTES = 2304
 # A datagram that seems older shows that the wall clock has been set.
 _OLDEST_SECONDS = 2
@@ -93,7 +93,7 @@ class Inlet:
             return
         self.problem = ""
         room = self._udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) / _BUFFERED_BYTES
-        self._pause = min(_GATHERING_SECONDS, _GATHERED_SHARE * room * self._packet_seconds)
+        self._pause = min(_GATHERING_SECONDS, _GATHERED_FRACTION * room * self._packet_seconds)
         self._wait(self._udp)
 
     def refresh(self) -> bool:

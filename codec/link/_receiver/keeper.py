@@ -22,7 +22,7 @@ from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps, Pull
 from .._service import in_background, log
 from .gap_reports import GapReports
 from .listing import Listing
-from .tuner import Tuner
+from .session import Session
 from .upstream import Refused, Replaced, Unavailable, Upstream
 
 T = TypeVar("T")
@@ -80,12 +80,12 @@ class Keeper:
         self._changing_since = math.inf
         self._must_fill_alone = asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "codedcache store")
-        self._tuner: Tuner | None = None
+        self._session: Session | None = None
         self._reports: GapReports | None = None
         self._fetching = asyncio.Lock()
         self._to_keep = asyncio.Queue[_Keeping]()
         self._bytes_to_keep = 0
-        self._pulls = asyncio.Queue[tuple[list[str], Tuner]]()
+        self._pulls = asyncio.Queue[tuple[list[str], Session]]()
         self._pause = float(_FIRST_PAUSE_SECONDS)
         self._paused_until: float | None = None
         self._was_full = False
@@ -138,7 +138,7 @@ class Keeper:
         self.listing = listing
         self._followed = listing, user
 
-    async def follow_change(self, listing: Listing, tuner: Tuner) -> None:
+    async def follow_change(self, listing: Listing, session: Session) -> None:
         """Go on to the manifest that a `Change` has made of the present one."""
         assert self.listing is not None
         numbers = await asyncio.to_thread(
@@ -148,7 +148,7 @@ class Keeper:
         if self._reports is not None:
             self._reports.change(listing.manifest.cached_bytes(self._upstream.user), numbers)
         self._has_followed_a_change = True
-        tuner.note_followed(listing.id)
+        session.note_followed(listing.id)
         self._report()
         if self.fills_first:
             self._must_fill_alone.set()
@@ -179,40 +179,40 @@ class Keeper:
         user = self._upstream.user
         await self._in_turn(lambda: self._store.salvage(listing.manifest, user, checksums))
 
-    async def fill(self, listing: Listing, tuner: Tuner | None) -> None:
+    async def fill(self, listing: Listing, session: Session | None) -> None:
         """Check every section, and fetch by HTTP each that is lacking and that the server has."""
         await self._submit(listing, self._store.check)
         for names in _in_steps(listing, self._store.lacking, _FIRST_FILL_STEP_BYTES):
-            if tuner is not None:
-                tuner.tell_if_known(Gaps(int(self._store.lacking.sum()), [], 0))
+            if session is not None:
+                session.tell_if_known(Gaps(int(self._store.lacking.sum()), [], 0))
             await self._fetch_what_can_be(listing, names)
 
-    def tune(self, tuner: Tuner) -> None:
+    def tune(self, session: Session) -> None:
         """Tell the server, whose manifest the store is now of, that it can take broadcasts."""
         assert self.listing is not None
-        self._tuner = tuner
+        self._session = session
         self._reports = GapReports(self.listing.manifest.cached_bytes(self._upstream.user))
-        tuner.expect_offers()
+        session.expect_offers()
         self._announce()
 
     def _announce(self) -> None:
         """Tell the server how this cache grows, and what it lacks."""
-        if self._tuner is None or self.listing is None or self._reports is None:
+        if self._session is None or self.listing is None or self._reports is None:
             return
         is_paused = self._paused_until is not None
-        self._tuner.tell_if_known(Fill(self.listing.id, PAUSED if is_paused else self._mode))
+        self._session.tell_if_known(Fill(self.listing.id, PAUSED if is_paused else self._mode))
         self._report()
-        self._tuner.listen_under(self.listing.id, "the cache's disk is full" if is_paused else "")
-        if self.fills_first or (self._tuner.version == 1 and self._mode == BACKGROUND):
+        self._session.listen_under(self.listing.id, "the cache's disk is full" if is_paused else "")
+        if self.fills_first or (self._session.version == 1 and self._mode == BACKGROUND):
             self._must_fill_alone.set()
 
     def _report(self) -> None:
         listing, lacking = self._contents
-        if self._tuner is None or self._reports is None or listing is not self.listing:
+        if self._session is None or self._reports is None or listing is not self.listing:
             return
         lacking = lacking.copy()
-        for message in self._reports.messages(lacking, self._tuner.pulls_done):
-            self._tuner.tell_if_known(message)
+        for message in self._reports.messages(lacking, self._session.pulls_done):
+            self._session.tell_if_known(message)
         is_full = not lacking.any()
         if is_full and not self._was_full:
             if not self._has_followed_a_change:
@@ -332,13 +332,13 @@ class Keeper:
             positions = self.listing.catalog.positions
             self._reports.note_sent([positions[name] for name in names if name in positions])
 
-    def pull(self, pull: Pull, tuner: Tuner) -> None:
+    def pull(self, pull: Pull, session: Session) -> None:
         """Fetch some sections by HTTP, as the server has asked in this session."""
         names = []
         if self.listing is not None and self.listing.id == pull.manifest:
             all_names = self.listing.catalog.names
             names = [all_names[file] for file in pull.files if file < len(all_names)]
-        self._pulls.put_nowait((names, tuner))
+        self._pulls.put_nowait((names, session))
 
     async def _fill_alone(self) -> None:
         while True:
@@ -377,13 +377,13 @@ class Keeper:
 
     async def _do_pulls(self) -> None:
         while True:
-            names, tuner = await self._pulls.get()
-            if (listing := self.listing) is not None and tuner is self._tuner:
+            names, session = await self._pulls.get()
+            if (listing := self.listing) is not None and session is self._session:
                 names = [name for name in names if name in listing.catalog.positions]
                 with suppress(Unavailable, codec.OutputError):
                     await self._fetch_what_can_be(listing, names)
                 self._note_sent(names)
-            tuner.pulls_done += 1
+            session.pulls_done += 1
             self._report()
 
     async def _fetch_what_can_be(self, listing: Listing, names: list[str]) -> None:
@@ -394,7 +394,7 @@ class Keeper:
             raise
         except codec.CodecError as error:
             if len(names) == 1:
-                log.warning("the cache cannot have its share of %r: %s", names[0], error)
+                log.warning("the cache cannot have its section of %r: %s", names[0], error)
                 return
             middle = len(names) // 2
             await self._fetch_what_can_be(listing, names[:middle])

@@ -22,7 +22,7 @@ from .follower import Follower
 from .keeper import Keeper
 from .listing import Listing
 from .metrics import ReceiverMetrics
-from .tuner import NotByBroadcast, Tuner
+from .session import NotByBroadcast, Session
 from .upstream import Replaced, Server, Unavailable, Upstream
 
 # How long the server may be away: at the start, and while a client waits.
@@ -60,8 +60,8 @@ class Receiver:
         self._folder = folder  # Large files that come by HTTP wait there.
         self.metrics = ReceiverMetrics()
         self.follower = Follower(upstream, keeper, self._say)
-        self._new_tuner = partial(
-            Tuner,
+        self._new_session = partial(
+            Session,
             server=server,
             interface=interface,
             events=self.follower,
@@ -74,8 +74,8 @@ class Receiver:
         self._reports = deque[tuple[Took, str, float]](maxlen=limits.MESSAGES_QUEUED)
 
     @property
-    def _tuner(self) -> Tuner | None:
-        return self.follower.tuner
+    def _session(self) -> Session | None:
+        return self.follower.session
 
     async def wait_until_ready(self) -> None:
         """Wait until the cache is up to date, or until it is clear that it cannot be for now."""
@@ -84,7 +84,7 @@ class Receiver:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_START_ALONE_SECONDS):
                     await is_ready.wait()
-            if self.follower.had_cache and self._tuner is None and not is_ready.is_set():
+            if self.follower.had_cache and self._session is None and not is_ready.is_set():
                 log.warning("the server is away; until it is back, only whole files are served")
                 is_ready.set()
 
@@ -101,12 +101,12 @@ class Receiver:
         )
         while True:
             try:
-                async with self._upstream.session() as (session, channel):
-                    tuner = self._new_tuner(session, channel, self._upstream.version)
-                    self.follower.note_session(tuner)
+                async with self._upstream.session() as (websocket, channel):
+                    session = self._new_session(websocket, channel, self._upstream.version)
+                    self.follower.note_session(session)
                     self._send_reports()
                     pause = _FIRST_RETRY_SECONDS
-                    await tuner.run()
+                    await session.run()
                 raise Unavailable(f"the server at {self._upstream.url} went away")
             except codec.CodecError as error:
                 may_wait = isinstance(error, Unavailable) and time.monotonic() < give_up_at
@@ -125,17 +125,17 @@ class Receiver:
         self._send_reports()
 
     def _send_reports(self) -> None:
-        while self._tuner is not None and self._reports:
+        while self._session is not None and self._reports:
             took, shown_name, asked_at = self._reports.popleft()
             age = int(1000 * (time.monotonic() - asked_at))
-            self._tuner.report(took._replace(age=age), shown_name)
+            self._session.report(took._replace(age=age), shown_name)
 
     def can_read_ahead(self, name: str) -> bool:
         """Whether a file would come by broadcast now. Fetching any other early saves nothing."""
         listing = self.follower.listing
         return (
-            self._tuner is not None
-            and self._tuner.can_read_ahead
+            self._session is not None
+            and self._session.can_read_ahead
             and name in listing.catalog.positions
             and name not in self.follower.unsettled
             and not (self._keeper.is_held_up or self._keeper.holds_whole(listing, name))
@@ -151,17 +151,17 @@ class Receiver:
 
     def urge(self, name: str, urgency: Urgency) -> None:
         """Raise the urgency of a file that `get_ahead` is waiting for."""
-        if self._tuner is not None:
-            self._tuner.urge(name, urgency)
+        if self._session is not None:
+            self._session.urge(name, urgency)
 
     def forget(self, name: str) -> None:
         """Withdraw the request for a file that `get_ahead` is waiting for."""
-        if self._tuner is not None:
-            self._tuner.forget(name)
+        if self._session is not None:
+            self._session.forget(name)
 
     async def peek(self, listing: Listing, name: str, offset: int) -> int | None:
         """One byte of a file, from the server. It is None if that is away, and may never come."""
-        return None if self._tuner is None else await self._tuner.peek(listing.id, name, offset)
+        return None if self._session is None else await self._session.peek(listing.id, name, offset)
 
     def patience_for(self, name: str) -> AbstractAsyncContextManager[None]:
         """A block for a client's wait for a file. A silent server ends it with `Unavailable`."""
@@ -206,7 +206,7 @@ class Receiver:
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
             if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
-            if self._tuner is None or not self.follower.is_in_step.is_set():
+            if self._session is None or not self.follower.is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
             if self._keeper.is_held_up:
                 raise NotByBroadcast("the cache is being updated")
@@ -221,8 +221,8 @@ class Receiver:
 
     async def _by_broadcast(self, name: str, urgency: Urgency) -> Arrival:
         """Get a file as the manifest of its broadcast has it, which may be later than the shown."""
-        assert self._tuner is not None
-        wire = await self._tuner.broadcast_with(name, urgency)
+        assert self._session is not None
+        wire = await self._session.broadcast_with(name, urgency)
         if is_bundle(wire):
             async with self.follower.listing_with(manifest_id_in(wire)) as listing:
                 data = bytes(listing.files_in(wire).get(name, b""))  # The copy lets the bundle go.

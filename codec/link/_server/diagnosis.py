@@ -14,8 +14,8 @@ from typing import cast
 from .._protocol.ledger import coding_cost
 from .._protocol.requests import Request
 from .._protocol.series import Numbering
-from .edition import Edition
 from .peer import Peer
+from .revision import Revision
 
 # The gain is low if the link carries more than this fraction of the bytes delivered.
 LOW_GAIN = 0.5
@@ -76,7 +76,7 @@ class Diagnosis:
 
     def note_window(
         self,
-        edition: Edition,
+        revision: Revision,
         requests: Sequence[Request],
         whole: Collection[int],
         peers: Collection[Peer],
@@ -84,14 +84,14 @@ class Diagnosis:
     ) -> None:
         """Note a window's requests. Those of the files numbered in `whole` go in a bundle."""
         askers = {cast(Peer, request.receiver) for request in requests}
-        seats = len({edition.seat_of(peer.user) for peer in askers})
+        seats = len({revision.seat_of(peer.user) for peer in askers})
         active = max(len(askers), sum(now - peer.asked_at < _ACTIVE_SECONDS for peer in peers))
-        crowds = seats, len(askers), active, max(active, len(peers), edition.seats)
-        room = min(edition.manifest.budget_bytes, edition.catalog.total_bytes)
-        are_empty = all(2 * (edition.cache_bytes - peer.lacking_bytes) < room for peer in askers)
+        crowds = seats, len(askers), active, max(active, len(peers), revision.seats)
+        room = min(revision.manifest.budget_bytes, revision.catalog.total_bytes)
+        are_empty = all(2 * (revision.cache_bytes - peer.lacking_bytes) < room for peer in askers)
         for name, size in {request.name: request.size for request in requests}.items():
-            file = edition.catalog.position(name)
-            held = edition.section_bytes.item(file) / max(1, size)
+            file = revision.catalog.position(name)
+            held = revision.section_bytes.item(file) / max(1, size)
             if file in whole or (are_empty and not held):
                 self.costs[Cause.EMPTY_CACHES] += size
             elif not held:
@@ -111,9 +111,9 @@ class Diagnosis:
         return list(self._names)
 
 
-def follow_series(edition: Edition, names: Sequence[str]) -> bool:
+def follow_series(revision: Revision, names: Sequence[str]) -> bool:
     """Whether receivers could read ahead from most of these files. This call blocks."""
-    catalog = edition.catalog
+    catalog = revision.catalog
     numbering = Numbering(catalog.uncut_names)
     in_series = [name in catalog.part_spans or bool(numbering.places_of(name)) for name in names]
     return 2 * sum(in_series) >= len(names)

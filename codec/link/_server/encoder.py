@@ -11,24 +11,24 @@ from .._protocol.ledger import Lackers, Ledger
 from .._protocol.requests import Request
 from .._protocol.sender import Offers, Sender
 from .._service import log
-from .edition import Edition
 from .peer import Peer
 from .records import Records
+from .revision import Revision
 from .source import Source
 
 
 class EncodingJob(NamedTuple):
     """Requests to serve, and the files that go whole, with the receivers that lack each."""
 
-    edition: Edition
+    revision: Revision
     ledger: Ledger
     requests: Sequence[Request]
     whole: Lackers
 
-    def note_missed(self, receiver: object, present: Edition, now: float) -> None:
+    def note_missed(self, receiver: object, present: Revision, now: float) -> None:
         """Correct the ledger, because a receiver will not get the bundle."""
         names = [
-            self.edition.catalog.names[file] for file in self.whole if receiver in self.whole[file]
+            self.revision.catalog.names[file] for file in self.whole if receiver in self.whole[file]
         ]
         files = [
             present.catalog.positions[name] for name in names if name in present.catalog.positions
@@ -37,7 +37,7 @@ class EncodingJob(NamedTuple):
 
     def leave_out(self, names: Iterable[str]) -> None:
         """Correct the ledger, because these files will not go whole after all."""
-        for file in map(self.edition.catalog.position, names):
+        for file in map(self.revision.catalog.position, names):
             for receiver in self.whole.pop(file):
                 self.ledger.note_missed(receiver, [file], time.monotonic())
 
@@ -65,24 +65,24 @@ class Encoder:
             bundled: list[Request] = []
             coded: list[Request] = []
             for request in job.requests:
-                goes_whole = job.edition.catalog.position(request.name) in job.whole
+                goes_whole = job.revision.catalog.position(request.name) in job.whole
                 knows_bundles = cast(Peer, request.receiver).version >= 2
                 (bundled if goes_whole and knows_bundles else coded).append(request)
             if job.whole:
                 await self._send_bundle(job, bundled, coded)
                 self._on_done()
             if coded:
-                await self._send_coded(job.edition, coded)
+                await self._send_coded(job.revision, coded)
             self.is_busy = not self._queue.empty()
             self._on_done()
 
     async def _send_bundle(
         self, job: EncodingJob, bundled: list[Request], coded: list[Request]
     ) -> None:
-        edition = job.edition
-        names = [edition.manifest.names[file] for file in job.whole]
+        revision = job.revision
+        names = [revision.manifest.names[file] for file in job.whole]
         try:
-            bundle, changed = await asyncio.to_thread(edition.bundle, names)
+            bundle, changed = await asyncio.to_thread(revision.bundle, names)
         except (codec.LimitError, MemoryError):
             log.warning("there is too little memory to send %d files whole", len(names))
             job.leave_out(names)
@@ -95,7 +95,7 @@ class Encoder:
         listeners = {receiver for lackers in job.whole.values() for receiver in lackers}
         # A file that is coded too, for an older receiver, is mixed into the others' requests.
         also_coded = job.whole.keys() & {
-            edition.catalog.position(request.name) for request in coded
+            revision.catalog.position(request.name) for request in coded
         }
         needing = {receiver for file in also_coded for receiver in job.whole[file]}
         needing &= {request.receiver for request in coded}
@@ -103,10 +103,10 @@ class Encoder:
         if job.requests:
             self._records.count_broadcast(len(bundle))
 
-    async def _send_coded(self, edition: Edition, requests: list[Request]) -> None:
+    async def _send_coded(self, revision: Revision, requests: list[Request]) -> None:
         pairs = [(cast(Peer, request.receiver).user, request.name) for request in requests]
         try:
-            broadcast, changed = await asyncio.to_thread(edition.encode, pairs)
+            broadcast, changed = await asyncio.to_thread(revision.encode, pairs)
         except (codec.CodecError, MemoryError) as error:
             log.warning("a window could not be encoded: %s", error)
             self._sender.refuse(requests, "its window could not be encoded")

@@ -8,7 +8,7 @@ from codec._library.folder import open_regular, path_in, require_folder, signatu
 
 from .._rehearsal import rehearse
 from .._service import log
-from .edition import Edition
+from .revision import Revision
 from .seating import Seating
 from .source import Audience, Source
 
@@ -20,26 +20,26 @@ class ManifestFile(Source):
         self._path = path
         self._library = library
         self._signature = signature_of(path)
-        self.first_edition = self._load()
+        self.first_revision = self._load()
         self.seating = Seating({})
 
-    def _load(self) -> Edition:
+    def _load(self) -> Revision:
         try:
             with open_regular(self._path) as file:
                 manifest = codec.Manifest.from_bytes(file.read())
         except OSError as error:
             raise codec.InputError(f"cannot read {str(self._path)!r}: {error.strerror}") from None
         require_folder(self._library)
-        edition = Edition(manifest, self._library)
-        self._compare_with_folder(edition)
+        revision = Revision(manifest, self._library)
+        self._compare_with_folder(revision)
         if manifest.advice is not None:
             log.warning("%s", manifest.advice)
         rehearse(manifest)
-        return edition
+        return revision
 
-    def _compare_with_folder(self, edition: Edition) -> None:
-        names = edition.catalog.uncut_names
-        odd = [name for name in names if self._size_of(name) != edition.catalog.size_of(name)]
+    def _compare_with_folder(self, revision: Revision) -> None:
+        names = revision.catalog.uncut_names
+        odd = [name for name in names if self._size_of(name) != revision.catalog.size_of(name)]
         if not odd:
             return
         problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
@@ -57,30 +57,30 @@ class ManifestFile(Source):
         self._signature = None
 
     async def run(self, audience: Audience) -> None:
-        before = self.first_edition
+        before = self.first_revision
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             if (signature := signature_of(self._path)) in (None, self._signature):
                 continue
             self._signature = signature
             try:
-                edition = await asyncio.to_thread(self._load)
+                revision = await asyncio.to_thread(self._load)
             except codec.CodecError as error:
                 log.warning("the manifest was replaced, but the old one stays in use: %s", error)
                 continue
-            if edition.id != before.id:
-                await audience.publish(edition)
-                _announce(before, edition)
-                before = edition
+            if revision.id != before.id:
+                await audience.publish(revision)
+                _announce(before, revision)
+                before = revision
 
 
-def _announce(before: Edition, edition: Edition) -> None:
-    log.info("now serving manifest %s, of %d files", edition.id[:8], len(edition.catalog.names))
+def _announce(before: Revision, revision: Revision) -> None:
+    log.info("now serving manifest %s, of %d files", revision.id[:8], len(revision.catalog.names))
     old_design = before.manifest.describe().get("design")
-    new_design = edition.manifest.describe().get("design")
+    new_design = revision.manifest.describe().get("design")
     if old_design and new_design and old_design != new_design:
         log.warning(
-            "the design has changed from %s to %s, so the caches lose their coded shares; "
+            "the design has changed from %s to %s, so the caches lose their coded sections; "
             "to keep a design, give its name to init --design",
             *(old_design, new_design),
         )

@@ -7,27 +7,27 @@ import codec
 
 from .. import _limits as limits
 from .._protocol.messages import Byte, Peek
-from .edition import Edition
 from .peer import Peer
+from .revision import Revision
 
 
 class Peeks:
     """Answers one at a time. No receiver depends on an answer, so any peek may be dropped."""
 
     def __init__(self) -> None:
-        self._queue = asyncio.Queue[tuple[Peer, Edition, Peek]](limits.PEEKS_QUEUED)
+        self._queue = asyncio.Queue[tuple[Peer, Revision, Peek]](limits.PEEKS_QUEUED)
 
-    def add(self, peer: Peer, edition: Edition | None, peek: Peek) -> None:
-        if edition is None or peek.name not in edition.catalog.positions:
+    def add(self, peer: Peer, revision: Revision | None, peek: Peek) -> None:
+        if revision is None or peek.name not in revision.catalog.positions:
             return
-        if peek.offset < edition.catalog.size_of(peek.name) <= limits.LARGEST_BROADCAST_FILE:
+        if peek.offset < revision.catalog.size_of(peek.name) <= limits.LARGEST_BROADCAST_FILE:
             with suppress(asyncio.QueueFull):
-                self._queue.put_nowait((peer, edition, peek))
+                self._queue.put_nowait((peer, revision, peek))
 
     async def run(self) -> None:
         while True:
-            peer, edition, peek = await self._queue.get()
+            peer, revision, peek = await self._queue.get()
             with suppress(codec.LimitError, MemoryError):
-                value = await asyncio.to_thread(edition.byte_at, peek.name, peek.offset)
+                value = await asyncio.to_thread(revision.byte_at, peek.name, peek.offset)
                 if value is not None:
                     peer.tell(Byte(peek.ticket, value))

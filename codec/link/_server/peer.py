@@ -9,7 +9,7 @@ import numpy as np
 from .. import _limits as limits
 from .._protocol.ledger import Ints
 from .._protocol.messages import FromServer
-from .edition import Edition
+from .revision import Revision
 
 _REMEMBERED_CHUNKS = 20_000
 
@@ -21,7 +21,7 @@ class Peer:
     Attributes:
         asked_at: when it last asked for a file.
         lacking_bytes: what its cache lacks, by its latest report.
-        editions: the one that its cache is of or is to fetch, and each that has followed since.
+        revisions: the one that its cache is of or is to fetch, and each that has followed since.
         parts_taken: by file in parts, how many parts of an answer it has reported in version 2.
         is_heard: set whenever a frame comes from it.
     """
@@ -30,7 +30,7 @@ class Peer:
     version: int
     address: str = ""
     names_itself: bool = True
-    editions: list[Edition] = field(default_factory=list)
+    revisions: list[Revision] = field(default_factory=list)
     parts_taken: dict[str, int] = field(default_factory=dict)
     is_heard: asyncio.Event = field(default_factory=asyncio.Event)
     outbox: asyncio.Queue[FromServer | None] = field(default_factory=asyncio.Queue)
@@ -58,8 +58,8 @@ class Peer:
     def present_numbers(self) -> Ints | None:
         """For each file as it numbers them, the server's number or -1. None if they agree."""
         numbers = None
-        for edition in self.editions[1:]:
-            assert edition.succession is not None
-            onward = edition.succession.numbers
+        for revision in self.revisions[1:]:
+            assert revision.succession is not None
+            onward = revision.succession.numbers
             numbers = onward if numbers is None else np.where(numbers >= 0, onward[numbers], -1)
         return numbers

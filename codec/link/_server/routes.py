@@ -19,10 +19,10 @@ from .._protocol.messages import BY_HTTP, VERSIONS
 from .._service import log
 from .diagnosis import Cause
 from .direct import send_directly
-from .edition import Edition, FileChanged
 from .outlet import Outlet
 from .records import Records
-from .sessions import Sessions, user_of
+from .revision import FileChanged, Revision
+from .sessions import SessionRoutes, user_of
 from .station import Station
 from .status import Status
 
@@ -32,7 +32,7 @@ _SECTIONS_AT_ONCE = 4
 _PLACING_AT_ONCE = 2
 
 # Makes the pieces of an answer, from a user and a list of (name, skip).
-_Maker = Callable[[Edition, str, Sequence[tuple[str, int]]], list[memoryview]]
+_Maker = Callable[[Revision, str, Sequence[tuple[str, int]]], list[memoryview]]
 
 
 class Routes:
@@ -53,15 +53,15 @@ class Routes:
         self.app = web.Application(
             middlewares=[self._admit], client_max_size=_SECTION_REQUEST_BYTES
         )
-        sessions = Sessions(station, key, records, routed)
+        sessions = SessionRoutes(station, key, records, routed)
         self.app.on_shutdown.append(sessions.end_all)
         self.app.add_routes(
             [
                 web.get("/health", _health),
                 web.get("/metrics", records.page),
                 web.get("/v1/manifest", self._manifest),
-                web.post("/v1/sections", partial(self._sections, Edition.sections)),
-                web.post("/v1/checksums", partial(self._sections, Edition.checksums)),
+                web.post("/v1/sections", partial(self._sections, Revision.sections)),
+                web.post("/v1/checksums", partial(self._sections, Revision.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
                 web.post("/v3/direct", self._direct),
                 web.get("/v3/status", self._describe),
@@ -93,13 +93,13 @@ class Routes:
                 self._station.source.note_changed(error.name)
             raise web.HTTPInternalServerError(text=f"{error}\n") from None
 
-    def _edition(self, request: web.Request) -> Edition:
-        edition = self._station.edition_with(
-            request.query.get("manifest", self._station.edition.id)
+    def _revision(self, request: web.Request) -> Revision:
+        revision = self._station.revision_with(
+            request.query.get("manifest", self._station.revision.id)
         )
-        if edition is None:
+        if revision is None:
             raise web.HTTPConflict(text="the server has another manifest by now\n")
-        return edition
+        return revision
 
     @contextmanager
     def _download(self) -> Iterator[None]:
@@ -112,13 +112,13 @@ class Routes:
             self._downloads -= 1
 
     async def _manifest(self, request: web.Request) -> web.Response:
-        stored = bytes(self._edition(request).manifest)
+        stored = bytes(self._revision(request).manifest)
         self._records.placement_bytes.inc(len(stored))
         return web.Response(body=stored)
 
     async def _sections(self, make: _Maker, request: web.Request) -> web.StreamResponse:
         with self._download():
-            edition = self._edition(request)
+            revision = self._revision(request)
             user = user_of(request, self._station)
             try:
                 wanted = {name: int(skip) for name, skip in json.loads(await request.read())}
@@ -126,7 +126,7 @@ class Routes:
                 raise codec.InputError("the body must be a JSON list of [name, skip]") from None
             async with self._holding_sections:
                 async with self._placing:
-                    sections = await asyncio.to_thread(make, edition, user, list(wanted.items()))
+                    sections = await asyncio.to_thread(make, revision, user, list(wanted.items()))
                 return await self._send_sections(request, sections)
 
     async def _send_sections(
@@ -144,14 +144,14 @@ class Routes:
         return response
 
     async def _file(self, request: web.Request) -> web.StreamResponse:
-        edition = self._edition(request)
+        revision = self._revision(request)
         user = user_of(request, self._station)
         name = request.query.get("name")
-        if name not in edition.catalog.positions:
+        if name not in revision.catalog.positions:
             raise web.HTTPNotFound(text="the manifest has no such file\n")
-        with self._download(), edition.open(name) as file:
+        with self._download(), revision.open(name) as file:
             response = web.StreamResponse()
-            left = edition.catalog.size_of(name)
+            left = revision.catalog.size_of(name)
             response.content_length = left
             self._station.note_fetched(user, left)
             await response.prepare(request)
@@ -163,7 +163,7 @@ class Routes:
             if left:
                 response.force_close()
             elif "reported" not in request.query:
-                self._records.delivered(BY_HTTP, user, name, edition.catalog.size_of(name))
+                self._records.delivered(BY_HTTP, user, name, revision.catalog.size_of(name))
             return response
 
     async def _direct(self, request: web.Request) -> web.StreamResponse:

@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterator, Mapping
 
 from codec._placement.designed.placement import number_in
 
-from .edition import Edition
 from .peer import Peer
+from .revision import Revision
 
 _KEPT_SECONDS = 7 * 86_400
 # However long the server has been away, each user has so long to come back to its seat.
@@ -72,11 +72,11 @@ def _order(user: str) -> tuple[bool, int, str]:
     return number is None, number or 0, user
 
 
-def needless_sharers(edition: Edition, peers: Collection[Peer]) -> Iterator[tuple[str, str]]:
+def needless_sharers(revision: Revision, peers: Collection[Peer]) -> Iterator[tuple[str, str]]:
     """Pairs of users that have one seat by their own names, though there is room for both."""
     by_seat: dict[int | str, Peer] = {}
     for peer in sorted(peers, key=lambda peer: peer.user):
-        seat = edition.seat_of(peer.user) if len(peers) <= edition.seats else peer.user
+        seat = revision.seat_of(peer.user) if len(peers) <= revision.seats else peer.user
         first = by_seat.setdefault(seat, peer)
         if first is not peer and (first.names_itself or peer.names_itself):
             yield first.user, peer.user

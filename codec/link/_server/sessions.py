@@ -24,11 +24,11 @@ _PING_SECONDS = 3
 
 def user_of(request: web.Request, station: Station) -> str:
     user = request.query.get("user", "")
-    station.edition.manifest.cached_bytes(user)  # It refuses what cannot be a user.
+    station.revision.manifest.cached_bytes(user)  # It refuses what cannot be a user.
     return user
 
 
-class Sessions:
+class SessionRoutes:
     """Opens sessions, and carries their messages to and from the station.
 
     Args:
@@ -81,7 +81,7 @@ class Sessions:
         if not asks_for_seat:
             return Peer(asked, version)
         source = self._station.source
-        manifest = self._station.edition.manifest
+        manifest = self._station.revision.manifest
         design = None if source.watches_folder else manifest.tiers.design
         user = source.seating.user_for(asked, None if design is None else design.seats)
         manifest.cached_bytes(user)  # An explicit placement has its own users.

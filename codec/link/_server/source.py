@@ -1,33 +1,33 @@
-"""Where a server's editions come from: a manifest's file, or a folder that it learns from."""
+"""Where a server's revisions come from: a manifest's file, or a folder that it learns from."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
-from .edition import Edition
 from .reading import OpenFile
+from .revision import Revision
 from .seating import Seating
 
 
 class Audience(Protocol):
     """Those who are told of a source's news."""
 
-    async def publish(self, edition: Edition) -> None:
-        """Put another edition in force."""
+    async def publish(self, revision: Revision) -> None:
+        """Put another revision in force."""
 
     def note_unsettled(self, names: Sequence[str]) -> None:
-        """Say which of the edition's files are no longer what it says."""
+        """Say which of the revision's files are no longer what it says."""
 
 
 class Source(ABC):
     """What a server serves.
 
     Attributes:
-        first_edition: what it starts with.
-        watches_folder: whether files beyond the edition can be had by `open_directly`.
+        first_revision: what it starts with.
+        watches_folder: whether files beyond the revision can be had by `open_directly`.
     """
 
-    first_edition: Edition
+    first_revision: Revision
     seating: Seating
     watches_folder = False
 
@@ -43,7 +43,7 @@ class Source(ABC):
         """Note that a client took a file or part, which it asked for `age` seconds ago."""
 
     def note_changed(self, name: str) -> None:  # noqa: B027
-        """Note that a file or part was found not to match the edition."""
+        """Note that a file or part was found not to match the revision."""
 
     def open_directly(self, name: str) -> OpenFile:
         """Open a file of the folder as it is now, or raise `OSError`. This call blocks."""

@@ -1,4 +1,4 @@
-"""A server's main loop: it hears the receivers, starts what is due, and changes editions."""
+"""A server's main loop: it hears the receivers, starts what is due, and changes revisions."""
 
 import asyncio
 import math
@@ -17,14 +17,14 @@ from .._protocol.requests import Request, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
 from .._service import log
 from . import takings
-from .carriage import Carriage
 from .diagnosis import Cause, Diagnosis
-from .edition import Edition
 from .encoder import Encoder, EncodingJob
+from .multicast import Multicast
 from .outlet import Outlet
 from .peeks import Peeks
 from .peer import Peer
 from .records import Records
+from .revision import Revision
 from .seating import needless_sharers
 from .source import Source
 
@@ -32,22 +32,22 @@ _SLACK_SECONDS = 30
 _INTERFACE_POLL_SECONDS = 1
 # A higher ceiling than this says little of how long a broadcast may take.
 _LIKELY_RATE = 100e6
-# A receiver that is so many changes behind starts afresh, so that their editions can go.
+# A receiver that is so many changes behind starts afresh, so that their revisions can go.
 _MOST_CHANGES_BEHIND = 8
 # One step of filling takes the link for about so long, since a request cannot overtake a pull.
 _STEP_SECONDS = 0.08
 _LARGEST_STEP = 4 * limits.MIB
-# While clients are about, filling takes only this share of the rate. A receiver that is busy with
-# it all the time is slow to answer them.
-_SHARE_BESIDE_CLIENTS = 0.4
+# While clients are about, filling takes only this fraction of the rate. A receiver that is busy
+# with it all the time is slow to answer them.
+_FRACTION_BESIDE_CLIENTS = 0.4
 _CLIENTS_STAY_SECONDS = 10
 _NO_SUCH_FILE = "the server's manifest has no such file"
 
 
 class Station:
-    """Serves the connected receivers under one edition at a time.
+    """Serves the connected receivers under one revision at a time.
 
-    All of a window is encoded under one edition, so the next is put in force while no encoder is
+    All of a window is encoded under one revision, so the next is put in force while no encoder is
     at work. A receiver thus hears of each broadcast under the old one before it hears of the new.
 
     Args:
@@ -64,16 +64,16 @@ class Station:
         records: Records,
     ) -> None:
         self.source = source
-        self.edition = source.first_edition
-        self._next: tuple[Edition, asyncio.Event] | None = None
+        self.revision = source.first_revision
+        self._next: tuple[Revision, asyncio.Event] | None = None
         self._unsettled = messages.Unsettled([])
         self._known_sharers = set[tuple[str, str]]()
         self._outlet = outlet
         self._records = records
         self._sender = Sender(window)
-        self._new_carriage = partial(Carriage, self._sender, outlet, key, ceiling, records)
-        self._carriage = self._new_carriage()
-        records.rate_bits.set_function(lambda: self._carriage.pace.rate)
+        self._new_multicast = partial(Multicast, self._sender, outlet, key, ceiling, records)
+        self._multicast = self._new_multicast()
+        records.rate_bits.set_function(lambda: self._multicast.pace.rate)
         queue_bits = 8 * (limits.LIVE_BYTES + limits.WINDOW_BYTES)
         longest_queue = 2 * queue_bits / min(ceiling, _LIKELY_RATE)
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
@@ -82,7 +82,7 @@ class Station:
         records.users.set_function(lambda: len({peer.user for peer in self.peers}))
         records.lacking_bytes.set_function(lambda: sum(peer.lacking_bytes for peer in self.peers))
         self._ledger = Ledger(
-            self.edition.catalog.sizes, self.edition.section_bytes, self._sender.listening
+            self.revision.catalog.sizes, self.revision.section_bytes, self._sender.listening
         )
         self._has_news = asyncio.Event()
         # Each kind of work has an encoder of its own, so that none holds up a more urgent one.
@@ -106,18 +106,18 @@ class Station:
         self._ledger.note_join(time.monotonic())
         if not peer.names_itself:
             peer.tell(messages.Seat(peer.user))
-        if peer.version >= 3 and self._carriage.sealing_key is not None:
-            peer.tell(self._carriage.sealing_key)
+        if peer.version >= 3 and self._multicast.sealing_key is not None:
+            peer.tell(self._multicast.sealing_key)
         self._greet(peer)
         if peer.version >= 2:
-            peer.tell(self._carriage.carrier)
+            peer.tell(self._multicast.carrier)
         if peer.version >= 3 and self.source.watches_folder:
             peer.tell(self._unsettled)
         self._note_seats()
 
     def _note_seats(self) -> None:
         self.source.seating.note_connected({peer.user for peer in self.peers})
-        sharers = set(needless_sharers(self.edition, self.peers))
+        sharers = set(needless_sharers(self.revision, self.peers))
         for one, other in sorted(sharers - self._known_sharers):
             log.warning(
                 "receivers %r and %r share a seat, so they gain nothing from each other; leave out "
@@ -131,20 +131,20 @@ class Station:
         self._note_seats()
         self._sender.leave(peer)
         self._ledger.leave(peer)
-        self._carriage.leave(peer)
-        self._carriage.watch_some(cast(Iterable[Peer], self._sender.listening))
+        self._multicast.leave(peer)
+        self._multicast.watch_some(cast(Iterable[Peer], self._sender.listening))
         self._has_news.set()
 
     def _greet(self, peer: Peer) -> None:
-        peer.editions = [self.edition]
-        times = self._carriage.transmitter.shortest_packet_seconds, self._longest_wait
-        peer.tell(Hello(self.edition.id, self._carriage.nonce.hex(), *self._outlet.group, *times))
+        peer.revisions = [self.revision]
+        times = self._multicast.transmitter.shortest_packet_seconds, self._longest_wait
+        peer.tell(Hello(self.revision.id, self._multicast.nonce.hex(), *self._outlet.group, *times))
 
-    def edition_with(self, identity: str) -> Edition | None:
-        """The edition with this id, if it is in force or some receiver has yet to leave it."""
-        for edition in self.edition, *(one for peer in self.peers for one in peer.editions):
-            if edition.id == identity:
-                return edition
+    def revision_with(self, identity: str) -> Revision | None:
+        """The revision with this id, if it is in force or some receiver has yet to leave it."""
+        for revision in self.revision, *(one for peer in self.peers for one in peer.revisions):
+            if revision.id == identity:
+                return revision
         return None
 
     def is_listening(self, peer: Peer) -> bool:
@@ -155,7 +155,9 @@ class Station:
         cause = Cause.NO_MULTICAST
         if size > limits.LARGEST_BROADCAST_FILE:
             cause = Cause.LARGE_FILES
-        elif any(one.user == user and not self._carriage.is_readable_by(one) for one in self.peers):
+        elif any(
+            one.user == user and not self._multicast.is_readable_by(one) for one in self.peers
+        ):
             cause = Cause.OLD_RECEIVERS
         self.diagnosis.costs[cause] += size
 
@@ -169,26 +171,26 @@ class Station:
         now = time.monotonic()
         match message:
             case messages.Listen(manifest):
-                self._listen(peer, manifest == peer.editions[0].id)
+                self._listen(peer, manifest == peer.revisions[0].id)
             case messages.Heard():
-                self._carriage.note_report(peer, message)
+                self._multicast.note_report(peer, message)
             case messages.Want(name):
                 self._want(peer, name, Urgency.NOW, now)
             case messages.Ahead(name, urgency):
                 self._want(peer, name, Urgency(urgency), now)
-            case messages.Urge(name, urgency) if name in self.edition.catalog.positions:
+            case messages.Urge(name, urgency) if name in self.revision.catalog.positions:
                 self._sender.urge(self._request(peer, name, Urgency(urgency), now))
             case messages.Forget(name):
                 self._sender.forget(peer, name)
             case messages.Peek():
-                self._peeks.add(peer, self.edition_with(message.manifest), message)
+                self._peeks.add(peer, self.revision_with(message.manifest), message)
             case messages.Lack():
                 self._take_report(peer, message, now)
             case messages.Hit(name, size):
                 self._record(peer, messages.Took(name, messages.FROM_CACHE, size, size, 0))
             case messages.Took():
                 self._record(peer, message)
-            case messages.Fill(manifest, mode) if manifest == peer.editions[0].id:
+            case messages.Fill(manifest, mode) if manifest == peer.revisions[0].id:
                 self._ledger.set_mode(peer, mode, now)
             case messages.Gaps(size, changes, pulls):
                 peer.lacking_bytes = size
@@ -196,29 +198,31 @@ class Station:
                 self._ledger.note_gaps(peer, changes, now, peer.present_numbers())
                 if pulls >= peer.pulls_sent:
                     self._ledger.note_pulled(peer)
-            case messages.Follow(manifest) if peer.editions[1:] and peer.editions[1].id == manifest:
-                del peer.editions[0]
+            case messages.Follow(manifest) if (
+                peer.revisions[1:] and peer.revisions[1].id == manifest
+            ):
+                del peer.revisions[0]
         self._has_news.set()
 
     def _listen(self, peer: Peer, has_manifest: bool) -> None:
-        self._sender.listen(peer, has_manifest and self._carriage.is_readable_by(peer))
+        self._sender.listen(peer, has_manifest and self._multicast.is_readable_by(peer))
         if peer not in self._sender.listening:
-            self._carriage.leave(peer)
-        self._carriage.watch_some(cast(Iterable[Peer], self._sender.listening))
+            self._multicast.leave(peer)
+        self._multicast.watch_some(cast(Iterable[Peer], self._sender.listening))
 
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
         self._asked_at = now
         peer.asked_at = now
-        if excuse := self._carriage.excuse_for(peer, now):
+        if excuse := self._multicast.excuse_for(peer, now):
             peer.tell(Fetch(name, excuse))
-        elif name in self.edition.catalog.positions:
-            self._ledger.requests[self.edition.catalog.position(name)] += 1
+        elif name in self.revision.catalog.positions:
+            self._ledger.requests[self.revision.catalog.position(name)] += 1
             self._sender.want(self._request(peer, name, urgency, now))
         else:
             peer.tell(Fetch(name, _NO_SUCH_FILE))
 
     def _request(self, peer: Peer, name: str, urgency: Urgency, now: float) -> Request:
-        catalog = self.edition.catalog
+        catalog = self.revision.catalog
         is_coded = self._ledger.would_code(catalog.position(name), now)
         # A guess gains nothing on a file that goes whole. A file's next part is seldom a guess.
         if urgency is Urgency.NEXT and not is_coded and name not in catalog.part_spans:
@@ -226,7 +230,7 @@ class Station:
         return Request(peer, name, catalog.size_of(name), now, urgency, is_coded)
 
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
-        self._carriage.note_report(peer, lack)
+        self._multicast.note_report(peer, lack)
         for request in self._sender.report(peer, lack, now):
             if peer.version == 1:  # Later ones say what their clients took.
                 age = now - request.made_at
@@ -235,14 +239,14 @@ class Station:
                 self.source.note_taken(peer.user, request.name, age)
 
     def _record(self, peer: Peer, took: messages.Took) -> None:
-        takings.record(took, peer, self.edition, self._records, self.source)
+        takings.record(took, peer, self.revision, self._records, self.source)
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
             self._has_news.clear()
             now = time.monotonic()
-            transmitter = self._carriage.transmitter
+            transmitter = self._multicast.transmitter
             wake_at = self._sender.advance(now, may_ask=not transmitter.is_waiting)
             self._pass_on(now)
             if now < transmitter.free_at:
@@ -250,7 +254,7 @@ class Station:
             elif transmitter.send_burst(now):
                 wake_at = now
             if self._next is not None and not any(one.is_busy for one in self._encoders):
-                self._change_edition(*self._next, now)
+                self._change_revision(*self._next, now)
             if self._next is None:
                 wake_at = min(wake_at, self._start_windows(now), self._start_filling(now))
             delay = wake_at - time.monotonic()
@@ -263,10 +267,10 @@ class Station:
         while self._sender.outbox:
             peer, message = self._sender.outbox.popleft()
             cast(Peer, peer).tell(message)
-            self._carriage.note_told(cast(Peer, peer), message, now)
+            self._multicast.note_told(cast(Peer, peer), message, now)
         while self._sender.missed:
             peer, job, reason = self._sender.missed.popleft()
-            cast(EncodingJob, job).note_missed(peer, self.edition, now)
+            cast(EncodingJob, job).note_missed(peer, self.revision, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
                 self._ledger.bench(peer, now)
 
@@ -274,7 +278,7 @@ class Station:
         """Have the requests that are due encoded, and return when to call this again."""
         if not self._small_encoder.is_busy and (requests := self._sender.take_small()):
             self._small_encoder.begin(self._job_for(requests, now))
-        self._sender.bytes_per_second = self._carriage.pace.rate / 8
+        self._sender.bytes_per_second = self._multicast.pace.rate / 8
         if not self._window_encoder.is_busy:
             for requests in self._sender.take_window(now):
                 self._window_encoder.begin(self._job_for(requests, now))
@@ -284,13 +288,13 @@ class Station:
         files = set()
         coded_only = set()
         for request in requests:
-            files.add(file := self.edition.catalog.position(request.name))
+            files.add(file := self.revision.catalog.position(request.name))
             if cast(Peer, request.receiver).version == 1:
                 coded_only.add(file)
         askers = len({request.receiver for request in requests})
         whole = self._ledger.choose_whole(files, coded_only, askers, now)
-        self.diagnosis.note_window(self.edition, requests, whole, self.peers, now)
-        return EncodingJob(self.edition, self._ledger, requests, whole)
+        self.diagnosis.note_window(self.revision, requests, whole, self.peers, now)
+        return EncodingJob(self.revision, self._ledger, requests, whole)
 
     def _start_filling(self, now: float) -> float:
         """Send what caches lack if the link is free, and return when to call this again."""
@@ -299,35 +303,35 @@ class Station:
             return due_at
         is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
         # A pull names files by number, so each receiver must have the present manifest.
-        is_changing = any(len(cast(Peer, peer).editions) > 1 for peer in self._sender.listening)
+        is_changing = any(len(cast(Peer, peer).revisions) > 1 for peer in self._sender.listening)
         if is_encoding or is_changing or not self._sender.has_room_to_fill:
             return math.inf
-        bytes_per_second = self._carriage.pace.rate / 8
+        bytes_per_second = self._multicast.pace.rate / 8
         step_bytes = min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP)
         step = self._ledger.take_step(step_bytes, now)
         if step.bundle:
-            self._fill_encoder.begin(EncodingJob(self.edition, self._ledger, [], step.bundle))
+            self._fill_encoder.begin(EncodingJob(self.revision, self._ledger, [], step.bundle))
         for receiver, files in step.pulls.items():
             peer = cast(Peer, receiver)
             peer.pulls_sent += 1
-            peer.tell(messages.Pull(self.edition.id, files))
-        share = _SHARE_BESIDE_CLIENTS if now - self._asked_at < _CLIENTS_STAY_SECONDS else 1
-        self._next_step_at = now + step.size / (share * bytes_per_second)
+            peer.tell(messages.Pull(self.revision.id, files))
+        fraction = _FRACTION_BESIDE_CLIENTS if now - self._asked_at < _CLIENTS_STAY_SECONDS else 1
+        self._next_step_at = now + step.size / (fraction * bytes_per_second)
         return now
 
     async def _follow_interface(self) -> None:
         while True:
             await asyncio.sleep(_INTERFACE_POLL_SECONDS)
             self._outlet.refresh()
-            if self._carriage.is_outdated:
+            if self._multicast.is_outdated:
                 for peer in list(self.peers):  # They come back at once, and learn the new stream.
                     peer.outbox.put_nowait(None)
                     self.leave(peer)
-                self._carriage = self._new_carriage()
+                self._multicast = self._new_multicast()
 
-    async def publish(self, edition: Edition) -> None:
-        """Put another edition in force, as soon as no window is being encoded."""
-        self._next = edition, asyncio.Event()
+    async def publish(self, revision: Revision) -> None:
+        """Put another revision in force, as soon as no window is being encoded."""
+        self._next = revision, asyncio.Event()
         self._has_news.set()
         await self._next[1].wait()
 
@@ -338,26 +342,26 @@ class Station:
                 if peer.version >= 3:
                     peer.tell(self._unsettled)
 
-    def _change_edition(self, edition: Edition, is_done: asyncio.Event, now: float) -> None:
-        before = self.edition
-        self.edition = edition
+    def _change_revision(self, revision: Revision, is_done: asyncio.Event, now: float) -> None:
+        before = self.revision
+        self.revision = revision
         self._next = None
-        succession = edition.succession
+        succession = revision.succession
         numbers = (
-            before.catalog.positions_in(edition.catalog)
+            before.catalog.positions_in(revision.catalog)
             if succession is None
             else succession.numbers
         )
-        self._ledger.change(edition.catalog.sizes, edition.section_bytes, numbers, now)
+        self._ledger.change(revision.catalog.sizes, revision.section_bytes, numbers, now)
         for peer in self.peers:
-            if succession and peer.version >= 3 and len(peer.editions) <= _MOST_CHANGES_BEHIND:
-                peer.editions.append(edition)
+            if succession and peer.version >= 3 and len(peer.revisions) <= _MOST_CHANGES_BEHIND:
+                peer.revisions.append(revision)
                 peer.tell(succession.message)
             else:
                 self._greet(peer)
                 self._ledger.leave(peer)
                 self._sender.start_over(peer, "the server's manifest was replaced")
-        positions = edition.catalog.positions
+        positions = revision.catalog.positions
         self._sender.refuse_waiting(lambda request: request.name not in positions, _NO_SUCH_FILE)
         self._note_seats()
         self._pass_on(now)

@@ -76,9 +76,9 @@ class Status:
         causes = []
         if lately.link > LOW_GAIN * lately.delivered > 0:
             names = station.diagnosis.latest_names()
-            has_series = await asyncio.to_thread(follow_series, station.edition, names)
+            has_series = await asyncio.to_thread(follow_series, station.revision, names)
             causes = main_causes(lately.costs, lately.link, has_series)
-        manifest = station.edition.manifest
+        manifest = station.revision.manifest
         tiers = manifest.tiers
         expires_at = None if self._certificate is None else self._certificate.expires_at
         peers = sorted(station.peers, key=lambda peer: (len(peer.user), peer.user))
@@ -95,14 +95,14 @@ class Status:
             "placement": manifest.describe()["placement"],
             "design": tiers.design.name if tiers.design and len(tiers.coded) else None,
             "memory_bytes": manifest.budget_bytes,
-            **station.edition.files_by_tier(),
+            **station.revision.files_by_tier(),
             "receivers": list(map(self._describe_peer, peers)),
         }
 
     def _describe_peer(self, peer: Peer) -> dict[str, Any]:
-        edition = self._station.edition
-        seat = edition.seat_of(peer.user)
-        full_bytes = max(1, edition.cache_bytes)
+        revision = self._station.revision
+        seat = revision.seat_of(peer.user)
+        full_bytes = max(1, revision.cache_bytes)
         is_known = peer.version == 1 or peer.has_reported_gaps
         percent_full = round(100 * max(0, 1 - peer.lacking_bytes / full_bytes), 1)
         return {

@@ -43,7 +43,7 @@ class SetChoice(Choice):
     def count(self, terms: ByteTerms, slot: Slot, delivery: str) -> None:
         return None
 
-    def shares(self, terms: FormulaTerms) -> Floats:
+    def fractions(self, terms: FormulaTerms) -> Floats:
         count = self.cached_files
         inside = min(1.0, terms.memory / max(count, 1))
         left_over = max(0.0, terms.memory - count) if self._may_code else 0.0
@@ -53,10 +53,10 @@ class SetChoice(Choice):
     def fetched_files(self, terms: FormulaTerms, before: Choice | None, held: Floats) -> float:
         # Random placement is nested, so from one set to another only growth is fetched.
         kept = held if before is not None and before.IS_RANDOM else 0.0
-        return float(np.maximum(self.shares(terms) - kept, 0).sum())
+        return float(np.maximum(self.fractions(terms) - kept, 0).sum())
 
     def expected_rate(self, terms: FormulaTerms, popularity: Floats) -> float:
         if not self._may_code:
-            return terms.users * float((popularity * (1 - self.shares(terms))).sum())
+            return terms.users * float((popularity * (1 - self.fractions(terms))).sum())
         mass = float((popularity * self.popular).sum())
         return theory.set_rate(self.cached_files, mass, terms.files, terms.users, terms.memory)

@@ -62,8 +62,8 @@ class Choice(ABC):
         """The exact size of a slot's broadcast, or None if only `codec.plan` can tell."""
 
     @abstractmethod
-    def shares(self, terms: FormulaTerms) -> Floats:
-        """By formula, the share of each file that a user holds."""
+    def fractions(self, terms: FormulaTerms) -> Floats:
+        """By formula, the fraction of each file that a user holds."""
 
     @abstractmethod
     def fetched_files(self, terms: FormulaTerms, before: Choice | None, held: Floats) -> float:

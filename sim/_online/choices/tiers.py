@@ -50,17 +50,17 @@ class TiersChoice(Choice):
         payload = uncoded if delivery == "uncoded" else min(designed, uncoded)
         return SlotBytes(payload, overhead, uncoded)
 
-    def shares(self, terms: FormulaTerms) -> Floats:
-        shares = np.zeros(terms.files)
-        shares[self.tiers.whole] = 1
-        shares[self.tiers.coded] = self.design.cached_fraction if self.design else 0
-        return shares
+    def fractions(self, terms: FormulaTerms) -> Floats:
+        fractions = np.zeros(terms.files)
+        fractions[self.tiers.whole] = 1
+        fractions[self.tiers.coded] = self.design.cached_fraction if self.design else 0
+        return fractions
 
     def fetched_files(self, terms: FormulaTerms, before: Choice | None, held: Floats) -> float:
-        shares = self.shares(terms)
+        fractions = self.fractions(terms)
         same_design = before is not None and before.design == self.design
-        unchanged = (shares == held) & ((held == 1) | same_design)
-        return float((shares * terms.sizes)[~unchanged].sum())
+        unchanged = (fractions == held) & ((held == 1) | same_design)
+        return float((fractions * terms.sizes)[~unchanged].sum())
 
     def expected_rate(self, terms: FormulaTerms, popularity: Floats) -> float:
         return terms.designer.expected_rate(self.tiers, popularity)

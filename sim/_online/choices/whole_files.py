@@ -67,8 +67,8 @@ class WholeFilesChoice(Choice):
             return TiersChoice(codec.Tiers(None, self.files.held))
         return SetChoice(self.files.held, may_code=False)
 
-    def shares(self, terms: FormulaTerms) -> Floats:
-        return self._for_formulas().shares(terms)
+    def fractions(self, terms: FormulaTerms) -> Floats:
+        return self._for_formulas().fractions(terms)
 
     def fetched_files(self, terms: FormulaTerms, before: Choice | None, held: Floats) -> float:
         return self._for_formulas().fetched_files(terms, before, held)
@@ -81,6 +81,6 @@ class WholeFilesChoice(Choice):
     def rate_within_memory(self, terms: FormulaTerms, rate: float) -> float:
         if self._may_code:
             return rate
-        # The formula takes files for equal, so it holds only a share of each if they are many.
-        share = min(1.0, terms.memory / max(self.files.count, 1))
-        return share * rate + (1 - share) * terms.users
+        # The formula takes files for equal, so it holds only a fraction of each if they are many.
+        fraction = min(1.0, terms.memory / max(self.files.count, 1))
+        return fraction * rate + (1 - fraction) * terms.users

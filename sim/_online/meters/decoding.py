@@ -23,7 +23,7 @@ class BytesMeter(PlanMeter):
     """Encodes, serializes, decodes at every user from that user's cache, and compares.
 
     Small caches are kept and updated. Large ones are built for each decode, and hold only the
-    user's share of the files that the broadcast can involve.
+    user's sections of the files that the broadcast can involve.
     """
 
     def __init__(self, config: Config, terms: ByteTerms, files: Files) -> None:

@@ -18,20 +18,20 @@ class FormulaMeter:
     def __init__(self, setting: Setting, coded: bool) -> None:
         self._terms = FormulaTerms(setting, coded)
         self._chosen: Choice | None = None
-        self._shares: Floats = np.zeros(setting.files)
+        self._fractions: Floats = np.zeros(setting.files)
         # The latest rate, with the popularity for which it holds.
         self._rate: tuple[Floats, float] | None = None
 
     def switch(self, chosen: Choice) -> Filling:
-        fetched = chosen.fetched_files(self._terms, self._chosen, self._shares)
+        fetched = chosen.fetched_files(self._terms, self._chosen, self._fractions)
         self._chosen = chosen
-        self._shares = chosen.shares(self._terms)
+        self._fractions = chosen.fractions(self._terms)
         self._rate = None
         return Filling(self._terms.users * fetched, math.nan)
 
     def adjust(self, added: list[int], dropped: list[int]) -> Filling:
-        self._shares[added] = 1
-        self._shares[dropped] = 0
+        self._fractions[added] = 1
+        self._fractions[dropped] = 0
         if self._rate is not None:
             popularity, rate = self._rate
             saved = self._miss_rate(popularity, added)

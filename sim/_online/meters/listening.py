@@ -24,7 +24,7 @@ class ListeningCaches:
         self.holds[dropped] = False
 
     def serve(self, requests: Ints) -> Flags:
-        """Begin a slot, once its choice is made. Marks the requests whose shares are missing.
+        """Begin a slot, once its choice is made. Marks the requests whose sections are missing.
 
         Those files go out whole, as do the files that are not chosen. Of each, the caches keep
         what the next slot's choice gives them.

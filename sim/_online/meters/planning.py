@@ -99,7 +99,7 @@ class PlanMeter:
             reading.decoded = min(reading.decoded, len(slot.requests) - len(reading.failures))
 
     def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
-        """One broadcast. If `held` is given, the caches have their shares of only those files."""
+        """One broadcast. If `held` is given, the caches have their sections of only those files."""
         if (counted := self._chosen.count(self._terms, slot, self._delivery)) is not None:
             return self._reading(counted)
         effort = self._config.effort

@@ -24,7 +24,7 @@ Columns = dict[str, Any]
 
 # More malformed lines than both of these mean that the file is something else.
 _MALFORMED_LINES = 5
-_MALFORMED_SHARE = 0.1
+_MALFORMED_FRACTION = 0.1
 _OR_LINE_END = re.compile(r"\[\^(\\?.)\\n\]")
 NOT_GET = "not GET"
 _PARTIAL = "206"
@@ -76,9 +76,9 @@ class SkippedLines:
 
     def finish(self) -> None:
         lines = self._left_out + self._into.rows - self._rows_before
-        if self._bad_times > max(_MALFORMED_LINES, _MALFORMED_SHARE * lines):
+        if self._bad_times > max(_MALFORMED_LINES, _MALFORMED_FRACTION * lines):
             raise InputError(f"{self._bad_times:,} of its times cannot be read; {self._bad_time}")
-        if self._malformed > max(_MALFORMED_LINES, _MALFORMED_SHARE * lines):
+        if self._malformed > max(_MALFORMED_LINES, _MALFORMED_FRACTION * lines):
             raise InputError(
                 f"{self._malformed:,} of its {lines:,} lines are not {self._name}, such as "
                 f"{self._example!r}; name its format with --format or --log-format"

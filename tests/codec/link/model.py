@@ -71,7 +71,7 @@ class Clock:
 
 
 class PlainHttp(Clock):
-    """Downloads take equal shares of the link."""
+    """Downloads take equal fractions of the link."""
 
     def __init__(self, sizes, megabits):
         super().__init__(sizes, megabits)

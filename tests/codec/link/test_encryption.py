@@ -21,9 +21,9 @@ from benches.certificates import write_certificate
 from codec import link
 from codec.link._protocol.bundles import pack_bundle
 from codec.link._protocol.packets import Packet, SealedStream
-from codec.link._receiver import inlet, tuner, upstream
-from codec.link._server import carriage, station
-from codec.link._server.edition import Edition
+from codec.link._receiver import inlet, session, upstream
+from codec.link._server import multicast, station
+from codec.link._server.revision import Revision
 from codec.link._sockets import LOOPBACK_GROUP, Address
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
 from tests.support import ROOT, write_folder
@@ -118,14 +118,14 @@ def test_a_sealed_packet_is_as_specified():
 def test_coding_holds_and_each_stream_has_a_key_of_its_own(sealed, monkeypatch):
     keys = []
     monkeypatch.setattr(
-        carriage, "Key", lambda key, kind=carriage.Key: keys.append(key) or kind(key)
+        multicast, "Key", lambda key, kind=multicast.Key: keys.append(key) or kind(key)
     )
     monkeypatch.setattr(station, "_INTERFACE_POLL_SECONDS", 0.01)
     sealed.serve(window=50, **tls_in(sealed.folder))
     one, other = (sealed.receive(user, ca_file=sealed.ca_file) for user in ("u1", "u2"))
     assert at_once([(one, "a.ts"), (other, "b.m3u8")]) == [FILES["a.ts"], FILES["b.m3u8"]]
     assert 0 < sealed.metric("broadcast_bytes_total") < 0.7 * 60_001 and len(keys) == 1
-    monkeypatch.setattr(carriage, "_USES_OF_A_KEY", 25)
+    monkeypatch.setattr(multicast, "_USES_OF_A_KEY", 25)
     eventually(lambda: len(set(keys)) == 2)
     assert at_once([(one, "b.m3u8"), (other, "a.ts")]) == [FILES["b.m3u8"], FILES["a.ts"]]
 
@@ -144,17 +144,17 @@ def test_the_key_file_still_decides_who_gets_in_and_vouches_for_no_server(sealed
 @pytest.mark.parametrize("forgery", ["bundle", "broadcast", "noise"])
 def test_packets_forged_with_the_streams_key_give_no_wrong_byte(sealed, monkeypatch, forgery):
     manifest = codec.load(sealed.folder / "manifest")
-    encode = Edition.encode
+    encode = Revision.encode
 
-    def forged(edition, requests):
-        true, changed = encode(edition, requests)
+    def forged(revision, requests):
+        true, changed = encode(revision, requests)
         if forgery == "bundle":
-            return pack_bundle(edition.id, {manifest.names.index("a.ts"): bytes(60_001)}), changed
+            return pack_bundle(revision.id, {manifest.names.index("a.ts"): bytes(60_001)}), changed
         if forgery == "broadcast":
-            return encode(edition, [("u1", "b.m3u8")])
+            return encode(revision, [("u1", "b.m3u8")])
         return true[:200] + bytes(len(true) - 200), changed
 
-    monkeypatch.setattr(Edition, "encode", forged)
+    monkeypatch.setattr(Revision, "encode", forged)
     sealed.serve(**tls_in(sealed.folder))
     assert get(sealed.receive(ca_file=sealed.ca_file), "a.ts").data == FILES["a.ts"]
     assert sealed.said("fetching by HTTP")
@@ -283,7 +283,7 @@ def test_behind_a_proxy_that_ends_tls_a_ca_file_forbids_plain_packets(sealed):
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_older_receiver_gets_its_files_by_https_and_says_why(sealed, monkeypatch, version):
     monkeypatch.setattr(upstream, "VERSIONS", (version,))
-    monkeypatch.setattr(tuner, "_NOT_SEALED", "")  # An older one knows of no encryption.
+    monkeypatch.setattr(session, "_NOT_SEALED", "")  # An older one knows of no encryption.
     url = sealed.serve(**tls_in(sealed.folder)).url
     assert get(sealed.receive(ca_file=sealed.ca_file), "a.ts").data == FILES["a.ts"]
     assert (

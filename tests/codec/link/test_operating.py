@@ -69,7 +69,7 @@ def test_a_receiver_counts_its_bytes_its_cache_and_what_it_read_in_vain(live, mo
 def test_reloading_finds_what_no_event_told_of(live, monkeypatch, brisk):
     monkeypatch.setattr(watcher, "follow_events", lambda *_: None)
     monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
-    monkeypatch.setattr(watcher, "_RESCAN_SHARE", 1e-9)
+    monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1e-9)
     server = live.learn()
     write_folder(live.library, {f"new/{number}": b"n" for number in range(300)})
     server.reload()

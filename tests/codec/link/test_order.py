@@ -109,9 +109,9 @@ def test_on_a_busy_link_a_first_segment_waits_least(has_playlist, wait):
 
 
 @pytest.mark.parametrize(("waiting", "share"), [("a", 1 / 2), ("abc", 1 / 4)])
-def test_a_short_broadcast_gets_its_receivers_share_beside_a_long_one(waiting, share):
+def test_a_short_broadcast_gets_its_receivers_share_beside_a_long_one(waiting, fraction):
     sender = sender_with((waiting, 900), ("z", 100))
-    assert order(sender, 100).count(1) == pytest.approx(100 * share, abs=1)
+    assert order(sender, 100).count(1) == pytest.approx(100 * fraction, abs=1)
 
 
 def test_a_coded_broadcast_lets_a_bundle_go_first_that_it_needs():

@@ -83,9 +83,9 @@ class Network:
                 outcomes[receiver] = listener.arrived.popleft()[0], self.now
 
 
-def losing(share, seed):
+def losing(fraction, seed):
     rng = random.Random(seed)
-    return lambda datagram: [] if rng.random() < share else [datagram]
+    return lambda datagram: [] if rng.random() < fraction else [datagram]
 
 
 def unruly(seed):

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from codec.link._receiver import pulse, tuner
-from codec.link._server.edition import Edition
+from codec.link._receiver import pulse, session
+from codec.link._server.revision import Revision
 from tests.codec.link.conftest import FILES, get
 from tests.support import COMMAND, ENVIRONMENT
 
@@ -21,7 +21,7 @@ SILENCE_SECONDS = 1
 
 @pytest.fixture
 def hasten(monkeypatch):
-    monkeypatch.setattr(tuner, "PING_SECONDS", 0.05)
+    monkeypatch.setattr(session, "PING_SECONDS", 0.05)
     return lambda: monkeypatch.setattr(pulse, "SILENCE_SECONDS", SILENCE_SECONDS)
 
 
@@ -46,12 +46,12 @@ def test_a_frozen_server_gives_503_and_serves_again_once_it_goes_on(live, hasten
 
 @pytest.mark.parametrize("work", ["encode", "sections"])
 def test_a_server_that_takes_longer_than_the_silence_is_waited_for(live, hasten, monkeypatch, work):
-    def slow(*arguments, do=getattr(Edition, work)):  # noqa: B008
+    def slow(*arguments, do=getattr(Revision, work)):  # noqa: B008
         time.sleep(1.5 * SILENCE_SECONDS)
         return do(*arguments)
 
     live.serve()
-    monkeypatch.setattr(Edition, work, slow)
+    monkeypatch.setattr(Revision, work, slow)
     hasten()
     assert get(live.receive(), "a.ts").data == FILES["a.ts"]
     assert live.metric('link_bytes_total{kind="http') == 0

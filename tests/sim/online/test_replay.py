@@ -261,5 +261,5 @@ def test_nasa(outside_data):
     found = sim.replay(log, users=20, memory="10%", windows=["10s", "10m"])
     assert (found.requests, found.files, found.clients) == (30_648, 1817, 2515)
     short, long = ({key: row[key] / found.requested_bytes for key in SENT} for row in found.windows)
-    assert [round(shares["lru_bytes"], 4) for shares in (short, long)] == [0.6012, 0.5717]
+    assert [round(fractions["lru_bytes"], 4) for fractions in (short, long)] == [0.6012, 0.5717]
     assert found.windows[0]["saving"] <= 0.01 and long["coded_bytes"] < long["lfu_bytes"]

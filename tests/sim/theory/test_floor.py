@@ -67,14 +67,14 @@ def test_the_floor_on_movielens(outside_data, memory, value):
     st.integers(1, 7),
     st.floats(0, 1),
 )
-def test_the_floor_is_that_of_the_literal_argument(files, users, share):
+def test_the_floor_is_that_of_the_literal_argument(files, users, fraction):
     p, sizes = zip((2, 3), *files, strict=True)
-    instance = p, users, share * len(p), sizes
+    instance = p, users, fraction * len(p), sizes
     assert theory.popularity_floor(*instance) == pytest.approx(literal_floor(*instance), abs=1e-6)
 
 
 @given(st.integers(1, 12), st.integers(1, 12), st.floats(0, 1))
-def test_the_floor_never_exceeds_the_optimum_for_uniform_requests(files, users, share):
+def test_the_floor_never_exceeds_the_optimum_for_uniform_requests(files, users, fraction):
     chances = [1.0] + [0.0] * files  # Of each number of distinct requests.
     for _ in range(users):
         chances = [
@@ -82,9 +82,9 @@ def test_the_floor_never_exceeds_the_optimum_for_uniform_requests(files, users, 
             for d in range(files + 1)
         ]
     optimum = sum(
-        chances[d] * theory.uncoded_placement_floor(users, d, share) for d in range(1, files + 1)
+        chances[d] * theory.uncoded_placement_floor(users, d, fraction) for d in range(1, files + 1)
     )
-    assert theory.popularity_floor([1] * files, users, share * files) <= optimum + 1e-9
+    assert theory.popularity_floor([1] * files, users, fraction * files) <= optimum + 1e-9
 
 
 @pytest.mark.parametrize("memory", [0, 1, 30, 100])

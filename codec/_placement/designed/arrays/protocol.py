@@ -87,7 +87,7 @@ class Array(ABC):
 
     @property
     def fraction(self) -> Fraction:
-        """The share of a coded file that a user caches."""
+        """The fraction of a coded file that a user caches."""
         return Fraction(self.seats_per_user * self.stars, self.pieces)
 
     @property

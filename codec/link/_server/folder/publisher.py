@@ -1,4 +1,4 @@
-"""The thread that feeds the librarian, writes the state, and says when an edition goes out."""
+"""The thread that feeds the librarian, writes the state, and says when a revision goes out."""
 
 import base64
 import math
@@ -16,7 +16,7 @@ from codec._placement.manifest import id_of
 from ... import _limits as limits
 from ..._protocol.messages import Change
 from ..._service import log
-from ..edition import Edition, Succession
+from ..revision import Revision, Succession
 from ..seating import Seating
 from .librarian import Librarian
 from .slots import Slots, Taking
@@ -24,7 +24,7 @@ from .state import FileRecord, Settings, State
 
 # Files that settle one after another go out together if they do so within this time.
 _GATHERING_SECONDS = 0.2
-# An edition costs each receiver about as much time as it does here. So the pause after one is so
+# A revision costs each receiver about as much time as it does here. So the pause after one is so
 # many times what it took.
 _PAUSE_FACTOR = 5
 _SAVING_SECONDS = 1
@@ -40,9 +40,9 @@ class Settled(NamedTuple):
 
 
 class Publisher:
-    """Takes news from `inbox`, and calls `publish` with each edition and the last serial in it.
+    """Takes news from `inbox`, and calls `publish` with each revision and the last serial in it.
 
-    The edition is the same object as before if the news has changed nothing.
+    The revision is the same object as before if the news has changed nothing.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Publisher:
         seating: Seating,
         folder: Path,
         slot_seconds: float,
-        publish: Callable[[Edition, int], None],
+        publish: Callable[[Revision, int], None],
     ) -> None:
         self._librarian = librarian
         self._state = state
@@ -67,7 +67,7 @@ class Publisher:
         self._rested_at = 0.0
         self._saved_at = 0.0
         self._saved_settings: Settings | None = None
-        self.edition = Edition(librarian.manifest(), folder)
+        self.revision = Revision(librarian.manifest(), folder)
         self.save()
 
     def step(self) -> None:
@@ -107,12 +107,12 @@ class Publisher:
         self._librarian.has_news()  # The learner's time is none of the receivers'.
         began = time.thread_time()
         manifest = self._librarian.manifest()
-        before = self.edition.manifest
-        if id_of(manifest) != self.edition.id:
-            self.edition = Edition(manifest, self._folder, _succession(before, manifest))
+        before = self.revision.manifest
+        if id_of(manifest) != self.revision.id:
+            self.revision = Revision(manifest, self._folder, _succession(before, manifest))
         self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
-        self.save(records)  # First, so that a restart never goes back on an edition.
-        self._publish(self.edition, self._serial)
+        self.save(records)  # First, so that a restart never goes back on a revision.
+        self._publish(self.revision, self._serial)
         if manifest.tiers.design != before.tiers.design:
             log.info("the caches now hold %s", manifest.tiers)
 

@@ -20,8 +20,8 @@ from codec._library.folder import require_folder
 from ... import _limits as limits
 from ..._rehearsal import rehearse_learning
 from ..._service import log
-from ..edition import Edition
 from ..reading import OpenFile
+from ..revision import Revision
 from ..seating import Seating
 from ..source import Audience, Source
 from . import watcher
@@ -36,7 +36,7 @@ _PROGRESS_SECONDS = 2
 _SHORTEST_SLOT_SECONDS = 0.01
 # The seats of those who stay connected are written down so often.
 _SEATS_SECONDS = 600
-# No more of the unsettled names fit into a message. The next edition deals with the others.
+# No more of the unsettled names fit into a message. The next revision deals with the others.
 _UNSETTLED_BYTES = limits.MESSAGE_BYTES // 16
 
 
@@ -86,7 +86,7 @@ class Folder(Source):
         self._has_ended = threading.Event()
         self._must_rescan = threading.Event()
         self._wakers: list[Callable[[], None]] = [self._must_rescan.set]
-        self._editions = asyncio.Queue[tuple[Edition, int]]()
+        self._revisions = asyncio.Queue[tuple[Revision, int]]()
         # By unsettled name, the serial of the news that settles it, or infinity until there is any.
         self._unsettled: dict[str, float] = {}
         self._audience: Audience | None = None
@@ -129,10 +129,10 @@ class Folder(Source):
             self.seating,
             self._view.folder,
             slot_seconds,
-            self._note_edition,
+            self._note_revision,
         )
         self._wakers.append(partial(self._publisher.inbox.put, None))
-        self.first_edition = self._publisher.edition
+        self.first_revision = self._publisher.revision
         size = sum(record.signature.size for record in records.values())
         log.info(
             "serving %s files of %s, of which %s had to be hashed; "
@@ -142,7 +142,7 @@ class Folder(Source):
                 codec.format_size,
                 (size, self._tracker.hashed_bytes, librarian.settings.memory_bytes),
             ),
-            self.first_edition.manifest.tiers,
+            self.first_revision.manifest.tiers,
         )
 
     def _show_progress(self, hashed_bytes: int, total_bytes: int) -> None:
@@ -230,15 +230,15 @@ class Folder(Source):
             self._unsettled[name] = serial if has_settled else math.inf
         self._tell_unsettled()
 
-    def _note_edition(self, edition: Edition, serial: int) -> None:
-        self._loop.call_soon_threadsafe(self._editions.put_nowait, (edition, serial))
+    def _note_revision(self, revision: Revision, serial: int) -> None:
+        self._loop.call_soon_threadsafe(self._revisions.put_nowait, (revision, serial))
 
     async def _hand_on(self, audience: Audience) -> None:
-        in_force = self.first_edition
+        in_force = self.first_revision
         while True:
-            edition, serial = await self._editions.get()
-            if edition is not in_force:
-                await audience.publish(in_force := edition)
+            revision, serial = await self._revisions.get()
+            if revision is not in_force:
+                await audience.publish(in_force := revision)
             self._unsettled = {name: at for name, at in self._unsettled.items() if at > serial}
             self._tell_unsettled()
 

@@ -13,8 +13,8 @@ from .state import FileRecord
 from .view import View
 
 _GATHERING_MILLISECONDS = 100
-# A rescan takes this share of a core, in bursts of so many files, and pauses at least so long.
-_RESCAN_SHARE = 0.008
+# A rescan takes this fraction of a core, in bursts of so many files, and pauses at least so long.
+_RESCAN_FRACTION = 0.008
 _FILES_AT_A_TIME = 200
 _RESCAN_SECONDS = 2
 _FIRST_RETRY_SECONDS = 0.1
@@ -75,7 +75,7 @@ def rescan(
                     changed.append(name)
             report(changed)
             if not is_hurried:
-                must_hurry.wait((time.thread_time() - began) / _RESCAN_SHARE)
+                must_hurry.wait((time.thread_time() - began) / _RESCAN_FRACTION)
             began = time.thread_time()
         if view.is_there and not has_ended.is_set():
             report(unseen)

@@ -41,7 +41,7 @@ def test_files_that_are_added_replaced_and_removed_show(live, monkeypatch, how):
     if how == "rescans":
         monkeypatch.setattr(watcher, "follow_events", lambda *_: None)
     monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 0.02 if how == "rescans" else 1e6)
-    monkeypatch.setattr(watcher, "_RESCAN_SHARE", 1)
+    monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1)
     if how == "version 2":
         monkeypatch.setattr(upstream, "VERSIONS", (2,))
     shutil.rmtree(live.library)
@@ -268,7 +268,7 @@ def test_an_unreadable_file_costs_only_itself(live, monkeypatch):
 
 def test_a_folder_that_is_out_of_reach_keeps_its_files(live, monkeypatch):
     monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 0.02)
-    monkeypatch.setattr(watcher, "_RESCAN_SHARE", 1)
+    monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1)
     live.learn()
     before = live.manifest().names
     live.library.rename(live.folder / "elsewhere")

@@ -150,8 +150,8 @@ def test_research_traces(replayed):
 )
 def test_tables_of_counts(saved, content, counts):
     found = Workload.read_popularity(saved(content))
-    shares = {name: count / sum(counts.values()) for name, count in counts.items()}
-    assert dict(zip(found.names, found.popularity, strict=True)) == pytest.approx(shares)
+    fractions = {name: count / sum(counts.values()) for name, count in counts.items()}
+    assert dict(zip(found.names, found.popularity, strict=True)) == pytest.approx(fractions)
     with pytest.raises(codec.InputError, match="--popularity"):
         Workload.read_trace(saved(content))
 

@@ -11,7 +11,7 @@ from sim._readers.sources.compression import zstd
 
 CLEAN = "name,count\nAmélie,1200\nHeat,300\nUp,0\n"
 GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # Test ids must not depend on the time.
-SHARES = {"Amélie": 0.8, "Heat": 0.2, "Up": 0}
+FRACTIONS = {"Amélie": 0.8, "Heat": 0.2, "Up": 0}
 ORDER = ["7", "9", "7", "8"]
 RATINGS = [(1, 8, 4, 978300763), (2, 7, 5, 978300760), (1, 7, 3, 978300762), (3, 9, 1, 978300761)]
 
@@ -20,7 +20,7 @@ def rows(separator, records=RATINGS, end="\n"):
     return "".join(separator.join(map(str, record)) + end for record in records)
 
 
-def shares(workload):
+def fractions(workload):
     return pytest.approx(dict(zip(workload.names, workload.popularity, strict=True)))
 
 
@@ -52,7 +52,7 @@ def shares(workload):
     ],
 )
 def test_a_table_as_people_save_it(saved, content):
-    assert shares(Workload.read_popularity(saved(content))) == SHARES
+    assert fractions(Workload.read_popularity(saved(content))) == FRACTIONS
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_every_trace_format_in_time_order(saved, content, options):
     trace = Workload.read_trace(saved(content), **options)
     assert [trace.names[file] for file in trace.trace] == ORDER
     assert "4 requests, 3 distinct files" in trace.description
-    assert shares(Workload.read_popularity(saved(content), **options)) == {
+    assert fractions(Workload.read_popularity(saved(content), **options)) == {
         "7": 0.5,
         "8": 0.25,
         "9": 0.25,

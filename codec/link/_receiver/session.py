@@ -46,20 +46,20 @@ class _Wait(NamedTuple):
 
 
 class Events(Protocol):
-    """What a tuner calls with the server's news."""
+    """What a session calls with the server's news."""
 
     def on_news(
-        self, news: messages.Seat | Hello | messages.Change | messages.Unsettled, tuner: "Tuner"
+        self, news: messages.Seat | Hello | messages.Change | messages.Unsettled, session: "Session"
     ) -> None:
         """Take note of what the server says of this receiver, or of its own manifest."""
 
-    def on_pull(self, pull: Pull, tuner: "Tuner") -> None: ...
+    def on_pull(self, pull: Pull, session: "Session") -> None: ...
 
     def on_bundle(self, bundle: bytes) -> asyncio.Future[None] | None:
         """Keep an offered bundle. Gives a future if that takes time."""
 
 
-class Tuner:
+class Session:
     """One session, and the UDP socket that goes with it.
 
     Attributes:
@@ -68,7 +68,7 @@ class Tuner:
 
     def __init__(
         self,
-        session: aiohttp.ClientWebSocketResponse,
+        websocket: aiohttp.ClientWebSocketResponse,
         channel: Channel,
         version: int,
         server: Server,
@@ -77,7 +77,7 @@ class Tuner:
         pulse: Pulse,
         metrics: ReceiverMetrics,
     ) -> None:
-        self._session = session
+        self._websocket = websocket
         self._channel = channel
         self.version = version
         self._events = events
@@ -86,7 +86,7 @@ class Tuner:
         self.pulls_done = 0
         self._server = server
         self._sealing_key: bytes | None = None
-        own_address = (session.get_extra_info("sockname") or ["0.0.0.0"])[0]
+        own_address = (websocket.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._interface = interface or own_address
         # On the server's own machine, packets are heard on the interface by which they leave.
         self._follows_source = interface is None and is_loopback(own_address)
@@ -233,14 +233,14 @@ class Tuner:
     async def _write(self) -> None:
         with suppress(ConnectionError):  # The reader sees the end too.
             while (message := await self._outbox.get()) is not None:
-                await self._session.send_bytes(self._channel.seal(message))
-            await self._session.close()
+                await self._websocket.send_bytes(self._channel.seal(message))
+            await self._websocket.close()
 
     async def _ping(self) -> None:
         with suppress(ConnectionError):
             while True:
                 if (seconds_left := PING_SECONDS - self._pulse.quiet_seconds) <= 0:
-                    await self._session.ping()
+                    await self._websocket.ping()
                     seconds_left = PING_SECONDS
                 await asyncio.sleep(seconds_left)
 
@@ -252,10 +252,10 @@ class Tuner:
             self._update_listening()
 
     async def _read(self) -> None:
-        async for frame in self._session:
+        async for frame in self._websocket:
             if frame.type is aiohttp.WSMsgType.PING:
                 with suppress(ConnectionError):
-                    await self._session.pong(frame.data)
+                    await self._websocket.pong(frame.data)
             elif frame.type is aiohttp.WSMsgType.BINARY:
                 self._take(self._channel.open(frame.data))
             elif frame.type is not aiohttp.WSMsgType.PONG:

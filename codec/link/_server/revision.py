@@ -34,7 +34,7 @@ class FileChanged(codec.MismatchError):
 
 
 class Succession(NamedTuple):
-    """From one edition to the next.
+    """From one revision to the next.
 
     Attributes:
         message: what tells a receiver of it.
@@ -45,14 +45,14 @@ class Succession(NamedTuple):
     numbers: Ints
 
 
-class Edition:
+class Revision:
     """A manifest, and the files of a folder that it describes.
 
     Anyone may change those files at any time. So each use reads a copy and checks that copy against
     its digest. Nothing is mapped into memory, where a file that shrinks would kill the process.
 
     Attributes:
-        succession: how it follows from the edition before, if receivers can be told just that.
+        succession: how it follows from the revision before, if receivers can be told just that.
     """
 
     def __init__(

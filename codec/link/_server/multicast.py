@@ -22,7 +22,7 @@ from .transmitter import Transmitter
 
 # So many receivers report how the packets arrive. More would only add traffic.
 _WATCHED_RECEIVERS = 9
-# A cut to this share of the rate shows that the loss before it was the server's fault.
+# A cut to this fraction of the rate shows that the loss before it was the server's fault.
 _DEEP_CUT = 0.7
 # For so long, a receiver that has lost most of two broadcasts in a row gets none. Else the others
 # would wait for it. One such loss may come from a single late message.
@@ -33,7 +33,7 @@ _TOO_SMALL = "the link's packets are smaller than release 1.2 reads; update this
 _SEALED = "the link's packets are encrypted, which needs release 1.4; update this receiver"
 
 
-class Carriage:
+class Multicast:
     """One stream of packets of one size. Another size or key needs a new stream, and new sessions.
 
     Args:
