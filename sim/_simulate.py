@@ -7,7 +7,7 @@ from fractions import Fraction
 import codec
 
 from ._names import DEFAULT_POLICIES
-from ._online.config import Config
+from ._online.configure import configure
 from ._policies import PolicyClass
 from ._result import Result
 from ._sweeps.sweep import Sweep
@@ -44,7 +44,7 @@ def simulate(
     >>> result.policies["threshold"]["decoded"], result.failures
     (12, [])
     """
-    config = Config.create(
+    config = configure(
         workload, users=users, memory=memory, slots=slots, policies=policies, measure=measure,
         delivery=delivery, library=library, file_size=file_size, symbol_size=symbol_size,
         effort=effort, half_life=half_life, warmup=warmup, seed=seed, runs=runs, design=design,

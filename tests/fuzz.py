@@ -10,7 +10,7 @@ from types import FunctionType
 import atheris
 
 import codec
-from codec.link._protocol import direct, messages, packets
+from codec.link._protocol import direct, messages, packets, versions
 from codec.link._protocol.listener import Listener
 from tests.released import test_golden as v1
 from tests.released import test_golden_v2 as v2
@@ -79,7 +79,7 @@ def try_link_input(data):
     with suppress(codec.FormatError):
         message = messages.parse(data)
         if (
-            messages.is_in_version(message, max(messages.VERSIONS))
+            messages.is_in_version(message, max(versions.VERSIONS))
             and type(message) is messages.Key
         ):
             packets.SealedStream(bytes.fromhex(message.key), bytes(16))

@@ -165,7 +165,7 @@ class ListedSchedule(Schedule):
         )
 
     def _listing(self, own: Symbols, pieces: Ints, rows: Ints) -> tuple[Symbols, Ints]:
-        """`own` and the first rows[i] symbols of pieces[i], end to end, and their bounds."""
+        """A list of symbols, with its bounds: `own`, then the first rows[i] of each pieces[i]."""
         bounds = bounds_of(np.append(len(own), rows))
         self.wants.demand.require_memory(4 * int(bounds[-1]), "decoding this")
         listing = np.empty(bounds[-1], np.uint32)

@@ -214,7 +214,7 @@ def _run_rows(
 def _run_short(
     program: Program, spans: Ints, out: int, size: int, step: int, start: int, stop: int
 ) -> None:
-    """Run the rows from `start` to `stop`, in the way that suits small symbols in long steps."""
+    """Run a program's rows from `start` to `stop`, where symbols are small and steps are long."""
     batch = np.empty(_SHORT_BATCH_BYTES // size * size, np.uint8)
     while start < stop:
         while start >= program.row_bounds[step + 1]:

@@ -32,6 +32,11 @@ _MEAN_OVER_SLOTS = 100
 
 
 class Evidence:
+    """Keeps the score between coding and LFU, by the rules at the top of this module.
+
+    Give each slot to `enter`. `favours_coding` then says which of the two to use next.
+    """
+
     def __init__(self) -> None:
         self.favours_coding = True
         self._overall = _Savings()

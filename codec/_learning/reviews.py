@@ -41,7 +41,7 @@ class Reviews:
         self._missed_bytes += missed_bytes
 
     def is_due(self, price: int, is_urgent: bool) -> bool:
-        """`price` is the least that a change costs, in bytes."""
+        """Whether to review now. `price` is the fewest bytes that any change would cost."""
         if self.requests < self._needed_requests:
             return False
         mean_request = self._all_bytes / max(1, self.all_requests)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._placement.designed.tiers import take_while_room
+from .._fitting import first_that_fit
 from .._types import Flags, Floats, Ints
 from .tally import HEAD_STARTS_IN_A_ROOT
 
@@ -20,6 +20,6 @@ def most_requested(sizes: Ints, counts: Floats, is_held: Flags, budget: int) -> 
     scored = np.flatnonzero(may_fit & (scores > 0))
     scored = scored[np.argsort(-scores[scored], kind="stable")]
     order = np.concatenate([scored, np.flatnonzero(may_fit & (scores <= 0))])
-    is_taken = take_while_room(sizes[order], budget)
-    bar = 0.0 if is_taken.all() else float(scores[order[is_taken.argmin()]])
-    return order[is_taken], bar
+    taken, _ = first_that_fit(sizes, order, budget)
+    scores[taken] = 0
+    return taken, float(scores[order].max(initial=0))

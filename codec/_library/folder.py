@@ -42,7 +42,7 @@ class Signature(NamedTuple):
 
 
 def signature_of(path: Path | str) -> Signature | None:
-    """That of a regular file, or None if there is none."""
+    """The signature of the regular file at `path`, or None if there is no such file."""
     try:
         status = os.stat(path)
     except (OSError, ValueError):
@@ -83,6 +83,8 @@ def path_in(folder: Path, name: str) -> Path:
 
 
 class FolderContents(Contents):
+    """The files that a folder had at the start. Each is read when it is needed."""
+
     def __init__(self, folder: Path, exclude: Sequence[str]) -> None:
         require_folder(folder)
         self._folder = folder.absolute()  # Another process may work in another folder.

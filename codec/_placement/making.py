@@ -146,7 +146,7 @@ def named_tiers(terms: Terms, design: Design, order: Ints | None) -> Tiers:
     """The tiers for a named design: all files coded, or the first in `order` that fit."""
     if order is None:
         return Tiers(design, coded=np.arange(len(terms.catalog.names)))
-    return Tiers(design, coded=_room(terms).first_that_fit(array_of(design), order))
+    return Tiers(design, coded=_room(terms).coded_that_fit(array_of(design), order))
 
 
 def tiered_placement(terms: Terms, tiers: Tiers, whole_symbol_bits: int) -> Placement:

@@ -65,7 +65,7 @@ class Needs:
         return int(self.keys[file])
 
     def lacking(self, held_bits: Ints) -> Ints:
-        """The bytes that each section lacks, if the value of its key has so many bits."""
+        """The bytes that each file's section lacks, given how many bits of it a store holds."""
         # Where the length differs, a byte that is partly padding is made anew.
         usable = np.minimum(held_bits, self.bits) // 8
         return np.where(held_bits == self.bits, 0, self.lengths - usable)

@@ -94,7 +94,7 @@ class Index:
 
     @staticmethod
     def is_one(file: BinaryIO) -> bool:
-        """Whether a file is an index: it has a sound record, or nothing but free slots."""
+        """Whether a file is a store's index: it has a sound record, or nothing but free slots."""
         is_blank = True
         while record := file.read(RECORD_BYTES):
             if record[_FIELDS.size :] == _SEAL.pack(xxh3_64_intdigest(record[: _FIELDS.size])):

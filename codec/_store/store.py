@@ -89,7 +89,7 @@ class Store:
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
-        """The block may write. If the store is complete afterwards, its file stands alone again."""
+        """A block that writes to the store. If that completes it, its file gets the index too."""
         with writing(self._path):
             self._files.begin_change()
             yield

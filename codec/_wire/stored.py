@@ -22,6 +22,8 @@ def parse_input(source: Location, parse: Callable[[Frame], T]) -> T:
 
 
 class Stored(ABC):
+    """A value that is one frame. A subclass parses and gives that frame, and this stores it."""
+
     @classmethod
     @abstractmethod
     def _parse(cls, frame: Frame) -> Self: ...

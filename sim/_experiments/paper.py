@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import theory
 from .._online.config import Config
+from .._online.configure import configure
 from .._online.figures import Figures, number
 from .._report.model import FORMULA, SOURCE_OF, Cell, Chart, Curve, Report, Table
 from .._report.text import with_interval
@@ -37,7 +38,7 @@ def configs(
     """
     common |= {"policies": _POLICIES, "versus_oracle": False}
     chosen = [
-        Config.create(
+        configure(
             workload,
             memory=m,
             slots=slots,
@@ -49,7 +50,7 @@ def configs(
         for m in memories
     ]
     return chosen + [
-        Config.create(
+        configure(
             workload,
             memory=m,
             slots=measured_slots,

@@ -18,7 +18,7 @@ class Comparison(NamedTuple):
 
     @property
     def baseline(self) -> str:
-        """The best that sends no XOR. In a tie it is the earlier, which is the simpler."""
+        """The kind of cache without XOR that sends least. A tie goes to the simpler kind."""
         return min((name for name in self.sent if name != "coded"), key=self.sent.__getitem__)
 
     @property

@@ -25,6 +25,8 @@ class Turn(NamedTuple):
 
 @dataclass
 class Contender:
+    """One policy in one run. It refills the caches only in slots where the choice has changed."""
+
     name: str
     policy: Any  # None is the oracle.
     coded: bool

@@ -11,6 +11,7 @@ from .. import theory
 from .._types import Floats
 from .config import Config
 from .record import COLUMNS, REPLAY_COLUMNS, Record
+from .remarks import size_remarks, trace_remarks
 from .verdict import verdict_on
 
 WITH_INTERVALS = (
@@ -51,7 +52,7 @@ class Figures:
         )
         self.failures = [text for record in records for text in record.failures]
         advice = [text for record in records for text in record.advice][:1]
-        self.notes = config.remarks() + config.size_remarks() + advice
+        self.notes = trace_remarks(config) + size_remarks(config) + advice
         self.slots: dict[str, dict[str, Floats]] = {}
         for position, name in enumerate(config.policy_names):
             columns = dict(zip(COLUMNS, np.moveaxis(table[:, :, position], -1, 0), strict=True))

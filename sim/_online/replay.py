@@ -21,6 +21,7 @@ from .._workload.history import Popularity, with_history
 from .._workload.windows import Windows, users_of, usual_windows
 from .._workload.workload import Workload
 from .config import Config
+from .configure import configure
 from .meters.own_caches import OwnCaches
 
 StrPath: TypeAlias = str | os.PathLike[str]
@@ -84,7 +85,7 @@ def configs_of(
         lengths = sorted(set(map(parse_duration, given)))
     if not lengths:
         raise InputError("give at least one window, or None for a choice from the log's pace")
-    common = Config.create(
+    common = configure(
         replace(log.workload, trace=None), users=users, memory=memory, slots=1, policies=POLICIES,
         measure=measure, file_size=TRACE_SIZES, versus_oracle=False, **settings,
     )  # fmt: skip

@@ -28,6 +28,8 @@ _MOST_FAILURES_NAMED = 20
 
 
 class _Simulation:
+    """What the policies of one run have in common: the files, the requests and the seeds."""
+
     def __init__(self, config: Config, number: int) -> None:
         self.config = config
         self.number = number

@@ -1,4 +1,8 @@
-"""The built-in policies, and finding a policy by name."""
+"""The built-in policies, and finding a policy by name.
+
+A policy has `choose`, which says what to cache, and `observe`, which is given a slot's requests
+afterwards. A user's own class has the same two methods, and is run in the same way.
+"""
 
 import importlib
 import os

@@ -38,7 +38,7 @@ def designer_for(setting: Setting) -> codec.Designer:
 def count_slot(
     designer: codec.Designer, tiers: codec.Tiers, requests: Ints, users: Ints | None
 ) -> tuple[int, int, int]:
-    """`Designer.count` for one slot: the overhead, and the designed and uncoded payloads."""
+    """One slot's bytes under some tiers: the overhead, and the designed and uncoded payloads."""
     rows = np.zeros((len(requests), 3), np.int64)
     rows[:, 1] = np.arange(len(requests)) if users is None else users
     rows[:, 2] = requests

@@ -4,6 +4,7 @@ import numpy as np
 
 import codec
 from codec._learning.tally import Tally
+from codec._learning.whole import most_requested
 
 from .._types import Ints
 from .protocol import Setting, budget_bytes, existing_files, history_of
@@ -25,8 +26,6 @@ class FadingLfu:
             self._tally.add(np.arange(setting.files), history.astype(np.float64))
 
     def choose(self) -> "codec.Tiers":
-        from codec._learning.whole import most_requested  # It loads numba.
-
         own = slice(self._existing)
         counts = self._tally.counts(own)
         files, _ = most_requested(self._sizes[own], counts, self._is_held[own], self._budget)

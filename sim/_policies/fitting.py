@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
-from .._types import Flags, Floats, Ints
+from codec._fitting import first_that_fit
+
+from .._types import Flags, Floats
 from .protocol import Setting
 
 
@@ -31,15 +33,3 @@ class BestThatFit:
         taken, _ = first_that_fit(self._sizes, ranked, float(self._memory) * (1 + 1e-12))
         self._chosen[taken] = True
         return self._chosen
-
-
-def first_that_fit(sizes: Ints | Floats, ranked: Ints, room: float) -> tuple[Ints, float]:
-    """The files of `ranked` that are taken if each is while it fits, and the room that is left."""
-    taken = [ranked[:0]]
-    while len(ranked := ranked[sizes[ranked] <= room]):
-        filled = np.cumsum(sizes[ranked])
-        count = int(filled.searchsorted(room, "right"))
-        taken.append(ranked[:count])
-        room = room - filled.item(count - 1)
-        ranked = ranked[count:]
-    return np.concatenate(taken), room

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from codec._fitting import first_that_fit
 from codec._learning.tally import HEAD_STARTS_IN_A_ROOT
 
 from .._types import Flags, Floats, Ints
-from .fitting import first_that_fit
 
 # A rank has, from its top bits down: the count, whether the file is held, and its number, reversed.
 _HELD = 1 << 24

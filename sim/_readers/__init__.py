@@ -1,4 +1,10 @@
-"""Readers of users' traces, popularity tables and lists. Errors name the file, and any line."""
+"""Readers of users' traces, popularity tables and lists. Errors name the file, and any line.
+
+`sources` turns a path into text, `formats` recognizes it by its content, and the `collector`
+gathers the rows of all files. A reader says in a note what it has assumed. Where two readings are
+equally likely it stops and names the option that decides, since a wrong guess would give a
+plausible but wrong result.
+"""
 
 import glob
 import os

@@ -92,6 +92,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Report:
+    """All that a page shows, in a form that `results.json` can store."""
+
     title: str
     configuration: dict[str, Cell]
     notes: list[str]

@@ -126,6 +126,8 @@ def _was_dealt_in_turn(config: Config, columns: Mapping[str, object]) -> bool:
 
 
 class RunFolder:
+    """The folder of `--out`. It keeps each finished run, and refuses another command's results."""
+
     def __init__(
         self,
         folder: Path,

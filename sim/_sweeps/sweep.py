@@ -12,6 +12,8 @@ from .run_folder import RunFolder
 
 
 class Sweep:
+    """The runs of some configurations. It skips those that its folder has, and saves the others."""
+
     def __init__(self, configs: Sequence[Config], run_folder: RunFolder | None = None) -> None:
         self._configs = configs
         self._run_folder = run_folder

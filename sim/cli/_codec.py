@@ -48,6 +48,8 @@ LibraryPath = Annotated[
 
 @dataclass
 class Output:
+    """The options of a command that writes one file, and how it says what it has written."""
+
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="PATH", help="Where to write; - is stdout.")
     ]

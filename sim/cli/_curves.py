@@ -61,7 +61,7 @@ def _point_maker(
     distinct.
     """
     from .._experiments.curves import distinct_requests
-    from .._online.config import Config
+    from .._online.configure import configure
 
     workload = requests.workload(default_zipf=0)
     policy = "oracle"
@@ -70,7 +70,7 @@ def _point_maker(
         workload = distinct_requests(workload.names, users, slots)
         policy = "uniform"
     options |= requests.sizes() | {"users": users, "slots": slots, "policies": [policy]}
-    return partial(Config.create, workload, versus_oracle=False, **options)
+    return partial(configure, workload, versus_oracle=False, **options)
 
 
 def tradeoff(

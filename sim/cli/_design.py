@@ -67,7 +67,8 @@ def design(
     the files.
     """
     from .._experiments.choice import best_tiers, figures_of
-    from .._online.config import Config
+    from .._online.configure import configure
+    from .._online.remarks import size_remarks
 
     target = Output(output, force, None, json).target(name, *requests.inputs) if output else None
     forecast: dict[str, Any] = {}
@@ -75,7 +76,7 @@ def design(
         if users is None or memory is None:
             raise UsageError("a design for a workload needs --users and --memory")
         workload = requests.workload(default_zipf=0)
-        config = Config.create(
+        config = configure(
             workload,
             users=users,
             memory=memory,
@@ -86,7 +87,7 @@ def design(
             design=name,
             **requests.sizes(),
         )
-        for remark in config.size_remarks():
+        for remark in size_remarks(config):
             say(f"note: {remark}")
         if workload.trace is not None:
             say(

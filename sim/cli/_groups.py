@@ -144,6 +144,8 @@ def existing_paths(paths: list[Path]) -> list[Path]:
 
 @dataclass
 class Requests(Parsing):
+    """The options that say where requests come from, and how large the files are."""
+
     HEADING = "Requests and files"
 
     popularity: Popularity = None
@@ -216,6 +218,8 @@ class Requests(Parsing):
 
 @dataclass
 class Running:
+    """The options that say where runs are carried out, and where their results go."""
+
     HEADING = "Running, and results"
 
     out: Annotated[

@@ -91,6 +91,7 @@ def simulate(
     """
     from .._experiments import online
     from .._online.config import Config
+    from .._online.configure import configure
     from .._policies import resolve
 
     if slots is None and requests.trace is None:
@@ -104,7 +105,7 @@ def simulate(
     symbol_sizes: list[str | None] = [*items(symbol_size)] if symbol_size else [None]
     points = product(items(users), items(memory), symbol_sizes, items(delivery))
     configs = Config.distinct(
-        Config.create(
+        configure(
             workload, users=int(count), memory=size, symbol_size=symbol, delivery=way, slots=slots,
             policies=items(policy), measure=measure, effort=effort, half_life=half_life,
             warmup=warmup, runs=runs, seed=seed, design=design or "auto", **requests.sizes(),
@@ -144,11 +145,11 @@ def bounds(
 ) -> None:
     """Evaluate the paper's bounds and the known rates. These are formulas."""
     from .._experiments.bounds import evaluate
-    from .._online.config import Config
+    from .._online.configure import configure
 
     codec.limits.require_at_most(symbols, codec.limits.MAX_SYMBOLS, "symbols in a file")
     workload = replace(requests.workload(), trace=None)
-    config = Config.create(
+    config = configure(
         workload, users=users, memory=memory, slots=slots, policies=["oracle"], measure="formula",
         **requests.sizes(),
     )  # fmt: skip

@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 def add_entry(
     graph: Graph, scratch: Scratch, member: int, partner: int, start: int, stop: int
 ) -> None:
-    """Append an entry to those at depth 0."""
+    """Add a member, with its list of symbols, to the entries with which a search begins."""
     entry = scratch.entries[0, scratch.levels[0, ENTRIES]]
     item = graph.member_item[member]
     entry[MEMBER] = member
@@ -102,7 +102,7 @@ def append(scratch: Scratch, top: int, index: int, block: Any) -> Any:
 
 @inlined
 def keep_held(graph: Graph, scratch: Scratch, entry: Ints, holder: int, top: int) -> Any:
-    """Append the part of an entry's list that `holder` holds. Gives the new top."""
+    """Copy those of an entry's symbols that `holder` holds. Gives where the copy ends."""
     row = entry[ROWS] + holder * entry[ROW_WORDS]
     at = entry[START]
     while True:  # No list is empty, and most are one block.
@@ -116,7 +116,7 @@ def keep_held(graph: Graph, scratch: Scratch, entry: Ints, holder: int, top: int
 
 @inlined
 def keep_viable(graph: Graph, scratch: Scratch, entries: Ints, count: int, owner: Ints) -> Any:
-    """Keep the candidates that would leave an owner a symbol. Gives their count."""
+    """Keep the candidates that hold some symbol of the entry `owner`. Gives how many are left."""
     kept = np.uint64(0)
     start = owner[START]
     stop = owner[STOP]

@@ -23,6 +23,8 @@ _WORST_TERM_BYTES = 16
 
 @dataclass(frozen=True, eq=False)
 class CliqueSchedule(ListedSchedule):
+    """The messages that a search has found. `wire` lists them, since no receiver could guess."""
+
     wire: bytes
 
     def packed(self) -> bytes:

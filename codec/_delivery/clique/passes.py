@@ -104,7 +104,7 @@ def _visit(
 
 @lean_kernel
 def _commit_whole(graph: Graph, cover: Cover, scratch: Scratch, groups: Ints) -> None:
-    """Form each group whose nodes are all still free."""
+    """Enter each proposed group in the cover, unless another has taken one of its nodes."""
     for i in range(len(groups)):
         intact = True
         for node in groups[i]:

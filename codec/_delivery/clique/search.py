@@ -86,7 +86,7 @@ def list_holders(graph: Graph, number: int, seed: int, out: Ints) -> Any:
 
 @inlined
 def _add_holder(graph: Graph, scratch: Scratch, pool: Ints, member: int, user: int) -> None:
-    """Make `member` a candidate at depth 0, with the nodes of `pool` that `user` holds."""
+    """Make `member` a first candidate, with those of its nodes in `pool` that `user` holds."""
     item = graph.member_item[member]
     base = graph.word_bounds[member]
     row = held_row(graph, item, user)
@@ -120,7 +120,7 @@ def _prefetch_row(graph: Graph, member: int, holder: int) -> None:
 def _open(
     graph: Graph, cover: Cover, scratch: Scratch, anchor: int, aim: Aim, breadth: int
 ) -> bool:
-    """Set up depth 0. Gives whether there is anything to search."""
+    """Start a search with the anchor and its symbol's holders. Gives whether it has a chance."""
     user = member_of(graph, anchor)
     level = scratch.levels
     item = graph.member_item[user]
@@ -244,7 +244,7 @@ def _descend(graph: Graph, scratch: Scratch, depth: int, chosen: int, need: int)
 def _pick(
     cover: Cover, scratch: Scratch, base: int, start: int, stop: int, stolen_size: int
 ) -> Any:
-    """A list's hardest free node; failing that, one in a group of `stolen_size`; else -1."""
+    """An entry's hardest free node; or else one in a group of `stolen_size`; or else -1."""
     node = -1
     for i in range(start, stop):
         words = nonzero_in_block(listed_block(scratch, i))

@@ -45,6 +45,12 @@ def unpack_stars(loads: Loads, entry: int, holding: Holding, out: Bytes) -> None
 
 
 class _ArraySchedule(Schedule):
+    """The messages of each layer of a design, end to end.
+
+    Their length has a closed form, so a plan lists none of them. Each layer gets its coder only
+    when it is first encoded or decoded.
+    """
+
     def __init__(self, demand: Demand) -> None:
         self._demand = demand
         self._layers = list(Loads.of(demand))

@@ -24,6 +24,8 @@ _PIECES_AT_A_TIME = 1 << 18
 
 
 class DesignedUncoded(Delivery):
+    """The delivery `uncoded` for a design. It can win where many users want the same files."""
+
     NAME = "uncoded"
     CODE = 0
     SERVES = DesignedPlacement

@@ -135,7 +135,7 @@ def _pull_file(walk: Pass, width: int, pending: Keys, source: int, file: int, wo
 
 @kernel
 def collect_bits(walk: Pass, source: int, file: int) -> None:
-    """`streaming.collect` for one-bit symbols."""
+    """Fill in a file's one-bit symbols from their places in `source`."""
     pending = np.ones(len(walk.cursors), np.uint64)
     word = np.empty(1, np.int64)
     if walk.holders.shape[1] == 1:

@@ -209,7 +209,7 @@ def _split(sorter: Sorter, step: int, source: int, target: int) -> None:
 
 @lean_kernel
 def _sort(sorter: Sorter, steps: int, words: int, result: Ints, spare: Ints) -> None:
-    """Take the bits at the address `words` through the first step, and so many more."""
+    """Keep the lacked ones of the bits at `words`, and sort them by the first `steps` keys."""
     source = address_in(spare if steps & 1 else result)
     target = address_in(result if steps & 1 else spare)
     _take(address_in(sorter.own_mask), _LACKED, sorter.symbols, words, source, 0)
@@ -238,7 +238,7 @@ def _ones_before(key: Ints, ones: Ints, position: int) -> Any:
 
 @inlined
 def _position_of(key: Ints, ones: Ints, side: int, number: int) -> Any:
-    """Where a key has its bit with this number among those of one side."""
+    """The position in a key of the `number`-th bit that is on this side, counted from 0."""
     low = 0
     high = len(key)
     while high - low > 1:

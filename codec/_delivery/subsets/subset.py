@@ -17,7 +17,7 @@ class Subset(RankedDelivery):
         return plan_subsets(Wants(demand))
 
     def plan_for_auto(self, demand: Demand, effort: float, earlier: Sequence[Schedule]) -> None:
-        """Decline, since `leaders` never sends more than this delivery."""
+        """Give no schedule for `auto`, since `leaders` never sends more than this delivery."""
 
     def plain_parts(self, demand: Demand) -> PlainParts:
         starts = demand.placement.plain_start[demand.files]

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError
+from ..._fitting import first_that_fit
 from ..._types import Floats, Ints
 from ..._units import Memory, budget_bits, format_size, parse_symbol_size, whole_number
 from ...limits import MAX_FILE_BYTES, MAX_LIBRARY_BYTES, MAX_REQUESTS, MAX_USERS, require_at_most
@@ -15,7 +16,7 @@ from .design import Design, array_of
 from .forecast import Sample
 from .layout import require_placeable
 from .search import Search, large_draw
-from .tiers import DesignName, Room, Tiers, as_array, take_while_room
+from .tiers import DesignName, Room, Tiers, as_array
 
 AUTO = "auto"
 # Coding must promise to save more than this fraction, which is about the error of a forecast.
@@ -87,7 +88,8 @@ class Designer:
     def uncoded(self, popularity: ArrayLike | None = None) -> Tiers:
         """What LFU converges to: the most popular files that fit, whole."""
         order = np.argsort(-self._checked(popularity), kind="stable")
-        return Tiers(None, order[take_while_room(self._room.sizes[order], self._room.budget)])
+        whole, _ = first_that_fit(self._room.sizes, order, self._room.budget)
+        return Tiers(None, whole)
 
     def expected_rate(
         self,

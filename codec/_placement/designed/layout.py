@@ -114,6 +114,8 @@ class Widths(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """A design's layers: its own array, and then the smaller ones that code what is left over."""
+
     layers: tuple[Layer, ...]
 
     @classmethod

@@ -49,6 +49,13 @@ class _Trial(NamedTuple):
 
 
 class Search:
+    """Finds good tiers in three stages, since trying one array takes many drawn requests.
+
+    A formula picks a few promising arrays of each kind. The best of those are improved step by step
+    on a small draw, by moving the room for whole files and the number of seats. A large draw then
+    decides among the finalists.
+    """
+
     def __init__(self, room: Room, popularity: Floats, crowd: Crowd, may_change: bool) -> None:
         """Prepare a search. With `may_change`, it also tries nearby arrays, and rounding up."""
         self._room = room

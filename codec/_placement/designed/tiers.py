@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..._errors import InputError
+from ..._fitting import first_that_fit
 from ..._kernels.jit import kernel
 from ..._types import Bytes, Flags, Ints, StrPath
 from ..._units import format_size
@@ -129,20 +130,11 @@ class Room:
             "popular files"
         )
 
-    def first_that_fit(self, array: Array, order: Ints) -> Ints:
+    def coded_that_fit(self, array: Array, order: Ints) -> Ints:
         """The files of `order` that can be coded, if each is taken in turn while there is room."""
         costs = self.layout(array).cut(self.sizes[order]).cached_bytes
-        return order[take_while_room(costs, self.budget)]
-
-
-@kernel
-def take_while_room(costs: Ints, room: int) -> Flags:
-    taken = np.zeros(len(costs), np.bool_)
-    for i in range(len(costs)):
-        if costs[i] <= room:
-            taken[i] = True
-            room = room - costs[i]
-    return taken
+        taken, _ = first_that_fit(costs, np.arange(len(order)), self.budget)
+        return order[taken]
 
 
 @kernel

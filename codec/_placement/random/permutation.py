@@ -102,7 +102,7 @@ def permute_range(network: Any, forward: np.bool_, scratch: Symbols, first: int,
 
 @lean_kernel
 def encipher_once(network: Any, scratch: Symbols, first: int, stop: int) -> int:
-    """As `permute_range` forward, but with no walk from the values that are no symbols."""
+    """Run the network once on a batch of numbers from `first` on, and give the batch's length."""
     values = scratch[0][: min(BATCH, stop - first)]
     for i in range(len(values)):
         values[i] = _u32(first) + _STEPS[i]

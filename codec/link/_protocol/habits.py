@@ -101,7 +101,7 @@ class Habits:
         return self._habits.get(receiver, _Habit()).active_at + _IDLE_SECONDS
 
     def ask_expected_until(self, receiver: Hashable, first: Request) -> float:
-        """How long it pays to keep the client of `first` waiting for an ask from `receiver`."""
+        """Until when it pays to hold back the request `first`, because `receiver` may soon ask."""
         habit = self._habits.get(receiver)
         if habit is None or not habit.will_ask or first.made_at > self.active_until(receiver):
             return -math.inf

@@ -42,7 +42,7 @@ class _KnownCache:
     pulling_until: float = -math.inf
 
     def due_gaps(self, files: Ints | slice) -> NDArray[np.uint8]:
-        """The gaps that are to be filled without a request."""
+        """What the cache lacks of these files, as far as the server should send it unasked."""
         gaps = self.gaps[files]
         return gaps if self.mode == BACKGROUND else np.where(self.is_due[files], gaps, np.uint8(0))
 

@@ -78,7 +78,7 @@ class Listener:
 
     @property
     def wanted_broadcasts(self) -> set[int]:
-        """Those that are being collected for a wanted file."""
+        """The numbers of the broadcasts that are being collected for a wanted file."""
         return set(self._broadcast_of.values())
 
     def want(self, name: str) -> None:

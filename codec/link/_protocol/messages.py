@@ -8,9 +8,8 @@ from codec import FormatError
 from .packets import SEALING_KEY_BYTES, derived_key
 from .requests import Urgency
 from .tags import Tagger
+from .versions import SessionVersion
 
-# The versions of the session that this release speaks, the newest first.
-VERSIONS = (3, 2, 1)
 NONCE_BYTES = 16
 # How a file reaches a client. The receiver's memory counts as its cache.
 BY_BROADCAST = "broadcast"
@@ -263,28 +262,37 @@ Message: TypeAlias = FromServer | FromReceiver
 _KINDS = {kind.__name__.lower(): (kind, get_type_hints(kind)) for kind in Message.__args__}
 
 
-def is_in_version(message: Message, version: int) -> bool:
-    """Whether a session of this version may carry `message`."""
+def is_in_version(message: Message, number: int) -> bool:
+    """Whether a session of this version may carry `message`, with the values that it has."""
+    version = SessionVersion(number)
     match message:
         case Ahead(urgency=urgency) | Urge(urgency=urgency):
-            return version >= 2 and urgency <= Urgency.NOW
+            return version.reads_ahead and urgency <= Urgency.NOW
+        case Forget():
+            return version.reads_ahead
         case Took(way=way):
-            return version >= 2 and way in WAYS
+            return version.reports_takings and way in WAYS
+        case Hit():
+            return not version.reports_takings
         case Fill(mode=mode):
-            return version >= 2 and mode in FILL_MODES
+            return version.fills_by_link and mode in FILL_MODES
         case Gaps(changes=changes):
             is_sound = len(changes) % 3 == 0 and max(changes[2::3], default=0) <= LACKS_ALL
-            return version >= 2 and is_sound
-        case Forget() | Offer() | Stop() | Pull() | Carrier() | Watch() | Heard():
-            return version >= 2
+            return version.fills_by_link and is_sound
+        case Offer() | Stop() | Pull():
+            return version.fills_by_link
+        case Carrier() | Watch() | Heard():
+            return version.follows_packets
+        case Seat():
+            return version.has_seats
+        case Change() | Unsettled() | Follow():
+            return version.follows_folder
+        case Peek():
+            return version.peeks
         case Byte(value=value):
-            return version >= 3 and value <= 0xFF
+            return version.peeks and value <= 0xFF
         case Key(key=key):
-            return version >= 3 and is_hex(key, SEALING_KEY_BYTES)
-        case Seat() | Change() | Unsettled() | Follow() | Peek():
-            return version >= 3
-        case Hit():
-            return version == 1
+            return version.unseals and is_hex(key, SEALING_KEY_BYTES)
     return True
 
 

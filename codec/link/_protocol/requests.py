@@ -6,7 +6,7 @@ from enum import IntEnum
 
 
 class Urgency(IntEnum):
-    """The numbers are those of docs/formats.md."""
+    """How soon a file is needed. The numbers go on the wire."""
 
     LATER = 0  # It is read ahead, and goes only with a broadcast that others cause.
     NEXT = 1  # It is read ahead, and a client will take it next.

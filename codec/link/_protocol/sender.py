@@ -174,7 +174,7 @@ class Sender:
         return LinkLoad(is_busy, moment_bytes, self.bytes_per_second / active, room)
 
     def take_small(self) -> list[Request]:
-        """Like `take_window`, for the small files, which are due even while the link is busy."""
+        """The requests for small files, which are due at once even while the link is busy."""
         return self._queue.take_small()
 
     @property

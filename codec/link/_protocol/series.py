@@ -132,7 +132,7 @@ def _places_in(all_series: list[Series]) -> dict[str, list[SeriesRange]]:
 
 
 def _series_among(alike: _Alike) -> list[Series]:
-    """Where several numbers could order the same files, the one with the evenest steps does."""
+    """The series among names that differ only in numbers. The most evenly stepped number wins."""
     if len(alike) < _SHORTEST_SERIES:
         return []
     places = range(len(alike[0][1]))

@@ -54,7 +54,7 @@ class Turns:
 
 
 def _weight(transfer: Transfer) -> int:
-    """A broadcast of files that are only read ahead counts as one download."""
+    """How many downloads a broadcast stands for: its waiting clients, and at least one."""
     return max(1, len(transfer.waiting))
 
 

@@ -133,7 +133,7 @@ class RequestQueue:
         return times
 
     def _asks_close_at(self) -> float:
-        """A client that waits is kept waiting only for receivers that are about to ask."""
+        """When waiting clients' requests are due. They wait only for receivers about to ask."""
         if (first := _oldest(self._waiting[Urgency.NOW])) is None:
             return math.inf
         until = self._gathering_until()
@@ -143,7 +143,7 @@ class RequestQueue:
         return min(latest, max(first.made_at, until))
 
     def _next_files_close_at(self) -> float:
-        """Nobody waits for these files yet, so they wait for every receiver that is not idle."""
+        """When the files that clients take next are due. They wait for every active receiver."""
         if (first := _oldest(self._waiting[Urgency.NEXT])) is None:
             return math.inf
         absent = self._without_urgent_request() - self._counts[Urgency.LATER].keys()

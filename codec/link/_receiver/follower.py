@@ -120,7 +120,7 @@ class Follower:
         self._has_news.set()
 
     def _update_unsettled(self) -> None:
-        """A file is unsettled at once, but settled only when the listing has caught up."""
+        """Take in the server's list. A file leaves ours once the listing has its new bytes."""
         names = [] if self._latest_unsettled is None else self._latest_unsettled.names
         if self._changes or not self.is_in_step.is_set():
             self.unsettled.update(names)
@@ -148,7 +148,7 @@ class Follower:
 
     @asynccontextmanager
     async def listing_with(self, identity: str) -> AsyncIterator[Listing]:
-        """The listing for a broadcast, once the store is at it. It stays there for the block."""
+        """Wait for the store to reach the manifest with this id, and keep it there meanwhile."""
         self._users_of[identity] += 1
         try:
             while self._keeper.listing is None or self._keeper.listing.id != identity:

@@ -5,6 +5,6 @@ import sys
 
 
 def trim_heap() -> None:
-    """glibc keeps what a busy time left free, which can be hundreds of MiB, unless it is asked."""
+    """Have glibc give free memory back to the system. It would keep hundreds of MiB otherwise."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -97,7 +97,7 @@ class Keeper:
         self._store.close()
 
     def tidy(self) -> None:
-        """Let go of what was kept in memory in case more of the same broadcast is decoded."""
+        """Let go of the sections that were read for the latest broadcast."""
         self._latest = None
 
     def _submit(self, listing: Listing, work: Callable[[], T]) -> asyncio.Future[T]:
@@ -203,7 +203,9 @@ class Keeper:
         self._session.tell_if_known(Fill(self.listing.id, PAUSED if is_paused else self._mode))
         self._report()
         self._session.listen_under(self.listing.id, "the cache's disk is full" if is_paused else "")
-        if self.fills_first or (self._session.version == 1 and self._mode == BACKGROUND):
+        if self.fills_first or (
+            self._mode == BACKGROUND and not self._session.version.fills_by_link
+        ):
             self._must_fill_alone.set()
 
     def _report(self) -> None:
@@ -387,7 +389,7 @@ class Keeper:
             self._report()
 
     async def _fetch_what_can_be(self, listing: Listing, names: list[str]) -> None:
-        """Like `_fetch`, but a file that has changed on the server keeps no other from coming."""
+        """Fetch what the cache lacks of these files, except those that the server cannot give."""
         try:
             await self._fetch(listing, names)
         except (Unavailable, codec.OutputError):

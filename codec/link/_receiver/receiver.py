@@ -220,7 +220,7 @@ class Receiver:
             return None
 
     async def _by_broadcast(self, name: str, urgency: Urgency) -> Arrival:
-        """Get a file as the manifest of its broadcast has it, which may be later than the shown."""
+        """Get a file by broadcast. That may be under a later manifest than clients are shown."""
         assert self._session is not None
         wire = await self._session.broadcast_with(name, urgency)
         if is_bundle(wire):
@@ -237,7 +237,7 @@ class Receiver:
         return Arrival(memoryview(data), listing.manifest.digest(name), BY_BROADCAST)
 
     def _parsed(self, wire: bytes) -> codec.Broadcast:
-        """The latest broadcast is kept parsed, since it may carry several files."""
+        """Parse a broadcast. The latest is kept, since it may carry several files for us."""
         if self._latest_broadcast is None or self._latest_broadcast[0] is not wire:
             self._latest_broadcast = wire, codec.Broadcast.from_bytes(wire)
         return self._latest_broadcast[1]

@@ -17,6 +17,7 @@ from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pul
 from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, SealedStream, Stream, TaggedStream
 from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
+from .._protocol.versions import SessionVersion
 from .._service import in_background, log
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
@@ -46,7 +47,7 @@ class _Wait(NamedTuple):
 
 
 class Events(Protocol):
-    """What a session calls with the server's news."""
+    """The callbacks by which a session passes on the server's news."""
 
     def on_news(
         self, news: messages.Seat | Hello | messages.Change | messages.Unsettled, session: "Session"
@@ -70,7 +71,7 @@ class Session:
         self,
         websocket: aiohttp.ClientWebSocketResponse,
         channel: Channel,
-        version: int,
+        version: SessionVersion,
         server: Server,
         interface: str | None,
         events: Events,
@@ -125,7 +126,7 @@ class Session:
         self._outbox.put_nowait(None)
 
     def wanted_broadcasts(self) -> set[int]:
-        """Those that are on their way with a wanted file."""
+        """The numbers of the broadcasts that are on their way with a wanted file."""
         return set() if self._listener is None else self._listener.wanted_broadcasts
 
     def is_collecting(self, broadcasts: Iterable[int] | None = None) -> bool:
@@ -137,16 +138,16 @@ class Session:
 
     def report(self, took: messages.Took, shown_name: str) -> None:
         """Tell the server what a client took. A server of version 1 counts what it sent itself."""
-        if self.version < 3:
+        if not self.version.names_parts:
             took = took._replace(name=shown_name)
-        if self.version >= 2:
+        if self.version.reports_takings:
             self.tell(took)
         elif took.way == messages.FROM_CACHE and took.size:
             self.tell(messages.Hit(took.name, took.size))
 
     @property
     def can_read_ahead(self) -> bool:
-        return self.version >= 2 and bool(self._told)
+        return self.version.reads_ahead and bool(self._told)
 
     def note_followed(self, manifest: str) -> None:
         """Tell the server that the cache has followed a change to the manifest with this id."""

@@ -25,7 +25,8 @@ from codec._placement.manifest import id_of
 from .. import _limits as limits
 from .._access import answer
 from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Query, tagger_for
-from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel
+from .._protocol.messages import NONCE_BYTES, Channel
+from .._protocol.versions import VERSIONS, SessionVersion
 from .._tls import Authorities, fault_of
 from .pulse import Pulse
 
@@ -97,7 +98,7 @@ class Upstream:
         self.user = user or ""
         self._asks_for_seat = user is None
         self._key = key
-        self.version = VERSIONS[0]
+        self.version = SessionVersion(VERSIONS[0])
         self.pulse = Pulse()
 
     @property
@@ -191,9 +192,9 @@ class Upstream:
             yield session, Channel(self._key, first.data, nonce.encode(), is_server=False)
 
     async def _connect(self, nonce: str) -> aiohttp.ClientWebSocketResponse:
-        for version in VERSIONS:
+        for version in map(SessionVersion, VERSIONS):
             url = self._route("session", version, nonce=nonce)
-            if self._asks_for_seat and version >= 3:
+            if self._asks_for_seat and version.has_seats:
                 url = url.update_query(seat="1")
             elif not self.user:
                 raise codec.InputError(
@@ -312,7 +313,7 @@ class Upstream:
             is_large = size > limits.LARGEST_BROADCAST_FILE
             spool = stack.enter_context(tempfile.TemporaryFile(dir=folder)) if is_large else None
             url = self._route("file", manifest=identity, name=name)
-            if self.version >= 2:  # The session reports how much of it a client takes.
+            if self.version.reports_takings:  # The session reports how much of it a client takes.
                 url = url.update_query(reported="1")
             async with self._asking("GET", url) as response:
                 async for data in self._chunks(response):

@@ -27,7 +27,7 @@ _LEAST_FRACTION = 0.1
 
 
 class Cause(Enum):
-    """Its name in lower case is its key in `status --json`."""
+    """Why bytes went on the link. In lower case, each name is a key of `status --json`."""
 
     NO_MULTICAST = auto()
     OLD_RECEIVERS = auto()

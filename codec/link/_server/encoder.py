@@ -66,7 +66,7 @@ class Encoder:
             coded: list[Request] = []
             for request in job.requests:
                 goes_whole = job.revision.catalog.position(request.name) in job.whole
-                knows_bundles = cast(Peer, request.receiver).version >= 2
+                knows_bundles = cast(Peer, request.receiver).version.fills_by_link
                 (bundled if goes_whole and knows_bundles else coded).append(request)
             if job.whole:
                 await self._send_bundle(job, bundled, coded)
@@ -82,7 +82,7 @@ class Encoder:
         revision = job.revision
         names = [revision.manifest.names[file] for file in job.whole]
         try:
-            bundle, changed = await asyncio.to_thread(revision.bundle, names)
+            bundle, changed = await asyncio.to_thread(revision.files.bundle, names)
         except (codec.LimitError, MemoryError):
             log.warning("there is too little memory to send %d files whole", len(names))
             job.leave_out(names)
@@ -106,7 +106,7 @@ class Encoder:
     async def _send_coded(self, revision: Revision, requests: list[Request]) -> None:
         pairs = [(cast(Peer, request.receiver).user, request.name) for request in requests]
         try:
-            broadcast, changed = await asyncio.to_thread(revision.encode, pairs)
+            broadcast, changed = await asyncio.to_thread(revision.files.encode, pairs)
         except (codec.CodecError, MemoryError) as error:
             log.warning("a window could not be encoded: %s", error)
             self._sender.refuse(requests, "its window could not be encoded")

@@ -16,6 +16,8 @@ _POLL_SECONDS = 0.25
 
 
 class ManifestFile(Source):
+    """A source that polls a manifest's file, and follows each sound replacement."""
+
     def __init__(self, path: Path, library: Path) -> None:
         self._path = path
         self._library = library

@@ -78,8 +78,8 @@ class Multicast:
 
     def is_readable_by(self, peer: Peer) -> bool:
         if self.sealing_key is not None:
-            return peer.version >= 3
-        return peer.version >= 2 or self.carrier.chunk_bytes == CHUNK_BYTES
+            return peer.version.unseals
+        return peer.version.follows_packets or self.carrier.chunk_bytes == CHUNK_BYTES
 
     def excuse_for(self, peer: Peer, now: float) -> str:
         """Why a receiver can get no broadcast just now, or "" if it can."""
@@ -102,7 +102,7 @@ class Multicast:
         for peer in listening:
             if len(self._watched) >= _WATCHED_RECEIVERS:
                 return
-            if peer.version >= 2 and peer not in self._watched:
+            if peer.version.follows_packets and peer not in self._watched:
                 self._watched.add(peer)
                 self.pace.watch(peer)
                 peer.tell(Watch())
@@ -121,7 +121,7 @@ class Multicast:
             self.pace.note_heard(peer, report)
         elif (chunks := self._sender.chunks_if_unreported(peer, report.broadcast)) is not None:
             peer.note_first_pass(sum(chunks), sum(report.chunks))
-            if peer.version == 1:
+            if not peer.version.follows_packets:
                 self.pace.note_first_pass(peer, report.broadcast, chunks, sum(report.chunks))
         if self.pace.rate < _DEEP_CUT * before:
             self._sender.forgive()

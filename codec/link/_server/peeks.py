@@ -12,7 +12,7 @@ from .revision import Revision
 
 
 class Peeks:
-    """Answers one at a time. No receiver depends on an answer, so any peek may be dropped."""
+    """Answers requests for one byte of a file, one at a time. Any may be dropped without harm."""
 
     def __init__(self) -> None:
         self._queue = asyncio.Queue[tuple[Peer, Revision, Peek]](limits.PEEKS_QUEUED)
@@ -28,6 +28,6 @@ class Peeks:
         while True:
             peer, revision, peek = await self._queue.get()
             with suppress(codec.LimitError, MemoryError):
-                value = await asyncio.to_thread(revision.byte_at, peek.name, peek.offset)
+                value = await asyncio.to_thread(revision.files.byte_at, peek.name, peek.offset)
                 if value is not None:
                     peer.tell(Byte(peek.ticket, value))

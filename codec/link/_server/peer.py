@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import _limits as limits
 from .._protocol.ledger import Ints
-from .._protocol.messages import FromServer
+from .._protocol.messages import FromServer, is_in_version
+from .._protocol.versions import SessionVersion
 from .revision import Revision
 
 _REMEMBERED_CHUNKS = 20_000
@@ -27,7 +28,7 @@ class Peer:
     """
 
     user: str
-    version: int
+    version: SessionVersion
     address: str = ""
     names_itself: bool = True
     revisions: list[Revision] = field(default_factory=list)
@@ -55,8 +56,13 @@ class Peer:
     def tell(self, message: FromServer) -> None:
         self.outbox.put_nowait(message if self.outbox.qsize() < limits.MESSAGES_QUEUED else None)
 
+    def tell_if_known(self, message: FromServer) -> None:
+        """Send a message, unless the receiver is too old to know it."""
+        if is_in_version(message, self.version):
+            self.tell(message)
+
     def present_numbers(self) -> Ints | None:
-        """For each file as it numbers them, the server's number or -1. None if they agree."""
+        """By the receiver's number for a file, the server's or -1. None if they all agree."""
         numbers = None
         for revision in self.revisions[1:]:
             assert revision.succession is not None

@@ -1,36 +1,18 @@
-"""One manifest with its library, as a server uses them. These calls block."""
+"""One version of the manifest, as a server uses it."""
 
-import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from blake3 import blake3
 
 import codec
-from codec._library.folder import open_regular, path_in
 from codec._placement.designed.placement import DesignedPlacement
 from codec._placement.manifest import catalog_of, id_of, placement_of
-from codec._shelf.shelf import checksum_of
-from codec.limits import require_memory
 
-from .._protocol.bundles import pack_bundle
 from .._protocol.ledger import Ints
 from .._protocol.messages import Change
-
-# Placing keeps the files that it reads in memory, and they are several times their sections.
-_PLACED_AT_ONCE = 16 << 20
-
-
-class FileChanged(codec.MismatchError):
-    """A file or part of the library is not what the manifest says."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(f"library file {name!r} has changed since the manifest was made")
-        self.name = name
+from .files import ServedFiles
 
 
 class Succession(NamedTuple):
@@ -46,12 +28,10 @@ class Succession(NamedTuple):
 
 
 class Revision:
-    """A manifest, and the files of a folder that it describes.
-
-    Anyone may change those files at any time. So each use reads a copy and checks that copy against
-    its digest. Nothing is mapped into memory, where a file that shrinks would kill the process.
+    """One version of the manifest, with the figures that a server keeps asking of it.
 
     Attributes:
+        files: reads and encodes the files that it describes.
         succession: how it follows from the revision before, if receivers can be told just that.
     """
 
@@ -62,7 +42,7 @@ class Revision:
         self.id = id_of(manifest)
         self.catalog = catalog_of(manifest)
         self.succession = succession
-        self._folder = folder
+        self.files = ServedFiles(manifest, folder)
 
     @cached_property
     def section_bytes(self) -> Ints:
@@ -81,7 +61,7 @@ class Revision:
 
     @cached_property
     def seats(self) -> int:
-        """How many its design has, or 0 if no design codes anything."""
+        """How many seats the design has, or 0 if no design codes anything."""
         tiers = self.manifest.tiers
         return tiers.design.seats if tiers.design and len(tiers.coded) else 0
 
@@ -100,102 +80,3 @@ class Revision:
         coded = int(np.count_nonzero(~is_whole & (self.section_bytes > 0)))
         uncached = int(np.count_nonzero(sizes)) - whole - coded
         return {"whole_files": whole, "coded_files": coded, "uncached_files": uncached}
-
-    def open(self, name: str) -> BinaryIO:
-        """The library's file that holds the file or part `name`, positioned at its start."""
-        file_name, file_size, start, _ = self.catalog.span_of(name)
-        with suppress(OSError):
-            file = open_regular(path_in(self._folder, file_name))
-            if os.fstat(file.fileno()).st_size == file_size:
-                file.seek(start)
-                return file
-            file.close()
-        raise FileChanged(file_name)
-
-    def encode(self, requests: Sequence[tuple[str, str]]) -> tuple[bytes | None, set[str]]:
-        """Encode what can be served. Returns the broadcast, and the files that have changed."""
-        names = {name for _, name in requests}
-        files = self._read(names)
-
-        def broadcast() -> bytes | None:
-            if not (sound := [pair for pair in dict.fromkeys(requests) if pair[1] in files]):
-                return None
-            return bytes(codec.encode(self.manifest, codec.Library.from_bytes(files), sound))
-
-        try:
-            return broadcast(), names - files.keys()
-        except codec.MismatchError:
-            files = self._sound(files)
-            return broadcast(), names - files.keys()
-
-    def bundle(self, names: Sequence[str]) -> tuple[bytes | None, set[str]]:
-        """Like `encode`, for files that go whole."""
-        files = self._sound(self._read(names))
-        by_number = {self.catalog.position(name): data for name, data in files.items()}
-        return pack_bundle(self.id, by_number) if files else None, set(names) - files.keys()
-
-    def byte_at(self, name: str, offset: int) -> int | None:
-        """One byte of a file, or None if the file has changed."""
-        files = self._sound(self._read([name]))
-        return files[name][offset] if files else None
-
-    def _read(self, names: Iterable[str]) -> dict[str, bytes]:
-        """Those of the named files that can be read."""
-        files = {}
-        for name in names:
-            size = self.catalog.size_of(name)
-            require_memory(size, f"reading {name!r}", "give init --part-size 1MiB")
-            with suppress(codec.MismatchError, OSError), self.open(name) as file:
-                if len(data := file.read(size)) == size:
-                    files[name] = data
-        return files
-
-    def _sound(self, files: dict[str, bytes]) -> dict[str, bytes]:
-        """Those of some files that are still the manifest's."""
-        digest_of = self.manifest.digest
-        return {
-            name: data for name, data in files.items() if blake3(data).digest() == digest_of(name)
-        }
-
-    def sections(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
-        """The named sections of a user's cache, each without so many of its first bytes."""
-        sections = []
-        for batch in self._batches(wanted):
-            files = self._read(name for name, _ in batch)
-            try:
-                if len(files) < len(dict(batch)):
-                    raise codec.MismatchError
-                cache = self._placed(user, files)
-            except codec.MismatchError:
-                raise FileChanged(min(dict(batch).keys() - self._sound(files).keys())) from None
-            sections += [memoryview(cache.section(name))[skip:] for name, skip in batch]
-        return sections
-
-    def checksums(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
-        """A store's checksum of each of `sections`, as a u64. It is 0 if the file has changed."""
-        checksums = {}
-        for batch in self._batches(wanted):
-            if files := self._sound(self._read(name for name, _ in batch)):
-                cache = self._placed(user, files)
-                for name, skip in batch:
-                    if name in files:
-                        checksums[name] = checksum_of(memoryview(cache.section(name))[skip:])
-        listed = np.array([checksums.get(name, 0) for name, _ in wanted], "<u8")
-        return [memoryview(listed.tobytes())]
-
-    def _placed(self, user: str, files: dict[str, bytes]) -> codec.Cache:
-        return codec.place(self.manifest, codec.Library.from_bytes(files), user, only=files)
-
-    def _batches(self, wanted: Sequence[tuple[str, int]]) -> Iterator[list[tuple[str, int]]]:
-        batch = []
-        size = 0
-        for name, skip in wanted:
-            file = self.catalog.position(name)
-            batch.append((self.catalog.names[file], skip))
-            size += int(self.catalog.sizes[file])
-            if size >= _PLACED_AT_ONCE:
-                yield batch
-                batch = []
-                size = 0
-        if batch:
-            yield batch

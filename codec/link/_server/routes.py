@@ -15,13 +15,15 @@ import codec
 
 from .. import _limits as limits
 from .._access import Gate
-from .._protocol.messages import BY_HTTP, VERSIONS
+from .._protocol.messages import BY_HTTP
+from .._protocol.versions import VERSIONS, SessionVersion
 from .._service import log
 from .diagnosis import Cause
 from .direct import send_directly
+from .files import FileChanged, ServedFiles
 from .outlet import Outlet
 from .records import Records
-from .revision import FileChanged, Revision
+from .revision import Revision
 from .sessions import SessionRoutes, user_of
 from .station import Station
 from .status import Status
@@ -32,7 +34,7 @@ _SECTIONS_AT_ONCE = 4
 _PLACING_AT_ONCE = 2
 
 # Makes the pieces of an answer, from a user and a list of (name, skip).
-_Maker = Callable[[Revision, str, Sequence[tuple[str, int]]], list[memoryview]]
+_Maker = Callable[[ServedFiles, str, Sequence[tuple[str, int]]], list[memoryview]]
 
 
 class Routes:
@@ -41,7 +43,7 @@ class Routes:
     def __init__(
         self, station: Station, status: Status, key: bytes, records: Records, routed: Outlet | None
     ) -> None:
-        """`routed` is the outlet if the machine's routes chose its interface, and not the user."""
+        """Set up the routes. `routed` is the outlet if nobody named its interface, else None."""
         self._station = station
         self._status = status
         self._key = key
@@ -60,15 +62,17 @@ class Routes:
                 web.get("/health", _health),
                 web.get("/metrics", records.page),
                 web.get("/v1/manifest", self._manifest),
-                web.post("/v1/sections", partial(self._sections, Revision.sections)),
-                web.post("/v1/checksums", partial(self._sections, Revision.checksums)),
+                web.post("/v1/sections", partial(self._sections, ServedFiles.sections)),
+                web.post("/v1/checksums", partial(self._sections, ServedFiles.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
                 web.post("/v3/direct", self._direct),
                 web.get("/v3/status", self._describe),
             ]
         )
         for version in VERSIONS:
-            self.app.router.add_get(f"/v{version}/session", partial(sessions.run, version))
+            self.app.router.add_get(
+                f"/v{version}/session", partial(sessions.run, SessionVersion(version))
+            )
 
     @web.middleware
     async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -94,7 +98,7 @@ class Routes:
             raise web.HTTPInternalServerError(text=f"{error}\n") from None
 
     def _revision(self, request: web.Request) -> Revision:
-        revision = self._station.revision_with(
+        revision = self._station.roster.revision_with(
             request.query.get("manifest", self._station.revision.id)
         )
         if revision is None:
@@ -126,7 +130,9 @@ class Routes:
                 raise codec.InputError("the body must be a JSON list of [name, skip]") from None
             async with self._holding_sections:
                 async with self._placing:
-                    sections = await asyncio.to_thread(make, revision, user, list(wanted.items()))
+                    sections = await asyncio.to_thread(
+                        make, revision.files, user, list(wanted.items())
+                    )
                 return await self._send_sections(request, sections)
 
     async def _send_sections(
@@ -149,7 +155,7 @@ class Routes:
         name = request.query.get("name")
         if name not in revision.catalog.positions:
             raise web.HTTPNotFound(text="the manifest has no such file\n")
-        with self._download(), revision.open(name) as file:
+        with self._download(), revision.files.open(name) as file:
             response = web.StreamResponse()
             left = revision.catalog.size_of(name)
             response.content_length = left

@@ -10,6 +10,7 @@ import codec
 
 from .. import _limits as limits
 from .._protocol.messages import NONCE_BYTES, Channel
+from .._protocol.versions import SessionVersion
 from .._service import in_background, log
 from .._sockets import is_loopback
 from .outlet import Outlet
@@ -45,7 +46,7 @@ class SessionRoutes:
         self._warned_of: set[str] = set()
         self._sockets: dict[Peer, web.WebSocketResponse] = {}
 
-    async def run(self, version: int, request: web.Request) -> web.WebSocketResponse:
+    async def run(self, version: SessionVersion, request: web.Request) -> web.WebSocketResponse:
         peer = await self._peer_for(version, request)
         peer.address = request.remote or ""
         if len(self._station.peers) >= limits.RECEIVERS:
@@ -71,8 +72,8 @@ class SessionRoutes:
             peer.is_heard.set()  # Nobody need wait for it any longer.
         return socket
 
-    async def _peer_for(self, version: int, request: web.Request) -> Peer:
-        asks_for_seat = version >= 3 and "seat" in request.query
+    async def _peer_for(self, version: SessionVersion, request: web.Request) -> Peer:
+        asks_for_seat = version.has_seats and "seat" in request.query
         asked = request.query.get("user", "")
         if asked or not asks_for_seat:
             user_of(request, self._station)

@@ -10,7 +10,7 @@ from .seating import Seating
 
 
 class Audience(Protocol):
-    """Those who are told of a source's news."""
+    """What a source calls when its manifest or its files change."""
 
     async def publish(self, revision: Revision) -> None:
         """Put another revision in force."""

@@ -15,9 +15,9 @@ from .._protocol.ledger import Ledger
 from .._protocol.messages import Fetch, FromServer, Hello, Message
 from .._protocol.requests import Request, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
-from .._service import log
 from . import takings
-from .diagnosis import Cause, Diagnosis
+from .diagnosis import Cause
+from .dispatcher import Dispatcher
 from .encoder import Encoder, EncodingJob
 from .multicast import Multicast
 from .outlet import Outlet
@@ -25,7 +25,7 @@ from .peeks import Peeks
 from .peer import Peer
 from .records import Records
 from .revision import Revision
-from .seating import needless_sharers
+from .roster import Roster
 from .source import Source
 
 _SLACK_SECONDS = 30
@@ -34,18 +34,15 @@ _INTERFACE_POLL_SECONDS = 1
 _LIKELY_RATE = 100e6
 # A receiver that is so many changes behind starts afresh, so that their revisions can go.
 _MOST_CHANGES_BEHIND = 8
-# One step of filling takes the link for about so long, since a request cannot overtake a pull.
-_STEP_SECONDS = 0.08
-_LARGEST_STEP = 4 * limits.MIB
-# While clients are about, filling takes only this fraction of the rate. A receiver that is busy
-# with it all the time is slow to answer them.
-_FRACTION_BESIDE_CLIENTS = 0.4
-_CLIENTS_STAY_SECONDS = 10
 _NO_SUCH_FILE = "the server's manifest has no such file"
 
 
 class Station:
-    """Serves the connected receivers under one revision at a time.
+    """The server's event loop, which joins its parts.
+
+    A receiver's messages go to the `Sender`, which keeps the requests and the broadcasts on their
+    way, and to the `Ledger` of what caches lack. The `Dispatcher` has due requests encoded, and the
+    `Multicast` sends the packets. The loop sleeps until a message, an encoder or a timer has news.
 
     All of a window is encoded under one revision, so the next is put in force while no encoder is
     at work. A receiver thus hears of each broadcast under the old one before it hears of the new.
@@ -64,10 +61,8 @@ class Station:
         records: Records,
     ) -> None:
         self.source = source
-        self.revision = source.first_revision
+        self.roster = Roster(source, records)
         self._next: tuple[Revision, asyncio.Event] | None = None
-        self._unsettled = messages.Unsettled([])
-        self._known_sharers = set[tuple[str, str]]()
         self._outlet = outlet
         self._records = records
         self._sender = Sender(window)
@@ -77,58 +72,41 @@ class Station:
         queue_bits = 8 * (limits.LIVE_BYTES + limits.WINDOW_BYTES)
         longest_queue = 2 * queue_bits / min(ceiling, _LIKELY_RATE)
         self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
-        self.peers: set[Peer] = set()
-        records.receivers.set_function(lambda: len(self.peers))
-        records.users.set_function(lambda: len({peer.user for peer in self.peers}))
-        records.lacking_bytes.set_function(lambda: sum(peer.lacking_bytes for peer in self.peers))
+        revision = self.revision
         self._ledger = Ledger(
-            self.revision.catalog.sizes, self.revision.section_bytes, self._sender.listening
+            revision.catalog.sizes, revision.section_bytes, self._sender.listening
         )
         self._has_news = asyncio.Event()
-        # Each kind of work has an encoder of its own, so that none holds up a more urgent one.
-        self._encoders = [
-            Encoder(self._sender, records, source, self._has_news.set) for _ in range(3)
-        ]
-        self._small_encoder, self._window_encoder, self._fill_encoder = self._encoders
+        new_encoder = partial(Encoder, self._sender, records, source, self._has_news.set)
+        self._dispatcher = Dispatcher(self._sender, self._ledger, self.roster, new_encoder)
+        self.diagnosis = self._dispatcher.diagnosis
         self._peeks = Peeks()
-        self.diagnosis = Diagnosis()
-        self._next_step_at = 0.0
-        self._asked_at = -math.inf
+
+    @property
+    def revision(self) -> Revision:
+        return self.roster.revision
+
+    @property
+    def peers(self) -> set[Peer]:
+        return self.roster.peers
 
     def jobs(self) -> list[Coroutine[Any, Any, None]]:
         """What must run for as long as the server does."""
         followers = self.source.run(self), self._follow_interface()
-        encoders = [encoder.run() for encoder in self._encoders]
-        return [self._run(), *followers, *encoders, self._peeks.run()]
+        return [self._run(), *followers, *self._dispatcher.jobs(), self._peeks.run()]
 
     def join(self, peer: Peer) -> None:
-        self.peers.add(peer)
         self._ledger.note_join(time.monotonic())
         if not peer.names_itself:
             peer.tell(messages.Seat(peer.user))
-        if peer.version >= 3 and self._multicast.sealing_key is not None:
-            peer.tell(self._multicast.sealing_key)
+        if self._multicast.sealing_key is not None:
+            peer.tell_if_known(self._multicast.sealing_key)
         self._greet(peer)
-        if peer.version >= 2:
-            peer.tell(self._multicast.carrier)
-        if peer.version >= 3 and self.source.watches_folder:
-            peer.tell(self._unsettled)
-        self._note_seats()
-
-    def _note_seats(self) -> None:
-        self.source.seating.note_connected({peer.user for peer in self.peers})
-        sharers = set(needless_sharers(self.revision, self.peers))
-        for one, other in sorted(sharers - self._known_sharers):
-            log.warning(
-                "receivers %r and %r share a seat, so they gain nothing from each other; leave out "
-                "--user, or number them u1, u2 and so on",
-                *(one, other),
-            )
-        self._known_sharers = sharers
+        peer.tell_if_known(self._multicast.carrier)
+        self.roster.add(peer)
 
     def leave(self, peer: Peer) -> None:
-        self.peers.discard(peer)
-        self._note_seats()
+        self.roster.remove(peer)
         self._sender.leave(peer)
         self._ledger.leave(peer)
         self._multicast.leave(peer)
@@ -139,13 +117,6 @@ class Station:
         peer.revisions = [self.revision]
         times = self._multicast.transmitter.shortest_packet_seconds, self._longest_wait
         peer.tell(Hello(self.revision.id, self._multicast.nonce.hex(), *self._outlet.group, *times))
-
-    def revision_with(self, identity: str) -> Revision | None:
-        """The revision with this id, if it is in force or some receiver has yet to leave it."""
-        for revision in self.revision, *(one for peer in self.peers for one in peer.revisions):
-            if revision.id == identity:
-                return revision
-        return None
 
     def is_listening(self, peer: Peer) -> bool:
         return peer in self._sender.listening
@@ -183,7 +154,7 @@ class Station:
             case messages.Forget(name):
                 self._sender.forget(peer, name)
             case messages.Peek():
-                self._peeks.add(peer, self.revision_with(message.manifest), message)
+                self._peeks.add(peer, self.roster.revision_with(message.manifest), message)
             case messages.Lack():
                 self._take_report(peer, message, now)
             case messages.Hit(name, size):
@@ -211,7 +182,7 @@ class Station:
         self._multicast.watch_some(cast(Iterable[Peer], self._sender.listening))
 
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
-        self._asked_at = now
+        self._dispatcher.asked_at = now
         peer.asked_at = now
         if excuse := self._multicast.excuse_for(peer, now):
             peer.tell(Fetch(name, excuse))
@@ -232,7 +203,7 @@ class Station:
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
         self._multicast.note_report(peer, lack)
         for request in self._sender.report(peer, lack, now):
-            if peer.version == 1:  # Later ones say what their clients took.
+            if not peer.version.reports_takings:
                 age = now - request.made_at
                 way = messages.BY_BROADCAST
                 self._records.delivered(way, peer.user, request.name, request.size, age)
@@ -253,10 +224,11 @@ class Station:
                 wake_at = min(wake_at, transmitter.free_at)
             elif transmitter.send_burst(now):
                 wake_at = now
-            if self._next is not None and not any(one.is_busy for one in self._encoders):
+            if self._next is not None and not self._dispatcher.is_encoding:
                 self._change_revision(*self._next, now)
             if self._next is None:
-                wake_at = min(wake_at, self._start_windows(now), self._start_filling(now))
+                due_at = self._dispatcher.start_due(now, self._multicast.pace.rate / 8)
+                wake_at = min(wake_at, due_at)
             delay = wake_at - time.monotonic()
             timer = loop.call_later(max(0, delay), self._has_news.set) if delay < math.inf else None
             await self._has_news.wait()
@@ -273,51 +245,6 @@ class Station:
             cast(EncodingJob, job).note_missed(peer, self.revision, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
                 self._ledger.bench(peer, now)
-
-    def _start_windows(self, now: float) -> float:
-        """Have the requests that are due encoded, and return when to call this again."""
-        if not self._small_encoder.is_busy and (requests := self._sender.take_small()):
-            self._small_encoder.begin(self._job_for(requests, now))
-        self._sender.bytes_per_second = self._multicast.pace.rate / 8
-        if not self._window_encoder.is_busy:
-            for requests in self._sender.take_window(now):
-                self._window_encoder.begin(self._job_for(requests, now))
-        return math.inf if self._window_encoder.is_busy else self._sender.window_closes_at()
-
-    def _job_for(self, requests: list[Request], now: float) -> EncodingJob:
-        files = set()
-        coded_only = set()
-        for request in requests:
-            files.add(file := self.revision.catalog.position(request.name))
-            if cast(Peer, request.receiver).version == 1:
-                coded_only.add(file)
-        askers = len({request.receiver for request in requests})
-        whole = self._ledger.choose_whole(files, coded_only, askers, now)
-        self.diagnosis.note_window(self.revision, requests, whole, self.peers, now)
-        return EncodingJob(self.revision, self._ledger, requests, whole)
-
-    def _start_filling(self, now: float) -> float:
-        """Send what caches lack if the link is free, and return when to call this again."""
-        due_at = max(self._ledger.next_step_at(), self._next_step_at)
-        if now < due_at:
-            return due_at
-        is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
-        # A pull names files by number, so each receiver must have the present manifest.
-        is_changing = any(len(cast(Peer, peer).revisions) > 1 for peer in self._sender.listening)
-        if is_encoding or is_changing or not self._sender.has_room_to_fill:
-            return math.inf
-        bytes_per_second = self._multicast.pace.rate / 8
-        step_bytes = min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP)
-        step = self._ledger.take_step(step_bytes, now)
-        if step.bundle:
-            self._fill_encoder.begin(EncodingJob(self.revision, self._ledger, [], step.bundle))
-        for receiver, files in step.pulls.items():
-            peer = cast(Peer, receiver)
-            peer.pulls_sent += 1
-            peer.tell(messages.Pull(self.revision.id, files))
-        fraction = _FRACTION_BESIDE_CLIENTS if now - self._asked_at < _CLIENTS_STAY_SECONDS else 1
-        self._next_step_at = now + step.size / (fraction * bytes_per_second)
-        return now
 
     async def _follow_interface(self) -> None:
         while True:
@@ -336,15 +263,11 @@ class Station:
         await self._next[1].wait()
 
     def note_unsettled(self, names: Sequence[str]) -> None:
-        if self._unsettled.names != list(names):
-            self._unsettled = messages.Unsettled(list(names))
-            for peer in self.peers:
-                if peer.version >= 3:
-                    peer.tell(self._unsettled)
+        self.roster.note_unsettled(names)
 
     def _change_revision(self, revision: Revision, is_done: asyncio.Event, now: float) -> None:
         before = self.revision
-        self.revision = revision
+        self.roster.put_in_force(revision)
         self._next = None
         succession = revision.succession
         numbers = (
@@ -354,7 +277,8 @@ class Station:
         )
         self._ledger.change(revision.catalog.sizes, revision.section_bytes, numbers, now)
         for peer in self.peers:
-            if succession and peer.version >= 3 and len(peer.revisions) <= _MOST_CHANGES_BEHIND:
+            is_close = len(peer.revisions) <= _MOST_CHANGES_BEHIND
+            if succession and peer.version.follows_folder and is_close:
                 peer.revisions.append(revision)
                 peer.tell(succession.message)
             else:
@@ -363,6 +287,5 @@ class Station:
                 self._sender.start_over(peer, "the server's manifest was replaced")
         positions = revision.catalog.positions
         self._sender.refuse_waiting(lambda request: request.name not in positions, _NO_SUCH_FILE)
-        self._note_seats()
         self._pass_on(now)
         is_done.set()

@@ -103,7 +103,7 @@ class Status:
         revision = self._station.revision
         seat = revision.seat_of(peer.user)
         full_bytes = max(1, revision.cache_bytes)
-        is_known = peer.version == 1 or peer.has_reported_gaps
+        is_known = peer.has_reported_gaps or not peer.version.fills_by_link
         percent_full = round(100 * max(0, 1 - peer.lacking_bytes / full_bytes), 1)
         return {
             "user": peer.user,

@@ -28,7 +28,7 @@ def record(took: Took, peer: Peer, revision: Revision, records: Records, source:
 
 
 def _file_or_part(took: Took, peer: Peer, revision: Revision) -> str:
-    """What a report is of. Version 2 names no part, so an answer is taken to start at the first."""
+    """The file or part that a report is of. If it names no part, parts count from the first."""
     if (parts := revision.catalog.parts.get(took.name)) is None:
         return took.name
     number = peer.parts_taken.pop(took.name, 0)

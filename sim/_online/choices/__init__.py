@@ -1,4 +1,8 @@
-"""What a policy chooses for a slot, behind one interface."""
+"""What a policy chooses for a slot, behind one interface.
+
+A policy may return a set of files, tiers, or whole files that change a few at a time. Each kind
+knows its own manifest, its exact bytes and its formula, so a meter need not tell them apart.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -14,6 +14,8 @@ from .terms import ByteTerms, FormulaTerms
 
 
 class SetChoice(Choice):
+    """The files in the mask `popular` share the memory. Unless it `may_code`, they go uncoded."""
+
     IS_RANDOM = True
 
     def __init__(self, popular: Flags, may_code: bool) -> None:

@@ -43,7 +43,7 @@ class Choice(ABC):
         """What the caches hold, or None if they follow random placement."""
 
     def take_effect(self) -> None:  # noqa: B027
-        """Called once, when the caches switch to this choice."""
+        """Do what must happen once, at the moment when the caches switch to this choice."""
 
     def take_changes(self) -> tuple[list[int], list[int]]:
         """The whole files that the policy has added and dropped since the last call."""

@@ -14,6 +14,8 @@ from .terms import ByteTerms, FormulaTerms
 
 
 class TiersChoice(Choice):
+    """A policy's `codec.Tiers`. Its bytes are counted by a designer, with no manifest."""
+
     def __init__(self, tiers: codec.Tiers) -> None:
         self.tiers = tiers
 

@@ -11,7 +11,7 @@ from .protocol import NO_FILLING, Filling, Measurement
 
 
 class OwnCaches:
-    """`lru` in a replay. Nothing is placed, so it is both the policy and its meter."""
+    """Each user's own LRU cache in a replay. It is both the policy and its meter."""
 
     coded = False
 

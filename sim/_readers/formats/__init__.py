@@ -1,4 +1,8 @@
-"""The formats, and telling which one a file is in."""
+"""The formats, and telling which one a file is in.
+
+Each format is shown the start of the file in turn, and the first that recognizes it reads it. The
+general table comes last, since nearly any text could pass for one.
+"""
 
 from dataclasses import replace
 

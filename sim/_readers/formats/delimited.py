@@ -12,6 +12,8 @@ from .protocol import FileHead, Format
 
 
 class Delimited(Format):
+    """Any table of text. A subclass with a `PRESET` is a table whose columns are known."""
+
     NAME = "table"
     HAS_COLUMNS = True
     PRESET: ClassVar[Preset | None] = None

@@ -65,6 +65,8 @@ def _column(paths: dict[str, tuple[str, ...]], records: list[Record], name: str)
 
 
 class JsonLines(Format):
+    """Reads JSON Lines. The fields of the first objects decide which role each has."""
+
     NAME = "jsonl"
     HAS_COLUMNS = True
 

@@ -87,6 +87,8 @@ def _field_with(known: str, short: list[str]) -> int | None:
 
 
 class NamedFields:
+    """Gives named fields their roles as a table's columns get them, and then collects batches."""
+
     def __init__(
         self, names: list[str], first: Batch, options: ReadOptions, want_trace: bool
     ) -> None:

@@ -13,6 +13,8 @@ _BATCH = 1 << 18
 
 
 class OracleGeneral(Format):
+    """Reads libCacheSim's records of fixed size, each of which is one request."""
+
     NAME = "oracle-general"
     IS_TEXT = False
 

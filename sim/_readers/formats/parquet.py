@@ -39,6 +39,8 @@ def _column(pyarrow: Any, table: Any, name: str) -> Sequence[Any]:
 
 
 class Parquet(Format):
+    """Reads a Parquet file batch by batch, and takes its columns as named fields."""
+
     NAME = "parquet"
     IS_TEXT = False
     HAS_COLUMNS = True

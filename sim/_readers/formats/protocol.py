@@ -20,6 +20,8 @@ _SAMPLE_LINES = 200
 
 @dataclass(frozen=True)
 class FileHead:
+    """The first bytes of a file. Each view of them is worked out once, for all formats."""
+
     head: bytes
     encoding: str
     options: ReadOptions

@@ -74,6 +74,8 @@ class _Counted:
 
 
 class _Streams:
+    """Unpacks one compressed stream after another. A stream that is cut short raises an error."""
+
     def __init__(self, packed: _Counted, new: Callable[[], Any], padded: bool = False) -> None:
         self._packed = packed
         self._new = new

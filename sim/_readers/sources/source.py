@@ -27,6 +27,8 @@ Progress: TypeAlias = Callable[[str, int, int], None]
 
 @dataclass(frozen=True)
 class InputFile:
+    """A file to read, with the `name` by which messages call it."""
+
     path: Path  # A regular file.
     name: str
     progress: Progress | None = None

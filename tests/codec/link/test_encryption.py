@@ -19,11 +19,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 import codec
 from benches.certificates import write_certificate
 from codec import link
+from codec._placement.manifest import id_of
 from codec.link._protocol.bundles import pack_bundle
 from codec.link._protocol.packets import Packet, SealedStream
 from codec.link._receiver import inlet, session, upstream
 from codec.link._server import multicast, station
-from codec.link._server.revision import Revision
+from codec.link._server.files import ServedFiles
 from codec.link._sockets import LOOPBACK_GROUP, Address
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
 from tests.support import ROOT, write_folder
@@ -144,17 +145,19 @@ def test_the_key_file_still_decides_who_gets_in_and_vouches_for_no_server(sealed
 @pytest.mark.parametrize("forgery", ["bundle", "broadcast", "noise"])
 def test_packets_forged_with_the_streams_key_give_no_wrong_byte(sealed, monkeypatch, forgery):
     manifest = codec.load(sealed.folder / "manifest")
-    encode = Revision.encode
+    encode = ServedFiles.encode
 
-    def forged(revision, requests):
-        true, changed = encode(revision, requests)
+    def forged(files, requests):
+        true, changed = encode(files, requests)
         if forgery == "bundle":
-            return pack_bundle(revision.id, {manifest.names.index("a.ts"): bytes(60_001)}), changed
+            return pack_bundle(
+                id_of(manifest), {manifest.names.index("a.ts"): bytes(60_001)}
+            ), changed
         if forgery == "broadcast":
-            return encode(revision, [("u1", "b.m3u8")])
+            return encode(files, [("u1", "b.m3u8")])
         return true[:200] + bytes(len(true) - 200), changed
 
-    monkeypatch.setattr(Revision, "encode", forged)
+    monkeypatch.setattr(ServedFiles, "encode", forged)
     sealed.serve(**tls_in(sealed.folder))
     assert get(sealed.receive(ca_file=sealed.ca_file), "a.ts").data == FILES["a.ts"]
     assert sealed.said("fetching by HTTP")

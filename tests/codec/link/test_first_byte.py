@@ -10,7 +10,7 @@ import pytest
 
 from codec.link._protocol.sender import Sender
 from codec.link._receiver import receiver, upstream
-from codec.link._server.revision import Revision
+from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, eventually, get
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
@@ -61,7 +61,7 @@ def test_an_answer_that_then_fails_ends_short(live, monkeypatch):
 
 
 def test_a_first_byte_that_proves_wrong_ends_the_answer(live, monkeypatch):
-    monkeypatch.setattr(Revision, "byte_at", lambda *_: SEGMENT[0] ^ 1)
+    monkeypatch.setattr(ServedFiles, "byte_at", lambda *_: SEGMENT[0] ^ 1)
     with closing(Held(live, monkeypatch)) as held:
         response = held.connection.getresponse()
         held.release()
@@ -71,10 +71,10 @@ def test_a_first_byte_that_proves_wrong_ends_the_answer(live, monkeypatch):
 
 
 def test_a_file_that_has_changed_gives_no_byte(live):
-    revision = Revision(live.init(), live.library)
-    assert revision.byte_at("a.ts", 7) == SEGMENT[7]
+    files = ServedFiles(live.init(), live.library)
+    assert files.byte_at("a.ts", 7) == SEGMENT[7]
     (live.library / "a.ts").write_bytes(SEGMENT[::-1])
-    assert revision.byte_at("a.ts", 7) is None
+    assert files.byte_at("a.ts", 7) is None
 
 
 @pytest.mark.parametrize(

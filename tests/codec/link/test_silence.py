@@ -11,7 +11,7 @@ import pytest
 from aiohttp import web
 
 from codec.link._receiver import pulse, session
-from codec.link._server.revision import Revision
+from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, get
 from tests.support import COMMAND, ENVIRONMENT
 
@@ -46,12 +46,12 @@ def test_a_frozen_server_gives_503_and_serves_again_once_it_goes_on(live, hasten
 
 @pytest.mark.parametrize("work", ["encode", "sections"])
 def test_a_server_that_takes_longer_than_the_silence_is_waited_for(live, hasten, monkeypatch, work):
-    def slow(*arguments, do=getattr(Revision, work)):  # noqa: B008
+    def slow(*arguments, do=getattr(ServedFiles, work)):  # noqa: B008
         time.sleep(1.5 * SILENCE_SECONDS)
         return do(*arguments)
 
     live.serve()
-    monkeypatch.setattr(Revision, work, slow)
+    monkeypatch.setattr(ServedFiles, work, slow)
     hasten()
     assert get(live.receive(), "a.ts").data == FILES["a.ts"]
     assert live.metric('link_bytes_total{kind="http') == 0

@@ -18,7 +18,7 @@ from codec._shelf import shelf
 from codec.link import _limits as limits
 from codec.link._receiver import follower, front, supply
 from codec.link._receiver import receiver as receiver_module
-from codec.link._server.revision import Revision
+from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, ask, get
 from tests.support import COMMAND, ENVIRONMENT
 
@@ -80,13 +80,13 @@ def test_with_a_full_disk_and_a_newer_manifest_it_starts_and_catches_up_later(li
 
 
 def test_it_answers_during_its_first_fill(live, monkeypatch):
-    def slow(*arguments, sections=Revision.sections):
+    def slow(*arguments, sections=ServedFiles.sections):
         is_filling.set()
         may_go_on.wait(PATIENCE)
         return sections(*arguments)
 
     is_filling, may_go_on = threading.Event(), threading.Event()
-    monkeypatch.setattr(Revision, "sections", slow)
+    monkeypatch.setattr(ServedFiles, "sections", slow)
     live.serve()
     with socket.create_server(("127.0.0.1", 0)) as unused:
         address = f"127.0.0.1:{unused.getsockname()[1]}"

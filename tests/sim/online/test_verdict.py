@@ -5,7 +5,7 @@ import pytest
 
 import codec
 import sim
-from sim._online.config import Config
+from sim._online.configure import configure
 from sim._online.verdict import verdict_on
 
 ZIPF = sim.Workload.zipf(9, 1)
@@ -22,7 +22,7 @@ def columns(rate, placed=()):
 
 def verdict(slots, workload=ZIPF, floor=None, **options):
     options |= {"users": 2, "memory": 1, "slots": SLOTS, "file_size": 1000}
-    return verdict_on(Config.create(workload, policies=list(slots), **options), slots, floor)
+    return verdict_on(configure(workload, policies=list(slots), **options), slots, floor)
 
 
 @pytest.mark.parametrize(

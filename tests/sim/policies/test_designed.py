@@ -5,7 +5,7 @@ import pytest
 
 import codec
 import sim
-from sim._online.config import Config
+from sim._online.configure import configure
 from sim._sweeps.sweep import Sweep
 
 MIB = 1 << 20
@@ -15,7 +15,7 @@ BOTH = ["designed", "lfu"]
 
 def with_sizes(workload, sizes, **options):
     """As `simulate`, on files of these sizes."""
-    config = Config.create(workload, policies=BOTH, measure="plan", **options)
+    config = configure(workload, policies=BOTH, measure="plan", **options)
     object.__setattr__(config, "sizes", np.maximum(sizes, 1).astype(np.int64))
     (sweep := Sweep([config])).run()
     return sweep.results()[0].policies

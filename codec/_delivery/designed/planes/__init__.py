@@ -23,6 +23,8 @@ _BYTE_COST = 8
 
 
 class Planes:
+    """Codes a layer that is in planes. Threads take ranges of its steps, which share no byte."""
+
     def __init__(self, loads: Loads) -> None:
         grid = loads.layer.array
         assert isinstance(grid, Grid)

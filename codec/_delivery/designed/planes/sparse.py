@@ -73,7 +73,7 @@ def encode_partial(listed: Listed, side: int, total: int, offset: int, payload: 
 
 @inlined
 def spread_partial(listed: Listed, side: int, total: int, payload: int, square: int) -> None:
-    """Put the messages of such a square where they would lie in a full one."""
+    """Copy a partial square's messages from the payload to their places in a full square."""
     for i in range_of(listed, side, total):
         poke(square + (listed.turns[i] - total - 1) * side + listed.lasts[i], peek(payload))
         payload += 1

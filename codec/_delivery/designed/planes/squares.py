@@ -137,7 +137,7 @@ def _xor_last_axes(work: Workspace, total: int, offset: int) -> Any:
 
 @inlined
 def _list_last_axes(work: Workspace, total: int, offset: int) -> Any:
-    """`_xor_last_axes` by way of the list of busy seats."""
+    """XOR what the last two axes put into a square, by their list. Gives its first row."""
     listed = work.listed
     side = work.planes.shape[1]
     pitch = _pitch(side)

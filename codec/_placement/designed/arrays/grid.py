@@ -27,6 +27,8 @@ _ROUGH_FROM_SIDE = 64
 
 
 class Grid(Array):
+    """The array `grid:q,m`, where q is its `side` and m its `dimensions`."""
+
     CODE = 2
 
     def __init__(self, side: int, dimensions: int) -> None:

@@ -32,6 +32,12 @@ class Arrangement(ABC):
 
 
 class Array(ABC):
+    """A placement delivery array, which lists its stars and its messages on demand.
+
+    It has `seats` columns and `pieces` rows. Each column has `stars` pieces that its seat caches,
+    and each other cell belongs to one of the `messages`.
+    """
+
     CODE: ClassVar[int]  # Its number in a manifest.
 
     name: str

@@ -25,6 +25,8 @@ _NOBODY = -1
 
 
 class Subsets(Array):
+    """The array `subsets:L,t`. Each piece is cached by t of the L seats: its `copies`."""
+
     CODE = 1
 
     def __init__(self, seats: int, copies: int) -> None:
@@ -84,6 +86,8 @@ class Places(NamedTuple):
 
 
 class ByLoad(Arrangement):
+    """The messages of `subsets`, ordered by their seats' places. The empty ones come first."""
+
     def __init__(self, array: Subsets, loads: Ints) -> None:
         self._array = array
         self._seat_at = np.argsort(loads, kind="stable")

@@ -126,6 +126,8 @@ class LabelTable(Array):
 
 
 class _ByLabel(Arrangement):
+    """The messages of a table, in the order of their labels."""
+
     def __init__(self, table: LabelTable, loads: Ints) -> None:
         self._table = table
         self._starts = bounds_of(table.message_lengths(loads))

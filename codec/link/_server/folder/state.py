@@ -238,7 +238,7 @@ def _file_row(name: str, record: FileRecord) -> tuple[object, ...]:
 
 
 def _checksum(name: str, signature: bytes, part_bytes: int, digests: bytes) -> int:
-    """SQLite keeps none for a row's values, and a wrong digest would make its file fail."""
+    """A checksum of a row's values. SQLite keeps none, and a wrong digest would fail its file."""
     covered = signature + struct.pack("<Q", part_bytes) + digests + str(name).encode()
     return xxh3_64_intdigest(covered) >> 1
 
