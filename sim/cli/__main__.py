@@ -1,3 +1,5 @@
+"""Runs the `codedcache` command as `python -m sim.cli`."""
+
 import sys
 
 from . import main

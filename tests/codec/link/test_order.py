@@ -108,7 +108,7 @@ def test_on_a_busy_link_a_first_segment_waits_least(has_playlist, wait):
     assert sender.window_closes_at() == pytest.approx(wait)
 
 
-@pytest.mark.parametrize(("waiting", "share"), [("a", 1 / 2), ("abc", 1 / 4)])
+@pytest.mark.parametrize(("waiting", "fraction"), [("a", 1 / 2), ("abc", 1 / 4)])
 def test_a_short_broadcast_gets_its_receivers_share_beside_a_long_one(waiting, fraction):
     sender = sender_with((waiting, 900), ("z", 100))
     assert order(sender, 100).count(1) == pytest.approx(100 * fraction, abs=1)
