@@ -14,7 +14,9 @@ live: $(VENV)/.has-link
 	$(BIN)/python -m benches.live
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-SLOW_TESTS := $(addprefix tests/codec/link/,folder test_order.py test_pace.py test_windows.py)
+SLOW_TESTS := $(addprefix tests/codec/link/,folder test_order.py test_pace.py test_windows.py) \
+	$(addprefix tests/sim/,cli/test_terminal.py online/test_replay.py policies/test_designed.py sweeps) \
+	tests/test_walkthroughs.py
 
 test: $(VENV)/.has-test
 	$(PYTEST) $(or $(TESTS),$(addprefix --ignore=,$(SLOW_TESTS)))

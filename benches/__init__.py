@@ -1,1 +1,1 @@
-"""Benchmarks. Run `python -m benches` from the project's root; docs/performance.md explains."""
+"""The benchmarks of `make bench`, which docs/reference/performance.md explains."""

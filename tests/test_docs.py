@@ -11,7 +11,7 @@ import codec
 import sim
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = {
     f"{page.name}-{number}": code
     for page in PAGES
@@ -26,7 +26,7 @@ def test_an_example_runs(name):
 
 @pytest.mark.parametrize("measure", ["bytes", "plan", "formula"])
 def test_the_documented_policy_works_under_every_measure(measure):
-    exec(EXAMPLES["policies.md-0"], defined := {"__name__": "example"})
+    exec(EXAMPLES["walkthrough-research.md-0"], defined := {"__name__": "example"})
     options = {"users": 6, "memory": 2, "slots": 30, "file_size": 1024, "measure": measure}
     result = sim.simulate(sim.Workload.zipf(30, 1.2), policies=[defined["Window"]], **options)
     assert result.policies["Window"]["switches"] > 0 and not result.failures
@@ -47,7 +47,7 @@ def test_docstring_examples():
 
 
 def test_the_map_of_the_paper_names_real_functions_and_tests():
-    page = (ROOT / "docs/paper.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/paper.md").read_text("utf-8")
     tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     assert [name for name in re.findall(r"`(test_\w+)`", page) if f"def {name}(" not in tests] == []
     functions = {name for name in sim.theory.__all__ if name.islower()}
@@ -62,3 +62,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_guide_stays_short():
+    words = [len(page.read_text("utf-8").split()) for page in (ROOT / "docs").glob("*.md")]
+    assert max(words) <= 2500 and sum(words) <= 15_000
+
+
+def test_the_source_names_only_pages_that_exist():
+    paths = [*ROOT.glob("codec/**/*.py"), *ROOT.glob("sim/**/*.py"), *ROOT.glob("systemd/*")]
+    named = set(re.findall(r"docs/[\w/-]+\.md", "".join(path.read_text("utf-8") for path in paths)))
+    assert named and [page for page in named if not (ROOT / page).exists()] == []

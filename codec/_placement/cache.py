@@ -59,7 +59,7 @@ class Cache(Stored):
         return mask
 
     def section(self, file: str) -> bytes:
-        """What this cache stores of `file`, in the order of docs/formats.md."""
+        """What this cache stores of `file`, in the order of docs/reference/formats.md."""
         return self._holding.section(self._holding.placement.catalog.position(file)).tobytes()
 
     def read(self, file: str, *, out: Location | None = None, force: bool = False) -> memoryview:

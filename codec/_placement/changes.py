@@ -1,6 +1,6 @@
 """Manifests that follow one another: making them, and sending only how each differs from the last.
 
-docs/formats.md specifies a *change*.
+docs/reference/link-protocol.md specifies a *change*.
 """
 
 import struct

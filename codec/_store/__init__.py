@@ -1,4 +1,6 @@
-"""A cache on disk that grows and changes one section at a time. docs/formats.md specifies it.
+"""A cache on disk that grows and changes one section at a time.
+
+docs/reference/formats.md specifies it.
 
 A section's key depends on its file's digest and on how the file is cut, and not on the manifest. So
 under a new manifest, each section that is still needed is simply found again. A section that is

@@ -1,4 +1,4 @@
-"""The link's limits. docs/link.md states them."""
+"""The link's limits. docs/reference/link-rules.md states them."""
 
 from codec.limits import MAX_LINK_FILE_BYTES
 

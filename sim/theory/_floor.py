@@ -1,6 +1,7 @@
-"""A floor under the expected rate, for any popularity and any sizes. docs/paper.md has the proof.
+"""A floor under the expected rate, for any popularity and any sizes.
 
-Each shortcut here errs downwards, so that the result stays a bound.
+Each shortcut here errs downwards, so that the result stays a bound. docs/reference/paper.md has the
+proof.
 """
 
 from collections.abc import Iterator

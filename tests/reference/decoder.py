@@ -1,4 +1,4 @@
-"""A decoder for manifests of version 1, written from docs/formats.md alone.
+"""A decoder for manifests of version 1, written from docs/reference/formats.md alone.
 
 Bit strings are Python strings of "0" and "1", and symbols are integers.
 """

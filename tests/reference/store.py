@@ -1,4 +1,4 @@
-"""Reads a store as docs/formats.md specifies it, with no code of the product's."""
+"""Reads a store as docs/reference/formats.md specifies it, with no code of the product's."""
 
 import struct
 

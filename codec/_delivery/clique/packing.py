@@ -1,4 +1,4 @@
-"""The clique schedule on the wire, as docs/formats.md specifies it.
+"""The clique schedule on the wire, as docs/reference/formats.md specifies it.
 
 Symbols are numbered through the items in order. A message is a rising list of such numbers, and
 messages are sorted by their first number, which then costs only a short difference.

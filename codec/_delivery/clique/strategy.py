@@ -1,4 +1,4 @@
-"""Which passes to run. docs/clique.md explains the method."""
+"""Which passes to run. docs/reference/architecture.md explains the method."""
 
 import numpy as np
 

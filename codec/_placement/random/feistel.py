@@ -1,4 +1,4 @@
-"""The Feistel network of docs/formats.md on 64 values at once, as target-neutral LLVM IR.
+"""The Feistel network of docs/reference/formats.md on 64 values at once, as target-neutral LLVM IR.
 
 Both halves of a value fit 16 bits, so a vector register takes twice the values that it would of
 32 bits. Left to itself, LLVM neither narrows that far nor interleaves enough to hide the latency.

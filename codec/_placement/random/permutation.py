@@ -1,4 +1,4 @@
-"""The keyed permutation behind random placement, as docs/formats.md specifies it.
+"""The keyed permutation behind random placement, as docs/reference/formats.md specifies it.
 
 A Feistel network covers a domain just above the symbol count, and values that land outside are
 walked on. Forward takes a rank to its symbol, and backward a symbol to its rank.

@@ -1,7 +1,7 @@
 """A file that is not in the manifest, or has changed since, goes *directly*: by HTTP, in frames.
 
 No digest of it is known beforehand. So each frame has a tag, whose key depends on the request.
-docs/formats.md specifies it.
+docs/reference/link-protocol.md specifies it.
 """
 
 import json

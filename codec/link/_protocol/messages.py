@@ -1,4 +1,4 @@
-"""What a server and a receiver tell each other. docs/formats.md specifies it."""
+"""What a server and a receiver tell each other. docs/reference/link-protocol.md specifies it."""
 
 import json
 from typing import Any, NamedTuple, TypeAlias, get_args, get_origin, get_type_hints

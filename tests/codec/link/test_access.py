@@ -51,7 +51,9 @@ def test_a_proof_may_name_the_prefix_that_a_proxy_took_off(locked):
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 def test_the_manuals_command_gives_the_token(locked):
-    (line,) = re.findall("^printf metrics .*", (ROOT / "docs/link.md").read_text(), re.MULTILINE)
+    (line,) = re.findall(
+        "^printf metrics .*", (ROOT / "docs/operating.md").read_text(), re.MULTILINE
+    )
     token = subprocess.check_output(line, shell=True, cwd=locked.folder, text=True).strip()
     assert ask(locked.server.url, "/metrics", Authorization=f"Bearer {token}").status == 200
 

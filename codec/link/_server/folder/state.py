@@ -1,4 +1,4 @@
-"""What a learning server remembers across restarts. docs/formats.md specifies it."""
+"""What a learning server remembers across restarts. docs/reference/formats.md specifies it."""
 
 import json
 import os
