@@ -26,7 +26,7 @@ def test_on_a_slow_path_it_wastes_little_and_counts_only_what_it_sent(site, slow
     with pace.busy(site.receivers, site.folder / "library"):
         time.sleep(5)
         found = pace.measured(site.server, 6)
-        assert found["over broadcast bytes"] <= 1.4 and found["share by HTTP"] == 0
+        assert found["over broadcast bytes"] <= 1.4 and found["fraction by HTTP"] == 0
         assert site.metric("rate_bits") < 50e6
     assert site.metric("link_bytes_total") - counted <= network.server_bytes() - sent
 
