@@ -83,11 +83,16 @@ class Search:
         )
         if len(arrays) == 1:
             return [_Trial(arrays[0], size) for size in [*whole_rooms.tolist(), room.budget]]
-        by_kind: dict[object, list[_Trial]] = {}
-        for index in np.argsort(estimates.min(axis=1), kind="stable").tolist():
-            trials = by_kind.setdefault(_kind(arrays[index]), [])
-            trials.append(_Trial(arrays[index], int(whole_rooms[estimates[index].argmin()])))
-        return [t for trials in list(by_kind.values())[:_KINDS] for t in trials[:_OF_EACH_KIND]]
+        ranked = [
+            _Trial(arrays[index], int(whole_rooms[estimates[index].argmin()]))
+            for index in np.argsort(estimates.min(axis=1), kind="stable").tolist()
+        ]
+        promising = _first_of_each_kind(ranked)
+        users = self._ranking.crowd.users
+        if all(trial.array.seats > users for trial in promising):
+            # The estimate flatters designs with many empty seats, which can crowd out all others.
+            promising += _first_of_each_kind([t for t in ranked if t.array.seats <= users])
+        return promising
 
     def _improve(self, trial: _Trial) -> None:
         budget = self._room.budget
@@ -155,6 +160,13 @@ class Search:
         tiers = self._fill(trial, sizes, costs, sizes, self._ranking.popularity)
         array = layout.layers[0].array if layout.rounds_any(sizes) else trial.array
         return Tiers(design_of(array), files[tiers == WHOLE], files[tiers == CODED])
+
+
+def _first_of_each_kind(ranked: Sequence[_Trial]) -> list[_Trial]:
+    by_kind: dict[object, list[_Trial]] = {}
+    for trial in ranked:
+        by_kind.setdefault(_kind(trial.array), []).append(trial)
+    return [t for trials in list(by_kind.values())[:_KINDS] for t in trials[:_OF_EACH_KIND]]
 
 
 def _kind(array: Array) -> object:

@@ -113,6 +113,18 @@ def test_auto_is_as_good_as_any_named_design():
     assert designer.expected_rate(designer.choose(p), p) <= 1.005 * best
 
 
+@pytest.mark.parametrize(("users", "copies"), [(4, 1), (4, 2), (6, 3), (8, 4)])
+def test_a_few_users_who_ask_unevenly_get_no_worse_a_design_than_a_seat_each(users, copies):
+    rng = np.random.default_rng(0)
+    activity = rng.integers(0, 5, (32, 1)) * rng.integers(0, 3, (32, users))
+    designer = codec.Designer([200_000] * 200, 200 * copies // users, users)
+    auto, named = (
+        designer.expected_rate(designer.choose(design=name, activity=activity), activity=activity)
+        for name in ("auto", f"subsets:{users},{copies}")
+    )
+    assert auto <= 1.005 * named
+
+
 @pytest.mark.parametrize(("memory", "users"), [(0, 9), (20, 9), (3, 1)])
 def test_where_coding_cannot_pay_the_most_popular_files_are_whole(memory, users):
     tiers = codec.Designer([1000] * 20, memory, users).choose(np.arange(1, 21) ** -2.0)
