@@ -235,4 +235,4 @@ def _is_input(path: Path, *inputs: _StrPath | None) -> bool:
 
 def _require_extra(*also: str) -> None:
     if not all(map(find_spec, ("aiohttp", "prometheus_client", "raptorq", *also))):
-        raise InputError("serve and receive need the link extra: pip install '.[link]'")
+        raise InputError("serve, receive and status need the link extra: pip install '.[link]'")

@@ -64,7 +64,9 @@ class Certificate(TlsFiles):
         text = _read(certificate, "the certificate")
         try:
             own, *_ = x509.load_pem_x509_certificates(text)
-        except ValueError:
+            # OpenSSL is stricter, and would later give one error for the certificate and the key.
+            ssl.create_default_context(cafile=certificate)
+        except (ValueError, OSError):
             raise InputError(f"{str(certificate)!r} has no certificate in PEM form") from None
         _read(key, "the TLS key")
 

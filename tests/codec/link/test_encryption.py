@@ -188,9 +188,12 @@ def test_a_receiver_names_what_is_wrong_with_a_certificate(sealed, made, has_ca_
 
 def test_the_commands_name_what_is_wrong_with_their_files(sealed, cli):
     write_certificate(sealed.folder / "other")
+    one_line = (sealed.folder / "tls.crt").read_bytes().replace(b"\n", b"\r")
+    (sealed.folder / "cr.crt").write_bytes(one_line)
     serve = "serve manifest --library library --listen 127.0.0.1:0"
     for line, cause in [
         (f"{serve} --tls-cert tls.crt", "go together"),
+        (f"{serve} --tls-cert cr.crt --tls-key tls.key", "'cr.crt' has no certificate"),
         (f"{serve} --tls-cert missing --tls-key tls.key", "cannot read the certificate 'missing'"),
         (f"{serve} --tls-cert tls.key --tls-key tls.crt", "no certificate in PEM form"),
         (f"{serve} --tls-cert tls.crt --tls-key tls.crt", "is no private key"),
