@@ -21,10 +21,11 @@ from .._protocol.bundles import manifest_id_in
 from .._protocol.messages import Change, Hello, Pull, Seat, Unsettled
 from .._rehearsal import rehearse, rehearse_every_design
 from .._service import log
-from .keeper import UPDATE_SECONDS, Keeper
+from .keeper import Keeper
 from .listing import Listing
 from .session import NotByBroadcast, Session
 from .upstream import Replaced, Unavailable, Upstream
+from .worker import UPDATE_SECONDS
 
 _RETRY_SECONDS = 1.0
 _FIRST_REFILL_SECONDS = 2
@@ -95,7 +96,9 @@ class Follower:
         """Whether there is a later manifest than that of `listing`, or is about to be."""
         if self._greeting is not None:
             return listing.id != self._greeting.manifest
-        return listing is not self.listing or bool(self._changes and not self._keeper.is_held_up)
+        return listing is not self.listing or bool(
+            self._changes and not self._keeper.store.is_held_up
+        )
 
     def on_news(self, news: Seat | Hello | Change | Unsettled, session: Session) -> None:
         match news:
@@ -164,7 +167,7 @@ class Follower:
             self._users_of -= Counter([identity])
 
     async def _wait_for_move(self) -> None:
-        if self._keeper.is_held_up:
+        if self._keeper.store.is_held_up:
             raise NotByBroadcast("the cache is being updated")
         with suppress(TimeoutError):
             async with asyncio.timeout(_RETRY_SECONDS):

@@ -13,7 +13,7 @@ def health_app(receiver: Receiver, keeper: Keeper) -> web.Application:
     def fraction_full() -> float:
         if keeper.listing is None:
             return 0
-        return 1 - keeper.lacking_bytes / max(1, keeper.full_bytes)
+        return 1 - keeper.store.lacking_bytes / max(1, keeper.store.full_bytes)
 
     async def health(_: web.Request) -> web.Response:
         if not has_session():
@@ -23,7 +23,9 @@ def health_app(receiver: Receiver, keeper: Keeper) -> web.Application:
     metrics = receiver.metrics
     metrics.gauge("connected", "1 while it has a session with its server.", has_session)
     metrics.gauge("cache_full_ratio", "How full its cache is, from 0 to 1.", fraction_full)
-    metrics.gauge("lacking_bytes", "Bytes that its cache lacks.", lambda: keeper.lacking_bytes)
+    metrics.gauge(
+        "lacking_bytes", "Bytes that its cache lacks.", lambda: keeper.store.lacking_bytes
+    )
     app = web.Application()
     app.add_routes([web.get("/health", health), web.get("/metrics", metrics.page)])
     return app

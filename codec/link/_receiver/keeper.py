@@ -1,20 +1,15 @@
-"""Keeping a receiver's store: filling it, decoding from it, and saying what it lacks."""
+"""Filling a receiver's store, and telling the server what it lacks."""
 
 import asyncio
-import math
-import secrets
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 import codec
 from codec._placement.changes import surviving_sections
-from codec._store.store import Store
 
 from .. import _limits as limits
 from .._protocol.ledger import Ints
@@ -24,14 +19,11 @@ from .gap_reports import GapReports
 from .listing import Listing
 from .session import Session
 from .upstream import Refused, Replaced, Unavailable, Upstream
-
-T = TypeVar("T")
+from .worker import StoreWorker
 
 # This way to fill is the receiver's own affair. To the server it is `BACKGROUND`.
 FIRST = "first"
 
-# A client waits so long for the store to follow a manifest, and then goes by HTTP.
-UPDATE_SECONDS = 5
 _REPORT_SECONDS = 0.5
 _FIRST_PAUSE_SECONDS = 2
 _LONGEST_PAUSE_SECONDS = 60
@@ -54,32 +46,26 @@ class _Keeping(NamedTuple):
 
 
 class Keeper:
-    """A receiver's store, with one thread that does all work on it in the order of asking.
+    """Keeps a receiver's store as full as its way of filling allows.
 
-    So a file that has come whole is kept before a later broadcast needs it. Sections come in three
-    ways: cut from whole files, fetched when the server says so, and fetched by the receiver alone.
-    The last is for the fill `FIRST`, and for a server too old to say what to fetch.
+    Sections come in three ways: cut from whole files, fetched when the server says so, and fetched
+    by the receiver alone. The last is for the fill `FIRST`, and for a server too old to say what to
+    fetch. After a failed write it takes nothing for a while, and tells the server so.
 
     Attributes:
+        store: the store, which the receiver also reads.
         listing: that of the manifest in force, or None if there has been none.
     """
 
-    def __init__(self, upstream: Upstream, path: Path, fill: str) -> None:
+    def __init__(self, upstream: Upstream, store: StoreWorker, fill: str) -> None:
         self._upstream = upstream
-        self._path = path
+        self.store = store
         self.fills_first = fill == FIRST
         self._mode = BACKGROUND if self.fills_first else fill
-        self._store = Store(path, upstream.user or None)
-        upstream.user = self._store.user or ""
-        if self._store.damage is not None:
-            log.warning("%s; what is sound in it is kept", self._store.damage)
-        self.listing = None if self._store.manifest is None else Listing(self._store.manifest)
-        # The store's thread replaces these two together.
-        self._contents = self.listing, self._store.lacking
+        upstream.user = store.user or ""
+        self.listing = store.contents[0]
         self._followed: tuple[Listing, str] | None = None
-        self._changing_since = math.inf
         self._must_fill_alone = asyncio.Event()
-        self._thread = ThreadPoolExecutor(1, "codedcache store")
         self._session: Session | None = None
         self._reports: GapReports | None = None
         self._fetching = asyncio.Lock()
@@ -90,51 +76,11 @@ class Keeper:
         self._paused_until: float | None = None
         self._was_full = False
         self._has_followed_a_change = False  # From then on, being complete is no news.
-        self._latest: tuple[codec.Broadcast, codec.Cache] | None = None
-
-    def close(self) -> None:
-        self._thread.shutdown(cancel_futures=True)
-        self._store.close()
-
-    def tidy(self) -> None:
-        """Let go of the sections that were read for the latest broadcast."""
-        self._latest = None
-
-    def _submit(self, listing: Listing, work: Callable[[], T]) -> asyncio.Future[T]:
-        """Have the thread do some work, provided that `listing` is still in force by then."""
-
-        def guarded() -> T:
-            if listing is not self._contents[0]:
-                raise Replaced("the cache has another manifest by now")
-            return work()
-
-        return self._in_turn(guarded)
-
-    def _in_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.wrap_future(self._thread.submit(work))
-
-    @property
-    def is_held_up(self) -> bool:
-        """Whether a change of manifest has been at work for too long to wait for it."""
-        return time.monotonic() > self._changing_since + UPDATE_SECONDS
 
     async def _change_to(self, listing: Listing) -> None:
         user = self._upstream.user
-
-        def change() -> None:
-            self._latest = None
-            try:
-                self._store.follow(listing.manifest, user)
-                self._contents = listing, self._store.lacking
-            finally:
-                self._contents = self._contents[0], self._store.lacking
-
         self._followed = None
-        self._changing_since = time.monotonic()
-        try:
-            await self._in_turn(change)
-        finally:
-            self._changing_since = math.inf
+        await self.store.change_to(listing, user)
         self.listing = listing
         self._followed = listing, user
 
@@ -158,11 +104,11 @@ class Keeper:
         if self._followed == (listing, self._upstream.user):
             return
         self._reports = None
-        if self._store.needs_checksums:
+        if self.store.needs_checksums:
             await self._salvage(listing)
         await self._change_to(listing)
         full_bytes = int(listing.manifest.cached_bytes(self._upstream.user).sum())
-        held_bytes = full_bytes - int(self._store.lacking.sum())
+        held_bytes = full_bytes - self.store.lacking_bytes
         log.info(
             "the cache of %s holds %s of its %s bytes of manifest %s",
             *(self._upstream.user, f"{held_bytes:,}", f"{full_bytes:,}", listing.id[:8]),
@@ -176,15 +122,15 @@ class Keeper:
         with suppress(Refused):  # An older server cannot, so all is fetched again.
             for names in _in_steps(listing, lengths, _FIRST_FILL_STEP_BYTES):
                 checksums |= await self._upstream.checksums(listing.id, names)
-        user = self._upstream.user
-        await self._in_turn(lambda: self._store.salvage(listing.manifest, user, checksums))
+        await self.store.salvage(listing, self._upstream.user, checksums)
 
     async def fill(self, listing: Listing, session: Session | None) -> None:
         """Check every section, and fetch by HTTP each that is lacking and that the server has."""
-        await self._submit(listing, self._store.check)
-        for names in _in_steps(listing, self._store.lacking, _FIRST_FILL_STEP_BYTES):
+        await self.store.check(listing)
+        _, lacking = self.store.contents
+        for names in _in_steps(listing, lacking, _FIRST_FILL_STEP_BYTES):
             if session is not None:
-                session.tell_if_known(Gaps(int(self._store.lacking.sum()), [], 0))
+                session.tell_if_known(Gaps(self.store.lacking_bytes, [], 0))
             await self._fetch_what_can_be(listing, names)
 
     def tune(self, session: Session) -> None:
@@ -209,7 +155,7 @@ class Keeper:
             self._must_fill_alone.set()
 
     def _report(self) -> None:
-        listing, lacking = self._contents
+        listing, lacking = self.store.contents
         if self._session is None or self._reports is None or listing is not self.listing:
             return
         lacking = lacking.copy()
@@ -222,80 +168,25 @@ class Keeper:
             self._pause = _FIRST_PAUSE_SECONDS
         self._was_full = is_full
 
-    @property
-    def lacking_bytes(self) -> int:
-        return int(self._contents[1].sum())
-
-    @property
-    def full_bytes(self) -> int:
-        """What the store holds once it is complete."""
-        listing = self._contents[0]
-        return (
-            0
-            if listing is None
-            else int(listing.manifest.cached_bytes(self._store.user or "u1").sum())
-        )
-
-    def holds_whole(self, listing: Listing, name: str) -> bool:
-        """Whether the store has all of the file that `listing` means by `name`."""
-        own, lacking = self._contents
-        if own is None or self.is_held_up or not own.is_whole(name):
-            return False
-        return own.has_same(listing, name) and not lacking[own.catalog.position(name)]
-
-    async def read_whole(self, listing: Listing, name: str) -> memoryview:
-        """The checked bytes of a file for which `holds_whole` has been true."""
-
-        def read() -> memoryview:
-            own = self._contents[0]
-            if own is None or not (own.is_whole(name) and own.has_same(listing, name)):
-                raise Replaced("the cache has another manifest by now")
-            cache = self._store.cache_of([name])
-            if self._store.gaps([name]):
-                raise codec.DigestError("the cache's copy was damaged")
-            try:
-                return _whole_file(cache, name, listing.catalog.size_of(name), self._path)
-            except codec.DigestError:
-                self._store.discard([name])
-                raise
-
-        return await self._in_turn(read)
-
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
         """Decode a file of a broadcast. Any section that this needs and is lacking is fetched."""
         for _ in range(_DECODING_TRIES):
-            outcome = await self._submit(listing, lambda: self._decode(broadcast, name))
+            outcome = await self.store.try_decoding(listing, broadcast, name)
             if isinstance(outcome, bytes):
                 return outcome
             await self._fetch(listing, outcome)
             self._report()  # Or else the next window might send these files whole.
         raise codec.OutputError("the cache does not keep what is written to it")
 
-    def _decode(self, broadcast: codec.Broadcast, name: str) -> bytes | list[str]:
-        """The file, or else the names of the files whose sections must be fetched first."""
-        latest = self._latest
-        if latest is None or latest[0] is not broadcast:  # It may carry many files.
-            needed = self._store.needed_for(broadcast)
-            cache = self._store.cache_of(needed)
-            if self._store.gaps(needed):
-                return needed
-            self._latest = latest = broadcast, cache
-        try:
-            return codec.decode(broadcast, latest[1], file=name)
-        except codec.DigestError:  # A section was wrong from the start, and nothing says which.
-            self._store.discard(self._store.needed_for(broadcast))
-            raise
-
     async def _fetch(self, listing: Listing, names: Sequence[str]) -> None:
         """Fetch by HTTP whatever the cache still lacks of these files' sections."""
         async with self._fetching:
-            if not (gaps := await self._submit(listing, lambda: self._store.gaps(names))):
+            if not (gaps := await self.store.gaps(listing, names)):
                 return
             if self._paused_until is not None:
                 raise codec.OutputError("the cache's disk is full")
             sections = await self._upstream.sections(listing.id, gaps)
-            writing = self._submit(listing, lambda: self._store.add_sections(gaps, sections))
-            await self._written(writing)
+            await self._written(self.store.add_sections(listing, gaps, sections))
 
     async def _written(self, writing: asyncio.Future[None]) -> None:
         """Wait for a write. If it fails, take nothing more for a while."""
@@ -313,19 +204,12 @@ class Keeper:
         self, listing: Listing, files: Mapping[str, memoryview]
     ) -> asyncio.Future[None] | None:
         """Keep what the store lacks of some whole files. Gives the writing, if there is any."""
-
-        def write() -> None:
-            if (own := self._contents[0]) is not None:
-                self._store.add_files(
-                    {name: files[name] for name in files if own.has_same(listing, name)}
-                )
-
         size = sum(map(len, files.values()))
         if self._paused_until is not None or self._bytes_to_keep > limits.BYTES_TO_KEEP:
             self._note_sent(list(files))
             return None
         self._bytes_to_keep += size
-        writing = self._in_turn(write)
+        writing = self.store.add_files(listing, files)
         self._to_keep.put_nowait(_Keeping(list(files), size, writing))
         return writing
 
@@ -346,7 +230,7 @@ class Keeper:
         while True:
             await self._must_fill_alone.wait()
             self._must_fill_alone.clear()
-            listing, lacking = self._contents
+            listing, lacking = self.store.contents
             if listing is None or self._paused_until is not None:
                 continue
             try:
@@ -409,14 +293,3 @@ def _in_steps(listing: Listing, lengths: Ints, step_bytes: int) -> Iterator[list
     steps = np.cumsum(lengths[files] + _REQUEST_BYTES_PER_FILE) // step_bytes
     for own in np.split(files, np.flatnonzero(np.diff(steps)) + 1):
         yield [listing.catalog.names[file] for file in own.tolist()]
-
-
-def _whole_file(cache: codec.Cache, name: str, size: int, beside: Path) -> memoryview:
-    """Read a file that a cache holds whole. A large one goes to a nameless file, not to memory."""
-    if size <= limits.LARGEST_BROADCAST_FILE:
-        return cache.read(name)
-    spool = beside.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
-    try:
-        return cache.read(name, out=spool)
-    finally:
-        spool.unlink(missing_ok=True)

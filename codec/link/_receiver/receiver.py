@@ -57,6 +57,7 @@ class Receiver:
     ) -> None:
         self._upstream = upstream
         self._keeper = keeper
+        self._store = keeper.store
         self._folder = folder  # Large files that come by HTTP wait there.
         self.metrics = ReceiverMetrics()
         self.follower = Follower(upstream, keeper, self._say)
@@ -91,7 +92,7 @@ class Receiver:
     def tidy(self) -> None:
         """Let go of the latest broadcast, which may be large."""
         self._latest_broadcast = None
-        self._keeper.tidy()
+        self._store.tidy()
         self.follower.tidy()
 
     async def stay_connected(self) -> None:
@@ -138,7 +139,7 @@ class Receiver:
             and self._session.can_read_ahead
             and name in listing.catalog.positions
             and name not in self.follower.unsettled
-            and not (self._keeper.is_held_up or self._keeper.holds_whole(listing, name))
+            and not (self._store.is_held_up or self._store.holds_whole(listing, name))
             and 0 < listing.catalog.size_of(name) <= limits.LARGEST_BROADCAST_FILE
         )
 
@@ -166,7 +167,7 @@ class Receiver:
     def patience_for(self, name: str) -> AbstractAsyncContextManager[None]:
         """A block for a client's wait for a file. A silent server ends it with `Unavailable`."""
         listing = self.follower.listing
-        if name in listing.catalog.positions and self._keeper.holds_whole(listing, name):
+        if name in listing.catalog.positions and self._store.holds_whole(listing, name):
             return nullcontext()
         return self._upstream.while_alive()
 
@@ -201,14 +202,14 @@ class Receiver:
     async def _without_http(self, listing: Listing, name: str, may_retry: bool) -> Arrival | None:
         await self.follower.wait_for_store()
         try:
-            if self._keeper.holds_whole(listing, name):
-                data = await self._keeper.read_whole(listing, name)
+            if self._store.holds_whole(listing, name):
+                data = await self._store.read_whole(listing, name)
                 return Arrival(data, listing.manifest.digest(name), FROM_CACHE)
             if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
             if self._session is None or not self.follower.is_in_step.is_set():
                 raise Unavailable(f"the server at {self._upstream.url} is away")
-            if self._keeper.is_held_up:
+            if self._store.is_held_up:
                 raise NotByBroadcast("the cache is being updated")
             return await self._by_broadcast(name, Urgency.NOW)
         except Unavailable:

@@ -18,6 +18,7 @@ from .keeper import Keeper
 from .origins import allow_origins
 from .receiver import Receiver
 from .upstream import Server, Upstream, client_session
+from .worker import StoreWorker
 
 # The kernel would otherwise take megabytes that a player has not asked for yet, and may never play.
 _UNSENT_BYTES = 128 << 10
@@ -59,7 +60,8 @@ async def running(options: ReceiverOptions) -> AsyncIterator[Ready]:
         if options.status is not None:
             status_listener = stack.enter_context(listening_socket(options.status))
         upstream = Upstream(await stack.enter_async_context(client_session()), server, options.user)
-        keeper = stack.enter_context(closing(Keeper(upstream, options.cache, options.fill)))
+        store = stack.enter_context(closing(StoreWorker(options.cache, upstream.user or None)))
+        keeper = Keeper(upstream, store, options.fill)
         receiver = Receiver(upstream, keeper, options.cache.parent, server, options.interface)
         front = Front(receiver, upstream, options.read_ahead)
         allow_origins(front.app, options.origins)

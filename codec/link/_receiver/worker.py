@@ -1,0 +1,191 @@
+"""Reading and writing a receiver's store without holding up the event loop."""
+
+import asyncio
+import math
+import secrets
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import codec
+from codec._store.store import Gap, Store
+
+from .. import _limits as limits
+from .._service import log
+from .listing import Listing
+from .upstream import Replaced
+
+T = TypeVar("T")
+
+# A client waits so long for the store to follow a manifest, and then goes by HTTP.
+UPDATE_SECONDS = 5
+
+
+class StoreWorker:
+    """A store, with one thread that does all work on it in the order of asking.
+
+    So a file that has come whole is kept before a later broadcast needs it. Work that is asked for
+    under one manifest's listing raises `Replaced` if the store has gone on to another by its turn.
+
+    Attributes:
+        contents: the listing that the store follows, or None, and what it lacks of each file. The
+            thread replaces the two together.
+    """
+
+    def __init__(self, path: Path, user: str | None) -> None:
+        self._path = path
+        self._store = Store(path, user)
+        if self._store.damage is not None:
+            log.warning("%s; what is sound in it is kept", self._store.damage)
+        listing = None if self._store.manifest is None else Listing(self._store.manifest)
+        self.contents = listing, self._store.lacking
+        self._changing_since = math.inf
+        self._thread = ThreadPoolExecutor(1, "codedcache store")
+        self._latest: tuple[codec.Broadcast, codec.Cache] | None = None
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+        self._store.close()
+
+    def tidy(self) -> None:
+        """Let go of the sections that were read for the latest broadcast."""
+        self._latest = None
+
+    def _submit(self, listing: Listing, work: Callable[[], T]) -> asyncio.Future[T]:
+        def guarded() -> T:
+            if listing is not self.contents[0]:
+                raise Replaced("the cache has another manifest by now")
+            return work()
+
+        return self._in_turn(guarded)
+
+    def _in_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.wrap_future(self._thread.submit(work))
+
+    @property
+    def user(self) -> str | None:
+        return self._store.user
+
+    @property
+    def needs_checksums(self) -> bool:
+        """Whether the store is damaged, and only the server can say which sections are sound."""
+        return self._store.needs_checksums
+
+    @property
+    def is_held_up(self) -> bool:
+        """Whether a change of manifest has been at work for too long to wait for it."""
+        return time.monotonic() > self._changing_since + UPDATE_SECONDS
+
+    @property
+    def lacking_bytes(self) -> int:
+        return int(self.contents[1].sum())
+
+    @property
+    def full_bytes(self) -> int:
+        """What the store holds once it is complete."""
+        if (listing := self.contents[0]) is None:
+            return 0
+        return int(listing.manifest.cached_bytes(self._store.user or "u1").sum())
+
+    async def change_to(self, listing: Listing, user: str) -> None:
+        """Have the store follow a manifest, and keep the sections that are of use under it."""
+
+        def change() -> None:
+            self._latest = None
+            try:
+                self._store.follow(listing.manifest, user)
+                self.contents = listing, self._store.lacking
+            finally:
+                self.contents = self.contents[0], self._store.lacking
+
+        self._changing_since = time.monotonic()
+        try:
+            await self._in_turn(change)
+        finally:
+            self._changing_since = math.inf
+
+    async def salvage(self, listing: Listing, user: str, checksums: dict[str, int]) -> None:
+        """Keep those sections of a damaged store that have the server's `checksums`."""
+        await self._in_turn(lambda: self._store.salvage(listing.manifest, user, checksums))
+
+    async def check(self, listing: Listing) -> None:
+        """Read every section, so that the damaged ones count as lacking."""
+        await self._submit(listing, self._store.check)
+
+    async def gaps(self, listing: Listing, names: Sequence[str]) -> list[Gap]:
+        """Those of some files whose sections are not complete, each with the bytes held."""
+        return await self._submit(listing, lambda: self._store.gaps(names))
+
+    def add_sections(
+        self, listing: Listing, gaps: Sequence[Gap], sections: bytes
+    ) -> asyncio.Future[None]:
+        return self._submit(listing, lambda: self._store.add_sections(gaps, sections))
+
+    def add_files(self, listing: Listing, files: Mapping[str, memoryview]) -> asyncio.Future[None]:
+        """Cut sections from whole files, of those that are unchanged since `listing`."""
+
+        def write() -> None:
+            if (own := self.contents[0]) is not None:
+                self._store.add_files(
+                    {name: files[name] for name in files if own.has_same(listing, name)}
+                )
+
+        return self._in_turn(write)
+
+    def holds_whole(self, listing: Listing, name: str) -> bool:
+        """Whether the store has all of the file that `listing` means by `name`."""
+        own, lacking = self.contents
+        if own is None or self.is_held_up or not own.is_whole(name):
+            return False
+        return own.has_same(listing, name) and not lacking[own.catalog.position(name)]
+
+    async def read_whole(self, listing: Listing, name: str) -> memoryview:
+        """The checked bytes of a file for which `holds_whole` has been true."""
+
+        def read() -> memoryview:
+            own = self.contents[0]
+            if own is None or not (own.is_whole(name) and own.has_same(listing, name)):
+                raise Replaced("the cache has another manifest by now")
+            cache = self._store.cache_of([name])
+            if self._store.gaps([name]):
+                raise codec.DigestError("the cache's copy was damaged")
+            try:
+                return _whole_file(cache, name, listing.catalog.size_of(name), self._path)
+            except codec.DigestError:
+                self._store.discard([name])
+                raise
+
+        return await self._in_turn(read)
+
+    async def try_decoding(
+        self, listing: Listing, broadcast: codec.Broadcast, name: str
+    ) -> bytes | list[str]:
+        """A file of a broadcast, or else the files whose sections must be fetched first."""
+        return await self._submit(listing, lambda: self._decode(broadcast, name))
+
+    def _decode(self, broadcast: codec.Broadcast, name: str) -> bytes | list[str]:
+        latest = self._latest
+        if latest is None or latest[0] is not broadcast:  # It may carry many files.
+            needed = self._store.needed_for(broadcast)
+            cache = self._store.cache_of(needed)
+            if self._store.gaps(needed):
+                return needed
+            self._latest = latest = broadcast, cache
+        try:
+            return codec.decode(broadcast, latest[1], file=name)
+        except codec.DigestError:  # A section was wrong from the start, and nothing says which.
+            self._store.discard(self._store.needed_for(broadcast))
+            raise
+
+
+def _whole_file(cache: codec.Cache, name: str, size: int, beside: Path) -> memoryview:
+    """Read a file that a cache holds whole. A large one goes to a nameless file, not to memory."""
+    if size <= limits.LARGEST_BROADCAST_FILE:
+        return cache.read(name)
+    spool = beside.with_name(f".codedcache-{secrets.token_hex(8)}.tmp")
+    try:
+        return cache.read(name, out=spool)
+    finally:
+        spool.unlink(missing_ok=True)
