@@ -12,7 +12,9 @@ from ..._types import Bytes, Ints, Symbols
 from ..wants import Wants
 from .dealer import Dealer
 from .grouping import count_sets, group_wide, list_narrow
-from .radix import RadixDealer, Sorter
+from .radix.bitwise import RadixDealer
+from .radix.keys import sorter_of
+from .radix.sorter import Sorter
 from .tables import TableDealer
 
 # Up to this many members, a holder set is small enough to index a table directly.
@@ -73,7 +75,7 @@ def _sorted(wants: Wants) -> HolderSets:
     def sort(item: int) -> None:
         masks = placement.masks(wants.identities, int(wants.item_files[item]))
         for member in np.flatnonzero(wants.member_item == item).tolist():
-            sorters[member], sets, sizes = Sorter.of(masks, int(wants.item_symbols[item]), member)
+            sorters[member], sets, sizes = sorter_of(masks, int(wants.item_symbols[item]), member)
             groups[member] = sets, sizes
 
     run_each(sort, range(len(wants.item_files)), wants.holder_work)

@@ -7,7 +7,8 @@ import pytest
 from bitarray import bitarray
 
 import codec
-from codec._delivery.subsets import holder_sets, radix
+from codec._delivery.subsets import holder_sets
+from codec._delivery.subsets.radix import bitwise
 from codec._kernels.intrinsics import has_quick_extract
 from codec._kernels.pieces import position_of
 from tests.reference import decoder
@@ -78,5 +79,5 @@ def test_runs_of_bits_are_xored_at_every_alignment():
         expected = bitarray(buffer=target.copy())
         expected[to : to + length] ^= bitarray(buffer=source)[of : of + length]
         run = position_of(target, 1) + to, position_of(source, 1) + of, length
-        radix._xor_bits(*(np.array([number]) for number in run))
+        bitwise._xor_bits(*(np.array([number]) for number in run))
         assert target.tobytes() == expected.tobytes()
