@@ -1,7 +1,8 @@
 """Machine operations that numba lacks, as target-neutral LLVM IR.
 
-LLVM lowers each to what the running CPU has, so only `extract` and `deposit` assume an
-instruction set. Addresses are int64. No access needs alignment, except `stream_block`.
+LLVM lowers each to what the running CPU has, so only those
+that ask for `has_quick_extract` or `has_byte_compress` assume an instruction set.
+Addresses are int64. No access needs alignment, except `stream_block`.
 """
 
 from collections.abc import Callable
@@ -184,6 +185,66 @@ def has_quick_extract() -> bool:
     return bool(binding.get_host_cpu_features().get("bmi2")) and not imitates
 
 
+def _under_byte_mask(instruction: str) -> Any:
+    line = _Chunk(LINE)
+    vector = ir.VectorType(_I8, LINE)
+    flags = ir.VectorType(_I1, LINE)
+
+    def emit(builder: Any, source: Any, mask: Any, rest: Any) -> Any:
+        if not has_byte_compress():  # Then the kernel that uses it is not called.
+            return rest
+        kind = ir.FunctionType(vector, [vector, vector, flags])
+        name = f"llvm.x86.avx512.mask.{instruction}.v64i8"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        lines = [builder.bitcast(source, vector), builder.bitcast(rest, vector)]
+        result = builder.call(function, [*lines, builder.bitcast(mask, flags)])
+        return builder.bitcast(result, line.llvm)
+
+    return _operation(line(line, _INT, line), emit)
+
+
+@cache
+def has_byte_compress() -> bool:
+    """Whether kernels are compiled for a CPU with AVX-512's byte compress, and VBMI and GFNI."""
+    if not (config.ENABLE_AVX and has_quick_extract()):
+        return False
+    features = binding.get_host_cpu_features()
+    return all(features.get(name) for name in ("avx512vbmi", "avx512vbmi2", "gfni"))
+
+
+def _emit_flip_line(builder: Any, line: Any, flip: Any) -> Any:
+    """Move bit i of a line to bit i XOR `flip`, for a `flip` below 512.
+
+    The bytes are permuted, and then each is multiplied by a matrix of bits: the identity with its
+    rows permuted.
+    """
+    if not has_byte_compress():  # Then it is not reached.
+        return line
+    vector = ir.VectorType(_I8, LINE)
+
+    def call(name: str, *arguments: Any) -> Any:
+        kind = ir.FunctionType(vector, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
+        return builder.call(function, arguments)
+
+    def permute(values: Any, amount: Any) -> Any:
+        order = builder.xor(vector(list(range(LINE))), _spread(builder, amount, vector))
+        return call("avx512.permvar.qi.512", values, order)
+
+    moved = permute(builder.bitcast(line, vector), builder.lshr(flip, _I64(3)))
+    identity = vector([0x80 >> (row % 8) for row in range(LINE)])
+    matrices = permute(identity, builder.and_(flip, _I64(7)))
+    return builder.bitcast(call("vgf2p8affineqb.512", moved, matrices, _I8(0)), line.type)
+
+
+def _emit_store_widened(builder: Any, address: Any, line: Any, base: Any) -> None:
+    """Store each byte of a line as a uint32, with `base` added."""
+    numbers = ir.VectorType(_I32, LINE)
+    widened = builder.zext(builder.bitcast(line, ir.VectorType(_I8, LINE)), numbers)
+    sums = builder.add(widened, _spread(builder, base, numbers))
+    builder.store(sums, builder.inttoptr(address, numbers.as_pointer()), align=1)
+
+
 def _emit_load_bits(builder: Any, address: Any) -> Any:
     """Load the 64 bits at an address, so that the first in a file's order becomes bit 0."""
     word = builder.load(builder.inttoptr(address, _I64.as_pointer()), align=1, typ=_I64)
@@ -225,6 +286,11 @@ mark_bytes = _marker(_I8)
 mark_pairs = _marker(ir.IntType(16))
 extract = _under_mask("pext")  # The bits of a word under a mask, packed together.
 deposit = _under_mask("pdep")  # The lowest bits of a word, spread out under a mask.
+# The same for the bytes of a line. A third argument gives the bytes that are left over.
+compress = _under_byte_mask("compress")
+expand = _under_byte_mask("expand")
+flip_line = _operation(_Chunk(LINE)(_Chunk(LINE), _INT), _emit_flip_line)
+store_widened = _operation(types.void(_INT, _Chunk(LINE), _INT), _emit_store_widened)
 load_bits = _operation(_INT(_INT), _emit_load_bits)
 nonzero_in_line = _word_tester(_Chunk(LINE))
 nonzero_in_block = _word_tester(_Chunk(BLOCK))

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import LINE, LINE_WORDS, both, load_bits, load_line, store_line, xor
+from ..._kernels.intrinsics import (
+    LINE,
+    LINE_WORDS,
+    both,
+    flip_line,
+    has_byte_compress,
+    load_bits,
+    load_line,
+    store_line,
+    xor,
+)
 from ..._kernels.jit import inlined, kernel, lean_kernel
 from ..._kernels.moves import bit_at
 from ..._kernels.words import zero_words
@@ -25,6 +35,7 @@ ONES = 0
 
 # Each has the lower of every two neighbouring runs of 1, 2, 4, ... 32 bits.
 _LOWER_RUNS = tuple(np.uint64((2**64 - 1) // (2 ** (2**k) + 1)) for k in range(6))
+_CAN_FLIP_LINES = has_byte_compress()
 
 _u64 = np.uint64
 
@@ -138,53 +149,86 @@ def _flip_strip(work: Matrices, matrix: Keys, words: int, first: int, width: int
         strip[i] = word
 
 
+@lean_kernel
+def _flip_lines(work: Matrices, matrix: Keys, words: int, first: int) -> None:
+    """`_flip_strip` for rows of whole lines, where the CPU can permute a line's bits."""
+    for row in range(len(work.flips)):
+        flip = work.flips[row]
+        word = row * words + (first ^ flip >> 6 & -LINE_WORDS)
+        line = load_line(address_in(matrix) + 8 * word)
+        store_line(address_in(work.strip) + LINE * row, flip_line(line, flip & (8 * LINE - 1)))
+
+
 @inlined
-def _blend(target: int, kept: int, moved: int, size: int, chosen: Any) -> None:
-    for at in range(0, size, LINE):
-        line = load_line(kept + at)
-        store_line(target + at, xor(line, both(chosen, xor(line, load_line(moved + at)))))
+def _select(chosen: Any, kept: Any, moved: Any) -> Any:
+    return xor(kept, both(chosen, xor(kept, moved)))
+
+
+@lean_kernel
+def _mark_turning(work: Matrices, first: int, width: int, power: int) -> None:
+    """Set work.line to the columns of a strip whose turn has the bit `power`."""
+    for i in range(LINE_WORDS):
+        if i < width:
+            turns = work.turns[64 * (first + i) :]
+            word = 0
+            for bit in range(64):
+                word |= (turns[bit] >> power & 1) << bit
+            work.line[i] = word
+        else:
+            work.line[i] = work.line[i - width]
+
+
+@inlined
+def _rotate(target: int, source: int, size: int, shift: int, once: Any, twice: Any) -> None:
+    """Rotate the columns in `once` by `shift` bytes, and those in `twice` by twice that as well."""
+    start = 0
+    while start < size:
+        back_1 = (start - shift) % size
+        back_2 = (start - 2 * shift) % size
+        back_3 = (start - 3 * shift) % size
+        run = size - max(max(start, back_1), max(back_2, back_3))
+        for at in range(source, source + run, LINE):
+            near = _select(once, load_line(at + start), load_line(at + back_1))
+            far = _select(once, load_line(at + back_2), load_line(at + back_3))
+            store_line(at - source + target + start, _select(twice, near, far))
+        start += run
 
 
 @lean_kernel
 def _rotate_strip(work: Matrices, first: int, width: int) -> Any:
     """Rotate each column of a strip by its turn, and return the result's address.
 
-    It rotates by each power of two, in the columns whose turn has that bit.
+    Each pass serves two bits of the turns, since a strip outgrows the CPU's first cache.
     """
-    strip = work.strip
-    other = work.spare_strip
+    source = address_in(work.strip)
+    target = address_in(work.spare_strip)
     size = 8 * width * len(work.flips)
     power = 0
     while 1 << power < len(work.flips):
-        for i in range(LINE_WORDS):
-            if i < width:
-                turns = work.turns[64 * (first + i) :]
-                word = 0
-                for bit in range(64):
-                    word |= (turns[bit] >> power & 1) << bit
-                work.line[i] = word
-            else:
-                work.line[i] = work.line[i - width]
-        chosen = load_line(address_in(work.line))
-        shift = 8 * width << power
-        source = address_in(strip)
-        target = address_in(other)
-        _blend(target, source, source + size - shift, shift, chosen)
-        _blend(target + shift, source + shift, source, size - shift, chosen)
-        strip, other = other, strip
-        power += 1
-    return address_in(strip)
+        _mark_turning(work, first, width, power)
+        once = load_line(address_in(work.line))
+        _mark_turning(work, first, width, power + 1)
+        twice = load_line(address_in(work.line))
+        _rotate(target, source, size, 8 * width << power, once, twice)
+        source, target = target, source
+        power += 2
+    return source
 
 
 @lean_kernel
 def _later_round(work: Matrices, source: Keys, target: Keys, words: int) -> None:
     radix = len(work.flips)
     width = min(words, LINE_WORDS)
-    for row in range(radix):
-        for i in range(width):
-            work.amounts[_u64(row * width + i)] = work.flips[row]
+    by_lines = _CAN_FLIP_LINES and width == LINE_WORDS
+    if not by_lines:
+        for row in range(radix):
+            for i in range(width):
+                work.amounts[_u64(row * width + i)] = work.flips[row]
     for first in range(0, words, width):
-        _flip_strip(work, source, words, first, width)
+        if by_lines:
+            _flip_lines(work, source, words, first)
+        else:
+            _flip_strip(work, source, words, first, width)
         strip = _rotate_strip(work, first, width)
         pitch = 8 * max(words, LINE_WORDS)
         for line in range(-(-radix * width // LINE_WORDS)):

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import codec
+from codec._kernels.intrinsics import has_byte_compress
 from codec._placement.manifest import placement_of
+from codec._placement.random.masks import _flip_lines, _flip_strip, allocate
 from codec._placement.random.permutation import NOT_HELD, find_ranks, list_symbols
 from tests.reference.decoder import permutation
 
@@ -81,6 +83,33 @@ def test_holder_bits_match_the_masks(symbols, memory, users, monkeypatch):
     manifest._placement.mark(manifest._placement.identify(users), 0, holders)
     expected = np.packbits([flags(manifest, user) for user in users], axis=0, bitorder="little")
     assert np.array_equal(holders, expected.T)
+
+
+@pytest.mark.parametrize("symbols", [4098, 2**17 + 1, 300_001, 2**20, 2**21 + 77])
+def test_a_mask_has_the_symbols_that_are_listed(symbols):
+    manifest = sized(1, symbols, 0.4)
+    (mask,) = manifest._placement.masks(manifest._placement.identify(["u"]), 0)
+    held = np.unpackbits(mask.view(np.uint8), bitorder="little")
+    assert np.array_equal(np.flatnonzero(held), np.flatnonzero(flags(manifest, "u")))
+
+
+@pytest.mark.parametrize("by_lines", [False, True])
+def test_a_strip_has_its_column_numbers_xored(by_lines):
+    if by_lines and not has_byte_compress():
+        pytest.skip("needs a byte compress")
+    rows, columns, words, first = 2048, 2048, 32, 16
+    bits = np.random.default_rng(0).integers(0, 2, (rows, columns), np.uint8)
+    matrix = np.packbits(bits, bitorder="little").view(np.uint64)
+    work = allocate(11, rows)
+    work.flips[:] = np.arange(rows)
+    work.amounts[: 8 * rows] = np.repeat(work.flips, 8)
+    if by_lines:
+        _flip_lines(work, matrix, words, first)
+    else:
+        _flip_strip(work, matrix, words, first, 8)
+    sources = (64 * first + np.arange(512)) ^ work.flips[:, None]
+    expected = np.packbits(np.take_along_axis(bits, sources, axis=1), bitorder="little")
+    assert work.strip[: 8 * rows].tobytes() == expected.tobytes()
 
 
 def product_law_chance(masks, q):
