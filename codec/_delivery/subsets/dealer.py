@@ -1,4 +1,4 @@
-"""The two ways to move small symbols between a file's order and their places in messages."""
+"""The interface for moving small symbols between a file's order and their places in messages."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import has_quick_extract
+from ..._kernels.intrinsics import has_byte_compress, has_quick_extract
 from ..._placement.random.holders import masks_pay
 from ..._placement.random.placement import RandomPlacement
 from ..._system.threads import run_each, threads_for
@@ -12,15 +12,18 @@ from ..._types import Bytes, Ints, Symbols
 from ..wants import Wants
 from .dealer import Dealer
 from .grouping import count_sets, group_wide, list_narrow
-from .radix.bitwise import RadixDealer
-from .radix.keys import sorter_of
+from .radix.bitwise import BitDealer
+from .radix.bytewise import MOST_STEPS, ByteDealer
+from .radix.keys import room_for_keys, sorter_of
 from .radix.sorter import Sorter
 from .tables import TableDealer
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _NARROW_MEMBERS = 16
-# The steps of a radix sort grow as the square of the members.
-_MOST_SORTED_MEMBERS = 10
+# With the bit extract alone, the time for a member's keys grows as the square of the members.
+_MOST_EXTRACTED_MEMBERS = 8
+# A radix sort has to search for each holder set's first symbol.
+_FEWEST_SYMBOLS_A_SET = 2000
 # Larger symbols are gathered through a list, which writes each message only once.
 _MOST_STREAMED_BITS = 8 * 16
 
@@ -53,12 +56,26 @@ def _require_memory(wants: Wants, grouping_bytes: int) -> None:
 def _sorting_pays(wants: Wants) -> bool:
     placement = wants.placement
     members = len(wants.members)
-    if not (isinstance(placement, RandomPlacement) and placement.symbol_bits == 1):
+    if not (isinstance(placement, RandomPlacement) and _cpu_sorts_quickly(wants)):
+        return False
+    holder_sets = members * 2 ** (members - 1)
+    if wants.member_symbols < _FEWEST_SYMBOLS_A_SET * holder_sets:
         return False
     held = placement.most_held(wants.item_files).tolist()
     files = zip(wants.item_symbols.tolist(), held, strict=True)
-    has_masks = all(masks_pay(symbols, count, members) for symbols, count in files)
-    return has_masks and members <= _MOST_SORTED_MEMBERS and has_quick_extract()
+    return all(masks_pay(symbols, count, members) for symbols, count in files)
+
+
+def _cpu_sorts_quickly(wants: Wants) -> bool:
+    """Whether the CPU has an instruction with which a radix sort beats a table."""
+    members = len(wants.members)
+    symbol_bits = wants.placement.symbol_bits
+    if has_byte_compress():
+        return symbol_bits in (1, 8) and members - 1 <= MOST_STEPS
+    # Members that want the same file share a table's holders, but each needs keys of its own.
+    few_share = members <= 2 * len(wants.item_files)
+    is_small = members <= _MOST_EXTRACTED_MEMBERS
+    return has_quick_extract() and symbol_bits == 1 and is_small and few_share
 
 
 def _sorted(wants: Wants) -> HolderSets:
@@ -67,19 +84,24 @@ def _sorted(wants: Wants) -> HolderSets:
     assert isinstance(placement, RandomPlacement)
     members = len(wants.members)
     longest = int(wants.item_symbols.max(initial=0))
-    mask_bits = members * (wants.member_symbols + 2 * threads_for(wants.holder_work) * longest)
-    _require_memory(wants, mask_bits // 8)
+    at_once = threads_for(wants.holder_work) * longest
+    mask_bits = members * (wants.member_symbols + 2 * at_once)
+    sorted_bytes = 3 * at_once if has_byte_compress() else 0
+    _require_memory(wants, mask_bits // 8 + sorted_bytes)
+    files = wants.demand.files[wants.members]
+    rooms = room_for_keys((placement.symbols[files] - placement.most_held(files)).tolist())
     sorters: dict[int, Sorter] = {}
     groups = [(np.empty((0, 1), np.int64), np.empty(0, np.int64))] * members
 
     def sort(item: int) -> None:
+        symbols = int(wants.item_symbols[item])
         masks = placement.masks(wants.identities, int(wants.item_files[item]))
         for member in np.flatnonzero(wants.member_item == item).tolist():
-            sorters[member], sets, sizes = sorter_of(masks, int(wants.item_symbols[item]), member)
+            sorters[member], sets, sizes = sorter_of(masks, symbols, member, rooms[member])
             groups[member] = sets, sizes
 
     run_each(sort, range(len(wants.item_files)), wants.holder_work)
-    dealer = RadixDealer(wants, sorters)
+    dealer = (BitDealer if placement.symbol_bits == 1 else ByteDealer)(wants, sorters)
     return HolderSets(groups, np.arange(members), np.empty(0, np.uint32), dealer)
 
 

@@ -8,9 +8,11 @@ from bitarray import bitarray
 
 import codec
 from codec._delivery.subsets import holder_sets
-from codec._delivery.subsets.radix import bitwise
-from codec._kernels.intrinsics import has_quick_extract
+from codec._delivery.subsets.radix import bitwise, bytewise, keys
+from codec._kernels.intrinsics import has_byte_compress, has_quick_extract
 from codec._kernels.pieces import position_of
+from codec._kernels.xor import address_of
+from codec._placement.random.holders import words_for
 from tests.reference import decoder
 from tests.support import Case, noise
 
@@ -31,7 +33,8 @@ def test_every_path_gives_the_same_bytes(
     for threads, changes in [
         (1, {}),
         (3, {}),
-        (2, {"has_quick_extract": lambda: False}),
+        (2, {"_FEWEST_SYMBOLS_A_SET": 0}),
+        (2, {"_cpu_sorts_quickly": lambda _: False}),
         (2, {"_MOST_STREAMED_BITS": 0}),
     ]:
         codec.set_threads(threads)
@@ -50,26 +53,75 @@ def test_bits_beyond_one_batch_follow_the_specification(users):
     assert decoder.decode(wire, bytes(case.cache("u1"))) == case.wanted("u1")
 
 
-@pytest.mark.skipif(not has_quick_extract(), reason="needs a quick bit extract")
+def without(monkeypatch, *instructions):
+    """Choose paths as a CPU would that lacks some instructions."""
+    for module, name in product([holder_sets, keys], instructions):
+        if hasattr(module, name):
+            monkeypatch.setattr(module, name, lambda: False)
+
+
+needs_extract = pytest.mark.skipif(not has_quick_extract(), reason="needs a quick bit extract")
+needs_compress = pytest.mark.skipif(not has_byte_compress(), reason="needs a byte compress")
+
+
 @pytest.mark.parametrize("delivery", ["subset", "leaders"])
 @pytest.mark.parametrize(
-    ("users", "files", "memory", "size"),
-    [(1, 1, 0.5, 520), (2, 2, 1.9, 1024), (5, 3, 0.4, 777), (10, 10, 5, 601)],
+    ("symbol_size", "by_compress"),
+    [
+        pytest.param("1bit", False, marks=needs_extract),
+        pytest.param("1bit", True, marks=needs_compress),
+        pytest.param(1, True, marks=needs_compress),
+    ],
+)
+@pytest.mark.parametrize(
+    ("users", "files", "memory", "symbols"),
+    [(1, 1, 0.5, 4160), (2, 2, 1.9, 8192), (5, 3, 0.4, 6219), (4, 4, 3.99, 5001), (9, 9, 4, 4813)],
 )
 def test_the_radix_sort_follows_the_specification(
-    users, files, memory, size, delivery, monkeypatch
+    users, files, memory, symbols, symbol_size, by_compress, delivery, monkeypatch
 ):
     monkeypatch.setattr("codec._placement.random.holders._MANY_HELD", 0)
-    case = Case.distinct(users, memory, size, "1bit", files=files)
+    monkeypatch.setattr(holder_sets, "_FEWEST_SYMBOLS_A_SET", 0)
+    monkeypatch.setattr(holder_sets, "_MOST_EXTRACTED_MEMBERS", 9)
+    if not by_compress:
+        without(monkeypatch, "has_byte_compress")
+    size = symbols // 8 if symbol_size == "1bit" else symbols
+    case = Case.distinct(users, memory, size, symbol_size, files=files)
     with monkeypatch.context() as patch:
         patch.setattr(holder_sets, "_counted", lambda *_: pytest.fail("nothing was sorted"))
         case.assert_decodes(sent := case.encode(delivery))
     last = f"u{users - 1}"
     assert decoder.decode(bytes(sent), bytes(case.cache(last))) == case.wanted(last)
     sorted_messages = sent.messages(case.manifest)
-    monkeypatch.setattr(holder_sets, "has_quick_extract", lambda: False)
+    without(monkeypatch, "has_byte_compress", "has_quick_extract")
     assert bytes(case.encode(delivery)) == bytes(sent)
     assert case.encode(delivery).messages(case.manifest) == sorted_messages
+
+
+@needs_compress
+@pytest.mark.parametrize("fraction", [0, 0.02, 0.5, 0.98, 1])
+@pytest.mark.parametrize("symbols", [1, 63, 64, 65, 1000, 4096])
+def test_bytes_are_sorted_as_by_a_stable_sort_and_put_back(symbols, fraction):
+    rng = np.random.default_rng(symbols)
+    holds = np.zeros((9, 64 * words_for(symbols)), np.bool_)
+    holds[:, :symbols] = rng.random((9, symbols)) < fraction
+    holds[0, :symbols] = rng.random(symbols) < 0.3
+    masks = np.packbits(holds, axis=1, bitorder="little").view(np.int64)
+    lacked = np.flatnonzero(~holds[0, :symbols])
+    codes = np.packbits(holds[1:, lacked], axis=0, bitorder="little")[0]
+    room = keys.room_for_keys([len(lacked)] * 9)[0]
+    sorter, _, _ = keys.sorter_of(masks, symbols, 0, room)
+
+    file = noise(symbols)
+    work = bytewise._working_rows(sorter)
+    bytewise._sort(sorter, address_of(file), work)  # Eight steps end in the first row.
+    assert (work[0, : len(lacked)] == file[lacked[np.argsort(codes, kind="stable")]]).all()
+
+    out = noise(symbols + 64, 1)
+    expected = out.copy()
+    expected[lacked] = file[lacked]
+    bytewise._unsort(sorter, work, address_of(out))
+    assert (out == expected).all()
 
 
 def test_runs_of_bits_are_xored_at_every_alignment():

@@ -28,7 +28,7 @@ _EACH_BYTE = 0x0101010101010101
 _u64 = np.uint64
 
 
-class RadixDealer(Dealer):
+class BitDealer(Dealer):
     """Serves one-bit symbols where the bit extract is quick. Each member has a sorter."""
 
     def __init__(self, wants: Wants, sorters: dict[int, Sorter]) -> None:

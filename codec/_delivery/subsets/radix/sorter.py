@@ -72,8 +72,11 @@ def survey(sorter: Sorter, ones: Ints, firsts: Ints) -> None:
     bounds[1] = lacked
     for step in range(len(keys)):
         key = keys[step]
+        counts = ones[step]
+        total = 0
         for word in range(len(key)):
-            ones[step, word + 1] = ones[step, word] + popcount(key[word])
+            counts[word] = total
+            total += popcount(key[word])
         codes = 1 << step
         for code in range(codes, -1, -1):
             held = _ones_before(key, ones[step], bounds[code])
