@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import has_byte_compress, has_quick_extract
+from ..._kernels.x86 import has_byte_compress, has_quick_extract
 from ..._placement.random.holders import masks_pay
 from ..._placement.random.placement import RandomPlacement
 from ..._system.threads import run_each, threads_for

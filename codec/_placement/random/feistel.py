@@ -10,6 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..._kernels.operations import spread
+
 LANES = 64
 
 _I16 = ir.IntType(16)
@@ -21,17 +23,11 @@ SECOND_FACTOR = 0xDB2D
 FOLD = 7
 
 
-def _spread(builder: Any, value: Any, vector: Any = _HALVES) -> Any:
-    """The low bits of an int64 in every lane."""
-    lane = builder.insert_element(vector(None), builder.trunc(value, vector.element), _I32(0))
-    return builder.shuffle_vector(lane, vector(None), _WORDS(None))
-
-
 def _hash(builder: Any, half: Any, key: Any) -> Any:
     """16 pseudo-random bits, from the low 32 bits of `key`."""
-    mixed = builder.mul(builder.add(half, _spread(builder, key)), _HALVES(FIRST_FACTOR))
+    mixed = builder.mul(builder.add(half, spread(builder, key, _HALVES)), _HALVES(FIRST_FACTOR))
     mixed = builder.xor(mixed, builder.lshr(mixed, _HALVES(FOLD)))
-    mixed = builder.xor(mixed, _spread(builder, builder.lshr(key, key.type(16))))
+    mixed = builder.xor(mixed, spread(builder, builder.lshr(key, key.type(16)), _HALVES))
     return builder.mul(mixed, _HALVES(SECOND_FACTOR))
 
 
@@ -47,8 +43,8 @@ def _smaller(builder: Any, left: Any, right: Any) -> Any:
 def _emit(builder: Any, forward: bool, address: Any, low_bits: Any, radix: Any, keys: Any) -> None:
     pointer = builder.inttoptr(address, _WORDS.as_pointer())
     values = builder.load(pointer, align=4, typ=_WORDS)
-    shift = _spread(builder, low_bits, _WORDS)
-    spare_bits = _spread(builder, builder.sub(low_bits.type(16), low_bits))
+    shift = spread(builder, low_bits, _WORDS)
+    spare_bits = spread(builder, builder.sub(low_bits.type(16), low_bits), _HALVES)
     radix = builder.load(builder.inttoptr(radix, _HALVES.as_pointer()), align=2, typ=_HALVES)
     low = builder.and_(builder.trunc(values, _HALVES), builder.lshr(_HALVES(0xFFFF), spare_bits))
     high = builder.trunc(builder.lshr(values, shift), _HALVES)

@@ -9,20 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.intrinsics import (
-    LINE,
-    LINE_WORDS,
-    both,
-    flip_line,
-    has_byte_compress,
-    load_bits,
-    load_line,
-    store_line,
-    xor,
-)
+from ..._kernels.intrinsics import LINE, LINE_WORDS, both, load_bits, load_line, store_line, xor
 from ..._kernels.jit import inlined, kernel, lean_kernel
 from ..._kernels.moves import bit_at
 from ..._kernels.words import zero_words
+from ..._kernels.x86 import flip_line, has_byte_compress
 from ..._kernels.xor import address_in
 from ..._types import Ints, Keys, Symbols
 from .feistel import FIRST_FACTOR, FOLD, SECOND_FACTOR

@@ -9,8 +9,8 @@ from bitarray import bitarray
 import codec
 from codec._delivery.subsets import holder_sets
 from codec._delivery.subsets.radix import bitwise, bytewise, keys
-from codec._kernels.intrinsics import has_byte_compress, has_quick_extract
 from codec._kernels.pieces import position_of
+from codec._kernels.x86 import has_byte_compress, has_quick_extract
 from codec._kernels.xor import address_of
 from codec._placement.random.holders import words_for
 from tests.reference import decoder

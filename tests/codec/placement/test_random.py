@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import codec
-from codec._kernels.intrinsics import has_byte_compress
+from codec._kernels.x86 import has_byte_compress
 from codec._placement.manifest import placement_of
 from codec._placement.random.masks import _flip_lines, _flip_strip, allocate
 from codec._placement.random.permutation import NOT_HELD, find_ranks, list_symbols

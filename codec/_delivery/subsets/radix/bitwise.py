@@ -2,17 +2,11 @@
 
 import numpy as np
 
-from ...._kernels.intrinsics import (
-    deposit,
-    extract,
-    load_bits,
-    peek_word,
-    poke_word,
-    popcount,
-)
+from ...._kernels.intrinsics import load_bits, peek_word, poke_word, popcount
 from ...._kernels.jit import inlined, lean_kernel
 from ...._kernels.moves import xor_symbols
 from ...._kernels.pieces import position_of
+from ...._kernels.x86 import deposit, extract
 from ...._kernels.xor import address_in
 from ...._placement.random.holders import masks_of
 from ...._types import Bytes, Ints

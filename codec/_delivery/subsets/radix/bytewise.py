@@ -9,8 +9,6 @@ import numpy as np
 
 from ...._kernels.intrinsics import (
     LINE,
-    compress,
-    expand,
     fill_line,
     load_line,
     mark_bytes,
@@ -24,6 +22,7 @@ from ...._kernels.intrinsics import (
 )
 from ...._kernels.jit import inlined, kernel, lean_kernel
 from ...._kernels.pieces import xor_runs
+from ...._kernels.x86 import compress, expand
 from ...._kernels.xor import address_in, address_of
 from ...._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ...._placement.random.placement import RandomPlacement

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...._kernels.intrinsics import has_byte_compress
+from ...._kernels.x86 import has_byte_compress
 from ...._placement.random.holders import clear_from, words_for
 from ...._types import Ints, bounds_of
 from . import bitwise, bytewise

@@ -4,12 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._kernels.intrinsics import (
-    deposit,
-    popcount,
-    trailing_zeros,
-)
+from ...._kernels.intrinsics import popcount, trailing_zeros
 from ...._kernels.jit import inlined, lean_kernel
+from ...._kernels.x86 import deposit
 from ...._kernels.xor import address_of
 from ...._types import Ints
 from ..dealer import Moves
