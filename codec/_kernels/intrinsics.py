@@ -8,10 +8,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .operations import I1, I8, I32, I64, INT, Chunk, operation, spread
+from .operations import I1, I8, I32, I64, INT, Chunk, call, operation, spread
 
 BLOCK = 128
 LANE = 16
@@ -39,10 +38,8 @@ def _storer(chunk: Chunk, streaming: bool = False) -> Any:
 
 
 def _emit_prefetch(builder: Any, address: Any) -> None:
-    pointer = I8.as_pointer()
-    kind = ir.FunctionType(ir.VoidType(), [pointer, I32, I32, I32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.inttoptr(address, pointer), I32(0), I32(3), I32(1)])
+    pointer = builder.inttoptr(address, I8.as_pointer())
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
 
 
 def _peeker(number: Any) -> Any:

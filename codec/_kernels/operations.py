@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 I1, I8, I32, I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
@@ -38,6 +39,12 @@ def operation(signature: Any, emit: Callable[..., Any]) -> Any:
         lambda _, first, second, third, fourth: (signature, generate),
     )
     return intrinsic(typers[len(signature.args)])
+
+
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call the LLVM intrinsic `name`, whose result has the type `result`."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
 def spread(builder: Any, value: Any, vector: Any) -> Any:

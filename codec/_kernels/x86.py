@@ -9,21 +9,16 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import config
-from numba.core import cgutils
 
 from .intrinsics import LINE
-from .operations import I1, I8, I64, INT, Chunk, operation, spread
+from .operations import I1, I8, I64, INT, Chunk, call, operation, spread
 
 
 def _under_mask(instruction: str) -> Any:
     def emit(builder: Any, word: Any, mask: Any) -> Any:
         if not has_quick_extract():  # Then the kernel that uses it is not called.
             return I64(0)
-        kind = ir.FunctionType(I64, [I64, I64])
-        name = f"llvm.x86.bmi.{instruction}.64"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, name), [word, mask]
-        )
+        return call(builder, f"llvm.x86.bmi.{instruction}.64", I64, word, mask)
 
     return operation(INT(INT, INT), emit)
 
@@ -45,11 +40,9 @@ def _under_byte_mask(instruction: str) -> Any:
     def emit(builder: Any, source: Any, mask: Any, rest: Any) -> Any:
         if not has_byte_compress():  # Then the kernel that uses it is not called.
             return rest
-        kind = ir.FunctionType(vector, [vector, vector, flags])
         name = f"llvm.x86.avx512.mask.{instruction}.v64i8"
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
         lines = [builder.bitcast(source, vector), builder.bitcast(rest, vector)]
-        result = builder.call(function, [*lines, builder.bitcast(mask, flags)])
+        result = call(builder, name, vector, *lines, builder.bitcast(mask, flags))
         return builder.bitcast(result, line.llvm)
 
     return operation(line(line, INT, line), emit)
@@ -74,19 +67,15 @@ def _emit_flip_line(builder: Any, line: Any, flip: Any) -> Any:
         return line
     vector = ir.VectorType(I8, LINE)
 
-    def call(name: str, *arguments: Any) -> Any:
-        kind = ir.FunctionType(vector, [argument.type for argument in arguments])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.{name}")
-        return builder.call(function, arguments)
-
     def permute(values: Any, amount: Any) -> Any:
         order = builder.xor(vector(list(range(LINE))), spread(builder, amount, vector))
-        return call("avx512.permvar.qi.512", values, order)
+        return call(builder, "llvm.x86.avx512.permvar.qi.512", vector, values, order)
 
     moved = permute(builder.bitcast(line, vector), builder.lshr(flip, I64(3)))
     identity = vector([0x80 >> (row % 8) for row in range(LINE)])
     matrices = permute(identity, builder.and_(flip, I64(7)))
-    return builder.bitcast(call("vgf2p8affineqb.512", moved, matrices, I8(0)), line.type)
+    flipped = call(builder, "llvm.x86.vgf2p8affineqb.512", vector, moved, matrices, I8(0))
+    return builder.bitcast(flipped, line.type)
 
 
 extract = _under_mask("pext")  # The bits of a word under a mask, packed together.
