@@ -36,6 +36,10 @@ class Wants:
     def name_of(self, member: int) -> str:
         return self.demand.users[int(self.members[member])]
 
+    def file_of(self, member: int) -> int:
+        """The file that a member wants, if it lacks any of it."""
+        return int(self.item_files[self.member_item[member]])
+
     @property
     def total_symbols(self) -> int:
         return int(self.item_bounds[-1])

@@ -119,9 +119,8 @@ class _LackedPieces(Schedule):
                 parts[file].append(_LackedLayer(loads, entries, array.pieces - common))
 
         self.plain_files: list[int] = []
-        self._parts: dict[
-            int, list[tuple[_LackedLayer, int]]
-        ] = {}  # Each with its start in the payload.
+        # Each layer comes with its start in the payload.
+        self._parts: dict[int, list[tuple[_LackedLayer, int]]] = {}
         self._symbols = 0
         for file, if_plain in zip(
             parts, _symbols_if_plain(placement_in(demand), files), strict=True

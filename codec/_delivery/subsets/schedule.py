@@ -81,9 +81,6 @@ class SubsetSchedule(ListedSchedule):
         sets = self.subsets[self.piece_message[pieces], 0] & ~(1 << member)
         return Moves(member, sets, starts, lengths)
 
-    def _file_of(self, member: int) -> int:
-        return int(self.wants.item_files[self.wants.member_item[member]])
-
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
         if (dealer := self.dealer) is None:
             super().encode(contents, payload)
@@ -94,7 +91,7 @@ class SubsetSchedule(ListedSchedule):
             pieces = pieces[lengths[self.piece_message[pieces]] > 0]
             starts = self.message_bounds[self.piece_message[pieces]]
             moves = self._moves(member, pieces, starts, self.piece_count[pieces])
-            dealer.deal(moves, contents[self._file_of(member)], target)
+            dealer.deal(moves, contents[self.wants.file_of(member)], target)
 
         payload[:] = 0
         lengths = np.diff(self.message_bounds)
@@ -121,7 +118,7 @@ class SubsetSchedule(ListedSchedule):
         own_piece[self.piece_message[lacked]] = np.arange(len(lacked))
 
         def section_for(member: int) -> RankedSection:
-            files = np.array([self._file_of(member)])
+            files = np.array([wants.file_of(member)])
             holding.require_present(files)
             keys = placement.keys_of(holding.user, int(files[0]))
             return RankedSection(int(holding.addresses(files)[0]), *keys)

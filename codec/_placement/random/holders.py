@@ -32,9 +32,7 @@ def clear_from(words: Ints, bit: int) -> None:
     words[..., (bit >> 6) + 1 :] = 0
 
 
-def masks_of(
-    user_keys: Keys, file_key: np.uint64, symbols: int, count: int, section: int = ONES
-) -> Ints:
+def masks_of(user_keys: Keys, file_key: np.uint64, symbols: int, count: int, section: int) -> Ints:
     """A row of words for each user, in which bit s says whether it holds the symbol s.
 
     Given the address of a `section` of one-bit symbols, a row has their bits in place of its ones.

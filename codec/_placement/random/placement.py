@@ -13,6 +13,7 @@ from ..._wire.frame import Reader
 from ..protocol import MissingSections, Terms
 from ..ranked import RANK_COST, RankedPlacement
 from .holders import mark_holders, masks_of
+from .masks import ONES
 from .permutation import find_ranks, gather_bits, list_symbols
 
 _RUN_BITS = 1 << 20
@@ -118,10 +119,14 @@ class RandomPlacement(RankedPlacement):
     def mark(self, identities: Keys, file: int, holders: Bytes) -> None:
         mark_holders(identities, self._file_keys[file], int(self._counts[file]), holders)
 
-    def masks(self, identities: Keys, file: int) -> Ints:
-        """For each user, a row of words with a bit for each symbol of a large file."""
+    def masks(self, identities: Keys, file: int, section: int = ONES) -> Ints:
+        """For each user, a row of words with a bit for each symbol of a large file.
+
+        Given the address of a `section` of one-bit symbols, a row has those in place of its ones.
+        """
         symbols = int(self.symbols[file])
-        return masks_of(identities, self._file_keys[file], symbols, int(self._counts[file]))
+        count = int(self._counts[file])
+        return masks_of(identities, self._file_keys[file], symbols, count, section)
 
     def keys_of(self, user: str, file: int) -> tuple[np.uint64, np.uint64]:
         return self.identify([user])[0], self._file_keys[file]

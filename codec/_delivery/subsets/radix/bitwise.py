@@ -8,7 +8,7 @@ from ...._kernels.moves import xor_symbols
 from ...._kernels.pieces import position_of
 from ...._kernels.x86 import deposit, extract
 from ...._kernels.xor import address_in
-from ...._placement.random.holders import masks_of
+from ...._placement.random.placement import RandomPlacement
 from ...._types import Bytes, Ints
 from ...wants import Wants
 from ..dealer import Dealer, Moves, RankedSection
@@ -49,12 +49,10 @@ class BitDealer(Dealer):
 
     def _held_words(self, member: int, section: RankedSection) -> Ints:
         """A member's file with the bits that a section has of it, and zeros for the others."""
-        wants = self._wants
-        item = int(wants.member_item[member])
-        count = int(wants.placement.most_held(wants.item_files[item : item + 1])[0])
-        symbols = int(wants.item_symbols[item])
-        user_keys = np.array([section.user_key])
-        return masks_of(user_keys, section.file_key, symbols, count, section.address).ravel()
+        placement = self._wants.placement
+        assert isinstance(placement, RandomPlacement)
+        file = self._wants.file_of(member)
+        return placement.masks(np.array([section.user_key]), file, section.address).ravel()
 
     def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         words = self._held_words(member, section)

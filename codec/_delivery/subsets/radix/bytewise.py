@@ -55,7 +55,7 @@ class ByteDealer(Dealer):
         wants = self._wants
         assert isinstance(wants.placement, RandomPlacement)
         sorter = self._sorters[moves.member]
-        wanted = int(wants.item_files[wants.member_item[moves.member]])
+        wanted = wants.file_of(moves.member)
         (held,) = wants.placement.masks(wants.identities[holder : holder + 1], wanted)
         file = np.empty(sorter.symbols, np.uint8)  # The moves leave out what stays unset.
         _unpack(held & ~sorter.own_mask, sorter.symbols, section, address_of(file))
