@@ -107,7 +107,7 @@ class Keeper:
         if self.store.needs_checksums:
             await self._salvage(listing)
         await self._change_to(listing)
-        full_bytes = int(listing.manifest.cached_bytes(self._upstream.user).sum())
+        full_bytes = self.store.full_bytes
         held_bytes = full_bytes - self.store.lacking_bytes
         log.info(
             "the cache of %s holds %s of its %s bytes of manifest %s",

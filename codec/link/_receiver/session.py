@@ -168,7 +168,8 @@ class Session:
                 self._deaf_until = 0.0
                 self._deaf_seconds = _FIRST_DEAF_SECONDS
             is_deaf = time.monotonic() < self._deaf_until
-            self._deafness = self._objection or self._inlet.problem or (_DEAFNESS * is_deaf)
+            problem = self._objection or self._inlet.problem
+            self._deafness = problem or (_DEAFNESS if is_deaf else "")
         if (state := "" if self._deafness else self._manifest) != self._told:
             self._told = state
             self.tell(messages.Listen(state))

@@ -72,9 +72,8 @@ class ServedFiles:
         """Pack the files that go whole. Gives the bundle, and the files that have changed."""
         files = self._sound(self._read(names))
         by_number = {self._catalog.position(name): data for name, data in files.items()}
-        return pack_bundle(id_of(self._manifest), by_number) if files else None, set(
-            names
-        ) - files.keys()
+        bundle = pack_bundle(id_of(self._manifest), by_number) if files else None
+        return bundle, set(names) - files.keys()
 
     def byte_at(self, name: str, offset: int) -> int | None:
         """One byte of a file, or None if the file has changed."""

@@ -60,10 +60,15 @@ class Revision:
         return int(self.section_bytes.sum())
 
     @cached_property
-    def seats(self) -> int:
-        """How many seats the design has, or 0 if no design codes anything."""
+    def design(self) -> codec.Design | None:
+        """The design in use, or None if no design codes anything."""
         tiers = self.manifest.tiers
-        return tiers.design.seats if tiers.design and len(tiers.coded) else 0
+        return tiers.design if len(tiers.coded) else None
+
+    @property
+    def seats(self) -> int:
+        """How many seats the design in use has, or 0."""
+        return self.design.seats if self.design else 0
 
     def seat_of(self, user: str) -> int | str:
         """A user's first seat, from 0. If no design codes anything, it is the user's name."""

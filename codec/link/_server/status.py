@@ -79,7 +79,7 @@ class Status:
             has_series = await asyncio.to_thread(follow_series, station.revision, names)
             causes = main_causes(lately.costs, lately.link, has_series)
         manifest = station.revision.manifest
-        tiers = manifest.tiers
+        design = station.revision.design
         expires_at = None if self._certificate is None else self._certificate.expires_at
         peers = sorted(station.peers, key=lambda peer: (len(peer.user), peer.user))
         return {
@@ -93,7 +93,7 @@ class Status:
             "certificate_expires": expires_at and expires_at.isoformat(),
             "learns": station.source.watches_folder,
             "placement": manifest.describe()["placement"],
-            "design": tiers.design.name if tiers.design and len(tiers.coded) else None,
+            "design": design and design.name,
             "memory_bytes": manifest.budget_bytes,
             **station.revision.files_by_tier(),
             "receivers": list(map(self._describe_peer, peers)),
