@@ -104,20 +104,18 @@ class Manifest:
             self.masks = {user: bits_of(body.take(width)) for user in body.names(body.number(4))}
             self.cached = [any(self.held(user, f) for user in self.masks) for f in range(files)]
         else:
-            self._fraction_out(budget, body.take(files))
+            self._divide_budget(budget, body.take(files))
             self.cached = [count > 0 for count in self.counts]
         self.id = blake3(body.getvalue()[: body.tell()]).digest()[:16]
 
-    def _fraction_out(self, left, flags):
+    def _divide_budget(self, left, flags):
         for wanted in (1, 0):
             group = [file for file, flag in enumerate(flags) if flag == wanted]
             total = 8 * sum(self.sizes[file] for file in group)
             for file in group:
                 self.whole[file] = left >= total
-                fraction = (
-                    0 if left >= total else left * 8 * self.sizes[file] // (total * self.bits)
-                )
-                self.counts[file] = self.symbols[file] if left >= total else fraction
+                held = 0 if left >= total else left * 8 * self.sizes[file] // (total * self.bits)
+                self.counts[file] = self.symbols[file] if left >= total else held
             left = max(0, left - total)
 
     def _held(self, user, file):

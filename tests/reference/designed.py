@@ -126,20 +126,20 @@ def loads_of(manifest, level, requests):
     layer = manifest.layers[level]
     claims = [(layer.seats_of(manifest.number(user)), file) for user, file in requests]
     claims = [(seats, file, manifest.cuts[file][level][1]) for seats, file in dict.fromkeys(claims)]
-    fractions = [-(-width // layer.per_user) for _, _, width in claims]
+    splits = [-(-width // layer.per_user) for _, _, width in claims]
 
     def loads():
         found = [[] for _ in range(layer.seats)]
-        for (seats, file, width), fraction in zip(claims, fractions, strict=True):
+        for (seats, file, width), split in zip(claims, splits, strict=True):
             for j in range(width):
-                found[seats[j >= fraction]].append((file, j))
+                found[seats[j >= split]].append((file, j))
         return found
 
     for _ in range(4 if layer.per_user == 2 else 0):
         for i, ((first, second), _, width) in enumerate(claims):
             now = loads()
             levelling = (len(now[second]) - len(now[first]) + 1) // 2
-            fractions[i] = min(max(fractions[i] + levelling, 0), width)
+            splits[i] = min(max(splits[i] + levelling, 0), width)
     return loads()
 
 

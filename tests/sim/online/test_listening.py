@@ -45,13 +45,13 @@ def literal(windows, choices, names, library):
     just_heard = {}
     for requests, tiers in zip(windows, choices, strict=True):
         manifest = base.with_tiers(codec.Tiers(tiers.design, at[tiers.whole], at[tiers.coded]))
-        fractions = dict(zip(base.names, manifest.cached_bytes("u1").tolist(), strict=True))
+        section_bytes = dict(zip(base.names, manifest.cached_bytes("u1").tolist(), strict=True))
         placed = 0
         for file, name in enumerate(names):
             form = form_of(file, tiers)
             if form is None or forms[name] not in (form, "whole"):
                 kept.pop(name, None)
-                placed += min(library.sizes[name], len(USERS) * fractions[name])
+                placed += min(library.sizes[name], len(USERS) * section_bytes[name])
             if form and name in just_heard:
                 kept[name] = just_heard[name]
             forms[name] = form
