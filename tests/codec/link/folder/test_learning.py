@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
@@ -53,7 +54,15 @@ def test_it_learns_to_code_the_popular_files_and_a_restart_loses_nothing(live, c
             assert at_once(list(zip(boxes, names, strict=True))) == [files[one] for one in names]
         return (live.metric("broadcast_bytes_total") - before) / (rounds * 4 * 24_000)
 
-    eventually(lambda: cost_of(5) < 0.25)  # LFU sends a half.
+    def has_settled():
+        tiers = live.manifest().tiers
+        if not cost_of(5) < 0.25:  # LFU sends a half.
+            return False
+        # The learner sees requests late and may yet change its tiers, which only requests fill.
+        time.sleep(1.5)
+        return live.manifest().tiers == tiers and live.metric("lacking_bytes") == 0
+
+    eventually(has_settled)
     assert live.metric('link_bytes_total{kind="http') == 0 and live.falls_to("lacking_bytes", 0)
     live.server.close()
     held = [(live.folder / f"box{number}").read_bytes() for number in range(4)]
