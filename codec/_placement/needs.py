@@ -1,5 +1,6 @@
 """What one user's store must hold under one manifest, and under which keys."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -42,12 +43,24 @@ class Needs:
         if earlier is not None and earlier.user == user:
             self._copy_keys(earlier)
         files = np.flatnonzero((self.lengths > 0) & (self.keys == 0))
-        forms = self.placement.section_forms(user, files)
+        self.keys[files] = self._keys_of(
+            files, [self.catalog.names[file] for file in files.tolist()]
+        )
+
+    def _keys_of(self, files: Ints, names: Sequence[str]) -> Keys:
+        forms = self.placement.section_forms(self.user, files)
         keys = [
-            xxh3_64_intdigest(self.catalog.digest(file) + form + self.catalog.names[file].encode())
-            for file, form in zip(files.tolist(), forms, strict=True)
+            xxh3_64_intdigest(self.catalog.digest(file) + form + name.encode())
+            for file, form, name in zip(files.tolist(), forms, names, strict=True)
         ]
-        self.keys[files] = np.array(keys, np.uint64) | np.uint64(_SECTION_BIT)
+        return np.array(keys, np.uint64) | np.uint64(_SECTION_BIT)
+
+    def nameless_keys(self, files: Ints) -> Keys:
+        """The keys that these files' sections have while no name calls for them.
+
+        Under a design, files with the same bytes and form have the same section, and so one key.
+        """
+        return self._keys_of(files, [""] * len(files))
 
     def _copy_keys(self, earlier: "Needs") -> None:
         if isinstance(self.placement, DesignedPlacement):

@@ -176,6 +176,18 @@ class Index:
         if len(self._added_since) > _MOST_UNSORTED + len(self._sorted_keys) // 16:
             self._sort()
 
+    def rekey(self, old_keys: Keys, new_keys: Keys) -> None:
+        """Give the value of each of `old_keys` the new key at the same position."""
+        new_key_of = dict(zip(old_keys.tolist(), new_keys.tolist(), strict=True))
+        slots = self.slots()
+        try:
+            for slot in slots[np.isin(self.keys(slots), old_keys)].tolist():
+                extent = self[slot]
+                self[slot] = extent._replace(key=new_key_of[extent.key])
+        finally:
+            self.remove(self._out_of_line())  # A failed write leaves a value under two keys.
+            self._sort()
+
     def remove(self, slots: Ints | list[int]) -> None:
         for slot in np.asarray(slots).tolist():
             self._columns[0, slot] = FREE

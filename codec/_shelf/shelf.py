@@ -19,6 +19,8 @@ from .space import MOST_HOLES, Space
 # An extent's checksum is the XOR of its blocks', so cutting it short reads only what is cut off.
 _BLOCK_BYTES = 16 << 10
 _LEAST_GATHERED = 512 << 10
+# Finding the holes takes time for every value, so spare values go this share of the file at a time.
+_DROPPED_SHARE = 1 / 128
 
 
 def checksum_of(data: memoryview, first_block: int = 0) -> int:
@@ -37,6 +39,9 @@ class Shelf:
 
     Making room moves values, and a kill loses the one that is being moved. The values of the keys
     in `vital` are moved only where that cannot happen.
+
+    Attributes:
+        spares: the keys of the values that are dropped when their room is needed, in that order.
     """
 
     def __init__(self, file: BinaryIO, index: Index, vital: Collection[int] = ()) -> None:
@@ -45,6 +50,11 @@ class Shelf:
         self._limit = os.fstat(file.fileno()).st_size
         self._index = index
         self._space: Space | None = None
+        self.spares: Keys = np.zeros(0, np.uint64)
+
+    def keys(self) -> Keys:
+        """The key of every value."""
+        return np.unique(self._index.keys(self._index.slots()))
 
     def bits_held(self, keys: Keys) -> Ints:
         return self._index.bits_held(keys)
@@ -114,6 +124,32 @@ class Shelf:
         slots = self._index.slots()
         self._index.remove(slots[~np.isin(self._index.keys(slots), keys)])
 
+    def rekey(self, old_keys: Keys, new_keys: Keys) -> None:
+        """Give values new keys, without moving a byte. A key that has a value keeps that value."""
+        is_possible = (self.bits_held(old_keys) > 0) & (self.bits_held(new_keys) == 0)
+        old_keys = old_keys[is_possible]
+        new_keys, first_uses = np.unique(new_keys[is_possible], return_index=True)
+        if len(new_keys):
+            self._index.rekey(old_keys[first_uses], new_keys)
+
+    def drop_spares(self, size: int) -> None:
+        """Drop the first spare values, until `size` bytes have been freed or none is left."""
+        if size <= 0:
+            return
+        freed = np.cumsum(self.bits_held(self.spares) // 8)
+        count = int(np.searchsorted(freed, size)) + 1
+        self._drop_all(self.spares[:count])
+        self.spares = self.spares[count:]
+
+    def _drop_all(self, keys: Keys) -> None:
+        slots = self._index.slots()
+        self._index.remove(slots[np.isin(self._index.keys(slots), keys)])
+
+    @property
+    def limit(self) -> int:
+        """The most bytes that the file may take."""
+        return self._limit
+
     def allow(self, size: int) -> None:
         """Let the file grow to `size` bytes, if it is not that large already."""
         self._limit = max(self._limit, size)
@@ -122,13 +158,15 @@ class Shelf:
     def shrink_to(self, size: int) -> None:
         """Make `size` the limit of the file, and move the values beyond that into holes.
 
-        All values together must take less than that.
+        The values that are not spare must take less than that together.
         """
         self._limit = size
         self._space = None
         slots = self._index.slots()
         offsets, lengths = self._index.places(slots)
-        for key in np.unique(self._index.keys(slots[offsets + lengths > size])).tolist():
+        beyond = np.unique(self._index.keys(slots[offsets + lengths > size]))
+        self._drop_all(np.intersect1d(beyond, self.spares))
+        for key in beyond.tolist():
             bits = sum(self._index[slot].bits for slot in self._index.slots_of(key))
             if key not in self._vital and (value := self.read(key)) is not None:
                 self.drop(key)
@@ -140,6 +178,12 @@ class Shelf:
             return pieces
         if pieces := self._survey().take(size):
             return pieces
+        to_free = max(size, int(_DROPPED_SHARE * self._limit))
+        while len(self.spares):
+            self.drop_spares(to_free)
+            if pieces := self._survey().take(size):
+                return pieces
+            to_free *= 2
         self._gather(max(size, _LEAST_GATHERED))
         if pieces := self._survey().take(size):
             return pieces

@@ -23,7 +23,7 @@ from .._placement.needs import (
 )
 from .._shelf.header import HEADER_BYTES
 from .._shelf.shelf import Shelf
-from .._types import Flags, Ints
+from .._types import Flags, Ints, Keys
 from .adoption import sound_extents
 from .opening import StoreFiles, writing
 
@@ -75,6 +75,8 @@ class Store:
             raise MismatchError(f"{str(self._path)!r} is the cache of user {user!r}")
         self.user = self._files.user = user
         self._use(Needs(earliest, user))
+        in_use = np.concatenate([self._current.keys, np.array(BASIS_KEYS, np.uint64)])
+        self._shelf.spares = np.setdiff1d(self._shelf.keys(), in_use)
         if self._files.is_at_rest and self.damage is None:
             self._settled_id = self._current.placement.id
         else:
@@ -130,6 +132,9 @@ class Store:
     def follow(self, manifest: Manifest, user: str | None = None) -> None:
         """Put another manifest in force, keep all that still fits it, and drop the rest.
 
+        Under a design, sections follow their files' bytes to other names. The sections of files
+        that have left the manifest stay as *spares*, until their room is needed.
+
         With `user`, the store becomes that user's. Under a design, it keeps its whole files.
         If a write fails, the earlier manifest stays in force. Call this again to finish.
         """
@@ -163,15 +168,66 @@ class Store:
         """
         old = self._needs
         recut = [] if old is None else needs.to_recut(old)
-        self._fit_to(needs, [*BASIS_KEYS, *(self._current.key(file) for file, _ in recut)])
-        self._shelf.allow(_limit(needs) + (0 if old is None else len(old.basis)))
+        recut_keys = [self._current.key(file) for file, _ in recut]
+        self._follow_content(old, needs, recut_keys)
+        self._fit_to(needs, [*BASIS_KEYS, *recut_keys])
+        limit = self._limit_spares(needs)
+        self._shelf.allow(limit + (0 if old is None else len(old.basis)))
         if old is not None and old.basis != needs.basis:
             self._put_basis(NEXT_MANIFEST_KEY, needs)
         for old_file, file in recut:
             self._recut(old_file, needs, file)
         self._put_basis(MANIFEST_KEY, needs)
         self._shelf.drop(NEXT_MANIFEST_KEY)
-        self._shelf.shrink_to(_limit(needs))
+        self._shelf.shrink_to(limit)
+
+    def _follow_content(self, old: Needs | None, needs: Needs, recut_keys: list[int]) -> None:
+        """Make spares of the sections whose files have gone, and take up those that are needed."""
+        shelf = self._shelf
+        if not isinstance(needs.placement, DesignedPlacement):
+            shelf.spares = shelf.spares[:0]
+            return
+        is_absent = (needs.lengths > 0) & (shelf.bits_held(needs.keys) == 0)
+        released = np.zeros(0, np.int64)
+        # Under an unchanged manifest, a kill may have left any section among the spares.
+        if old is not None and old.basis != needs.basis:
+            is_absent &= ~np.isin(needs.keys, old.keys)
+            if isinstance(old.placement, DesignedPlacement):
+                kept_keys = np.concatenate([needs.keys, np.array(recut_keys, np.uint64)])
+                is_held = shelf.bits_held(old.keys) > 0
+                released = np.flatnonzero(is_held & ~np.isin(old.keys, kept_keys))
+        if not (len(released) or len(shelf.spares)):
+            return
+        absent = np.flatnonzero(is_absent)
+        wanted_keys = needs.nameless_keys(absent)
+        if old is not None and len(released):
+            self._make_spares(old, released, needs, wanted_keys)
+        shelf.rekey(wanted_keys, needs.keys[absent])
+        is_spare = (shelf.bits_held(shelf.spares) > 0) & ~np.isin(shelf.spares, needs.keys)
+        shelf.spares = shelf.spares[is_spare]
+
+    def _make_spares(self, old: Needs, files: Ints, needs: Needs, wanted_keys: Keys) -> None:
+        """Keep the sections of the `files` of `old` that are gone or have other names now."""
+        released = old.catalog.taking(files)
+        keys = old.nameless_keys(files)
+        is_kept = (released.positions_in(needs.catalog) < 0) | np.isin(keys, wanted_keys)
+        self._shelf.rekey(old.keys[files[is_kept]], keys[is_kept])
+        # Bytes that were written over seldom come back, so their sections are the first to go.
+        is_replaced = np.array([name in needs.catalog.positions for name in released.names])
+        self._shelf.spares = np.concatenate(
+            [keys[is_kept & is_replaced], self._shelf.spares, keys[is_kept & ~is_replaced]]
+        )
+
+    def _limit_spares(self, needs: Needs) -> int:
+        """Drop the spares that exceed the memory, and return the most bytes for the file."""
+        shelf = self._shelf
+        budget = needs.manifest.budget_bytes
+        if len(shelf.spares) and budget == needs.catalog.total_bytes:
+            # A manifest states no more memory than its files take, so the earlier limit holds.
+            return max(_limit(needs), shelf.limit)
+        held_bits = shelf.bits_held(np.concatenate([needs.keys, shelf.spares]))
+        shelf.drop_spares(int(held_bits.sum()) // 8 - budget)
+        return _limit(needs)
 
     def _put_basis(self, key: int, needs: Needs) -> None:
         if self._shelf.read(key) != needs.basis:
@@ -179,10 +235,15 @@ class Store:
             self._shelf.append(key, memoryview(needs.basis), 8 * len(needs.basis))
             self._files.sync()  # Else a power cut could keep the next writes and lose this one.
 
-    def _fit_to(self, needs: Needs, spared: Sequence[int]) -> None:
-        """Drop the values that `needs` has no use for, except `spared`, and shorten the others."""
+    def _fit_to(self, needs: Needs, kept_keys: Sequence[int]) -> None:
+        """Drop the values that `needs` has no use for, and shorten the others.
+
+        The spares stay, and so do the values of `kept_keys`.
+        """
         keys = needs.keys[needs.lengths > 0]
-        self._shelf.keep_only(np.concatenate([keys, np.array(spared, np.uint64)]))
+        self._shelf.keep_only(
+            np.concatenate([keys, self._shelf.spares, np.array(kept_keys, np.uint64)])
+        )
         held_bits = self._shelf.bits_held(needs.keys)
         usable = needs.lengths - needs.lacking(held_bits)
         for file in np.flatnonzero((held_bits != needs.bits) & (held_bits > 8 * usable)).tolist():

@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 import codec
 from codec import Cache
+from codec._placement.changes import designed_manifest
+from codec._placement.manifest import catalog_of
 from codec._shelf import index, shelf
 from codec._store import opening
 from codec._store import store as store_module
@@ -259,6 +261,70 @@ def test_a_change_that_a_full_disk_stops_is_finished_later(tmp_path, monkeypatch
         assert store.cache_of(NAMES).read(NAMES[0]) == FILES[NAMES[0]]
         store.follow(designed())
         assert sound_sections(store) == NAMES
+
+
+def library_of(files, prefix=""):
+    return codec.Library.from_bytes({prefix + name: data for name, data in files.items()})
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_sections_outlast_their_names(tmp_path, restarts):
+    path = tmp_path / "store"
+    renamed = library_of(FILES, "renamed/")
+    with closing(Store(path, USER)) as store:
+        store.follow(designed(whole=[0]))
+        fill(store)
+        store.follow(designed(library_of({"other": b"x" * 10})))
+        if not restarts:
+            store.follow(designed(renamed, whole=[0]))
+    with closing(Store(path, USER)) as store:
+        store.follow(designed(renamed, whole=[0]))
+        assert sound_sections(store, renamed) == list(renamed.names)
+
+
+def test_a_section_goes_to_the_name_under_which_its_bytes_are_cached(tmp_path):
+    library = library_of({"copy": FILES[NAMES[0]], "original": FILES[NAMES[0]]})
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(designed(library, coded=[1]))
+        fill(store, library)
+        store.follow(designed(library, coded=[0]))
+        assert sound_sections(store, library) == ["copy", "original"]
+
+
+def test_a_kill_at_any_write_of_a_rename_costs_nothing(path, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    renamed = library_of(FILES, "renamed/")
+    with closing(Store(path, USER)) as store:
+        states = states_during(lambda: store.follow(designed(renamed)), path, monkeypatch)
+    assert len(states) > 2 * len(FILES)
+    for state in states:
+        for one, stored in state.items():
+            one.write_bytes(stored)
+        with closing(Store(path, USER)) as store:
+            store.follow(designed(renamed))
+            assert sound_sections(store, renamed) == list(renamed.names)
+
+
+def test_spares_give_way_as_their_room_is_needed_and_the_oldest_first(tmp_path, monkeypatch):
+    monkeypatch.setattr(store_module, "_SLACK_BYTES", 0)
+    files = random_files(20, 30_000)
+    names = sorted(files)
+    path = tmp_path / "store"
+
+    def follow(store, cached):
+        library = library_of({name: files[name] for name in [*cached, *names[15:]]})
+        catalog = catalog_of(designed(library))
+        store.follow(designed_manifest(catalog, 120_000, codec.Tiers(None, range(len(cached)))))
+        return library
+
+    with closing(Store(path, USER)) as store:
+        for name in names[:10]:
+            fill(store, follow(store, [name]))
+            assert path.stat().st_size < 128_000
+        library = follow(store, names[6:10])
+        assert sound_sections(store, library) == list(library.names)
+        follow(store, names[:1])
+        assert store.lacking.sum() == 30_000
 
 
 def test_making_room_never_endangers_a_vital_value(tmp_path, monkeypatch):
