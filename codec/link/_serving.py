@@ -6,8 +6,11 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
+from http import HTTPStatus
+from weakref import WeakKeyDictionary
 
 from aiohttp import web
+from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http_exceptions import HttpProcessingError
 
 from . import _limits as limits
@@ -24,6 +27,9 @@ _REFUSAL_SECONDS = 0.1
 _RETRY_SECONDS = 0.05
 _REQUEST_BYTES = 1 << 16
 _HANDSHAKE_SECONDS = 20
+# RFC 8446, section 5.5, allows one AES-GCM key 2^24.5 full records, which is about 390 GB. Python
+# cannot update a connection's key, so the connection is replaced long before that.
+_BYTES_UNDER_A_KEY = 64 << 30
 _TLS_HANDSHAKE = b"\x16"
 _TOO_MANY = (
     b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\n"
@@ -62,6 +68,8 @@ async def serving(
     quiet = logging.Logger("codec.link.http")
     quiet.addFilter(_is_our_fault)
     quiet.parent = log
+    if certificate is not None:
+        _renew_connections(app)
     runner = web.AppRunner(
         app,
         access_log=None,
@@ -77,6 +85,24 @@ async def serving(
     finally:
         listener.close()
         await runner.cleanup()
+
+
+def _renew_connections(app: web.Application) -> None:
+    """Have `app` close each connection that has carried enough under one TLS key."""
+    # By connection: the bytes of its earlier answers, and the writer of its latest.
+    sent = WeakKeyDictionary[asyncio.Task[None], tuple[int, AbstractStreamWriter]]()
+
+    async def close_if_worn(request: web.Request, response: web.StreamResponse) -> None:
+        size = 0
+        if request.task in sent:
+            earlier_bytes, writer = sent[request.task]
+            size = earlier_bytes + writer.output_size
+        sent[request.task] = size, request.writer
+        if size >= _BYTES_UNDER_A_KEY and response.status != HTTPStatus.SWITCHING_PROTOCOLS:
+            response.force_close()
+            response.headers["Connection"] = "close"
+
+    app.on_response_prepare.append(close_if_worn)
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:

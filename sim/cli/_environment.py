@@ -1,6 +1,7 @@
 """Taking a command's options from CODEDCACHE_* variables."""
 
 import os
+from itertools import chain
 from typing import Any
 
 from typer.core import TyperCommand
@@ -13,10 +14,13 @@ _EPILOG = (
 )
 
 
-def _variable_of(parameter: Any) -> str:
-    is_argument = parameter.param_type_name == "argument"
-    name = parameter.metavar if is_argument else parameter.opts[0].removeprefix("--")
-    return f"CODEDCACHE_{name.upper().replace('-', '_')}"
+def _variables_of(parameter: Any) -> list[str]:
+    """The variables that can give a parameter. `serve` calls its argument FOLDER or MANIFEST."""
+    if parameter.param_type_name == "argument":
+        names = [parameter.metavar, parameter.name]
+    else:
+        names = [parameter.opts[0].removeprefix("--")]
+    return [f"CODEDCACHE_{name.upper().replace('-', '_')}" for name in names]
 
 
 def reading_environment(base: type[TyperCommand]) -> type[TyperCommand]:
@@ -27,7 +31,7 @@ def reading_environment(base: type[TyperCommand]) -> type[TyperCommand]:
             super().__init__(*arguments, **keywords)
             self.epilog = _EPILOG
             for parameter in self.params:
-                parameter.envvar = _variable_of(parameter)
+                parameter.envvar = _variables_of(parameter)
                 parameter.show_envvar = False
 
         def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -35,7 +39,7 @@ def reading_environment(base: type[TyperCommand]) -> type[TyperCommand]:
                 rest: list[str] = super().parse_args(ctx, args)
             except UsageError as error:
                 message = error.format_message()
-                for variable in map(_variable_of, self.params):
+                for variable in chain.from_iterable(map(_variables_of, self.params)):
                     if (value := os.environ.get(variable)) and value in message:
                         raise UsageError(f"{variable}: {message}") from None
                 raise

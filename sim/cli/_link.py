@@ -53,6 +53,7 @@ Url = Annotated[str, typer.Argument(metavar="URL", help="The URL that serve prin
 
 
 def serve(
+    context: typer.Context,
     manifest: Annotated[  # Or the folder. The name is the released one.
         Path,
         typer.Argument(
@@ -129,6 +130,8 @@ def serve(
     import codec.link
 
     source = manifest
+    if library is not None and _origin_of(context, "state") == "ENVIRONMENT":
+        state = None  # The systemd unit names a state, whichever way it is to serve.
     if library is None and (source.is_file() or memory is None or state is None):
         raise UsageError(
             "give serve FOLDER --memory SIZE --state DIR, or serve MANIFEST --library DIR"
@@ -143,6 +146,12 @@ def serve(
             access_log=access_log, mtu=mtu, tls_cert=tls_cert, tls_key=tls_key,
         )
     )  # fmt: skip
+
+
+def _origin_of(context: typer.Context, parameter: str) -> str | None:
+    """Where a parameter's value came from: "COMMANDLINE", "ENVIRONMENT" or "DEFAULT"."""
+    origin = context.get_parameter_source(parameter)
+    return None if origin is None else origin.name
 
 
 def _earlier_requests(
@@ -217,8 +226,7 @@ def receive(
     """Keep one user's cache, and offer the library to HTTP clients."""
     import codec.link
 
-    origin = context.get_parameter_source("fill")
-    if user is None and origin is not None and origin.name == "DEFAULT":
+    if user is None and _origin_of(context, "fill") == "DEFAULT":
         fill = "listen"
     run_service(
         lambda: codec.link.receive(

@@ -6,7 +6,7 @@ import inspect
 
 import typer.main
 
-from sim.cli import _app
+from sim.cli._commands import app
 
 MODULES = ("codec", "codec.limits", "codec.link", "sim", "sim.theory")
 # The manual says that these are not made by their constructors.
@@ -55,7 +55,7 @@ def class_names(cls, path):
 
 def command_flags():
     """The same for commands: an argument is positional, and each spelling of a flag a keyword."""
-    group = typer.main.get_command(_app)
+    group = typer.main.get_command(app)
     found = {}
     for name, command in {"": group, **group.commands}.items():
         found[f"codedcache {name}"] = [

@@ -60,7 +60,7 @@ class Listener:
         self._offered = set[int]()
         self._incoming: dict[int, Incoming] = {}
         self._broadcast_of: dict[str, int] = {}
-        # Unchecked datagrams with their broadcasts' numbers. Most are for others.
+        # Datagrams, perhaps unchecked, with their broadcasts' numbers. Most are for others.
         self._early: deque[tuple[int, bytes]] = deque(maxlen=_EARLY_PACKETS)
         # It may be complete before each of its files has been announced.
         self._latest: tuple[int, bytes] | None = None
@@ -69,7 +69,7 @@ class Listener:
         self._packets = 0
         self._unreported = 0
         self._reported_at = -math.inf
-        self._last_datagram = b""
+        self._last_place = 0, 0, 0
         self._arrived_at = 0.0
 
     @property
@@ -126,8 +126,10 @@ class Listener:
         if number not in self._incoming:
             self._incoming[number] = Incoming(size, self.stream.chunk_bytes)
             for datagram in [datagram for its, datagram in self._early if its == number]:
-                if number in self._incoming and (place := self.stream.place_in(datagram)):
-                    self._add(*place, datagram)
+                place = self.stream.place_in(datagram)
+                checked = self.stream.data_in(datagram)
+                if number in self._incoming and place is not None and checked is not None:
+                    self._add(*place, checked)
 
     def watch(self) -> None:
         self._is_watched = True
@@ -146,12 +148,10 @@ class Listener:
         is_due = at_once or arrived_at >= self._reported_at + pause
         if not (self._is_watched and self._unreported and is_due):
             return
-        place = self.stream.place_in(self._last_datagram)
-        if place is not None and self.stream.data_in(self._last_datagram) is not None:
-            self._packets += self._unreported
-            self._unreported = 0
-            self._reported_at = arrived_at
-            self.outbox.append(Heard(self._packets, *place, int(1000 * arrived_at)))
+        self._packets += self._unreported
+        self._unreported = 0
+        self._reported_at = arrived_at
+        self.outbox.append(Heard(self._packets, *self._last_place, int(1000 * arrived_at)))
 
     def sent(self, number: int) -> None:
         """Report what is lacking of a broadcast.
@@ -168,19 +168,22 @@ class Listener:
     def receive(self, datagram: bytes) -> None:
         if (place := self.stream.place_in(datagram)) is None:
             return
-        self._unreported += 1
-        self._last_datagram = datagram
         number, block, chunk = place
-        if not self.has_heard:
-            self.has_heard = self.stream.data_in(datagram) is not None
-        if number in self._incoming:
-            self._add(number, block, chunk, datagram)
-        elif self.takes_offers or len(self._broadcast_of) < len(self._wanted):
+        is_collected = number in self._incoming
+        # Checking a tag takes time, so a packet for others is checked only if it is to be counted.
+        if is_collected or self._is_watched or not self.has_heard:
+            if (checked := self.stream.data_in(datagram)) is None:
+                return
+            self.has_heard = True
+            self._unreported += 1
+            self._last_place = place
+            if is_collected:
+                self._add(number, block, chunk, checked)
+                return
+        if self.takes_offers or len(self._broadcast_of) < len(self._wanted):
             self._early.append((number, datagram))
 
-    def _add(self, number: int, block: int, chunk: int, datagram: bytes) -> None:
-        if (checked := self.stream.data_in(datagram)) is None:
-            return
+    def _add(self, number: int, block: int, chunk: int, checked: bytes) -> None:
         if (data := self._incoming[number].add(block, chunk, checked)) is not None:
             names = [name for name, its in self._broadcast_of.items() if its == number]
             self._latest = (number, data) if self._wanted else None

@@ -60,6 +60,10 @@ class Stream(ABC):
         prefix, broadcast, block, chunk = _HEADER.unpack_from(datagram)
         return (broadcast, block, chunk) if prefix == self._prefix else None
 
+    def is_authentic(self, datagram: bytes) -> bool:
+        """Whether a datagram is a packet of this stream, with the right tag."""
+        return self.place_in(datagram) is not None and self.data_in(datagram) is not None
+
     @abstractmethod
     def pack(self, packet: Packet) -> bytes: ...
 

@@ -361,7 +361,7 @@ class Session:
         """Take in some of the waiting datagrams, and return whether there may be more."""
         assert self._inlet is not None and self._listener is not None
         datagrams, has_more = self._inlet.read(self._listener.stream.packet_bytes)
-        if datagrams and self._listener.stream.place_in(datagrams[-1]) is not None:
+        if datagrams and self._listener.stream.is_authentic(datagrams[-1]):
             self._pulse.note()
         for datagram in datagrams:
             self._listener.receive(datagram)

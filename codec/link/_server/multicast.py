@@ -27,7 +27,8 @@ _DEEP_CUT = 0.7
 # For so long, a receiver that has lost most of two broadcasts in a row gets none. Else the others
 # would wait for it. One such loss may come from a single late message.
 _BENCHED_SECONDS = 5
-# RFC 9001 allows AES-GCM 2^28 packets of this size. Half of that leaves time to notice.
+# RFC 9001, appendix B.1.1, allows one AES-GCM key 2^28 packets of up to 2,048 bytes. Half of that
+# leaves time to notice.
 _USES_OF_A_KEY = 2**27
 _TOO_SMALL = "the link's packets are smaller than release 1.2 reads; update this receiver"
 _SEALED = "the link's packets are encrypted, which needs release 1.4; update this receiver"

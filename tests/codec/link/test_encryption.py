@@ -9,7 +9,7 @@ import struct
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import urlsplit
 
@@ -18,8 +18,10 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 import codec
 from benches.certificates import write_certificate
+from benches.hosts import connection_to
 from codec import link
 from codec._placement.manifest import id_of
+from codec.link import _serving
 from codec.link._protocol.bundles import pack_bundle
 from codec.link._protocol.packets import Packet, SealedStream
 from codec.link._receiver import inlet, session, upstream
@@ -306,3 +308,16 @@ def test_the_manuals_command_makes_a_certificate_that_works(sealed):
     subprocess.run(line, shell=True, cwd=sealed.folder, check=True, capture_output=True)
     sealed.serve(**tls_in(sealed.folder))
     assert get(sealed.receive(ca_file=sealed.ca_file), "a.ts").data == FILES["a.ts"]
+
+
+def test_a_connection_is_replaced_before_its_tls_key_is_worn(sealed, monkeypatch):
+    monkeypatch.setattr(_serving, "_BYTES_UNDER_A_KEY", 150_000)
+    sealed.serve(**tls_in(sealed.folder))
+    closings = []
+    with closing(connection_to(sealed.server.url, 60)) as connection:
+        for _ in range(8):
+            connection.request("GET", "/v1/file?user=u1&name=a.ts")
+            response = connection.getresponse()
+            assert response.read() == FILES["a.ts"]
+            closings.append(response.will_close)
+    assert closings == [False, False, False, True] * 2

@@ -107,12 +107,14 @@ def started(folder, command, **variables):
                 process.kill()
 
 
-def test_both_commands_run_on_variables_alone_and_outlive_sighup(live):
+@pytest.mark.parametrize("argument", ["FOLDER", "MANIFEST"])
+def test_both_commands_run_on_variables_alone_and_outlive_sighup(live, argument):
     def log_of(command):
         return (live.folder / f"{command}.log").read_text()
 
     common = {"CODEDCACHE_LISTEN": "127.0.0.1:0"}
-    serving = {"FOLDER": "manifest", "LIBRARY": "library", "ACCESS_LOG": "log", "WINDOW": "1ms"}
+    serving = {argument: "manifest", "LIBRARY": "library", "ACCESS_LOG": "log", "WINDOW": "1ms"}
+    serving["STATE"] = "state"  # The unit sets it.
     serving = common | {f"CODEDCACHE_{name}": value for name, value in serving.items()}
     with started(live.folder, "serve", **serving) as server:
         receiving = {"URL": server.url, "CACHE": "cache", "STATUS": "127.0.0.1:0", "FILL": "first"}
@@ -127,6 +129,23 @@ def test_both_commands_run_on_variables_alone_and_outlive_sighup(live):
             eventually(lambda: (live.folder / "log").exists() and live.log())
             (status_url,) = re.findall(r"/metrics are at (\S+)", log_of("receive"))
             assert live.metric('receiver_delivered_bytes_total{way="cache', status_url) == 60_001
+
+
+@pytest.mark.parametrize("command", ["serve", "receive"])
+def test_a_sighup_while_the_modules_load_does_not_end_a_service(command):
+    program = f"""
+import os, signal, sys
+class Hanging:
+    def find_spec(self, name, *_):
+        if name in ("typer", "codec"):
+            os.kill(os.getpid(), signal.SIGHUP)
+sys.meta_path.insert(0, Hanging())
+sys.argv[1:] = ["{command}", "--help"]
+from sim.cli import main
+sys.exit(main())
+"""
+    ended = subprocess.run([sys.executable, "-c", program], env=ENVIRONMENT, capture_output=True)
+    assert ended.returncode == 0 and b"--key-file" in ended.stdout
 
 
 def test_a_bad_variable_is_named_and_the_command_line_wins(live, cli, monkeypatch):

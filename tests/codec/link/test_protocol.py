@@ -261,3 +261,14 @@ def test_a_bundle_that_overtakes_its_start_is_reported_before_its_file_is_wanted
     listener.offer(offer)
     listener.start(start)
     assert listener.arrived[-1].names == ["x"] and list(listener.outbox) == [Lack(0, [])]
+
+
+def test_a_packet_with_a_wrong_tag_does_not_count_as_heard():
+    stream = TaggedStream(b"key", bytes(16))
+    forger = TaggedStream(b"other key", bytes(16))
+    listener = Listener(stream)
+    listener.watch()
+    for chunk, sender in enumerate([stream, forger, forger, stream, forger]):
+        listener.receive(sender.pack(Packet(7, 0, chunk, bytes(stream.chunk_bytes))))
+    listener.report_heard(1.0)
+    assert list(listener.outbox) == [(2, 7, 0, 3, 1000)]

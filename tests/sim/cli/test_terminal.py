@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import typer.main
 
-from sim.cli import _app
+from sim.cli._commands import app
 from tests.support import COMMAND, ENVIRONMENT, random_files, write_folder
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses a POSIX shell")
@@ -136,9 +136,9 @@ def test_no_summary_is_cut_off(cli, monkeypatch):
     assert "tradeoff" in commands and "..." not in commands
 
 
-@pytest.mark.parametrize("name", typer.main.get_command(_app).commands)
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
 def test_help_names_only_flags_that_the_command_has(cli, name):
-    command = typer.main.get_command(_app).commands[name]
+    command = typer.main.get_command(app).commands[name]
     flags = {"--help"} | {flag for option in command.params for flag in option.opts}
     text = " ".join(cli(f"{name} --help").out.split()).replace("- ", "-")
     of_other_commands = r"init --popularity|wrote with --out"
