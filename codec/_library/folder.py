@@ -5,7 +5,8 @@ import os
 import re
 import stat
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
@@ -19,12 +20,17 @@ from .contents import Contents
 
 # File systems round their timestamps, so a fresh one does not prove that nothing changed.
 _TIMESTAMP_GRAIN_NS = 2 * 10**9
+# An i64 holds the nanoseconds of the years 1678 to 2262. File systems have dates beyond both.
+_LATEST_NS = 2**63 - 1
+# Folders that link to each other have more names than could ever be listed.
+_MOST_NAMES_OF_A_FOLDER = 10_000
+_MOST_LINKS_IN_A_NAME = 3
 # A path has lost the second slash.
 _URL = re.compile(r"[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
 
 
 class Signature(NamedTuple):
-    """What changes when a file is written or replaced."""
+    """What changes when a file is written or replaced. Each field fits into 64 bits."""
 
     inode: int
     size: int
@@ -33,7 +39,9 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
-        return cls(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        modified_ns = max(-_LATEST_NS, min(status.st_mtime_ns, _LATEST_NS))
+        changed_ns = max(-_LATEST_NS, min(status.st_ctime_ns, _LATEST_NS))
+        return cls(status.st_ino % 2**64, status.st_size, modified_ns, changed_ns)
 
     @property
     def is_fresh(self) -> bool:
@@ -89,7 +97,7 @@ class FolderContents(Contents):
         require_folder(folder)
         self._folder = folder.absolute()  # Another process may work in another folder.
         try:
-            sizes = {name: signature.size for name, signature in scan(folder, exclude)}
+            sizes = {name: signature.size for name, signature in Scanner(folder, exclude).files()}
         except OSError as error:
             raise InputError(f"cannot read library {error.filename!r}: {error.strerror}") from error
         if not sizes:
@@ -130,41 +138,110 @@ def is_excluded(name: str, is_folder: bool, patterns: Sequence[str]) -> bool:
     )
 
 
-def _raise(name: str, error: OSError) -> None:
-    raise error
+class Subfolder(NamedTuple):
+    """A folder of a library, by one of its names.
 
-
-def scan(
-    folder: Path,
-    exclude: Sequence[str],
-    under: str = "",
-    on_error: Callable[[str, OSError], None] = _raise,
-) -> Iterator[tuple[str, Signature]]:
-    """The regular files of a library, by name. Symbolic links are followed, but not in a circle.
-
-    Args:
-        under: the subfolder to keep to, with its final slash.
-        on_error: called with the name of each file or folder that cannot be looked at.
+    Attributes:
+        name: with its final slash, or "" for the library itself.
+        real_paths: those of the library, of each folder on the way, and of this one.
+        links: how many of the folders in its name are symbolic links.
     """
-    start = folder / under
-    above = [start, *list(start.parents)[: under.count("/")]]
-    waiting = [(os.fspath(start), under, frozenset(map(os.path.realpath, above)))]
-    while waiting:
-        path, prefix, ancestors = waiting.pop()
+
+    name: str
+    real_paths: tuple[str, ...]
+    links: int = 0
+    is_link: bool = False
+
+    def child(self, step: str) -> "Subfolder":
+        path = os.path.join(self.real_paths[-1], step)
+        is_link = os.path.islink(path)
+        real_paths = *self.real_paths, os.path.realpath(path) if is_link else path
+        return Subfolder(f"{self.name}{step}/", real_paths, self.links + is_link, is_link)
+
+    @property
+    def is_circle(self) -> bool:
+        return self.real_paths[-1] in self.real_paths[:-1]
+
+
+class Scanner:
+    """Lists the regular files of a library. Symbolic links are followed, but not in a circle.
+
+    It lists every file or raises. A subclass may leave files and folders out.
+    """
+
+    def __init__(self, folder: Path, exclude: Sequence[str]) -> None:
+        self.folder = folder
+        self._exclude = exclude
+
+    def files(self, under: str = "") -> Iterator[tuple[str, Signature]]:
+        """All files by name, or those of the subfolder `under`, which has its final slash."""
+        start = Subfolder("", (os.path.realpath(self.folder),))
+        for step in under.split("/")[:-1]:
+            start = start.child(step)
+            if start.is_circle or not self._enters(start):
+                return
+        waiting = [start]
+        names_of = Counter[str]()
+        while waiting:
+            subfolder = waiting.pop()
+            if subfolder.is_link:
+                names_of[subfolder.real_paths[-1]] += 1
+                self._check_names(subfolder, names_of[subfolder.real_paths[-1]])
+            for entry in self._entries(subfolder):
+                name = subfolder.name + entry.name
+                try:
+                    if self._exclude and is_excluded(name, entry.is_dir(), self._exclude):
+                        continue
+                    if entry.is_file():
+                        if self._offers(entry, subfolder):
+                            yield name, Signature.of(entry.stat())
+                    elif entry.is_dir():
+                        child = subfolder.child(entry.name)
+                        if not child.is_circle and self._enters(child):
+                            waiting.append(child)
+                except OSError as error:
+                    self._on_error(name, error)
+
+    def _entries(self, subfolder: Subfolder) -> list[os.DirEntry[str]]:
         try:
-            with os.scandir(path) as listing:
-                entries = list(listing)
+            with os.scandir(self.folder / subfolder.name) as listing:
+                return list(listing)
         except OSError as error:
-            on_error(prefix, error)
-            continue
-        for entry in entries:
-            name = prefix + entry.name
-            try:
-                if exclude and is_excluded(name, entry.is_dir(), exclude):
-                    continue
-                if entry.is_file():
-                    yield name, Signature.of(entry.stat())
-                elif entry.is_dir() and (real := os.path.realpath(entry)) not in ancestors:
-                    waiting.append((entry.path, f"{name}/", ancestors | {real}))
-            except OSError as error:
-                on_error(name, error)
+            self._on_error(subfolder.name, error)
+            return []
+
+    def _check_names(self, subfolder: Subfolder, count: int) -> None:
+        if count > _MOST_NAMES_OF_A_FOLDER:
+            raise InputError(
+                f"symbolic links give the folder {subfolder.real_paths[-1]!r} more than "
+                f"{_MOST_NAMES_OF_A_FOLDER:,} names; remove or exclude those that lead in circles"
+            )
+
+    def _enters(self, subfolder: Subfolder) -> bool:
+        return True
+
+    def _offers(self, entry: os.DirEntry[str], subfolder: Subfolder) -> bool:
+        return True
+
+    def _on_error(self, name: str, error: OSError) -> None:
+        raise error
+
+
+class TolerantScanner(Scanner):
+    """Lists a library as a server does, which must go on whatever its folder has.
+
+    It leaves out what cannot be read. It follows at most three links in one name, and only the
+    first of them may lead to a folder of the library, which has a name without links as well.
+    """
+
+    def _enters(self, subfolder: Subfolder) -> bool:
+        if not subfolder.is_link or subfolder.links == 1:
+            return True
+        is_inside = Path(subfolder.real_paths[-1]).is_relative_to(subfolder.real_paths[0])
+        return not is_inside and subfolder.links <= _MOST_LINKS_IN_A_NAME
+
+    def _check_names(self, subfolder: Subfolder, count: int) -> None:
+        pass
+
+    def _on_error(self, name: str, error: OSError) -> None:
+        pass

@@ -116,7 +116,8 @@ def serve(
         interface = None
     source = source_for(
         Path(manifest), _path(library), memory, _path(state), users, popularity, half_life,
-        part_size, exclude, private=[log_path, *map(_path, secrets)], window=window,
+        part_size, exclude, keys=[_path(key_file), _path(tls_key)],
+        own_files=[log_path, _path(tls_cert)], window=window,
     )  # fmt: skip
     key = read_key(_path(key_file))
     certificate = None

@@ -159,12 +159,12 @@ def _earlier_requests(
 ) -> dict[str, float] | None:
     if not paths:
         return None
-    from codec._library.folder import scan
+    from codec._library.folder import TolerantScanner
 
     from .._workload.history import counts_by_file
 
     # The server warns of what cannot be read, and goes on without it.
-    found = scan(folder, exclude or (), on_error=lambda name, error: None)
+    found = TolerantScanner(folder, exclude or ()).files()
     counts, note = counts_by_file(paths, sorted(name for name, _ in found))
     say(f"note: {note}")
     return counts

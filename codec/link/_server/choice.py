@@ -4,7 +4,6 @@ import math
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
-from importlib.util import find_spec
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -29,10 +28,11 @@ def source_for(
     half_life: float | None,
     part_size: int | str | None,
     exclude: str | Iterable[str],
-    private: Iterable[Path | None],
+    keys: Iterable[Path | None],
+    own_files: Iterable[Path | None],
     window: float,
 ) -> Callable[[], AbstractAsyncContextManager[Source]]:
-    """What opens the source. `private` are the server's own files, which it must not serve."""
+    """What opens the source. It serves none of the server's `keys` and other `own_files`."""
     patterns = [exclude] if isinstance(exclude, str) else list(exclude)
     if library is not None:
         learning = {
@@ -49,8 +49,7 @@ def source_for(
     require_folder(path)
     if memory is None or state is None:
         raise InputError("serve FOLDER needs --memory, such as 20GiB, and a folder as --state")
-    if not find_spec("watchfiles"):
-        raise InputError("serve FOLDER needs the link extra: pip install '.[link]'")
+    from .folder.private import OwnPaths
     from .folder.source import FolderOptions, watching
 
     codec.parse_memory(memory, 1, 1)
@@ -73,7 +72,7 @@ def source_for(
         half_life=float(half_life or _USUAL_HALF_LIFE),
         part_bytes=part_bytes,
         exclude=patterns,
-        private=[state, *filter(None, private)],
+        private=OwnPaths(state, list(filter(None, keys)), list(filter(None, own_files))),
         window=window,
     )
     return partial(watching, options)

@@ -1,16 +1,14 @@
 """Reading a manifest's files from a folder, to send them. These calls block."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 from blake3 import blake3
 
 import codec
-from codec._library.folder import open_regular, path_in
 from codec._placement.manifest import catalog_of, id_of
 from codec._shelf.shelf import checksum_of
 from codec.limits import require_memory
@@ -19,6 +17,9 @@ from .._protocol.bundles import pack_bundle
 
 # Placing keeps the files that it reads in memory, and they are several times their sections.
 _PLACED_AT_ONCE = 16 << 20
+
+# Opens a file of the library by its name, or raises `OSError`.
+Opener = Callable[[str], BinaryIO]
 
 
 class FileChanged(codec.MismatchError):
@@ -36,16 +37,16 @@ class ServedFiles:
     its digest. Nothing is mapped into memory, where a file that shrinks would kill the process.
     """
 
-    def __init__(self, manifest: codec.Manifest, folder: Path) -> None:
+    def __init__(self, manifest: codec.Manifest, open_file: Opener) -> None:
         self._manifest = manifest
         self._catalog = catalog_of(manifest)
-        self._folder = folder
+        self._open_file = open_file
 
     def open(self, name: str) -> BinaryIO:
         """The library's file that holds the file or part `name`, positioned at its start."""
         file_name, file_size, start, _ = self._catalog.span_of(name)
         with suppress(OSError):
-            file = open_regular(path_in(self._folder, file_name))
+            file = self._open_file(file_name)
             if os.fstat(file.fileno()).st_size == file_size:
                 file.seek(start)
                 return file

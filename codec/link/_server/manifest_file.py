@@ -2,6 +2,7 @@
 
 import asyncio
 from pathlib import Path
+from typing import BinaryIO
 
 import codec
 from codec._library.folder import open_regular, path_in, require_folder, signature_of
@@ -32,12 +33,15 @@ class ManifestFile(Source):
         except OSError as error:
             raise codec.InputError(f"cannot read {str(self._path)!r}: {error.strerror}") from None
         require_folder(self._library)
-        revision = Revision(manifest, self._library)
+        revision = Revision(manifest, self._open)
         self._compare_with_folder(revision)
         if manifest.advice is not None:
             log.warning("%s", manifest.advice)
         rehearse(manifest)
         return revision
+
+    def _open(self, name: str) -> BinaryIO:
+        return open_regular(path_in(self._library, name))
 
     def _compare_with_folder(self, revision: Revision) -> None:
         names = revision.catalog.uncut_names

@@ -10,12 +10,12 @@ import secrets
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, BinaryIO
 
 from blake3 import blake3
 
 import codec
-from codec._library.folder import Signature, open_regular
+from codec._library.folder import Signature
 
 from .. import _limits as limits
 from .._protocol.direct import PIECE_BYTES, Description
@@ -31,8 +31,8 @@ class KeepsChanging(codec.MismatchError):
 class OpenFile:
     """An open file. Call `select`, and then `next_piece` until that is empty. Its calls block."""
 
-    def __init__(self, path: Path, spool_folder: Path) -> None:
-        self._file = open_regular(path)
+    def __init__(self, file: BinaryIO, spool_folder: Path) -> None:
+        self._file = file
         self._spool_folder = spool_folder
         self._signature = Signature.of(os.fstat(self._file.fileno()))
         self._is_fresh = self._signature.is_fresh

@@ -1,7 +1,6 @@
 """One version of the manifest, as a server uses it."""
 
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.ledger import Ints
 from .._protocol.messages import Change
-from .files import ServedFiles
+from .files import Opener, ServedFiles
 
 
 class Succession(NamedTuple):
@@ -36,13 +35,13 @@ class Revision:
     """
 
     def __init__(
-        self, manifest: codec.Manifest, folder: Path, succession: Succession | None = None
+        self, manifest: codec.Manifest, open_file: Opener, succession: Succession | None = None
     ) -> None:
         self.manifest = manifest
         self.id = id_of(manifest)
         self.catalog = catalog_of(manifest)
         self.succession = succession
-        self.files = ServedFiles(manifest, folder)
+        self.files = ServedFiles(manifest, open_file)
 
     @cached_property
     def section_bytes(self) -> Ints:

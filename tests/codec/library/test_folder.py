@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import pytest
 
 import codec
@@ -20,3 +22,13 @@ def test_exclude_matches_names_and_paths(tmp_path, exclude, gone):
         write_folder(tmp_path, dict.fromkeys(NAMES, b"x")), exclude=exclude
     )
     assert sorted(set(NAMES) - set(library.names)) == gone
+
+
+def test_links_are_followed_unless_they_give_a_folder_countless_names(tmp_path, monkeypatch):
+    write_folder(tmp_path, {f"{number}/file": b"x" for number in range(4)})
+    for one, other in permutations(range(4), 2):
+        (tmp_path / f"{one}/to{other}").symlink_to(f"../{other}")
+    assert len(codec.Library.open(tmp_path).names) == 4 * (1 + 3 + 6 + 6)
+    monkeypatch.setattr("codec._library.folder._MOST_NAMES_OF_A_FOLDER", 10)
+    with pytest.raises(codec.InputError, match="more than 10 names"):
+        codec.Library.open(tmp_path)

@@ -71,7 +71,7 @@ def test_a_first_byte_that_proves_wrong_ends_the_answer(live, monkeypatch):
 
 
 def test_a_file_that_has_changed_gives_no_byte(live):
-    files = ServedFiles(live.init(), live.library)
+    files = ServedFiles(live.init(), lambda name: (live.library / name).open("rb"))
     assert files.byte_at("a.ts", 7) == SEGMENT[7]
     (live.library / "a.ts").write_bytes(SEGMENT[::-1])
     assert files.byte_at("a.ts", 7) is None

@@ -6,7 +6,6 @@ import queue
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import codec
@@ -16,6 +15,7 @@ from codec._placement.manifest import id_of
 from ... import _limits as limits
 from ..._protocol.messages import Change
 from ..._service import log
+from ..files import Opener
 from ..revision import Revision, Succession
 from ..seating import Seating
 from .librarian import Librarian
@@ -50,14 +50,14 @@ class Publisher:
         librarian: Librarian,
         state: State,
         seating: Seating,
-        folder: Path,
+        open_file: Opener,
         slot_seconds: float,
         publish: Callable[[Revision, int], None],
     ) -> None:
         self._librarian = librarian
         self._state = state
         self._seating = seating
-        self._folder = folder
+        self._open_file = open_file
         self._publish = publish
         self.inbox = queue.SimpleQueue[Settled | Taking | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
@@ -67,7 +67,7 @@ class Publisher:
         self._rested_at = 0.0
         self._saved_at = 0.0
         self._saved_settings: Settings | None = None
-        self.revision = Revision(librarian.manifest(), folder)
+        self.revision = Revision(librarian.manifest(), open_file)
         self.save()
 
     def step(self) -> None:
@@ -109,7 +109,7 @@ class Publisher:
         manifest = self._librarian.manifest()
         before = self.revision.manifest
         if id_of(manifest) != self.revision.id:
-            self.revision = Revision(manifest, self._folder, _succession(before, manifest))
+            self.revision = Revision(manifest, self._open_file, _succession(before, manifest))
         self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
         self.save(records)  # First, so that a restart never goes back on a revision.
         self._publish(self.revision, self._serial)

@@ -26,6 +26,7 @@ from ..seating import Seating
 from ..source import Audience, Source
 from . import watcher
 from .librarian import Librarian
+from .private import OwnPaths, PrivateFiles
 from .publisher import Publisher, Settled
 from .slots import Taking
 from .state import Settings, State
@@ -55,7 +56,7 @@ class FolderOptions(NamedTuple):
     half_life: float
     part_bytes: int | None
     exclude: Sequence[str]
-    private: Sequence[Path]
+    private: OwnPaths
     window: float
 
 
@@ -80,7 +81,9 @@ class Folder(Source):
     def __init__(self, options: FolderOptions, state: State) -> None:
         self._options = options
         self._state = state
-        self._view = View(options.folder, options.exclude, options.private)
+        self._private = PrivateFiles(options.private)
+        self._watches = watcher.Watches(options.folder)
+        self._view = View(options.folder, options.exclude, self._private, self._watches.add)
         self._loop = asyncio.get_running_loop()
         self._threads = ThreadPoolExecutor(4, "codedcache folder")
         self._has_ended = threading.Event()
@@ -97,6 +100,8 @@ class Folder(Source):
         for wake in self._wakers:
             wake()
         self._threads.shutdown()
+        self._watches.close()
+        self._private.close()
 
     def _in_thread(self, work: Callable[..., None], *arguments: object) -> asyncio.Future[None]:
         return self._loop.run_in_executor(self._threads, work, *arguments)
@@ -111,7 +116,12 @@ class Folder(Source):
         self._wakers.append(self._tracker.wake)
         # Events are gathered from now on, so that none falls between the survey and the start.
         self._following = self._threads.submit(
-            watcher.follow_events, self._view, self._tracker.look_at, self._has_ended
+            watcher.follow_events,
+            self._view,
+            self._watches,
+            self._tracker.look_at,
+            self._must_rescan,
+            self._has_ended,
         )
         self._tracker.survey(self._show_progress)
         self._state.save(None, self._tracker.take_news().records, {})
@@ -127,7 +137,7 @@ class Folder(Source):
             librarian,
             self._state,
             self.seating,
-            self._view.folder,
+            self._view.open,
             slot_seconds,
             self._note_revision,
         )
@@ -196,6 +206,7 @@ class Folder(Source):
             self._in_thread(
                 watcher.rescan,
                 self._view,
+                self._watches,
                 tracker.records,
                 tracker.look_at,
                 self._must_rescan,
@@ -269,4 +280,4 @@ class Folder(Source):
         self._tracker.look_at([name.partition("//")[0]], distrust=True)
 
     def open_directly(self, name: str) -> OpenFile:
-        return OpenFile(self._view.path_of(name), self._options.state)
+        return OpenFile(self._view.open(name), self._options.state)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 import codec
-from codec._library.folder import Signature, open_regular
+from codec._library.folder import Signature
 from codec._wire.frame import encode_name
 
 from ... import _limits as limits
@@ -228,7 +228,7 @@ class Tracker:
         try:
             encode_name(name, "file")
             encode_name(name + _LONGEST_PART_SUFFIX, "file")
-            with open_regular(self._view.folder / name) as file:
+            with self._view.open(name) as file:
                 for start in range(0, max(1, signature.size), part_bytes or max(1, signature.size)):
                     hasher = blake3()
                     left = min(part_bytes or signature.size, signature.size - start)

@@ -1,5 +1,6 @@
 """A server follows its folder, and a client gets one version of a file or an error."""
 
+import ctypes
 import errno
 import http.client
 import os
@@ -7,14 +8,17 @@ import shutil
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from itertools import permutations
+from types import SimpleNamespace
 
 import pytest
 
 import codec
+from codec._library.folder import Signature
 from codec.link._protocol import tags
 from codec.link._receiver import upstream
 from codec.link._server import direct
-from codec.link._server.folder import tracker, watcher
+from codec.link._server.folder import tracker, view, watcher
 from codec.link._server.folder.tree import Tree
 from codec.link._server.reading import KeepsChanging, OpenFile
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
@@ -185,7 +189,7 @@ def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
 def test_a_reading_gives_one_version_or_fails(tmp_path, change):
     path = write_folder(tmp_path / "folder", {"file": (data := os.urandom(600_000))}) / "file"
     reading = eventually(
-        lambda: (not (one := OpenFile(path, tmp_path))._is_fresh and one) or one.close()
+        lambda: (not (one := OpenFile(path.open("rb"), tmp_path))._is_fresh and one) or one.close()
     )
     reading.select(range(5, 600_000))
     pieces = [reading.next_piece()]
@@ -251,12 +255,12 @@ def test_a_large_file_goes_in_parts_unasked(live, monkeypatch):
 
 
 def test_an_unreadable_file_costs_only_itself(live, monkeypatch):
-    def open_regular(path, opening=tracker.open_regular):
+    def open_regular(path, opening=view.open_regular):
         if path.name == "a.ts":
             raise OSError(errno.EIO, "Input/output error")
         return opening(path)
 
-    monkeypatch.setattr(tracker, "open_regular", open_regular)
+    monkeypatch.setattr(view, "open_regular", open_regular)
     (live.library / os.fsdecode(b"latin-\xe9")).write_bytes(b"x")
     (live.library / "loop").symlink_to(live.library)
     (live.library / "nowhere").symlink_to(live.library / "nowhere")
@@ -287,6 +291,76 @@ def test_a_receiver_that_cannot_follow_a_change_fetches_the_manifest(live, monke
     assert live.said("another manifest than the server announced")
     eventually(lambda: is_listed(live.folder / "box", len(FILES) + 1))
     assert get(receiver, "a.ts").data == FILES["a.ts"]
+
+
+def test_a_root_that_is_a_link_is_followed_to_the_next_release(live, monkeypatch):
+    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    first = live.library.rename(live.folder / "first")
+    second = write_folder(live.folder / "second", {"a.ts": b"second"})
+    live.library.symlink_to(first)
+    live.learn(memory="1MB")
+    receiver = live.box(fill="first")
+    assert shows(receiver, "a.ts", FILES["a.ts"])
+    (live.folder / "next").symlink_to(second)
+    (live.folder / "next").rename(live.library)
+    assert live.said("is now another folder").endswith("second'")
+    eventually(lambda: shows(receiver, "a.ts", b"second") and shows(receiver, "b.m3u8", None))
+    (second / "new").write_bytes(b"n")
+    eventually(lambda: live.manifest().names == ("a.ts", "new"))
+
+
+@pytest.mark.parametrize("year", [1601, 2300])
+def test_a_file_of_any_date_is_served_and_remembered(live, monkeypatch, year):
+    def of(status, own=Signature.of):  # Not every file system can store such a date.
+        dated_ns = (year - 1970) * 365 * 86_400 * 10**9
+        fields = {name: getattr(status, name) for name in ("st_ino", "st_size", "st_ctime_ns")}
+        return own(SimpleNamespace(**fields, st_mtime_ns=dated_ns))
+
+    monkeypatch.setattr(Signature, "of", of)
+    live.learn().close()
+    live.said("serving")
+    live.learn()
+    assert "0 B had to be hashed" in live.said("serving")
+    assert shows(live.box(), "a.ts", FILES["a.ts"])
+
+
+@pytest.mark.parametrize(("code", "words"), [(errno.ENOSPC, "max_user_watches"), (None, "Unicode")])
+def test_one_folder_or_name_that_cannot_be_watched_costs_no_other(live, monkeypatch, code, words):
+    class Failing:
+        def __init__(self, libc):
+            self._libc = libc
+            self.inotify_init1 = libc.inotify_init1
+            self.inotify_rm_watch = libc.inotify_rm_watch
+
+        def inotify_add_watch(self, descriptor, path, mask):
+            if path.endswith(b"/5"):
+                ctypes.set_errno(code or errno.EACCES)
+                return -1
+            return self._libc.inotify_add_watch(descriptor, path, mask)
+
+    libc = ctypes.CDLL(None, use_errno=True)
+    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    write_folder(live.library, {f"{number}/old": b"o" for number in range(10)})
+    with monkeypatch.context() as patch:
+        patch.setattr(ctypes, "CDLL", lambda name, _=None, **__: Failing(libc))
+        watches = watcher.Watches(live.library)
+    monkeypatch.setattr(watcher, "Watches", lambda _: watches)
+    live.learn()
+    (live.library / os.fsdecode(b"latin-\xe9")).write_bytes(b"x")
+    assert live.said(words)
+    new = {f"{number}/new": b"n" for number in range(10) if number != 5}
+    write_folder(live.library, new)
+    eventually(lambda: new.keys() <= set(live.manifest().names))
+
+
+def test_folders_that_link_to_each_other_give_few_names_and_a_message(live):
+    write_folder(live.library, {f"{number}/file": b"%d" % number for number in range(10)})
+    for one, other in permutations(range(10), 2):
+        (live.library / f"{one}/to{other}").symlink_to(f"../{other}")
+    live.learn()
+    assert live.said("links lead on to further links")
+    assert len(live.manifest().names) == len(FILES) + 100
+    assert shows(live.box(), "0/to1/to2/file", b"2")
 
 
 def test_a_tree_knows_what_is_under_each_folder():
