@@ -130,6 +130,15 @@ class Room:
             "popular files"
         )
 
+    def section_bytes(self, tiers: Tiers) -> Ints:
+        """The bytes of each file that a cache holds under `tiers`, whether or not they fit."""
+        sections = np.zeros_like(self.sizes)
+        sections[tiers.whole] = self.sizes[tiers.whole]
+        if tiers.design is not None:
+            layout = self.layout(array_of(tiers.design))
+            sections[tiers.coded] = layout.widths(self.sizes[tiers.coded]).cached_bytes
+        return sections
+
     def coded_that_fit(self, array: Array, order: Ints) -> Ints:
         """The files of `order` that can be coded, if each is taken in turn while there is room."""
         costs = self.layout(array).cut(self.sizes[order]).cached_bytes

@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from blake3 import blake3
 
 import codec
@@ -37,6 +38,11 @@ class Listing:
         self._series = {name: Series(parts, None) for name, parts in catalog.parts.items()}
         self._digests_in_parts: dict[str, bytes] = {}
         self._numbering = Numbering(catalog.uncut_names)
+        # The cached files, in the order of their digests' first eight bytes.
+        self._digest_starts = catalog.digest_rows.view("<u8")[:, 0]
+        cached = np.flatnonzero(placement_of(manifest).cached)
+        self._cached = cached[np.argsort(self._digest_starts[cached])]
+        self._cached_starts = self._digest_starts[self._cached]
         self._by_composed_name: dict[str, str] = {}
         for name in catalog.uncut_names:
             if not name.isascii():
@@ -47,6 +53,17 @@ class Listing:
         if self.files_of(name) and name not in self.catalog.part_spans:
             return name
         return self._by_composed_name.get(unicodedata.normalize("NFC", name))
+
+    def source_of(self, name: str) -> str:
+        """The file to fetch for the bytes of `name`: an equal one if only that is cached."""
+        file = self.catalog.positions.get(name)
+        if file is None or placement_of(self.manifest).cached[file]:
+            return name
+        place = self._cached_starts.searchsorted(self._digest_starts[file])
+        for other in self._cached[place : place + 1].tolist():
+            if self.catalog.digest(other) == self.catalog.digest(file):
+                return self.catalog.names[int(other)]
+        return name
 
     def tag(self, name: str) -> str:
         """A shown file's ETag, which changes with its bytes."""

@@ -5,11 +5,14 @@ import time
 from collections.abc import Awaitable
 from dataclasses import dataclass
 
+import codec
+
 from .. import _limits as limits
 from .._protocol.messages import FROM_CACHE
 from .._protocol.requests import Urgency
 from .listing import Listing
 from .receiver import Arrival, Receiver
+from .upstream import Refused
 
 _KEPT_SECONDS = 300
 # A kept file counts as at least so large, which bounds their number.
@@ -65,7 +68,23 @@ class Supply:
         if held is not None:
             self._note_taken(held, is_ranged)
             return _ready(held)
-        return self._awaited(name, self._fetch(name, Urgency.NOW), is_ranged)
+        source = self._receiver.follower.listing.source_of(name)
+        fetch = self._fetch(source, Urgency.NOW)
+        if source == name:
+            return self._awaited(name, fetch, is_ranged)
+        return self._awaited_as(source, fetch, name, listing.manifest.digest(name), is_ranged)
+
+    async def _awaited_as(
+        self, source: str, fetch: _Retrieval, name: str, digest: bytes, is_ranged: bool
+    ) -> Held | None:
+        """Wait for a file under an equal file's name. If that has changed, ask by its own name."""
+        try:
+            held = await self._awaited(source, fetch, is_ranged)
+        except (Refused, codec.DigestError):
+            held = None
+        if held is not None and held.digest == digest:
+            return held
+        return await self._awaited(name, self._fetch(name, Urgency.NOW), is_ranged)
 
     async def _awaited(self, name: str, fetch: _Retrieval, is_ranged: bool) -> Held | None:
         async with self._receiver.patience_for(name):
@@ -98,8 +117,9 @@ class Supply:
     def _within_limits(self, listing: Listing, wants: dict[str, Urgency]) -> dict[str, Urgency]:
         chosen: dict[str, Urgency] = {}
         size = 0
-        for name, urgency in wants.items():
-            if self._receiver.can_read_ahead(name):
+        for wanted, urgency in wants.items():
+            name = listing.source_of(wanted)
+            if name not in chosen and self._receiver.can_read_ahead(name):
                 size += listing.catalog.size_of(name)
                 if size > limits.AHEAD_BYTES or len(chosen) == limits.AHEAD_FILES:
                     break

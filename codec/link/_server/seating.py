@@ -2,11 +2,16 @@
 
 A receiver's cache has its user's name, and it asks for that name again. It gets it unless another
 receiver is connected under it, as a clone of its cache would be. So no seat depends on what the
-server remembers. That only keeps a newcomer out of the seats of those who are switched off.
+server remembers.
+
+A receiver with no cache is either one more, or replaces one that is away. While the plan has a name
+that nobody has had, the newcomer gets that. Otherwise it takes over from the receiver that has been
+away longest, since sharing a seat or outgrowing the plan would cost every receiver.
 """
 
 import itertools
 import time
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 
 from codec._placement.designed.placement import number_in
@@ -17,6 +22,8 @@ from .revision import Revision
 _KEPT_SECONDS = 7 * 86_400
 # However long the server has been away, each user has so long to come back to its seat.
 _RETURN_SECONDS = 10
+# A receiver that is running connects to a server that has started within so long.
+_RECONNECTING_SECONDS = 1.5
 
 
 class Seating:
@@ -32,6 +39,9 @@ class Seating:
         self.seen_at = {user: max(at, earliest) for user, at in seen_at.items()}
         self._kept_seconds = kept_seconds
         self._connected: Collection[str] = ()
+        self._started_at = time.monotonic()
+        self._has_seen_any = False
+        self._taken_over = set[str]()
         self._ranks: dict[str, int] = {}
 
     def note_connected(self, users: Collection[str]) -> None:
@@ -39,32 +49,61 @@ class Seating:
         now = time.time()
         seen_at = self.seen_at | dict.fromkeys([*self._connected, *users], now)
         self._connected = users
+        self._has_seen_any = self._has_seen_any or bool(users)
         self.seen_at = {user: at for user, at in seen_at.items() if now - at <= self._kept_seconds}
         self._ranks = {user: rank for rank, user in enumerate(sorted(self.seen_at, key=_order))}
 
     def refresh(self) -> None:
         self.note_connected(self._connected)
 
-    def rank_of(self, user: str) -> int:
-        """A user's place among all, from 0. For the users u1 to uK, it is their seat."""
+    def seconds_until_all_are_back(self) -> float:
+        """For how long the receivers that are running may still be finding a restarted server."""
+        return max(0, self._started_at + _RECONNECTING_SECONDS - time.monotonic())
+
+    def must_take_over(self, asked: str, planned: int) -> bool:
+        """Whether a receiver needs a name, and every name of the plan has had a receiver."""
+        is_newcomer = not asked or asked in self._connected
+        known = set(map(number_in, self.seen_at))
+        return is_newcomer and planned > 0 and known.issuperset(range(planned))
+
+    def number_for_learner(self, user: str, planned: int) -> int:
+        """The number under which a learner that plans for so many users sees this user's seat.
+
+        The learner seats number n as a design seats the user whose name ends in n + 1. It plans for
+        more users when it sees a higher number, which only more receivers may cause.
+        """
+        number = number_in(user)
+        if number is not None and 0 <= number < max(planned, len(self.seen_at)):
+            return number
+        if number is not None and len(self.seen_at) <= planned:
+            return number % planned
         return self._ranks.get(user, 0)
 
-    def user_for(self, asked: str, seats: int | None) -> str:
+    def user_for(self, asked: str, planned: int, seats: int) -> str:
         """The name for a receiver whose cache has the name `asked`, or "" if it has none.
 
-        `seats` is how many the design has, if that cannot grow.
+        Args:
+            planned: for how many users the caches are planned, or 0 if that is not known.
+            seats: how many the design in use has, or 0.
         """
         self.refresh()
         if asked and asked not in self._connected:
             return asked
-        taken = set(map(number_in, self.seen_at))
-        number = next(number for number in itertools.count() if number not in taken)
-        if seats is not None and number >= seats:  # Sharing costs more than taking over does.
-            in_use = set(map(number_in, self._connected))
-            idle = [f"u{seat + 1}" for seat in range(seats) if seat not in in_use]
-            if idle:
-                return min(idle, key=lambda user: self.seen_at.get(user, 0))
-        return f"u{number + 1}"
+        seen_at = {number_in(user): at for user, at in self.seen_at.items()}
+        connected = set(map(number_in, self._connected))
+        candidates = [number for number in range(planned) if number not in connected]
+        # If no receiver has come yet, nothing shows which one is missing. If one that was taken for
+        # replaced comes back, there are more receivers than planned.
+        if not self._has_seen_any or asked in self._taken_over:
+            candidates = [number for number in candidates if number not in seen_at]
+        if not candidates:
+            return f"u{next(number for number in itertools.count() if number not in seen_at) + 1}"
+        seats = seats or planned
+        sitting = Counter(number % seats for number in connected if number is not None)
+        best = min(candidates, key=lambda one: (sitting[one % seats], seen_at.get(one, 0)))
+        if best in seen_at:
+            self._taken_over.add(f"u{best + 1}")
+        return f"u{best + 1}"
 
 
 def _order(user: str) -> tuple[bool, int, str]:

@@ -81,11 +81,14 @@ class SessionRoutes:
         await asyncio.gather(*map(self._end_if_dead, namesakes))
         if not asks_for_seat:
             return Peer(asked, version)
-        source = self._station.source
-        manifest = self._station.revision.manifest
-        design = None if source.watches_folder else manifest.tiers.design
-        user = source.seating.user_for(asked, None if design is None else design.seats)
-        manifest.cached_bytes(user)  # An explicit placement has its own users.
+        seating = self._station.source.seating
+        planned = self._station.source.planned_users(self._station.revision)
+        if seating.must_take_over(asked, planned):  # So it matters who is really there.
+            await asyncio.sleep(seating.seconds_until_all_are_back())
+            await asyncio.gather(*map(self._end_if_dead, list(self._sockets)))
+        revision = self._station.revision
+        user = seating.user_for(asked, planned, revision.seats)
+        revision.manifest.cached_bytes(user)  # An explicit placement has its own users.
         if asked and user != asked:
             log.warning(
                 "a second receiver has the cache of %r, as after a copy, so it is now %r",

@@ -39,6 +39,10 @@ class Source(ABC):
     def look_again(self) -> None:
         """Look for changes now, whether or not there is a sign of any."""
 
+    def planned_users(self, revision: Revision) -> int:
+        """For how many users the caches are planned, or 0 if that is not known."""
+        return revision.seats
+
     def note_taken(self, user: str, name: str, age: float) -> None:  # noqa: B027
         """Note that a client took a file or part, which it asked for `age` seconds ago."""
 

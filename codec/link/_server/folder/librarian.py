@@ -1,5 +1,6 @@
 """From a folder's records and what clients took, through the learner, to manifests."""
 
+import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -8,103 +9,118 @@ import codec
 from codec._library.catalog import DIGEST_BYTES, Catalog
 from codec._library.parts import part_name
 from codec._placement.changes import NO_FILES, designed_manifest
-from codec._placement.designed.tiers import CODED, WHOLE
+from codec._placement.designed.tiers import CODED, UNCACHED, WHOLE
 
 from ..._protocol.ledger import Ints
-from ..._service import log
+from .contents import Contents, Entry, Remembered
 from .slots import ObservedSlot
 from .state import FileRecord, Lesson, Settings
 
 # A manifest must list a file, so that of an empty folder lists one that no folder can have.
 _NOTHING = Catalog(("//",), np.zeros(1, np.int64), bytes(DIGEST_BYTES))
+# In the state, a content that has no name goes by its last name and its digest.
+_NAME_AND_DIGEST = re.compile(r"(.+)//([0-9a-f]{64})", re.DOTALL)
 
 
 class Librarian:
-    """Keeps a catalog of the settled files, and a learner that knows them.
+    """Keeps a catalog of the settled files, and gives their contents' tiers to their names.
 
-    A catalog's positions shift as files come and go, so each file has a number of its own for the
-    learner. A replaced file keeps its number, and with it its count.
-
-    Attributes:
-        settings: as they are now, but for the seats.
+    Of several names of one content, only the first gets the tier. Receivers find the others' bytes
+    there by the digest.
     """
 
     def __init__(self, settings: Settings, slot_seconds: float, half_life: float) -> None:
-        self.settings = settings
-        self._slot_seconds = slot_seconds
-        self._half_life = half_life
-        self._learner = codec.Learner(
-            settings.memory_bytes, settings.users, half_life=half_life / slot_seconds
-        )
+        self._contents = Contents(settings, slot_seconds, half_life)
         self._catalog = NO_FILES
-        self._numbers: Ints = np.zeros(0, np.int64)  # By position in the catalog.
-        self._free_numbers: list[int] = []
-        self._tier_of = np.zeros(0, np.uint8)  # By number, in the latest manifest.
-        self._chosen: codec.Tiers | None = None
+        self._numbers: Ints = np.zeros(0, np.int64)  # By position, the content's number.
+        self._first_positions: Ints = np.zeros(0, np.int64)  # By number.
         self._has_other_files = True
-        self._unsaved = set[str]()
+        self._row_names: dict[bytes, str] = {}  # By digest, its lesson's name in the state.
+        self._stray_rows: list[str] = []
+
+    @property
+    def settings(self) -> Settings:
+        """The settings as they are now, but for the seats."""
+        return self._contents.settings
 
     def set_records(self, records: Mapping[str, FileRecord | None]) -> None:
         """Take in files that are new or replaced, and those that are gone, which have None."""
         old = self._catalog
         stays = np.ones(len(old.names), np.bool_)
-        entries: list[tuple[str, int, bytes]] = []
+        entries: list[Entry] = []
         for name, record in records.items():
             own = [name] if name in old.positions else old.parts.get(name, ())
             stays[[old.positions[one] for one in own]] = False
             entries += _entries(name, record) if record else ()
         entries.sort()
-        sizes = np.array([size for _, size, _ in entries], np.int64)
-        digests = b"".join(digest for _, _, digest in entries)
-        added = Catalog(tuple(name for name, _, _ in entries), sizes, digests)
+        sizes = np.array([entry.size for entry in entries], np.int64)
+        digests = b"".join(entry.digest for entry in entries)
+        added = Catalog(tuple(entry.name for entry in entries), sizes, digests)
         catalog = old.taking(np.flatnonzero(stays)).joined(added)
 
-        freed = {old.names[file]: int(self._numbers[file]) for file in np.flatnonzero(~stays)}
-        self._unsaved |= freed.keys()
-        numbers = [freed.pop(name) if name in freed else self._new_number() for name in added.names]
-        self._learner.set_files(list(freed.values()), [0] * len(freed))
-        self._learner.set_files(numbers, sizes)
-        self._free_numbers += freed.values()
+        removed = [
+            Entry(old.names[file], old.sizes.item(file), old.digest(file))
+            for file in np.flatnonzero(~stays).tolist()
+        ]
+        self._contents.change_names(removed, entries)
         is_added = np.zeros(len(catalog.names), np.bool_)
         is_added[[catalog.positions[name] for name in added.names]] = True
-        all_numbers = np.empty(len(catalog.names), np.int64)
-        all_numbers[is_added] = numbers
-        all_numbers[~is_added] = self._numbers[stays]
+        numbers = np.empty(len(catalog.names), np.int64)
+        numbers[is_added] = [self._contents.number_of[entry.digest] for entry in entries]
+        numbers[~is_added] = self._numbers[stays]
         self._catalog = catalog
-        self._numbers = all_numbers
+        self._numbers = numbers
+        self._first_positions = np.full(len(self._contents.tiers), len(numbers))
+        np.minimum.at(self._first_positions, numbers, np.arange(len(numbers)))
         self._has_other_files = True
 
-    def _new_number(self) -> int:
-        if not self._free_numbers:
-            count = len(self._tier_of)
-            self._tier_of = np.pad(self._tier_of, (0, count // 4 + 64))
-            self._free_numbers = list(reversed(range(count, len(self._tier_of))))
-        return self._free_numbers.pop()
+    def recall(self, lessons: Mapping[str, Lesson], records: Mapping[str, FileRecord]) -> None:
+        """Go on from an earlier run's counts and tiers. `records` are that run's too."""
+        earlier: dict[bytes, Remembered] = {}
+        digest_of: dict[str, bytes] = {}
+        for file_name, record in records.items():
+            for name, size, digest in _entries(file_name, record):
+                digest_of[name] = digest
+                earlier[digest] = Remembered(name, Lesson(size, UNCACHED, 0.0, 0.0))
+        to_rewrite = set()
+        for row_name, lesson in lessons.items():
+            if match := _NAME_AND_DIGEST.fullmatch(row_name):
+                name, digest = match[1], bytes.fromhex(match[2])
+            elif row_name in digest_of:
+                name, digest = row_name, digest_of[row_name]
+            else:
+                self._stray_rows.append(row_name)
+                continue
+            if digest in self._row_names:  # Release 1.4 counted equal files apart.
+                self._stray_rows.append(self._row_names[digest])
+                lesson = _sum_of(lesson, earlier[digest].lesson)
+                to_rewrite.add(digest)
+            earlier[digest] = Remembered(name, lesson)
+            self._row_names[digest] = row_name
 
-    def recall(self, lessons: Mapping[str, Lesson]) -> None:
-        """Go on from an earlier run's counts and tiers."""
         positions = self._catalog.positions
-        self._unsaved |= lessons.keys() - positions.keys()
-        names = [name for name in lessons if name in positions]
-        files = np.array([positions[name] for name in names], np.int64)
-        rows = np.array([lessons[name] for name in names], np.float64).reshape(-1, 4)
-        sizes, tiers, counts, counted_at = rows.T
-        counts *= 0.5 ** (np.maximum(0, self.settings.clock - counted_at) / self._half_life)
-        numbers = self._numbers[files]
-        self._learner.set_files(numbers, self._catalog.sizes[files], counts)
-        self._tier_of[numbers] = np.minimum(tiers, WHOLE)
-        tiers[sizes != self._catalog.sizes[files]] = 0
-        if not tiers.any():
-            return
-        try:
-            design = self.settings.design or None
-            earlier = codec.Tiers(design, numbers[tiers == WHOLE], numbers[tiers == CODED])
-            self._learner.resume(earlier, self.settings.slots)
-        except codec.CodecError:
-            log.warning("the earlier tiers do not fit the memory, so they are chosen afresh")
+        successors = {
+            digest: self._catalog.digest(positions[name])
+            for name, digest in digest_of.items()
+            if name in positions
+        }
+        self._contents.resume(earlier, successors)
+        moved = {digest for digest, row in self._row_names.items() if row != self._name_of(digest)}
+        self._contents.unsaved |= to_rewrite | moved
 
-    def add_counts(self, popularity: Mapping[str, float]) -> list[str]:
-        """Count earlier requests, by the name of a file or folder. Gives the names of neither."""
+    def _name_of(self, digest: bytes) -> str | None:
+        """The first name of a content, or None if it has none."""
+        number = self._contents.number_of.get(digest, len(self._first_positions))
+        if number >= len(self._first_positions):
+            return None
+        position = self._first_positions.item(number)
+        return self._catalog.names[position] if position < len(self._numbers) else None
+
+    def add_counts(self, popularity: Mapping[str, float], digest: str) -> list[str]:
+        """Count earlier requests, by the name of a file or folder. Gives the names of neither.
+
+        `digest` goes into the settings, and shows that these requests have been counted.
+        """
         counts = np.zeros(len(self._numbers))
         unknown = []
         for name, count in popularity.items():
@@ -112,61 +128,69 @@ class Librarian:
                 counts[self._catalog.under(name)] += count
             except codec.InputError:
                 unknown.append(name)
-        files = np.flatnonzero(counts)
-        self._learner.set_files(self._numbers[files], self._catalog.sizes[files], counts[files])
-        self._unsaved |= {self._catalog.names[file] for file in files.tolist()}
+        self._contents.add_counts(self._numbers, counts)
+        self._contents.settings = self.settings._replace(popularity=digest)
         return unknown
 
     def observe(self, slot: ObservedSlot) -> None:
         positions = self._catalog.positions
         takings = [taking for taking in slot.takings if taking.name in positions]
         if takings:
-            files = self._numbers[[positions[taking.name] for taking in takings]]
-            self._learner.observe(files, [taking.rank for taking in takings], slot.elapsed)
-            self._unsaved |= {taking.name for taking in takings}
-            clock = self.settings.clock + slot.elapsed * self._slot_seconds
-            self.settings = self.settings._replace(
-                clock=clock, slots=self._learner.slots, users=self._learner.users
-            )
+            numbers = self._numbers[[positions[taking.name] for taking in takings]]
+            self._contents.observe(numbers, [taking.user for taking in takings], slot.elapsed)
 
     def has_news(self) -> bool:
-        """Let the learner choose, and say whether `manifest` would differ from the last."""
-        return self._learner.choose() is not self._chosen or self._has_other_files
+        """Let the learner choose, and say whether `manifest` could differ from the last."""
+        return self._contents.has_other_tiers() or self._has_other_files
 
     def manifest(self) -> codec.Manifest:
-        self._chosen = chosen = self._learner.choose()
+        design = self._contents.choose()
         self._has_other_files = False
-        tier_of = np.zeros_like(self._tier_of)
-        tier_of[chosen.whole] = WHOLE
-        tier_of[chosen.coded] = CODED
-        tiers = tier_of[self._numbers]
-        changed = np.flatnonzero(tiers != self._tier_of[self._numbers])
-        self._unsaved |= {self._catalog.names[file] for file in changed.tolist()}
-        self._tier_of = tier_of
-        self.settings = self.settings._replace(design=chosen.design.name if chosen.design else "")
-        by_position = codec.Tiers(chosen.design, tiers == WHOLE, tiers == CODED)
+        is_first = self._first_positions[self._numbers] == np.arange(len(self._numbers))
+        tiers = self._contents.tiers[self._numbers] * is_first
+        by_position = codec.Tiers(design, tiers == WHOLE, tiers == CODED)
         catalog = self._catalog if self._catalog.names else _NOTHING
         return designed_manifest(catalog, self.settings.memory_bytes, by_position)
 
     def take_unsaved(self) -> dict[str, Lesson | None]:
-        """The lessons that have changed since the last call. None is for a file that is gone."""
-        lessons: dict[str, Lesson | None] = dict.fromkeys(self._unsaved)
-        self._unsaved = set()
-        names = [name for name in lessons if name in self._catalog.positions]
-        files = np.array([self._catalog.positions[name] for name in names], np.int64)
-        numbers = self._numbers[files]
-        columns = self._catalog.sizes[files], self._tier_of[numbers], self._learner.counts(numbers)
-        for name, size, tier, count in zip(names, *(one.tolist() for one in columns), strict=True):
-            lessons[name] = Lesson(size, tier, count, self.settings.clock)
-        return lessons
+        """The state's lessons that have changed since the last call. None removes a lesson."""
+        contents = self._contents
+        rows: dict[str, Lesson | None] = dict.fromkeys(self._stray_rows)
+        self._stray_rows = []
+        named: dict[bytes, str] = {}
+        changed: list[tuple[bytes, str, Lesson]] = []
+        for digest in contents.unsaved:
+            if digest in self._row_names:
+                rows[self._row_names.pop(digest)] = None
+            if (name := self._name_of(digest)) is not None:
+                named[digest] = name
+            elif (remembered := contents.without_name(digest)) is not None:
+                changed.append((digest, f"{remembered.name}//{digest.hex()}", remembered.lesson))
+        contents.unsaved = set()
+        lessons = contents.lessons([contents.number_of[digest] for digest in named])
+        changed += zip(named, named.values(), lessons, strict=True)
+        for digest, row_name, lesson in changed:
+            if lesson.tier != UNCACHED or lesson.requests:
+                rows[row_name] = lesson
+                self._row_names[digest] = row_name
+        return rows
 
 
-def _entries(name: str, record: FileRecord) -> Iterator[tuple[str, int, bytes]]:
-    """The name, size and digest of a file or of each of its parts."""
+def _sum_of(one: Lesson, other: Lesson) -> Lesson:
+    return Lesson(
+        one.size,
+        max(one.tier, other.tier),
+        one.requests + other.requests,
+        max(one.counted_at, other.counted_at),
+    )
+
+
+def _entries(name: str, record: FileRecord) -> Iterator[Entry]:
+    """The entry of a file, or those of its parts."""
     size = record.signature.size
     if not record.part_bytes:
-        yield name, size, record.digests
+        yield Entry(name, size, record.digests)
         return
     for number, start in enumerate(range(0, size, record.part_bytes)):
         digest = record.digests[number * DIGEST_BYTES : (number + 1) * DIGEST_BYTES]
-        yield part_name(name, number), min(record.part_bytes, size - start), digest
+        yield Entry(part_name(name, number), min(record.part_bytes, size - start), digest)

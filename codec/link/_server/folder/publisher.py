@@ -21,6 +21,7 @@ from ..seating import Seating
 from .librarian import Librarian
 from .slots import Slots, Taking
 from .state import FileRecord, Settings, State
+from .tracker import News
 
 # Files that settle one after another go out together if they do so within this time.
 _GATHERING_SECONDS = 0.2
@@ -33,10 +34,10 @@ _LARGEST_CHANGE = limits.MESSAGE_BYTES // 2
 
 
 class Settled(NamedTuple):
-    """New records, and None for the files that are gone. Each batch has the next `serial`."""
+    """The tracker's news of settled and removed files. Each batch has the next `serial`."""
 
     serial: int
-    records: dict[str, FileRecord | None]
+    news: News
 
 
 class Publisher:
@@ -62,6 +63,7 @@ class Publisher:
         self.inbox = queue.SimpleQueue[Settled | Taking | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
         self._records: dict[str, FileRecord | None] = {}
+        self._to_store: dict[str, FileRecord | None] = {}
         self._serial = 0
         self._due_at = math.inf
         self._rested_at = 0.0
@@ -89,12 +91,13 @@ class Publisher:
         if time.monotonic() >= self._saved_at + _SAVING_SECONDS:
             self.save()
 
-    def _take(self, news: Settled | Taking | None) -> None:
-        if isinstance(news, Taking):
-            self._slots.add(news)
-        elif news is not None:
-            self._records |= news.records
-            self._serial = news.serial
+    def _take(self, message: Settled | Taking | None) -> None:
+        if isinstance(message, Taking):
+            self._slots.add(message)
+        elif message is not None:
+            self._records |= message.news.records
+            self._to_store |= message.news.to_store
+            self._serial = message.serial
             due_at = max(self._rested_at, time.monotonic() + _GATHERING_SECONDS)
             self._due_at = min(self._due_at, due_at)
 
@@ -111,7 +114,8 @@ class Publisher:
         if id_of(manifest) != self.revision.id:
             self.revision = Revision(manifest, self._open_file, _succession(before, manifest))
         self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
-        self.save(records)  # First, so that a restart never goes back on a revision.
+        self.save(self._to_store)  # First, so that a restart never goes back on a revision.
+        self._to_store = {}
         self._publish(self.revision, self._serial)
         if manifest.tiers.design != before.tiers.design:
             log.info("the caches now hold %s", manifest.tiers)

@@ -9,9 +9,9 @@ _ANSWER_SECONDS = 0.5
 
 
 class Taking(NamedTuple):
-    """A client of the user with this rank took a file or part."""
+    """A client of the user with this number took a file or part."""
 
-    rank: int
+    user: int
     name: str
     asked_at: float
     reported_at: float
@@ -57,10 +57,10 @@ def _rounds(takings: list[Taking]) -> list[list[Taking]]:
     rounds: list[list[Taking]] = []
     latest: dict[int, tuple[int, float]] = {}  # By user: its round, and when that was answered.
     for taking in takings:
-        number, answered_at = latest.get(taking.rank, (-1, -math.inf))
+        number, answered_at = latest.get(taking.user, (-1, -math.inf))
         if taking.asked_at >= answered_at:
             number += 1
-            latest[taking.rank] = number, taking.reported_at
+            latest[taking.user] = number, taking.reported_at
         if number == len(rounds):
             rounds.append([])
         rounds[number].append(taking)

@@ -111,7 +111,8 @@ class Folder(Source):
 
     def _start(self) -> None:
         options = self._options
-        settings, records, lessons = self._state.load()
+        settings, earlier_records, lessons = self._state.load()
+        records = dict(earlier_records)
         self._tracker = Tracker(self._view, records, options.part_bytes)
         self._wakers.append(self._tracker.wake)
         # Events are gathered from now on, so that none falls between the survey and the start.
@@ -124,12 +125,13 @@ class Folder(Source):
             self._has_ended,
         )
         self._tracker.survey(self._show_progress)
-        self._state.save(None, self._tracker.take_news().records, {})
+        self._state.save(None, self._tracker.take_news().to_store, {})
 
         slot_seconds = max(options.window, _SHORTEST_SLOT_SECONDS)
         librarian = Librarian(self._with_options(settings), slot_seconds, options.half_life)
+        self._librarian = librarian
         librarian.set_records(records)
-        librarian.recall(lessons)
+        librarian.recall(lessons, earlier_records)
         self._add_popularity(librarian)
         rehearse_learning()
         self.seating = Seating(settings.seats, kept_seconds=options.half_life)
@@ -160,7 +162,7 @@ class Folder(Source):
             raise _Ended
         if time.monotonic() >= self._reported_at + _PROGRESS_SECONDS and hashed_bytes:
             self._reported_at = time.monotonic()
-            self._state.save(None, self._tracker.take_news().records, {})
+            self._state.save(None, self._tracker.take_news().to_store, {})
             done, total = map(codec.format_size, (min(hashed_bytes, total_bytes), total_bytes))
             log.info("hashed %s of %s", done, total)
 
@@ -191,12 +193,11 @@ class Folder(Source):
         if librarian.settings.popularity:
             log.info("this state has already started from a popularity, so none is counted now")
             return
-        if unknown := librarian.add_counts(popularity):
+        if unknown := librarian.add_counts(popularity, digest):
             log.warning(
                 "the popularity has %s names of no file or folder, such as %r",
                 *(f"{len(unknown):,}", unknown[0]),
             )
-        librarian.settings = librarian.settings._replace(popularity=digest)
 
     async def run(self, audience: Audience) -> None:
         self._audience = audience
@@ -222,12 +223,13 @@ class Folder(Source):
         serial = 0
         while not self._has_ended.is_set():
             self._tracker.step()
-            unsettled, records = self._tracker.take_news()
+            news = self._tracker.take_news()
+            unsettled, records, _ = news
             if unsettled or records:
                 serial += 1
                 self._loop.call_soon_threadsafe(self._note_news, unsettled, set(records), serial)
             if records:
-                self._publisher.inbox.put(Settled(serial, records))
+                self._publisher.inbox.put(Settled(serial, news))
 
     def _keep_publishing(self) -> None:
         while not self._has_ended.is_set():
@@ -272,9 +274,15 @@ class Folder(Source):
     def look_again(self) -> None:
         self._must_rescan.set()
 
+    def planned_users(self, revision: Revision) -> int:
+        planned = self._librarian.settings.users
+        is_outgrown = len(self.seating.seen_at) > planned
+        return 0 if planned == 1 or is_outgrown else planned
+
     def note_taken(self, user: str, name: str, age: float) -> None:
+        number = self.seating.number_for_learner(user, self._librarian.settings.users)
         now = time.monotonic()
-        self._publisher.inbox.put(Taking(self.seating.rank_of(user), name, now - age, now))
+        self._publisher.inbox.put(Taking(number, name, now - age, now))
 
     def note_changed(self, name: str) -> None:
         self._tracker.look_at([name.partition("//")[0]], distrust=True)

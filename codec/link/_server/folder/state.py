@@ -1,7 +1,9 @@
 """What a learning server remembers across restarts. docs/reference/formats.md specifies it."""
 
+import itertools
 import json
 import os
+import shutil
 import sqlite3
 import struct
 from collections.abc import Iterable, Mapping
@@ -19,13 +21,9 @@ from ..._service import log
 
 VERSION = 1
 _APPLICATION_ID = 0x43444353
-# These failures say nothing of the contents.
-_NOT_DAMAGE = (
-    sqlite3.SQLITE_BUSY,
-    sqlite3.SQLITE_READONLY,
-    sqlite3.SQLITE_FULL,
-    sqlite3.SQLITE_CANTOPEN,
-)
+# Only these failures prove damage. The last is that of a missing table or column.
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+_LEAST_FREE_BYTES = 1 << 20
 _SIGNATURE = struct.Struct("<QQqq")
 _TABLES = """
 CREATE TABLE settings (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -127,20 +125,25 @@ class State:
         """Read all of it. One that is lost or damaged is started afresh, with a message."""
         where = repr(str(self._path.parent))
         try:
-            if not self._path.exists() or not self._path.stat().st_size:
-                log.info("there is no state in %s, so one is built", where)
-                return self._create()
             try:
-                return self._read()
+                if self._path.exists() and (memories := self._read()) is not None:
+                    return memories
+                log.info("there is no state in %s, so one is built", where)
             except codec.VersionError:
                 raise
             except (sqlite3.DatabaseError, ValueError, TypeError, struct.error) as error:
-                if getattr(error, "sqlite_errorcode", 0) & 0xFF in _NOT_DAMAGE:
+                if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF not in _DAMAGE:
                     raise
-                log.warning("the state in %s is damaged, so it is rebuilt: %s", where, error)
-                return self._create()
+                log.warning(
+                    "the state in %s is damaged, so it is rebuilt: %s; the old one is now %r",
+                    *(where, error, self._put_aside().name),
+                )
+            return self._create()
         except (OSError, sqlite3.Error) as error:
             cause = getattr(error, "strerror", error)
+            with suppress(OSError):
+                if shutil.disk_usage(self._path.parent).free < _LEAST_FREE_BYTES:
+                    cause = f"{cause}; the disk is full, so make room and start again"
             raise codec.OutputError(f"cannot keep a state in {where}: {cause}") from None
 
     def _connect(self) -> sqlite3.Connection:
@@ -148,12 +151,24 @@ class State:
         self._database.execute("PRAGMA synchronous = NORMAL")
         return self._database
 
+    def _put_aside(self) -> Path:
+        """Give a damaged database a name that no earlier one has, and return its path."""
+        if self._database is not None:
+            self._database.close()
+        aside = Path(f"{self._path}.damaged")
+        for number in itertools.count(2):
+            if not aside.exists():
+                break
+            aside = Path(f"{self._path}.damaged.{number}")
+        for suffix in "-wal", "":
+            with suppress(FileNotFoundError):
+                os.replace(f"{self._path}{suffix}", f"{aside}{suffix}")
+        return aside
+
     def _create(self) -> Memories:
         if self._database is not None:
             self._database.close()
-        with suppress(FileNotFoundError):
-            os.replace(self._path, f"{self._path}.damaged")
-        for suffix in "-wal", "-shm":
+        for suffix in "", "-wal", "-shm":
             Path(f"{self._path}{suffix}").unlink(missing_ok=True)
         self._connect().executescript(
             f"PRAGMA journal_mode = WAL; BEGIN; {_TABLES}"
@@ -161,9 +176,13 @@ class State:
         )
         return Memories(Settings(), {}, {})
 
-    def _read(self) -> Memories:
+    def _read(self) -> Memories | None:
+        """All of the database, or None if it is blank, as a first start that failed leaves it."""
         database = self._connect()
-        if database.execute("PRAGMA application_id").fetchone() != (_APPLICATION_ID,):
+        (application,) = database.execute("PRAGMA application_id").fetchone()
+        if not application and not database.execute("SELECT * FROM sqlite_master").fetchone():
+            return None
+        if application != _APPLICATION_ID:
             raise ValueError("it is no state of codedcache")
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > VERSION:

@@ -4,6 +4,9 @@ A file has *settled* once its signature has stayed the same for a while. Only th
 only if the signature is still the same afterwards does it get a record. A file that keeps changing
 loses its record. One that has settled and soon changed again several times, as a live playlist
 does, is *restless*, and must stay the same for longer.
+
+The record of a file that has gone is kept aside. If a file with the same signature and own name
+shows up, as after a mount or a folder's rename, it gets that record at once and is not hashed.
 """
 
 import heapq
@@ -11,6 +14,7 @@ import math
 import os
 import queue
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -40,6 +44,8 @@ _READ_BYTES = limits.MIB
 _HASHING_SECONDS = 0.05
 _LONGEST_WAIT_SECONDS = 1
 _RETRY_SECONDS = 60
+# So many former records are kept, or as many as the folder has had files if that is more.
+_FORMER_RECORDS = 100_000
 # Room for the number of a part.
 _LONGEST_PART_SUFFIX = "//99999999"
 
@@ -50,10 +56,18 @@ class News(NamedTuple):
     Attributes:
         unsettled: by file that has ceased to match its record, whether `records` has its next.
         records: the new records by name. None is for a file that has lost its record.
+        forgotten: the files that have gone, and whose former records are no longer kept.
     """
 
     unsettled: dict[str, bool]
     records: dict[str, FileRecord | None]
+    forgotten: set[str]
+
+    @property
+    def to_store(self) -> dict[str, FileRecord | None]:
+        """The changes to the state, which keeps the former records too. None removes a record."""
+        stored: dict[str, FileRecord | None] = dict.fromkeys(self.forgotten)
+        return stored | {name: record for name, record in self.records.items() if record}
 
 
 @dataclass(eq=False)
@@ -84,7 +98,10 @@ class Tracker:
         self._versions: dict[str, tuple[int, float]] = {}  # How many in a row, and the last's time.
         self._failures: dict[str, tuple[Signature, float]] = {}  # With the time to try again.
         self._tree = Tree(records)
-        self._news = News({}, {})
+        self._former = OrderedDict[str, FileRecord]()  # The longest gone comes first.
+        self._most_former = _FORMER_RECORDS
+        self._known = {_key_of(name, record.signature): record for name, record in records.items()}
+        self._news = News({}, {}, set())
         self.hashed_bytes = 0
 
     def look_at(self, names: Iterable[str], distrust: bool = False) -> None:
@@ -101,7 +118,9 @@ class Tracker:
         `on_progress` is called often, with the bytes hashed so far and those to hash in all.
         """
         found = dict(self._view.files())
-        for name in self.records.keys() - found.keys():
+        gone = self.records.keys() - found.keys()
+        self._most_former = max(self._most_former, len(gone))
+        for name in gone:
             self._set_record(name, None)
         for name, signature in found.items():
             self._compare(name, signature, may_trust_age=True)
@@ -119,7 +138,7 @@ class Tracker:
 
     def take_news(self) -> News:
         news = self._news
-        self._news = News({}, {})
+        self._news = News({}, {}, set())
         return news
 
     def step(self) -> None:
@@ -176,6 +195,8 @@ class Tracker:
             is_cut_alike = record.part_bytes == self._part_bytes_for(signature.size)
             if record.signature == signature and is_cut_alike and not distrust:
                 return
+            if distrust:
+                self._known.pop(_key_of(name, signature), None)
         elif name in self._failures:
             failed, retry_at = self._failures[name]
             if failed == signature and now < retry_at:
@@ -185,6 +206,8 @@ class Tracker:
         seconds = self._settling_seconds(name, now)
         if may_trust_age and signature is not None and not signature.is_fresh:
             seconds = 0
+        if self._known_record(name, signature) is not None:
+            seconds = 0
         self._hashing.pop(name, None)
         self._pending[name] = _Pending(signature, since, now + seconds)
         heapq.heappush(self._by_due_time, (now + seconds, name))
@@ -192,6 +215,12 @@ class Tracker:
             self._news.unsettled[name] = False
         if record is not None and now + seconds > since + 3 * SETTLING_SECONDS:
             self._set_record(name, None)
+
+    def _known_record(self, name: str, signature: Signature | None) -> FileRecord | None:
+        """The record that a file has had, here or in another folder, if the file is unchanged."""
+        if signature is None or (record := self._known.get(_key_of(name, signature))) is None:
+            return None
+        return record if record.part_bytes == self._part_bytes_for(signature.size) else None
 
     def _settling_seconds(self, name: str, now: float) -> float:
         count, at = self._versions.get(name, (0, now))
@@ -209,6 +238,8 @@ class Tracker:
             self._compare(name, signature)
         elif signature is None:
             self._finish(name, None)
+        elif (known := self._known_record(name, signature)) is not None:
+            self._finish(name, known)
         else:
             self._hashing[name] = self._hash(name, signature)
             heapq.heappush(self._by_size, (signature.size, name))
@@ -271,12 +302,29 @@ class Tracker:
 
     def _set_record(self, name: str, record: FileRecord | None) -> None:
         if record is not None:
+            if (replaced := self.records.get(name) or self._former.pop(name, None)) is not None:
+                self._known.pop(_key_of(name, replaced.signature), None)
             self.records[name] = record
+            self._known[_key_of(name, record.signature)] = record
+            self._most_former = max(self._most_former, len(self.records))
             self._tree.add(name)
-        elif self.records.pop(name, None) is not None:
+        elif name in self.records:
+            self._keep_aside(name, self.records.pop(name))
             self._tree.remove(name)
         else:
             return
         self._news.records[name] = record
         if name in self._news.unsettled:
             self._news.unsettled[name] = True
+
+    def _keep_aside(self, name: str, record: FileRecord) -> None:
+        self._former[name] = record
+        if len(self._former) > self._most_former:
+            oldest_name, oldest = self._former.popitem(last=False)
+            self._known.pop(_key_of(oldest_name, oldest.signature), None)
+            self._news.forgotten.add(oldest_name)
+
+
+def _key_of(name: str, signature: Signature) -> tuple[str, Signature]:
+    """What tells that two names are of one file. Inodes alone may recur on another file system."""
+    return name.rpartition("/")[2], signature

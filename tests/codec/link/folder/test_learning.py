@@ -13,6 +13,7 @@ from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
+from blake3 import blake3
 
 import codec
 from codec.link._receiver import upstream
@@ -76,7 +77,9 @@ def test_it_learns_to_code_the_popular_files_and_a_restart_loses_nothing(live, c
 @pytest.mark.parametrize("version", [3, 2])
 def test_it_counts_what_clients_took_and_not_what_was_read_ahead(live, monkeypatch, version):
     monkeypatch.setattr(upstream, "VERSIONS", (version,))
-    write_folder(live.library, {f"s/{n}.ts": b"s" for n in range(9)} | {"z": bytes(250_000)})
+    write_folder(
+        live.library, {f"s/{n}.ts": b"%d" % n for n in range(9)} | {"z": os.urandom(250_000)}
+    )
     live.learn(part_size=100_000)
     receiver = live.receive(fill="listen")
     for name in "s/0.ts", "s/1.ts", "s/2.ts", "s/3.ts", "z", *["a.ts"] * 3:
@@ -122,7 +125,7 @@ def test_a_restart_with_the_same_popularity_needs_no_care(live):
     assert counts_after_a_start() == {"b.m3u8": 5}
     for name in "later", "b.m3u8":
         (live.library / name).unlink()
-    assert counts_after_a_start() == {}
+    assert counts_after_a_start() == {f"b.m3u8//{blake3(FILES['b.m3u8']).hexdigest()}": 5}
 
 
 def test_it_outlives_a_kill_and_refuses_a_second_server(live):
@@ -171,6 +174,33 @@ def test_a_damaged_or_lost_state_is_rebuilt(live, damage):
     assert get(live.box(), "a.ts").data == FILES["a.ts"]
 
 
+def test_each_damaged_state_is_kept(tmp_path):
+    for text in b"first", b"second":
+        (tmp_path / "state.sqlite").write_bytes(text * 100)
+        with closing(state.State(tmp_path)) as kept:
+            assert kept.load() == (state.Settings(), {}, {})
+    assert (tmp_path / "state.sqlite.damaged").read_bytes() == b"first" * 100
+    assert (tmp_path / "state.sqlite.damaged.2").read_bytes() == b"second" * 100
+
+
+def test_a_start_on_a_full_disk_fails_and_leaves_the_state_as_it_was(tmp_path):
+    with closing(state.State(tmp_path)) as kept:
+        kept.load()
+        kept.save(state.Settings(users=7), {}, {})
+    program = f"""
+import pathlib, resource, signal
+from codec.link._server.folder.state import State
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+State(pathlib.Path({str(tmp_path)!r})).load()
+"""
+    ended = subprocess.run([sys.executable, "-c", program], env=ENVIRONMENT, capture_output=True)
+    assert b"OutputError: cannot keep a state" in ended.stderr
+    with closing(state.State(tmp_path)) as kept:
+        assert kept.load().settings.users == 7
+    assert not list(tmp_path.glob("*damaged*"))
+
+
 def test_a_later_version_of_the_state_is_refused_and_kept(live, monkeypatch):
     live.learn().close()
     stored = (live.folder / "state/state.sqlite").read_bytes()
@@ -202,7 +232,7 @@ def test_the_first_hashing_shows_progress(live, monkeypatch):
 
 def test_requests_are_sorted_into_slots_by_when_they_were_made():
     slots = Slots(seconds=1, now=100)
-    for rank, name, asked_at, reported_at in [
+    for user, name, asked_at, reported_at in [
         (0, "a", 100.1, 100.2),
         (1, "b", 100.1, 100.2),
         (0, "along with a", 100.15, 100.3),
@@ -211,7 +241,7 @@ def test_requests_are_sorted_into_slots_by_when_they_were_made():
         (0, "much later", 107.5, 107.6),
         (1, "reported late", 90.0, 108.6),
     ]:
-        slots.add(Taking(rank, name, asked_at, reported_at))
+        slots.add(Taking(user, name, asked_at, reported_at))
     assert list(slots.take_closed(slots.closes_at() - 0.01)) == []
     found = [([one.name for one in slot.takings], slot.elapsed) for slot in slots.take_closed(120)]
     assert found == [

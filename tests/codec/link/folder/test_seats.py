@@ -81,11 +81,55 @@ def test_the_seat_of_one_that_stays_away_is_used_again(monkeypatch):
     seating = Seating({}, kept_seconds=100)
     seating.note_connected({"u1", "box-2", "u3", "nameless"})
     seating.note_connected({"box-2"})
-    assert seating.user_for("", None) == "u4"
-    assert [seating.rank_of(user) for user in ("u1", "box-2", "u3", "nameless")] == [0, 1, 2, 3]
-    assert seating.user_for("", seats=3) == "u1" and seating.user_for("u3", None) == "u3"
+    assert seating.user_for("", 0, 0) == "u4"
+    users = "u1", "box-2", "u3", "nameless"
+    assert [seating.number_for_learner(user, 1) for user in users] == [0, 1, 2, 3]
+    assert seating.user_for("", 3, 3) == "u1" and seating.user_for("u3", 0, 0) == "u3"
     monkeypatch.setattr(time, "time", lambda now=time.time(): now + 101)  # noqa: B008
-    assert seating.user_for("", None) == "u1" == seating.user_for("box-2", None)
+    assert seating.user_for("", 0, 0) == "u1" == seating.user_for("box-2", 0, 0)
+
+
+def test_the_learner_sees_the_seats_that_users_really_have():
+    seating = Seating({})
+    seating.note_connected({"u1", "u3", "u5", "box-108"})
+    users = "u1", "u3", "u5", "box-108"
+    assert [seating.number_for_learner(user, 4) for user in users] == [0, 2, 0, 3]
+    assert [seating.number_for_learner(user, 10) for user in users] == [0, 2, 4, 7]
+
+
+def test_a_newcomer_gets_an_empty_seat_of_a_design_that_has_fewer_seats_than_users():
+    seating = Seating({})
+    seating.note_connected({"u1", "u2", "u3"})
+    seating.note_connected({"u1", "u3"})
+    assert seating.user_for("", planned=6, seats=3) == "u5"
+
+
+@pytest.mark.parametrize("how", ["closed", "frozen", "with a restart"])
+def test_a_box_that_replaces_another_gets_its_seat(live, monkeypatch, how):
+    address = urlsplit(live.learn(users=4).url).netloc
+    boxes = [live.box(f"box{number}") for number in range(4)]
+    if how == "frozen":
+        monkeypatch.setattr(sessions, "_PING_SECONDS", 1)
+        boxes[1]._loop.call_soon_threadsafe(time.sleep, 3)
+    else:
+        if how == "with a restart":
+            live.server.close()
+        boxes[1].close()
+    if how == "with a restart":
+        live.learn(listen=address, users=4)
+    live.box("new")
+    assert user_of(live, "new") == "u2"
+
+
+def test_a_box_that_was_taken_for_replaced_displaces_no_other_when_it_returns(live):
+    live.learn(users=2)
+    first, second = live.box("first"), live.box("second")
+    second.close()
+    live.box("new")
+    first.close()
+    assert live.falls_to("users", 1)
+    live.box("second")
+    assert [user_of(live, cache) for cache in ("first", "new", "second")] == ["u1", "u2", "u3"]
 
 
 @pytest.mark.parametrize(("users", "warns"), [("u1 u1", True), ("u1 u5", True), ("u1 u2", False)])
