@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xxhash
@@ -48,6 +49,13 @@ class Catalog:
     sizes: Ints
     digests: bytes | None = None
     _keys: dict[int, Keys] = field(default_factory=dict, init=False)
+    # Several steps of one change of manifest need these, and finding them takes a while.
+    _positions_in: "WeakKeyDictionary[Catalog, Ints]" = field(
+        default_factory=WeakKeyDictionary, init=False
+    )
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (self.names, self.sizes, self.digests)
 
     @classmethod
     def from_sizes(cls, sizes: Mapping[str, int]) -> Self:
@@ -110,6 +118,11 @@ class Catalog:
         """For each file, the position in `other` of that with its name and bytes, or else -1."""
         if other is self:
             return np.arange(len(self.names))
+        if other not in self._positions_in:
+            self._positions_in[other] = self._find_positions_in(other)
+        return self._positions_in[other].copy()
+
+    def _find_positions_in(self, other: "Catalog") -> Ints:
         find = other.positions.get
         places = np.array([find(name, -1) for name in self.names], np.int64)
         found = np.flatnonzero(places >= 0)
@@ -160,6 +173,10 @@ class Catalog:
         if name in self.positions:
             return int(self.sizes[self.positions[name]])
         return self.part_bounds[name][-1]
+
+    def first_position(self, name: str) -> int:
+        """The position of a file, or of its first part. `name` must be spelled exactly."""
+        return self.positions[name if name in self.positions else self.parts[name][0]]
 
     def span_of(self, name: str) -> Span:
         """Where the bytes of a file or a part lie."""

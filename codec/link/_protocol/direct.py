@@ -14,6 +14,8 @@ from codec import FormatError
 
 from .packets import derived_key
 from .tags import TAG_BYTES, Tagger
+from .validators import LATEST_DATE, Validators
+from .versions import SessionVersion
 
 PIECE_BYTES = 256 << 10
 FRAME_LENGTH = struct.Struct("<I")
@@ -50,21 +52,25 @@ class Query(NamedTuple):
 
 
 class Description(NamedTuple):
-    """The first frame of an answer: the size and the ETag of the file as it is now."""
+    """The first frame of an answer: the file as it is now. It has a date from version 4 on."""
 
     size: int
-    tag: str
+    validators: Validators
 
-    def pack(self) -> bytes:
-        return self.size.to_bytes(8, "little") + self.tag.encode()
+    def pack(self, version: SessionVersion) -> bytes:
+        etag, modified = self.validators
+        date = modified.to_bytes(8, "little") if version.has_dates else b""
+        return self.size.to_bytes(8, "little") + date + etag.encode()
 
     @classmethod
-    def parse(cls, data: bytes) -> Self:
+    def parse(cls, data: bytes, version: SessionVersion) -> Self:
+        etag_start = 16 if version.has_dates else 8
         size = int.from_bytes(data[:8], "little")
-        tag = data[8:].decode(errors="replace")
-        if size >= 2**53 or not (tag.isascii() and tag.isprintable()):
+        modified = int.from_bytes(data[8:etag_start], "little")
+        etag = data[etag_start:].decode(errors="replace")
+        if size >= 2**53 or modified >= LATEST_DATE or not (etag.isascii() and etag.isprintable()):
             raise FormatError("the server describes a file in no known way")
-        return cls(size, tag)
+        return cls(size, Validators(etag, modified))
 
 
 def tagger_for(key: bytes, packed_query: bytes) -> Tagger:

@@ -70,6 +70,25 @@ class Unsettled(NamedTuple):
     names: list[str]
 
 
+class Dates(NamedTuple):
+    """From the server: the dates and tags of some files of the manifest with this id.
+
+    It comes before the `Hello` or `Change` that names the manifest, and again if a date changes.
+
+    Attributes:
+        rows: as `DateTable` packs them.
+    """
+
+    manifest: str
+    rows: str
+
+
+class NotFound(NamedTuple):
+    """From a receiver, for the log: a client asked for this name, and got 404."""
+
+    name: str
+
+
 class Follow(NamedTuple):
     """From a receiver: its cache has followed a `Change`, and it numbers files by this manifest."""
 
@@ -252,11 +271,12 @@ class Byte(NamedTuple):
 
 FromServer: TypeAlias = (
     Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch | Seat | Change | Unsettled
-    | Byte | Key
+    | Byte | Key | Dates
 )  # fmt: skip
 FromReceiver: TypeAlias = (
     Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow | Peek
-)
+    | NotFound
+)  # fmt: skip
 Message: TypeAlias = FromServer | FromReceiver
 
 _KINDS = {kind.__name__.lower(): (kind, get_type_hints(kind)) for kind in Message.__args__}
@@ -287,6 +307,10 @@ def is_in_version(message: Message, number: int) -> bool:
             return version.has_seats
         case Change() | Unsettled() | Follow():
             return version.follows_folder
+        case Dates():
+            return version.has_dates
+        case NotFound():
+            return version.reports_not_found
         case Peek():
             return version.peeks
         case Byte(value=value):

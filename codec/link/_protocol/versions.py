@@ -2,7 +2,7 @@
 
 
 class SessionVersion(int):
-    """A session's version. Release 1.2 speaks 1, release 1.3 speaks 2, and release 1.4 speaks 3."""
+    """A session's version. Releases 1.2 to 1.5 have brought versions 1 to 4."""
 
     @property
     def reads_ahead(self) -> bool:
@@ -49,6 +49,16 @@ class SessionVersion(int):
         """Whether a receiver reads encrypted packets."""
         return self >= 3
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether a receiver is told its files' dates, and the ETags of the large ones."""
+        return self >= 4
+
+    @property
+    def reports_not_found(self) -> bool:
+        """Whether a receiver says which names its clients got 404 for."""
+        return self >= 4
+
 
 # Those that this release speaks, the newest first.
-VERSIONS = (3, 2, 1)
+VERSIONS = (4, 3, 2, 1)

@@ -6,7 +6,6 @@ from aiohttp import web
 
 import codec
 
-from .._protocol.direct import Description
 from .._protocol.messages import BY_HTTP
 from .._service import log
 from .answer import refusal
@@ -17,17 +16,17 @@ from .upstream import Missing, Upstream
 
 async def answer_directly(
     request: web.Request, name: str, upstream: Upstream, metrics: ReceiverMetrics
-) -> web.StreamResponse:
+) -> web.StreamResponse | None:
+    """Answer with the server's file of this name. Returns None if the server has none."""
     try:
-        async with upstream.direct(name, request.method, conditions_of(request)) as next_frame:
-            size, tag = Description.parse(await next_frame())
-            response, wanted = response_for(request, name, size, tag)
-            response.headers["Cache-Control"] = "no-cache"
+        asking = upstream.direct(name, request.method, conditions_of(request))
+        async with asking as (description, next_frame):
+            response, wanted = response_for(request, name, *description, is_settled=False)
             if request.method == "GET":
                 await _pass_on(request, response, name, len(wanted), next_frame, metrics)
             return response
     except Missing:
-        raise web.HTTPNotFound(text="the library has no such file\n") from None
+        return None
     except codec.CodecError as error:
         raise refusal(name, error) from None
 
@@ -43,6 +42,8 @@ async def _pass_on(
     try:
         while size > 0:
             data = await next_frame()
+            if request.transport is None:  # An empty frame is not written, so no write would fail.
+                raise ConnectionResetError
             await response.prepare(request)
             metrics.count_delivered(BY_HTTP, min(size, len(data)))
             await response.write(data[:size])

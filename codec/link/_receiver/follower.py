@@ -18,12 +18,13 @@ import codec
 from codec._placement.changes import apply_change
 
 from .._protocol.bundles import manifest_id_in
-from .._protocol.messages import Change, Hello, Pull, Seat, Unsettled
+from .._protocol.messages import Change, Dates, Hello, Pull, Seat, Unsettled
+from .._protocol.validators import DateTable
 from .._rehearsal import rehearse, rehearse_every_design
 from .._service import log
 from .keeper import Keeper
 from .listing import Listing
-from .session import NotByBroadcast, Session
+from .session import News, NotByBroadcast, Session
 from .upstream import Replaced, Unavailable, Upstream
 from .worker import UPDATE_SECONDS
 
@@ -34,10 +35,11 @@ _POLL_SECONDS = 0.005
 
 
 class _Announced(NamedTuple):
-    """A change that is still to be followed, and the wanted broadcasts that came before it."""
+    """A change still to be followed, the wanted broadcasts that came before it, and its dates."""
 
     change: Change
     earlier_broadcasts: set[int]
+    dates: list[Dates]
 
 
 class Follower:
@@ -49,6 +51,8 @@ class Follower:
         session: the one with the server, or None while there is none.
         is_in_step: set while the server is there, and `listing` is of its `Hello` or later.
         unsettled: the files of `listing` that have changed since.
+        may_have_folder: whether the server may have files that its manifest lacks. It is false
+            once a server has greeted this receiver, unless one has told of a folder.
     """
 
     listing: Listing
@@ -63,7 +67,12 @@ class Follower:
         self.is_in_step = asyncio.Event()
         self.had_cache = keeper.listing is not None
         self.unsettled = set[str]()
+        self.may_have_folder = True
+        self._has_had_folder = False
         self._latest_unsettled: Unsettled | None = None
+        self._next_dates: list[Dates] = []  # Those of a manifest that is still to be announced.
+        self._greeting_dates: list[Dates] = []  # Until `listing` has them.
+        self._announced_id = ""  # That of the session's latest `Hello` or `Change`.
         self._greeting: Hello | None = None  # The latest, until the store has followed it.
         self._greeted_at = 0.0
         self._changes = deque[_Announced]()
@@ -83,6 +92,8 @@ class Follower:
     def note_session(self, session: Session | None) -> None:
         self.session = session
         self._latest_unsettled = None
+        self._announced_id = ""
+        self._next_dates = []
         self.is_in_step.clear()
         self._changes.clear()
         self._note_moved()
@@ -100,7 +111,7 @@ class Follower:
             self._changes and not self._keeper.store.is_held_up
         )
 
-    def on_news(self, news: Seat | Hello | Change | Unsettled, session: Session) -> None:
+    def on_news(self, news: News, session: Session) -> None:
         match news:
             case Seat(user):
                 if self._upstream.user not in ("", user):
@@ -110,17 +121,40 @@ class Follower:
                 self._upstream.user = user
             case Hello():
                 self._greeting = news
+                self._greeting_dates = self._dates_for(news.manifest)
+                self.may_have_folder = self._has_had_folder
                 self._greeted_at = asyncio.get_running_loop().time()
                 self._changes.clear()
                 self.is_in_step.clear()
                 self._is_up_to_date.clear()
                 self._note_moved()
             case Change():
-                self._changes.append(_Announced(news, session.wanted_broadcasts()))
+                dates = self._dates_for(news.manifest)
+                self._changes.append(_Announced(news, session.wanted_broadcasts(), dates))
+            case Dates():
+                self._note_dates(news)
             case Unsettled():
+                self.may_have_folder = self._has_had_folder = True
                 self._latest_unsettled = news
                 self._update_unsettled()
         self._has_news.set()
+
+    def _dates_for(self, manifest_id: str) -> list[Dates]:
+        """Note that a manifest has been announced, and take the dates that came before it."""
+        self._announced_id = manifest_id
+        dates = self._next_dates
+        self._next_dates = []
+        return dates
+
+    def _note_dates(self, dates: Dates) -> None:
+        if dates.manifest != self._announced_id:
+            self._next_dates.append(dates)
+        elif self._changes:
+            self._changes[-1].dates.append(dates)
+        elif self.is_in_step.is_set() and self.listing.id == dates.manifest:
+            self.listing.dates.take(dates)
+        else:
+            self._greeting_dates.append(dates)
 
     def _update_unsettled(self) -> None:
         """Take in the server's list. A file leaves ours once the listing has its new bytes."""
@@ -226,6 +260,10 @@ class Follower:
         elif not (self.has_listing.is_set() and self.listing.id == identity):
             self._show(await asyncio.to_thread(Listing, await self._upstream.manifest(identity)))
         if greeting is self._greeting and self.session is not None:
+            if not self.is_in_step.is_set():
+                self.listing.dates = DateTable.empty(len(self.listing.catalog.names))
+                for dates in self._greeting_dates:
+                    self.listing.dates.take(dates)
             self.is_in_step.set()
             self._update_unsettled()
         if self._rehearsed != identity:
@@ -255,6 +293,8 @@ class Follower:
             if not (self._changes and self._changes[0] is announced):
                 return
             await self._keeper.follow_change(listing, session)
+            for dates in announced.dates:
+                listing.dates.take(dates)
         except codec.CodecError:
             self._changes.clear()
             self._note_moved()
@@ -278,4 +318,6 @@ def _changed(before: Listing, change: Change) -> Listing:
     listing = Listing(apply_change(before.manifest, difference))
     if listing.id != change.manifest:
         raise codec.MismatchError("the change gives another manifest than the server announced")
+    numbers = before.catalog.positions_in(listing.catalog)
+    listing.dates = before.dates.changed(numbers, len(listing.catalog.names))
     return listing

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
+from urllib.parse import unquote
 
 from aiohttp import web
 
@@ -12,7 +13,7 @@ from .. import _limits as limits
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
 from .direct import answer_directly
-from .headers import file_for, name_in, response_for
+from .headers import name_in, redirect_to_folder, response_for
 from .heap import trim_heap
 from .listing import Listing
 from .receiver import Receiver
@@ -23,6 +24,8 @@ _MOST_TRIES = 4
 _TIDYING_SECONDS = 5
 _IDLE_SECONDS = 20
 _LISTING_SECONDS = 2
+# A session that has ended, as at each change of the packets' key, is usually back within so long.
+_SESSION_SECONDS = 3
 _SOON = {"Retry-After": "1"}
 
 
@@ -59,17 +62,49 @@ class Front:
         except TimeoutError:
             text = "this receiver has not had its server's manifest yet\n"
             raise web.HTTPServiceUnavailable(text=text, headers=_SOON) from None
+        name = name_in(request)
+        response = None if name is None else await self._answer_for(request, name)
+        if response is None:
+            self._receiver.report_not_found(name or unquote(request.rel_url.raw_path)[1:])
+            raise web.HTTPNotFound(text="the library has no such file\n")
+        return response
+
+    async def _answer_for(self, request: web.Request, name: str) -> web.StreamResponse | None:
+        """The answer with the file `name`, or None if there is no such file."""
+        follower = self._follower
+        shown = follower.listing.find(name)
+        if shown is None:
+            redirect_to_folder(request, name, follower.listing)
+        if (shown is None and follower.may_have_folder) or shown in follower.unsettled:
+            await self._require_session()
+        # A file that has just come under exactly this name wins over one that is spelled alike.
+        if shown not in (None, name) and follower.can_ask_directly:
+            response = await self._answer_directly(request, name)
+            if response is not None:
+                return response
         for _ in range(_MOST_TRIES):
             with suppress(Outdated):
-                return await self._answer_under(self._follower.listing, request)
+                return await self._answer_under(follower.listing, request, name)
         raise web.HTTPServiceUnavailable(text="the file keeps changing\n")
 
-    async def _answer_under(self, listing: Listing, request: web.Request) -> web.StreamResponse:
-        name = file_for(request, listing)
-        if name is None and not self._follower.can_ask_directly:
-            raise web.HTTPNotFound(text="the library has no such file\n")
+    async def _require_session(self) -> None:
+        """Wait briefly for the server, or raise 503. A player would not try again after a 404."""
+        try:
+            async with asyncio.timeout(_SESSION_SECONDS):
+                if self._follower.session is None:
+                    await self._follower.is_in_step.wait()
+        except TimeoutError:
+            text = "only the server can say whether there is such a file, and it is away\n"
+            raise web.HTTPServiceUnavailable(text=text, headers=_SOON) from None
+
+    async def _answer_under(
+        self, listing: Listing, request: web.Request, asked: str
+    ) -> web.StreamResponse | None:
+        name = listing.find(asked)
+        if name is None and not self._follower.may_have_folder:
+            return None
         if name is None or name in self._follower.unsettled:
-            return await self._answer_directly(request, name or name_in(request))
+            return await self._answer_directly(request, name or asked)
         try:
             return await self._answer_listed(listing, request, name)
         except web.HTTPBadGateway:
@@ -77,7 +112,7 @@ class Front:
                 raise
         return await self._answer_directly(request, name)  # It may have changed just now.
 
-    async def _answer_directly(self, request: web.Request, name: str) -> web.StreamResponse:
+    async def _answer_directly(self, request: web.Request, name: str) -> web.StreamResponse | None:
         with self._admitted(object(), size=0):
             return await answer_directly(request, name, self._upstream, self._receiver.metrics)
 
@@ -85,7 +120,7 @@ class Front:
         self, listing: Listing, request: web.Request, name: str
     ) -> web.StreamResponse:
         size = listing.catalog.size_of(name)
-        response, wanted = response_for(request, name, size, listing.tag(name))
+        response, wanted = response_for(request, name, size, listing.validators(name))
         if request.method == "HEAD" or not wanted:
             return response
         answer = Answer(self._receiver, self._supply, self._ahead, listing, name, wanted)

@@ -26,7 +26,7 @@ _LONG_RUN = 6
 _MOST_UNTESTED = 3
 _MOST_RUNS = 256
 _RUN_SECONDS = 60
-_PLAYLIST_TYPES = (".m3u8", ".mpd")
+PLAYLIST_TYPES = (".m3u8", ".mpd")
 # A player takes its first segments within so long of its playlist.
 _STARTING_SECONDS = 10
 
@@ -63,7 +63,7 @@ class Guesser:
 
     def took(self, name: str, places: Sequence[SeriesRange], now: float) -> None:
         """Note a request. `places` has its place in each of its series, the longest first."""
-        if name.lower().endswith(_PLAYLIST_TYPES):
+        if name.lower().endswith(PLAYLIST_TYPES):
             self._playlist_at = now
             return
         for place in places:

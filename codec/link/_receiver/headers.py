@@ -1,6 +1,7 @@
 """The status and headers of a receiver's answer: names, types, ranges and conditions."""
 
 import mimetypes
+from email.utils import formatdate
 from http import HTTPStatus
 from pathlib import PurePosixPath
 from urllib.parse import unquote
@@ -9,6 +10,8 @@ from aiohttp import web
 from yarl import URL
 
 from .._protocol.ranges import CONDITIONS, outcome_for
+from .._protocol.validators import Validators
+from .guesses import PLAYLIST_TYPES
 from .listing import Listing
 
 _INDEX = "index.html"
@@ -36,6 +39,19 @@ _TYPES = mimetypes.MimeTypes().types_map[True] | {
     ".ttc": "font/collection",
     ".woff": "font/woff",
     ".woff2": "font/woff2",
+    ".epub": "application/epub+zip",
+    ".apk": "application/vnd.android.package-archive",
+    ".deb": "application/vnd.debian.binary-package",
+    ".xhtml": "application/xhtml+xml",
+    ".md": "text/markdown",
+    ".rtf": "application/rtf",
+    ".docx": "application/vnd.openxmlformats-officedocument.wordprocessingml.document",
+    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    ".pptx": "application/vnd.openxmlformats-officedocument.presentationml.presentation",
+    ".odt": "application/vnd.oasis.opendocument.text",
+    ".ods": "application/vnd.oasis.opendocument.spreadsheet",
+    ".odp": "application/vnd.oasis.opendocument.presentation",
+    ".odg": "application/vnd.oasis.opendocument.graphics",
 }
 _BODILESS = {
     HTTPStatus.PRECONDITION_FAILED: web.HTTPPreconditionFailed,
@@ -43,21 +59,32 @@ _BODILESS = {
 }
 
 
-def name_in(request: web.Request) -> str:
-    """The name of the file that a request asks for. A folder names its index.html."""
-    path = unquote(request.rel_url.raw_path)
-    return path[1:] + _INDEX if path.endswith("/") else path[1:]
+def name_in(request: web.Request) -> str | None:
+    """The name of the file that a request asks for, or None if the path leads above the root.
+
+    Dot segments and repeated slashes are resolved. A folder names its index.html.
+    """
+    segments = unquote(request.rel_url.raw_path).split("/")
+    steps: list[str] = []
+    for segment in segments:
+        if segment == "..":
+            if not steps:
+                return None
+            steps.pop()
+        elif segment not in ("", "."):
+            steps.append(segment)
+    if segments[-1] in ("", ".", ".."):
+        steps.append(_INDEX)
+    return "/".join(steps)
 
 
-def file_for(request: web.Request, listing: Listing) -> str | None:
-    """The shown file that a request names, or None if the listing has none."""
-    url = request.rel_url
-    asked = name_in(request)
-    if (name := listing.find(asked)) is None and listing.find(f"{asked}/{_INDEX}") is not None:
-        # The page's own links need the slash. A relative URL also holds behind a proxy's prefix.
+def redirect_to_folder(request: web.Request, name: str, listing: Listing) -> None:
+    """Raise a redirect if `name` is a folder with an index page, whose links need the slash."""
+    if listing.find(f"{name}/{_INDEX}") is not None:
+        url = request.rel_url
         query = f"?{url.raw_query_string}" if url.raw_query_string else ""
+        # A relative URL also holds behind a proxy's prefix.
         raise web.HTTPMovedPermanently(URL(f"./{url.raw_name}/{query}", encoded=True))
-    return name
 
 
 def conditions_of(request: web.Request) -> dict[str, str]:
@@ -67,14 +94,20 @@ def conditions_of(request: web.Request) -> dict[str, str]:
 
 
 def response_for(
-    request: web.Request, name: str, size: int, tag: str
+    request: web.Request, name: str, size: int, validators: Validators, is_settled: bool = True
 ) -> tuple[web.StreamResponse, range]:
     """The response to a request, with no body yet, and the range of the file to send in it.
 
     A response that needs none of the file, such as 304, is raised.
     """
-    status, wanted = outcome_for(request.method, conditions_of(request), size, tag)
-    headers = {"ETag": tag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
+    status, wanted = outcome_for(request.method, conditions_of(request), size, validators)
+    etag, modified = validators
+    headers = {"ETag": etag, "Accept-Ranges": "bytes", "X-Content-Type-Options": "nosniff"}
+    if modified:
+        headers["Last-Modified"] = formatdate(modified, usegmt=True)
+    # A playlist that has stood still for a while may yet be live.
+    if not is_settled or name.lower().endswith(PLAYLIST_TYPES):
+        headers["Cache-Control"] = "no-cache"
     if status in _BODILESS:
         raise _BODILESS[status](headers=headers)
     if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:

@@ -13,8 +13,7 @@ from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.bundles import unpack_bundle
 from .._protocol.series import Numbering, Series, SeriesRange
-
-_TAG_BYTES = 16
+from .._protocol.validators import DateTable, Validators, etag_of_digest, etag_of_tag
 
 
 class Slice(NamedTuple):
@@ -29,12 +28,16 @@ class Listing:
     """A manifest, with what only a receiver needs of it: its clients' names, tags and ranges.
 
     A *shown* file is one that a client can ask for. It may be in parts.
+
+    Attributes:
+        dates: what the server has told of the files' dates.
     """
 
     def __init__(self, manifest: codec.Manifest) -> None:
         self.manifest = manifest
         self.catalog = catalog = catalog_of(manifest)
         self.id = id_of(manifest)
+        self.dates = DateTable.empty(len(catalog.names))
         self._series = {name: Series(parts, None) for name, parts in catalog.parts.items()}
         self._digests_in_parts: dict[str, bytes] = {}
         self._numbering = Numbering(catalog.uncut_names)
@@ -65,13 +68,17 @@ class Listing:
                 return self.catalog.names[int(other)]
         return name
 
-    def tag(self, name: str) -> str:
-        """A shown file's ETag, which changes with its bytes."""
+    def validators(self, name: str) -> Validators:
+        """A shown file's ETag and date."""
+        file = self.catalog.first_position(name)
+        modified = self.dates.dates.item(file)
+        if tag := self.dates.tags.item(file):
+            return Validators(etag_of_tag(tag), modified)
         if name in self.catalog.parts and name not in self._digests_in_parts:
             digests = map(self.manifest.digest, self.catalog.parts[name])
             self._digests_in_parts[name] = blake3(b"".join(digests)).digest()
         digest = self._digests_in_parts.get(name) or self.manifest.digest(name)
-        return f'"{digest[:_TAG_BYTES].hex()}"'
+        return Validators(etag_of_digest(digest), modified)
 
     def is_whole(self, name: str) -> bool:
         """Whether each cache holds all of this file."""

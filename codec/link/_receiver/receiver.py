@@ -15,7 +15,7 @@ import codec
 
 from .. import _limits as limits
 from .._protocol.bundles import is_bundle, manifest_id_in
-from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Took
+from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, NotFound, Took
 from .._protocol.requests import Urgency
 from .._service import log
 from .follower import Follower
@@ -124,6 +124,10 @@ class Receiver:
         self.metrics.count_delivered(took.way, took.size)
         self._reports.append((took, shown_name, asked_at))
         self._send_reports()
+
+    def report_not_found(self, name: str) -> None:
+        if self._session is not None:
+            self._session.tell_if_known(NotFound(name))
 
     def _send_reports(self) -> None:
         while self._session is not None and self._reports:

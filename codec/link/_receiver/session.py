@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import count
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import aiohttp
 
@@ -35,6 +35,9 @@ _DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
 _NOT_SEALED = "the server has no --tls-cert and does not encrypt its packets"
 
 
+News: TypeAlias = messages.Seat | Hello | messages.Change | messages.Unsettled | messages.Dates
+
+
 class NotByBroadcast(Exception):
     """The file must go by HTTP. The argument says why."""
 
@@ -49,9 +52,7 @@ class _Wait(NamedTuple):
 class Events(Protocol):
     """The callbacks by which a session passes on the server's news."""
 
-    def on_news(
-        self, news: messages.Seat | Hello | messages.Change | messages.Unsettled, session: "Session"
-    ) -> None:
+    def on_news(self, news: News, session: "Session") -> None:
         """Take note of what the server says of this receiver, or of its own manifest."""
 
     def on_pull(self, pull: Pull, session: "Session") -> None: ...
@@ -273,7 +274,7 @@ class Session:
                 raise codec.FormatError("the server's key for its packets is none")
             self._sealing_key = bytes.fromhex(message.key)
             return
-        elif isinstance(message, messages.Seat):
+        elif isinstance(message, messages.Seat | messages.Unsettled | messages.Dates):
             self._events.on_news(message, self)
             return
         elif self._listener is None:
@@ -303,7 +304,7 @@ class Session:
             case Stop(broadcast, reason):
                 self._note_reason(reason, listener)
                 listener.stop(broadcast)
-            case messages.Change() | messages.Unsettled():
+            case messages.Change():
                 self._events.on_news(message, self)
             case messages.Byte(ticket, value) if messages.is_in_version(message, self.version):
                 if (peek := self._peeks.get(ticket)) is not None and not peek.done():

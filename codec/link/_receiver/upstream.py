@@ -24,7 +24,7 @@ from codec._placement.manifest import id_of
 
 from .. import _limits as limits
 from .._access import answer
-from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Query, tagger_for
+from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Description, Query, tagger_for
 from .._protocol.messages import NONCE_BYTES, Channel
 from .._protocol.versions import VERSIONS, SessionVersion
 from .._tls import Authorities, fault_of
@@ -276,8 +276,9 @@ class Upstream:
     @asynccontextmanager
     async def direct(
         self, name: str, method: str, conditions: dict[str, str]
-    ) -> AsyncIterator[Callable[[], Awaitable[bytes]]]:
-        """Ask for a file as it is now. Gives a function that reads and checks the next frame."""
+    ) -> AsyncIterator[tuple[Description, Callable[[], Awaitable[bytes]]]]:
+        """Ask for a file as it is now. Gives a function too, which reads and checks a frame."""
+        version = SessionVersion(4 if self.version.has_dates else 3)
         packed = Query(name, method, conditions, secrets.token_hex(NONCE_BYTES)).pack()
         tagger = tagger_for(self._key, packed)
 
@@ -289,9 +290,9 @@ class Upstream:
                 return tagger.open(await self._exactly(response, length))
 
         async with self.while_alive():
-            response = await self._answer("POST", self._route("direct", 3), data=packed)
+            response = await self._answer("POST", self._route("direct", version), data=packed)
         async with response:
-            yield next_frame
+            yield Description.parse(await next_frame(), version), next_frame
 
     async def _exactly(self, response: aiohttp.ClientResponse, size: int) -> bytes:
         data = b""

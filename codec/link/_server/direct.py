@@ -2,16 +2,19 @@
 
 import asyncio
 import errno
+import math
+import time
 from contextlib import closing
 
 from aiohttp import web
 
 import codec
 
-from .. import _limits as limits
 from .._protocol.direct import FRAME_LENGTH, Query, tagger_for
 from .._protocol.messages import BY_HTTP
 from .._protocol.ranges import outcome_for
+from .._protocol.validators import Validators
+from .._protocol.versions import SessionVersion
 from .._service import log
 from .reading import KeepsChanging, OpenFile
 from .records import Records
@@ -22,61 +25,69 @@ _MOST_TRIES = 10
 _RETRY_SECONDS = 0.03
 
 
-async def send_directly(
-    request: web.Request, user: str, source: Source, key: bytes, records: Records
-) -> web.StreamResponse:
-    packed = await request.read()
-    try:
-        query = Query.parse(packed)
-    except codec.FormatError as error:
-        raise web.HTTPBadRequest(text=f"{error}\n") from None
-    tagger = tagger_for(key, packed)
-    response = web.StreamResponse()
+class Download:
+    """One answer with a file as it is now. Its receiver may pause for as long as its client does.
 
-    async def send(data: bytes) -> None:
-        frame = tagger.seal(data)
-        records.link_bytes.labels("http").inc(FRAME_LENGTH.size + len(frame))
-        async with asyncio.timeout(limits.WRITE_SECONDS):
-            await response.write(FRAME_LENGTH.pack(len(frame)) + frame)
+    Attributes:
+        blocked_since: when the write that is under way began, or infinity if none is.
+    """
 
-    sent = 0
-    with closing(await _opened(source, query)) as reading:
-        await response.prepare(request)
+    def __init__(
+        self, request: web.Request, version: SessionVersion, user: str, records: Records
+    ) -> None:
+        self.request = request
+        self._version = version
+        self._user = user
+        self._records = records
+        self.blocked_since = math.inf
+
+    async def send(self, source: Source, key: bytes) -> web.StreamResponse:
+        packed = await self.request.read()
         try:
-            await send(reading.description.pack())
-            while data := await asyncio.to_thread(reading.next_piece):
-                await send(data)
-                sent += len(data)
-        except (KeepsChanging, OSError) as error:
-            if not isinstance(error, ConnectionError | TimeoutError):
-                log.warning("%r ends short: %s", query.name, error)
-            response.force_close()
-    if sent:
-        records.count_bytes(BY_HTTP, sent)
-        records.log_request(BY_HTTP, user, query.name, sent, 0, sent < reading.description.size)
-    return response
+            query = Query.parse(packed)
+        except codec.FormatError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+        tagger = tagger_for(key, packed)
+        response = web.StreamResponse()
+        sent = 0
+        with closing(await self._opened(source, query.name)) as reading:
+            size, validators = reading.description
+            if not self._version.has_dates:  # The receiver must come to the same outcome.
+                validators = Validators(validators.etag)
+            _, wanted = outcome_for(query.method, query.conditions, size, validators)
+            pieces = reading.pieces(wanted if query.method == "GET" else range(0))
+            await response.prepare(self.request)
+            try:
+                await self._write(response, tagger.seal(reading.description.pack(self._version)))
+                while (data := await asyncio.to_thread(next, pieces, None)) is not None:
+                    await self._write(response, tagger.seal(data))
+                    sent += len(data)
+            except (KeepsChanging, OSError) as error:
+                if not isinstance(error, ConnectionError | TimeoutError):
+                    log.warning("%r ends short: %s", query.name, error)
+                response.force_close()
+        if sent:
+            self._records.count_bytes(BY_HTTP, sent)
+            self._records.log_request(BY_HTTP, self._user, query.name, sent, 0, sent < size)
+        return response
 
+    async def _write(self, response: web.StreamResponse, frame: bytes) -> None:
+        self._records.link_bytes.labels("http").inc(FRAME_LENGTH.size + len(frame))
+        self.blocked_since = time.monotonic()
+        await response.write(FRAME_LENGTH.pack(len(frame)) + frame)
+        self.blocked_since = math.inf
 
-async def _opened(source: Source, query: Query) -> OpenFile:
-    for _ in range(_MOST_TRIES):
-        try:
-            return await asyncio.to_thread(_open, source, query)
-        except KeepsChanging:
-            await asyncio.sleep(_RETRY_SECONDS)
-        except OSError as error:
-            if isinstance(error, FileNotFoundError) or error.errno in _NO_FILE:
+    async def _opened(self, source: Source, name: str) -> OpenFile:
+        for _ in range(_MOST_TRIES):
+            try:
+                return await asyncio.to_thread(source.open_directly, name)
+            except KeepsChanging:
+                await asyncio.sleep(_RETRY_SECONDS)
+            except OSError as error:
+                if not (isinstance(error, FileNotFoundError) or error.errno in _NO_FILE):
+                    text = f"cannot read {name!r}: {error.strerror}\n"
+                    raise web.HTTPInternalServerError(text=text) from None
+                if not self._version.reports_not_found:
+                    self._records.log_not_found(self._user, name)
                 raise web.HTTPNotFound(text="the library has no such file\n") from None
-            text = f"cannot read {query.name!r}: {error.strerror}\n"
-            raise web.HTTPInternalServerError(text=text) from None
-    raise web.HTTPServiceUnavailable(text="the file keeps changing\n")
-
-
-def _open(source: Source, query: Query) -> OpenFile:
-    reading = source.open_directly(query.name)
-    try:
-        _, wanted = outcome_for(query.method, query.conditions, *reading.description)
-        reading.select(wanted if query.method == "GET" else range(0))
-    except BaseException:
-        reading.close()
-        raise
-    return reading
+        raise web.HTTPServiceUnavailable(text="the file keeps changing\n")

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 import codec
-from codec._library.folder import open_regular, path_in, require_folder, signature_of
+from codec._library.folder import Signature, open_regular, path_in, require_folder, signature_of
 
 from .._rehearsal import rehearse
 from .._service import log
+from .reading import date_of
 from .revision import Revision
 from .seating import Seating
 from .source import Audience, Source
@@ -45,7 +46,13 @@ class ManifestFile(Source):
 
     def _compare_with_folder(self, revision: Revision) -> None:
         names = revision.catalog.uncut_names
-        odd = [name for name in names if self._size_of(name) != revision.catalog.size_of(name)]
+        odd = []
+        for name in names:
+            signature = self._signature_of(name)
+            if signature is None or signature.size != revision.catalog.size_of(name):
+                odd.append(name)
+            else:
+                revision.dates.dates[revision.catalog.first_position(name)] = date_of(signature)
         if not odd:
             return
         problem = f"{len(odd):,} of the manifest's files, such as {odd[0]!r}, are missing"
@@ -53,9 +60,9 @@ class ManifestFile(Source):
             raise codec.MismatchError(f"all {problem} from {str(self._library)!r} or differ")
         log.warning("%s from the library or have changed; run init again", problem)
 
-    def _size_of(self, name: str) -> int | None:
+    def _signature_of(self, name: str) -> Signature | None:
         try:
-            return path_in(self._library, name).stat().st_size
+            return signature_of(path_in(self._library, name))
         except OSError:
             return None
 
@@ -75,7 +82,7 @@ class ManifestFile(Source):
                 log.warning("the manifest was replaced, but the old one stays in use: %s", error)
                 continue
             if revision.id != before.id:
-                await audience.publish(revision)
+                await audience.publish(revision, revision.all_dates())
                 _announce(before, revision)
                 before = revision
 

@@ -2,13 +2,14 @@
 
 import asyncio
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .. import _limits as limits
 from .._protocol.ledger import Ints
-from .._protocol.messages import FromServer, is_in_version
+from .._protocol.messages import Dates, FromServer, is_in_version
 from .._protocol.versions import SessionVersion
 from .revision import Revision
 
@@ -60,6 +61,10 @@ class Peer:
         """Send a message, unless the receiver is too old to know it."""
         if is_in_version(message, self.version):
             self.tell(message)
+
+    def tell_dates(self, dates: Iterable[Dates]) -> None:
+        for message in dates:
+            self.tell_if_known(message)
 
     def present_numbers(self) -> Ints | None:
         """By the receiver's number for a file, the server's or -1. None if they all agree."""

@@ -13,6 +13,7 @@ from .._protocol.sender import Purpose
 from .._service import log
 
 LINK_KINDS = ("broadcast", "repair", "control", "http")
+_LONGEST_NAME = 8192
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -75,10 +76,15 @@ class Records(Metrics):
     ) -> None:
         """Count and log a request that was made `age` seconds ago, and got `size` bytes."""
         self._requests.labels(way).inc()
+        self._log(user, name, 206 if is_partial else 200, size, age)
+
+    def log_not_found(self, user: str, name: str) -> None:
+        self._log(user, name, 404, size=0, age=0)
+
+    def _log(self, user: str, name: str, status: int, size: int, age: float) -> None:
         moment = time.gmtime(time.time() - age)
         stamp = time.strftime(f"%d/{_MONTHS[moment.tm_mon - 1]}/%Y:%H:%M:%S +0000", moment)
-        request = f"GET /{quote(name)} HTTP/1.1"
-        status = 206 if is_partial else 200
+        request = f"GET /{quote(name[:_LONGEST_NAME], errors='replace')} HTTP/1.1"
         try:
             self._append(
                 f'{quote(user, safe="")} - - [{stamp}] "{request}" {status} {size}\n'.encode()

@@ -10,7 +10,8 @@ from codec._placement.designed.placement import DesignedPlacement
 from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.ledger import Ints
-from .._protocol.messages import Change
+from .._protocol.messages import Change, Dates
+from .._protocol.validators import DateTable
 from .files import Opener, ServedFiles
 
 
@@ -31,6 +32,7 @@ class Revision:
 
     Attributes:
         files: reads and encodes the files that it describes.
+        dates: those of the files. The table is replaced if they change while the manifest stays.
         succession: how it follows from the revision before, if receivers can be told just that.
     """
 
@@ -42,6 +44,17 @@ class Revision:
         self.catalog = catalog_of(manifest)
         self.succession = succession
         self.files = ServedFiles(manifest, open_file)
+        self.dates = DateTable.empty(len(self.catalog.names))
+
+        self._all_dates: tuple[DateTable, list[Dates]] | None = None
+
+    def all_dates(self) -> list[Dates]:
+        """What tells a receiver the date of every file."""
+        table = self.dates
+        if self._all_dates is None or self._all_dates[0] is not table:
+            files = np.flatnonzero(table.dates | table.tags)
+            self._all_dates = table, list(table.messages(self.id, files))
+        return self._all_dates[1]
 
     @cached_property
     def section_bytes(self) -> Ints:

@@ -31,9 +31,11 @@ class Roster:
     def add(self, peer: Peer) -> None:
         """Enter a receiver that has been greeted."""
         self.peers.add(peer)
+        self._note_seats()
+
+    def tell_unsettled(self, peer: Peer) -> None:
         if self._source.watches_folder:
             peer.tell_if_known(self._unsettled)
-        self._note_seats()
 
     def remove(self, peer: Peer) -> None:
         self.peers.discard(peer)

@@ -2,10 +2,9 @@
 
 import asyncio
 import json
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import (
-    contextmanager,
-)
+from contextlib import contextmanager
 from functools import partial
 
 from aiohttp import web
@@ -19,7 +18,7 @@ from .._protocol.messages import BY_HTTP
 from .._protocol.versions import VERSIONS, SessionVersion
 from .._service import log
 from .diagnosis import Cause
-from .direct import send_directly
+from .direct import Download
 from .files import FileChanged, ServedFiles
 from .outlet import Outlet
 from .records import Records
@@ -50,6 +49,7 @@ class Routes:
         self._records = records
         self._gate = Gate(key)
         self._downloads = 0
+        self._direct_downloads = set[Download]()
         self._holding_sections = asyncio.Semaphore(_SECTIONS_AT_ONCE)
         self._placing = asyncio.Semaphore(_PLACING_AT_ONCE)
         self.app = web.Application(
@@ -65,7 +65,8 @@ class Routes:
                 web.post("/v1/sections", partial(self._sections, ServedFiles.sections)),
                 web.post("/v1/checksums", partial(self._sections, ServedFiles.checksums)),
                 web.get("/v1/file", self._file, allow_head=False),
-                web.post("/v3/direct", self._direct),
+                web.post("/v3/direct", partial(self._direct, SessionVersion(3))),
+                web.post("/v4/direct", partial(self._direct, SessionVersion(4))),
                 web.get("/v3/status", self._describe),
             ]
         )
@@ -108,12 +109,20 @@ class Routes:
     @contextmanager
     def _download(self) -> Iterator[None]:
         if self._downloads >= limits.DOWNLOADS:
+            self._cut_off_paused()
             raise web.HTTPServiceUnavailable(text="too many downloads at once\n")
         self._downloads += 1
         try:
             yield
         finally:
             self._downloads -= 1
+
+    def _cut_off_paused(self) -> None:
+        """End the direct downloads that have long taken no bytes, to make room for others."""
+        for download in self._direct_downloads:
+            is_paused = time.monotonic() > download.blocked_since + limits.WRITE_SECONDS
+            if is_paused and download.request.transport is not None:
+                download.request.transport.abort()
 
     async def _manifest(self, request: web.Request) -> web.Response:
         stored = bytes(self._revision(request).manifest)
@@ -172,11 +181,14 @@ class Routes:
                 self._records.delivered(BY_HTTP, user, name, revision.catalog.size_of(name))
             return response
 
-    async def _direct(self, request: web.Request) -> web.StreamResponse:
+    async def _direct(self, version: SessionVersion, request: web.Request) -> web.StreamResponse:
         with self._download():
-            user = user_of(request, self._station)
-            source = self._station.source
-            response = await send_directly(request, user, source, self._key, self._records)
+            download = Download(request, version, user_of(request, self._station), self._records)
+            self._direct_downloads.add(download)
+            try:
+                response = await download.send(self._station.source, self._key)
+            finally:
+                self._direct_downloads.remove(download)
             self._station.diagnosis.costs[Cause.CHANGING_FILES] += request.writer.output_size
             return response
 

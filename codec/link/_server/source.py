@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
+from .._protocol.messages import Dates
 from .reading import OpenFile
 from .revision import Revision
 from .seating import Seating
@@ -12,8 +13,8 @@ from .seating import Seating
 class Audience(Protocol):
     """What a source calls when its manifest or its files change."""
 
-    async def publish(self, revision: Revision) -> None:
-        """Put another revision in force."""
+    async def publish(self, revision: Revision, dates: Sequence[Dates]) -> None:
+        """Put a revision in force, unless it is so already. `dates` has those that are new."""
 
     def note_unsettled(self, names: Sequence[str]) -> None:
         """Say which of the revision's files are no longer what it says."""

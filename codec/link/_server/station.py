@@ -12,7 +12,7 @@ import codec
 from .. import _limits as limits
 from .._protocol import messages
 from .._protocol.ledger import Ledger
-from .._protocol.messages import Fetch, FromServer, Hello, Message
+from .._protocol.messages import Dates, Fetch, FromServer, Hello, Message
 from .._protocol.requests import Request, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
 from . import takings
@@ -62,7 +62,7 @@ class Station:
     ) -> None:
         self.source = source
         self.roster = Roster(source, records)
-        self._next: tuple[Revision, asyncio.Event] | None = None
+        self._next: tuple[Revision, Sequence[Dates], asyncio.Event] | None = None
         self._outlet = outlet
         self._records = records
         self._sender = Sender(window)
@@ -101,8 +101,12 @@ class Station:
             peer.tell(messages.Seat(peer.user))
         if self._multicast.sealing_key is not None:
             peer.tell_if_known(self._multicast.sealing_key)
+        if peer.version.has_dates:  # It then knows from its `Hello` on whether there is a folder.
+            self.roster.tell_unsettled(peer)
         self._greet(peer)
         peer.tell_if_known(self._multicast.carrier)
+        if not peer.version.has_dates:
+            self.roster.tell_unsettled(peer)
         self.roster.add(peer)
 
     def leave(self, peer: Peer) -> None:
@@ -115,6 +119,8 @@ class Station:
 
     def _greet(self, peer: Peer) -> None:
         peer.revisions = [self.revision]
+        if peer.version.has_dates:
+            peer.tell_dates(self.revision.all_dates())
         times = self._multicast.transmitter.shortest_packet_seconds, self._longest_wait
         peer.tell(Hello(self.revision.id, self._multicast.nonce.hex(), *self._outlet.group, *times))
 
@@ -161,6 +167,8 @@ class Station:
                 self._record(peer, messages.Took(name, messages.FROM_CACHE, size, size, 0))
             case messages.Took():
                 self._record(peer, message)
+            case messages.NotFound(name):
+                self._records.log_not_found(peer.user, name)
             case messages.Fill(manifest, mode) if manifest == peer.revisions[0].id:
                 self._ledger.set_mode(peer, mode, now)
             case messages.Gaps(size, changes, pulls):
@@ -256,16 +264,23 @@ class Station:
                     self.leave(peer)
                 self._multicast = self._new_multicast()
 
-    async def publish(self, revision: Revision) -> None:
-        """Put another revision in force, as soon as no window is being encoded."""
-        self._next = revision, asyncio.Event()
+    async def publish(self, revision: Revision, dates: Sequence[Dates]) -> None:
+        """Put a revision in force, as soon as no window is being encoded."""
+        if revision is self.revision:
+            for peer in self.peers:
+                peer.tell_dates(dates)
+            return
+        is_done = asyncio.Event()
+        self._next = revision, dates, is_done
         self._has_news.set()
-        await self._next[1].wait()
+        await is_done.wait()
 
     def note_unsettled(self, names: Sequence[str]) -> None:
         self.roster.note_unsettled(names)
 
-    def _change_revision(self, revision: Revision, is_done: asyncio.Event, now: float) -> None:
+    def _change_revision(
+        self, revision: Revision, dates: Sequence[Dates], is_done: asyncio.Event, now: float
+    ) -> None:
         before = self.revision
         self.roster.put_in_force(revision)
         self._next = None
@@ -280,6 +295,7 @@ class Station:
             is_close = len(peer.revisions) <= _MOST_CHANGES_BEHIND
             if succession and peer.version.follows_folder and is_close:
                 peer.revisions.append(revision)
+                peer.tell_dates(dates)
                 peer.tell(succession.message)
             else:
                 self._greet(peer)

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from codec._library.folder import Signature
 from codec.link._receiver import front, supply
 from codec.link._server import manifest_file
 from codec.link._server.folder import watcher
@@ -77,7 +78,7 @@ def test_reloading_finds_what_no_event_told_of(live, monkeypatch, brisk):
 
 
 def test_reloading_reads_a_manifest_again(live, monkeypatch):
-    monkeypatch.setattr(manifest_file, "signature_of", lambda _: "always the same")
+    monkeypatch.setattr(manifest_file, "signature_of", lambda _: Signature(1, 60_001, 1, 1))
     server = live.serve()
     live.init("grid:2,1")
     server.reload()

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from codec.link import _limits as limits
-from tests.codec.link.conftest import PATIENCE, ask, get
+from tests.codec.link.conftest import PATIENCE, ask, eventually, get
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
 
@@ -38,7 +38,8 @@ def test_it_is_shown_whole_under_its_own_name(live, design, read_ahead):
     assert live.reaches("delivered_bytes_total", len(FILM))
     assert live.metric('delivered_bytes_total{way="cache') == (PART if design else 0)
     assert live.metric('link_bytes_total{kind="http') == 0
-    assert live.log() == [("u1", "/film.mp4", 200, len(FILM))]
+    eventually(lambda: len(live.log()) == 2)
+    assert live.log() == [("u1", "/film.mp4", 200, len(FILM)), ("u1", "/film.mp4/0", 404, 0)]
 
 
 @pytest.mark.parametrize(

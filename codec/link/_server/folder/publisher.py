@@ -4,18 +4,21 @@ import base64
 import math
 import queue
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 import codec
 from codec._placement.changes import pack_change, surviving_sections
 from codec._placement.manifest import id_of
 
 from ... import _limits as limits
-from ..._protocol.messages import Change
+from ..._protocol.messages import Change, Dates
 from ..._service import log
 from ..files import Opener
+from ..reading import date_of, tag_of
 from ..revision import Revision, Succession
 from ..seating import Seating
 from .librarian import Librarian
@@ -40,10 +43,23 @@ class Settled(NamedTuple):
     news: News
 
 
-class Publisher:
-    """Takes news from `inbox`, and calls `publish` with each revision and the last serial in it.
+class Publication(NamedTuple):
+    """A revision, the dates that are new in it, and the last serial of the news that is in it.
 
-    The revision is the same object as before if the news has changed nothing.
+    The revision is the same object as before if the manifest has not changed.
+    """
+
+    revision: Revision
+    dates: list[Dates]
+    serial: int
+
+
+class Publisher:
+    """Takes news from `inbox`, and calls `publish` with each `Publication`.
+
+    Args:
+        records: those of the files that the librarian has at first.
+        is_small: says by a file's size whether its ETag is its digest.
     """
 
     def __init__(
@@ -53,12 +69,15 @@ class Publisher:
         seating: Seating,
         open_file: Opener,
         slot_seconds: float,
-        publish: Callable[[Revision, int], None],
+        records: Mapping[str, FileRecord],
+        is_small: Callable[[int], bool],
+        publish: Callable[[Publication], None],
     ) -> None:
         self._librarian = librarian
         self._state = state
         self._seating = seating
         self._open_file = open_file
+        self._is_small = is_small
         self._publish = publish
         self.inbox = queue.SimpleQueue[Settled | Taking | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
@@ -70,6 +89,7 @@ class Publisher:
         self._saved_at = 0.0
         self._saved_settings: Settings | None = None
         self.revision = Revision(librarian.manifest(), open_file)
+        self._enter_dates(self.revision, records)
         self.save()
 
     def step(self) -> None:
@@ -110,15 +130,35 @@ class Publisher:
         self._librarian.has_news()  # The learner's time is none of the receivers'.
         began = time.thread_time()
         manifest = self._librarian.manifest()
-        before = self.revision.manifest
-        if id_of(manifest) != self.revision.id:
-            self.revision = Revision(manifest, self._open_file, _succession(before, manifest))
+        before = self.revision
+        if id_of(manifest) != before.id:
+            succession = _succession(before.manifest, manifest)
+            self.revision = Revision(manifest, self._open_file, succession)
+        dates = self._enter_dates(before, records)
         self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
         self.save(self._to_store)  # First, so that a restart never goes back on a revision.
         self._to_store = {}
-        self._publish(self.revision, self._serial)
-        if manifest.tiers.design != before.tiers.design:
+        self._publish(Publication(self.revision, dates, self._serial))
+        if manifest.tiers.design != before.manifest.tiers.design:
             log.info("the caches now hold %s", manifest.tiers)
+
+    def _enter_dates(
+        self, before: Revision, records: Mapping[str, FileRecord | None]
+    ) -> list[Dates]:
+        """Give `revision` the dates of `before` and of new records. Returns the news of those."""
+        catalog = self.revision.catalog
+        table = before.dates.changed(before.catalog.positions_in(catalog), len(catalog.names))
+        files = []
+        for name, record in records.items():
+            if record is not None:
+                files.append(file := catalog.first_position(name))
+                table.dates[file] = date_of(record.signature)
+                goes_by_digest = (
+                    self._is_small(record.signature.size) or record.has_fooled_its_signature
+                )
+                table.tags[file] = 0 if goes_by_digest else tag_of(record.signature)
+        self.revision.dates = table
+        return list(table.messages(self.revision.id, np.array(sorted(files), np.int64)))
 
     def save(self, records: dict[str, FileRecord | None] | None = None) -> None:
         settings = self._librarian.settings._replace(seats=self._seating.seen_at)

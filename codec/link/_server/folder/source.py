@@ -27,7 +27,7 @@ from ..source import Audience, Source
 from . import watcher
 from .librarian import Librarian
 from .private import OwnPaths, PrivateFiles
-from .publisher import Publisher, Settled
+from .publisher import Publication, Publisher, Settled
 from .slots import Taking
 from .state import Settings, State
 from .tracker import Tracker
@@ -89,7 +89,7 @@ class Folder(Source):
         self._has_ended = threading.Event()
         self._must_rescan = threading.Event()
         self._wakers: list[Callable[[], None]] = [self._must_rescan.set]
-        self._revisions = asyncio.Queue[tuple[Revision, int]]()
+        self._publications = asyncio.Queue[Publication]()
         # By unsettled name, the serial of the news that settles it, or infinity until there is any.
         self._unsettled: dict[str, float] = {}
         self._audience: Audience | None = None
@@ -141,7 +141,9 @@ class Folder(Source):
             self.seating,
             self._view.open,
             slot_seconds,
-            self._note_revision,
+            records,
+            self._tracker.is_small,
+            self._note_publication,
         )
         self._wakers.append(partial(self._publisher.inbox.put, None))
         self.first_revision = self._publisher.revision
@@ -243,15 +245,13 @@ class Folder(Source):
             self._unsettled[name] = serial if has_settled else math.inf
         self._tell_unsettled()
 
-    def _note_revision(self, revision: Revision, serial: int) -> None:
-        self._loop.call_soon_threadsafe(self._revisions.put_nowait, (revision, serial))
+    def _note_publication(self, publication: Publication) -> None:
+        self._loop.call_soon_threadsafe(self._publications.put_nowait, publication)
 
     async def _hand_on(self, audience: Audience) -> None:
-        in_force = self.first_revision
         while True:
-            revision, serial = await self._revisions.get()
-            if revision is not in_force:
-                await audience.publish(in_force := revision)
+            revision, dates, serial = await self._publications.get()
+            await audience.publish(revision, dates)
             self._unsettled = {name: at for name, at in self._unsettled.items() if at > serial}
             self._tell_unsettled()
 
@@ -288,4 +288,9 @@ class Folder(Source):
         self._tracker.look_at([name.partition("//")[0]], distrust=True)
 
     def open_directly(self, name: str) -> OpenFile:
-        return OpenFile(self._view.open(name), self._options.state)
+        file = self._view.open(name)
+        try:
+            return OpenFile(file, self._tracker.is_small)
+        except BaseException:
+            file.close()
+            raise

@@ -44,11 +44,14 @@ class FileRecord(NamedTuple):
     Attributes:
         part_bytes: the size of its parts, or 0 if it is not cut.
         digests: that of the file, or those of its parts end to end.
+        has_fooled_its_signature: whether it has had other bytes under this signature. It is not
+            stored.
     """
 
     signature: Signature
     part_bytes: int
     digests: bytes
+    has_fooled_its_signature: bool = False
 
 
 class Lesson(NamedTuple):

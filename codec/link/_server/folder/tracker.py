@@ -284,6 +284,10 @@ class Tracker:
         else:
             self._compare(name, after)
 
+    def is_small(self, size: int) -> bool:
+        """Whether a file is hashed as one, and so quickly that a client can wait for that."""
+        return size <= _CUT_FROM and not self._part_bytes_for(size)
+
     def _part_bytes_for(self, size: int) -> int:
         """The size of a file's parts, or 0 if it is not cut."""
         if self._part_bytes is None:
@@ -304,6 +308,9 @@ class Tracker:
         if record is not None:
             if (replaced := self.records.get(name) or self._former.pop(name, None)) is not None:
                 self._known.pop(_key_of(name, replaced.signature), None)
+                is_cut_alike = replaced.part_bytes == record.part_bytes
+                if is_cut_alike and replaced.signature == record.signature and replaced != record:
+                    record = record._replace(has_fooled_its_signature=True)
             self.records[name] = record
             self._known[_key_of(name, record.signature)] = record
             self._most_former = max(self._most_former, len(self.records))

@@ -3,21 +3,27 @@
 import ctypes
 import errno
 import http.client
+import mmap
 import os
 import shutil
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from itertools import permutations
 from types import SimpleNamespace
 
 import pytest
+from blake3 import blake3
 
 import codec
+from benches.hosts import connection_to
 from codec._library.folder import Signature
+from codec.link import _limits as limits
 from codec.link._protocol import tags
 from codec.link._receiver import upstream
-from codec.link._server import direct
+from codec.link._server import direct, reading
 from codec.link._server.folder import tracker, view, watcher
 from codec.link._server.folder.tree import Tree
 from codec.link._server.reading import KeepsChanging, OpenFile
@@ -185,25 +191,78 @@ def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
         assert ask(live.server.url, "/v3/direct?user=u1", "POST", body).status == 400
 
 
+def reading_of(path):
+    return closing(OpenFile(path.open("rb"), is_small=lambda size: False))
+
+
 @pytest.mark.parametrize("change", ["append", "rename", "overwrite", "truncate"])
 def test_a_reading_gives_one_version_or_fails(tmp_path, change):
-    path = write_folder(tmp_path / "folder", {"file": (data := os.urandom(600_000))}) / "file"
-    reading = eventually(
-        lambda: (not (one := OpenFile(path.open("rb"), tmp_path))._is_fresh and one) or one.close()
-    )
-    reading.select(range(5, 600_000))
-    pieces = [reading.next_piece()]
-    if change == "rename":
-        replace(path, bytes(600_000))
-    else:
-        with open(path, {"append": "ab", "overwrite": "r+b", "truncate": "wb"}[change]) as file:
-            file.write(bytes(1000))
-    if change in ("append", "rename"):
-        assert b"".join([*pieces, *iter(reading.next_piece, b"")]) == data[5:]
-    else:
-        with pytest.raises(KeepsChanging):
-            reading.next_piece()
-    reading.close()
+    path = write_folder(tmp_path / "folder", {"file": (data := os.urandom(900_000))}) / "file"
+    with reading_of(path) as opened:
+        pieces = opened.pieces(range(5, 900_000))
+        first = next(pieces)
+        if change == "rename":
+            replace(path, bytes(900_000))
+        else:
+            with open(path, {"append": "ab", "overwrite": "r+b", "truncate": "wb"}[change]) as file:
+                file.write(bytes(1000))
+        if change in ("append", "rename"):
+            assert b"".join([first, *pieces]) == data[5:]
+        else:
+            with pytest.raises(KeepsChanging):
+                next(pieces)
+
+
+def test_a_file_that_is_written_through_mmap_is_never_sent_whole_as_a_mix(tmp_path):
+    path = write_folder(tmp_path, {"file": bytes(900_000)}) / "file"
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[:] = b"1" * 900_000  # Later writes to these pages change no time.
+        with reading_of(path) as opened:
+            pieces = opened.pieces(range(900_000))
+            sent = [next(pieces)]
+            mapped[:] = b"2" * 900_000
+            with pytest.raises(KeepsChanging):
+                sent.extend(pieces)
+    assert sum(map(len, sent)) < 900_000
+
+
+def test_a_file_that_was_written_through_mmap_is_hashed_again_once_it_is_closed(live):
+    live.learn(memory="1MB", part_size=20_000)
+    receiver = live.box(fill="first")
+    with open(live.library / "a.ts", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapped:
+        mapped[:] = b"1" * 60_001
+        eventually(lambda: live.manifest().digest("a.ts//0") == blake3(b"1" * 20_000).digest())
+        eventually(lambda: "Cache-Control" not in get(receiver, "a.ts").headers)
+        etag = get(receiver, "a.ts").headers["ETag"]
+        mapped[:] = b"2" * 60_001
+    eventually(lambda: live.manifest().digest("a.ts//0") == blake3(b"2" * 20_000).digest())
+    eventually(lambda: "Cache-Control" not in get(receiver, "a.ts", method="HEAD").headers)
+    assert get(receiver, "a.ts", If_None_Match=etag).data == b"2" * 60_001
+
+
+def test_a_large_growing_file_is_not_copied_and_waits_for_a_paused_client(live, monkeypatch):
+    monkeypatch.setattr(limits, "WRITE_SECONDS", 0.05)
+    monkeypatch.setattr(reading, "_REREAD_BYTES", 1 << 20)
+    live.learn()
+    receiver = live.box()
+    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    read_bytes = []
+    pread = os.pread
+    monkeypatch.setattr(os, "pread", lambda *a: read_bytes.append(a[1]) or pread(*a))
+    with open(live.library / "growing", "wb", buffering=0) as file:
+        file.truncate(size := 100 << 20)
+        for leaves in True, False:
+            with closing(connection_to(receiver.url, 60)) as connection:
+                connection.request("GET", "/growing")
+                response = connection.getresponse()
+                assert response.read(1) == b"\0"
+                time.sleep(0.5)
+                if leaves:
+                    response.close()
+                    continue
+                assert sum(read_bytes) < size
+                file.truncate(size + 1)
+                assert len(response.read()) == size - 1
 
 
 def test_a_file_that_keeps_changing_is_never_mixed_and_leaves_the_manifest(live):
