@@ -12,7 +12,7 @@ from sim._report.model import Report
 from sim.cli._terminal import print_table
 
 from . import asking, bits, coding, designed, startup, symbols, xor
-from .checkouts import release_1_3
+from .checkouts import release
 from .harness import MIB, machine, save, show
 
 OUT = Path("out", "bench")
@@ -41,4 +41,4 @@ def main(baseline: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(Path(sys.argv[1]).resolve() if sys.argv[1:] else release_1_3(Path(scratch)))
+        main(Path(sys.argv[1]).resolve() if sys.argv[1:] else release("1.3", Path(scratch)))

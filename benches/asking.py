@@ -13,7 +13,7 @@ import numpy as np
 import codec
 from sim._report.model import Cell, Table
 
-from .checkouts import release_1_3
+from .checkouts import release
 from .harness import memcpy, race, show
 from .timers import Timers, timers_beside
 
@@ -92,5 +92,5 @@ def measure(baseline: Path, rounds: int) -> list[Table]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for table in measure(release_1_3(Path(scratch)), rounds=5):
+        for table in measure(release("1.3", Path(scratch)), rounds=5):
             show(table)

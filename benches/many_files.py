@@ -27,13 +27,17 @@ def _name(number: int) -> str:
     return f"{number // 1000:03}/{number:07}"
 
 
+def _content(number: int) -> bytes:
+    """Each file has bytes of its own, since equal files would be cached once."""
+    return number.to_bytes(_FILE_BYTES, "little")
+
+
 def _write_library(library: Path, files: int) -> None:
     for number in range(files):
         path = library / _name(number)
         if number % 1000 == 0:
             path.parent.mkdir(parents=True)
-        with open(path, "wb") as file:  # It has no blocks on disk, and is hashed like any other.
-            file.truncate(_FILE_BYTES)
+        path.write_bytes(_content(number))
 
 
 def _seconds_until(is_so: Callable[[], bool]) -> float:
@@ -56,7 +60,7 @@ def _keep_asking(url: str, has_ended: threading.Event) -> list[float]:
     seconds = []
     for number in numbers:
         began = time.monotonic()
-        if next(fetch(url, [_name(number)])) != bytes(_FILE_BYTES):
+        if next(fetch(url, [_name(number)])) != _content(number):
             raise AssertionError(f"a request for {_name(number)} failed")
         seconds.append(time.monotonic() - began)
         if has_ended.wait(0.1):

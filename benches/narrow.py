@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from . import adaptive, network
-from .checkouts import THIS_CHECKOUT, release_1_3
+from .checkouts import THIS_CHECKOUT, release
 from .cliques import Rows
 from .deployment import afresh, running, write_manifest_and_key
 from .nginx import nginx
@@ -62,7 +62,7 @@ def adaptive_players(folder: Path) -> Rows:
         yield start | {"served by": "nginx", **by_nginx(place, spread)}
         yield start | {"served by": "empty caches", **from_empty_caches(place, spread)}
         afresh(place)
-        for name, checkout in ("release 1.3", release_1_3(folder)), ("this", THIS_CHECKOUT):
+        for name, checkout in ("release 1.3", release("1.3", folder)), ("this", THIS_CHECKOUT):
             found = with_full_caches(place, spread, checkout)
             yield start | {"served by": f"full caches, {name}", **found}
     for evening, found in enumerate(while_learning(place, SPREADS[1]), 1):

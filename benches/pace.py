@@ -18,7 +18,7 @@ import codec
 from sim._report.model import Cell
 
 from . import certificates, link_peers, network
-from .checkouts import THIS_CHECKOUT, release_1_3
+from .checkouts import THIS_CHECKOUT, release
 from .cliques import Rows
 from .deployment import RECEIVERS, metrics_page, running, write_manifest_and_key
 from .harness import random_bytes
@@ -186,7 +186,7 @@ def top_speed(folder: Path) -> Rows:
     write_manifest_and_key(place, "4MiB", users=1, memory="0%")
     certificates.write_certificate(place, [network.address(network.SERVER)])
     links = {
-        "release 1.3": (release_1_3(folder), "", ""),
+        "release 1.3": (release("1.3", folder), "", ""),
         "codedcache": (THIS_CHECKOUT, "", ""),
         "encrypted": (THIS_CHECKOUT, certificates.SERVE_OPTIONS, certificates.RECEIVE_OPTIONS),
     }

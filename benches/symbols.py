@@ -10,7 +10,7 @@ from pathlib import Path
 
 from sim._report.model import Cell, Table
 
-from .checkouts import release_1_3
+from .checkouts import release
 from .harness import MIB, memcpy, race, show
 from .timers import timers_beside
 
@@ -46,4 +46,4 @@ def measure(
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        show(measure(release_1_3(Path(scratch)), 5, (2, 4, 8, 12), ("subset", "leaders")))
+        show(measure(release("1.3", Path(scratch)), 5, (2, 4, 8, 12), ("subset", "leaders")))
