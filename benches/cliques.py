@@ -10,8 +10,8 @@ import numpy as np
 
 import codec
 import sim
-from codec._delivery.demand import Demand
-from codec._delivery.wants import Wants
+from codec._delivery.protocol import Demand
+from codec._delivery.schedule import Wants
 from codec._placement.manifest import placement_of
 from sim._report.model import Cell
 

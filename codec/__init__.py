@@ -16,28 +16,27 @@ from . import limits as limits
 
 # Names load on first use, so that `codedcache --help` does not wait for numba.
 _EXPORTS = {
-    "_delivery.broadcast": "Broadcast Plan",
-    "_placement.designed.design": "Design",
-    "_placement.designed.designer": "Designer",
-    "_placement.designed.tiers": "Tiers",
-    "_placement.cache": "Cache",
     "_decode": "decode decode_to",
+    "_delivery.broadcast": "Broadcast Plan Message",
     "_encode": "encode plan",
     "_errors": "CodecError DigestError FormatError InputError LimitError "
     "MismatchError OutputError VersionError",
+    "_inspect": "inspect",
+    "_kernels.arrays": "xor_into",
     "_learning.learner": "Learner",
     "_library.library": "Library",
-    "_inspect": "inspect",
     "_load": "load",
-    "_placement.manifest": "Manifest",
     "_names": "DELIVERIES",
-    "_system.output": "atomic_output is_stream",
     "_place": "place",
-    "_delivery.messages": "Message",
+    "_placement.cache": "Cache",
+    "_placement.designed.design": "Design",
+    "_placement.designed.designer": "Designer",
+    "_placement.designed.tiers": "Tiers",
+    "_placement.manifest": "Manifest",
     "_study": "piece",
+    "_system.output": "atomic_output is_stream",
     "_system.threads": "get_threads set_threads",
     "_units": "format_size parse_memory parse_size",
-    "_kernels.arrays": "xor_into",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
@@ -45,8 +44,8 @@ if TYPE_CHECKING:
     from ._decode import decode as decode
     from ._decode import decode_to as decode_to
     from ._delivery.broadcast import Broadcast as Broadcast
+    from ._delivery.broadcast import Message as Message
     from ._delivery.broadcast import Plan as Plan
-    from ._delivery.messages import Message as Message
     from ._encode import encode as encode
     from ._encode import plan as plan
     from ._errors import CodecError as CodecError

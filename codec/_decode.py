@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from ._delivery.broadcast import Broadcast, transmission_of
-from ._delivery.demand import Demand
+from ._delivery.protocol import Demand
 from ._errors import DigestError, InputError, MismatchError
 from ._library.catalog import digest_of
 from ._placement.cache import Cache, holding_of

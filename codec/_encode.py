@@ -3,8 +3,8 @@
 from numbers import Real
 
 from ._delivery.broadcast import Broadcast, Plan
-from ._delivery.demand import Demand, Requests
 from ._delivery.kinds import candidates
+from ._delivery.protocol import Demand, Requests
 from ._delivery.rounds import arranged
 from ._delivery.transmission import Draft
 from ._errors import InputError

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from bitarray import bitarray
 
-from ._delivery.demand import Demand, Requests
-from ._delivery.messages import bits_of
+from ._delivery.broadcast import bits_of
+from ._delivery.protocol import Demand, Requests
 from ._errors import InputError
 from ._library.library import Library, contents_of
 from ._placement.manifest import Manifest, placement_of

@@ -3,13 +3,10 @@
 from .._errors import InputError
 from .._placement.ranked import RankedPlacement
 from .clique.delivery import Clique
-from .demand import Demand
-from .designed.coded import DesignedDelivery
-from .designed.uncoded import DesignedUncoded
-from .protocol import Delivery, Schedule
+from .designed.deliveries import DesignedDelivery, DesignedUncoded
+from .protocol import Delivery, Demand, Schedule
 from .rounds import InRounds, Planned, joined, rounds_of
-from .subsets.leaders import Leaders
-from .subsets.subset import Subset
+from .subsets.deliveries import Leaders, Subset
 from .uncoded import Uncoded
 
 # Under `auto`, an earlier one wins a tie.

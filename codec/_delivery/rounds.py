@@ -18,8 +18,15 @@ import numpy as np
 from .._placement.holding import Holding
 from .._placement.ranked import RankedPlacement
 from .._types import Bytes, Ints
-from .demand import Demand
-from .protocol import WRONG_LENGTH, Delivery, Outline, PlainParts, Schedule, require_consistent
+from .protocol import (
+    WRONG_LENGTH,
+    Delivery,
+    Demand,
+    Outline,
+    PlainParts,
+    Schedule,
+    require_consistent,
+)
 from .uncoded import Uncoded
 
 _ENTRY = struct.Struct("<BQQ")

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._types import bounds_of
-from .demand import Demand
-from .protocol import Schedule
-from .schedule import ListedSchedule, RankedDelivery
-from .wants import Wants
+from .protocol import Demand, Schedule
+from .schedule import ListedSchedule, RankedDelivery, Wants
 
 
 class Uncoded(RankedDelivery):

@@ -1,20 +1,195 @@
 """Clique delivery: XOR any symbols of which each receiver holds all but its own."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..._errors import FormatError
+from ..._kernels.intrinsics import bit_length
+from ..._kernels.jit import inlined, kernel, lean_kernel
+from ..._placement.ranked import NOT_HELD
 from ..._system.threads import run_each
 from ..._types import Bytes, Ints, bounds_of
 from ...limits import require_at_most
-from ..demand import Demand
-from ..protocol import Schedule
-from ..schedule import RankedDelivery
+from ..protocol import Demand, Schedule
+from ..schedule import ListedSchedule, RankedDelivery, Wants
 from ..subsets.schedule import SubsetSchedule
-from ..wants import Wants
-from . import graph, strategy
-from .cover import to_messages
-from .packing import CliqueSchedule, pack, unpack
+from . import graph, passes
+from .graph import to_messages
+
+# --------------------------------------------------------------------------------------------------
+# The clique schedule on the wire, as docs/reference/formats.md specifies it.
+#
+# Symbols are numbered through the items in order. A message is a rising list of such numbers, and
+# messages are sorted by their first number, which then costs only a short difference.
+
+# A number and its flag take at most this many bytes.
+_WORST_TERM_BYTES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class CliqueSchedule(ListedSchedule):
+    """The messages that a search has found. `wire` lists them, since no receiver could guess."""
+
+    wire: bytes
+
+    def packed(self) -> bytes:
+        return self.wire
+
+    def advice(self, delivery: str) -> str | None:
+        bits = self.wants.placement.symbol_bits
+        if 8 * len(self.wire) <= self.payload_symbols * bits // 2:
+            return None
+        symbol = "1 bit" if bits == 1 else f"{bits:,} bits"
+        return (
+            f"the {delivery} schedule outweighs half its payload, since a symbol has only "
+            f"{symbol}; use larger symbols, or the delivery auto"
+        )
+
+    def pieces_for(self, member: int) -> Ints:
+        """The pieces that a member recovers: those that are the only one it lacks in a message."""
+        wants = self.wants
+        placement = self.wants.placement
+        item = wants.member_item[member]
+        user = wants.name_of(member)
+        messages = np.unique(self.piece_message[super().pieces_for(member)])
+        pieces, which = self.pieces_in(messages)
+        ranks = self.symbols[pieces]
+        files = wants.item_files[self.piece_item[pieces]]
+        placement.to_ranks(user, files, np.arange(len(pieces) + 1), ranks)
+        pieces = pieces[ranks == NOT_HELD]
+        which = which[ranks == NOT_HELD]
+        pieces = pieces[(np.bincount(which)[which] == 1) & (self.piece_item[pieces] == item)]
+        _, firsts = np.unique(self.symbols[pieces], return_index=True)
+        if len(firsts) != wants.item_symbols[item] - placement.counts(user)[wants.item_files[item]]:
+            raise FormatError(f"the broadcast is inconsistent: its schedule leaves {user!r} short")
+        needed: Ints = pieces[np.sort(firsts)]
+        return needed
+
+
+@inlined
+def _put(out: Bytes, position: int, value: int, width: int) -> int:
+    """Append `width` bits, most significant first."""
+    while width:
+        room = 8 - (position & 7)
+        taken = min(room, width)
+        width -= taken
+        out[position >> 3] |= ((value >> width) & ((1 << taken) - 1)) << (room - taken)
+        position += taken
+    return position
+
+
+@inlined
+def _get(data: Bytes, position: int, width: int) -> Any:
+    """Read `width` bits. Those past the end read as zero, so the caller checks its position."""
+    value = 0
+    while width:
+        room = 8 - (position & 7)
+        taken = min(room, width)
+        byte = data[position >> 3] if position >> 3 < len(data) else 0
+        value = value << taken | (byte >> (room - taken)) & ((1 << taken) - 1)
+        width -= taken
+        position += taken
+    return value
+
+
+@kernel
+def _pack(bounds: Ints, numbers: Ints, total: int) -> Bytes:
+    out = np.zeros(_WORST_TERM_BYTES * len(numbers), np.uint8)
+    position = 0
+    first = 0
+    for message in range(len(bounds) - 1):
+        step = numbers[bounds[message]] - first + 1
+        first = numbers[bounds[message]]
+        position = _put(out, position + bit_length(step) - 1, step, bit_length(step))
+        for term in range(bounds[message] + 1, bounds[message + 1]):
+            low = numbers[term - 1] + 1
+            position = _put(out, position, 1, 1)
+            position = _put(out, position, numbers[term] - low, bit_length(total - 1 - low))
+        position += 1
+    return out[: (position + 7) >> 3]
+
+
+@lean_kernel
+def _unpack(data: Bytes, total: int, bounds: Ints, numbers: Ints) -> int:
+    """Parse a schedule, and return its count of numbers, or -1 if it is malformed.
+
+    `numbers` receives as many of them as it has room for.
+    """
+    position = 0
+    first = 0
+    count = 0
+    for message in range(len(bounds) - 1):
+        zeros = 0
+        while not _get(data, position + zeros, 1):
+            zeros += 1
+            if zeros > bit_length(total):
+                return -1
+        first += _get(data, position + zeros, zeros + 1) - 1
+        position += 2 * zeros + 1
+        number = first
+        while True:
+            if number >= total:
+                return -1
+            if count < len(numbers):
+                numbers[count] = number
+            count += 1
+            position += 1
+            if not _get(data, position - 1, 1):
+                break
+            width = bit_length(max(total - 2 - number, 0))
+            number += 1 + _get(data, position, width)
+            position += width
+        bounds[message + 1] = count
+    if (position + 7) >> 3 != len(data) or _get(data, position, -position & 7):
+        return -1
+    return count
+
+
+def _schedule(wants: Wants, bounds: Ints, numbers: Ints, wire: bytes) -> CliqueSchedule:
+    items = wants.item_bounds.searchsorted(numbers, "right") - 1
+    return CliqueSchedule(
+        wants=wants,
+        message_bounds=np.arange(len(bounds)),
+        piece_bounds=bounds,
+        piece_item=items,
+        piece_first=np.arange(len(numbers)),
+        piece_count=np.ones(len(numbers), np.int64),
+        symbols=(numbers - wants.item_bounds[items]).astype(np.uint32),
+        wire=wire,
+    )
+
+
+def pack(wants: Wants, bounds: Ints, numbers: Ints) -> CliqueSchedule:
+    """The schedule in which message m XORs the rising numbers[bounds[m]:bounds[m + 1]]."""
+    order = np.argsort(numbers[bounds[:-1]], kind="stable")
+    sizes = np.diff(bounds)[order]
+    sorted_bounds = bounds_of(sizes)
+    numbers = numbers[
+        np.repeat(bounds[order] - sorted_bounds[:-1], sizes) + np.arange(len(numbers))
+    ]
+    wire = _pack(sorted_bounds, numbers, wants.total_symbols).tobytes()
+    return _schedule(wants, sorted_bounds, numbers, wire)
+
+
+def unpack(wants: Wants, wire: Bytes, messages: int) -> CliqueSchedule:
+    count = -1
+    if messages <= 4 * len(wire):  # A message takes two bits at least.
+        wants.demand.require_memory(8 * messages, "clique")
+        bounds = np.zeros(messages + 1, np.int64)
+        count = _unpack(wire, wants.total_symbols, bounds, np.empty(0, np.int64))
+    if count < 0:
+        raise FormatError("the broadcast is inconsistent: its clique schedule is malformed")
+    wants.demand.require_memory(80 * count, "clique")
+    numbers = np.empty(count, np.int64)
+    _unpack(wire, wants.total_symbols, bounds, numbers)
+    return _schedule(wants, bounds, numbers, wire.tobytes())
+
+
+# --------------------------------------------------------------------------------------------------
+# Clique delivery: XOR any symbols of which each receiver holds all but its own.
 
 # Longer files are searched in parts, so that the time stays linear in their size.
 # Few users have little to gain from long parts.
@@ -75,7 +250,7 @@ def _plan(wants: Wants, effort: float) -> CliqueSchedule:
 
     def search_shard(shard: int) -> tuple[Ints, Ints]:
         part = graph.build(wants, holders.view(np.int64), shard, shards)
-        return to_messages(part, strategy.search(part, effort))
+        return to_messages(part, passes.search(part, effort))
 
     parts = run_each(search_shard, range(shards), 1024 * wants.member_symbols)
     sizes, numbers = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))

@@ -10,7 +10,7 @@ from ..._placement.designed.layout import Cut, Layer
 from ..._placement.designed.placement import DesignedPlacement
 from ..._placement.designed.seating import balance, seats_of
 from ..._types import Ints, bounds_of
-from ..demand import Demand
+from ..protocol import Demand
 
 
 def placement_in(demand: Demand) -> DesignedPlacement:

@@ -9,14 +9,10 @@ from ..._placement.random.holders import masks_pay
 from ..._placement.random.placement import RandomPlacement
 from ..._system.threads import run_each, threads_for
 from ..._types import Bytes, Ints, Symbols
-from ..wants import Wants
-from .dealer import Dealer
+from ..schedule import Wants
 from .grouping import count_sets, group_wide, list_narrow
-from .radix.bitwise import BitDealer
-from .radix.bytewise import MOST_STEPS, ByteDealer
-from .radix.keys import room_for_keys, sorter_of
-from .radix.sorter import Sorter
-from .tables import TableDealer
+from .radix import MOST_STEPS, BitDealer, ByteDealer, Sorter, room_for_keys, sorter_of
+from .streaming import Dealer, TableDealer
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _NARROW_MEMBERS = 16

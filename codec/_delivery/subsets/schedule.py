@@ -14,12 +14,11 @@ from ..._placement.holding import Holding
 from ..._placement.random.placement import RandomPlacement
 from ..._types import Bytes, Ints, bounds_of
 from ..protocol import Outline
-from ..schedule import ListedSchedule, Lookup
-from ..wants import Wants
+from ..schedule import ListedSchedule, Lookup, Wants
 from . import streaming
-from .dealer import Dealer, Moves, RankedSection
 from .grouping import match_pieces
 from .holder_sets import holder_sets_of
+from .streaming import Dealer, Moves, RankedSection
 
 
 @dataclass(frozen=True, eq=False)

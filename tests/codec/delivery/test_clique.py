@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 
 import codec
-from codec._delivery.clique import delivery, passes, strategy
+from codec._delivery.clique import delivery, passes
 from tests.reference import decoder, scheme
 from tests.support import Case, cases
 
@@ -33,7 +33,7 @@ def test_any_effort_gives_a_valid_cover(effort):
 def test_the_search_for_groups_of_four_gives_a_valid_cover(monkeypatch):
     calls = []
     run_quads = passes.Searcher.run_quads
-    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
+    monkeypatch.setattr(passes, "_QUADS_FROM_NODES", 0)
     monkeypatch.setattr(passes.Searcher, "run_quads", lambda *a: calls.append(run_quads(*a)))
     assert faults(Case.distinct(70, 10, 128, 1, files=60)) == (set(), [])
     assert calls
@@ -77,7 +77,7 @@ def test_a_crowd_with_large_groups_keeps_its_rate():
 
 @pytest.mark.parametrize("symbols", [1000, 1100, 2500])
 def test_sets_of_several_blocks_decode(symbols, monkeypatch):
-    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", 0)
+    monkeypatch.setattr(passes, "_QUADS_FROM_NODES", 0)
     case = Case.distinct(140, 7, 4 * symbols, 4, files=100)
     case.assert_decodes(case.encode("clique"), ["u0", "u64", "u139"])
 
@@ -88,7 +88,7 @@ def test_more_effort_sends_less():
 
 @pytest.mark.parametrize("quads_from", [0, 10**9])
 def test_the_thread_count_does_not_change_the_broadcast(quads_from, monkeypatch):
-    monkeypatch.setattr(strategy, "_QUADS_FROM_NODES", quads_from)
+    monkeypatch.setattr(passes, "_QUADS_FROM_NODES", quads_from)
     case = Case.distinct(140, 7, 4096, 8, files=100)
     wires = set()
     for threads in (1, 2, 5):

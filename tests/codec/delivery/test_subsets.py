@@ -7,8 +7,7 @@ import pytest
 from bitarray import bitarray
 
 import codec
-from codec._delivery.subsets import holder_sets
-from codec._delivery.subsets.radix import bitwise, bytewise, keys
+from codec._delivery.subsets import holder_sets, radix
 from codec._kernels.pieces import position_of
 from codec._kernels.x86 import has_byte_compress, has_quick_extract
 from codec._kernels.xor import address_of
@@ -55,7 +54,7 @@ def test_bits_beyond_one_batch_follow_the_specification(users):
 
 def without(monkeypatch, *instructions):
     """Choose paths as a CPU would that lacks some instructions."""
-    for module, name in product([holder_sets, keys], instructions):
+    for module, name in product([holder_sets, radix], instructions):
         if hasattr(module, name):
             monkeypatch.setattr(module, name, lambda: False)
 
@@ -109,18 +108,18 @@ def test_bytes_are_sorted_as_by_a_stable_sort_and_put_back(symbols, fraction):
     masks = np.packbits(holds, axis=1, bitorder="little").view(np.int64)
     lacked = np.flatnonzero(~holds[0, :symbols])
     codes = np.packbits(holds[1:, lacked], axis=0, bitorder="little")[0]
-    room = keys.room_for_keys([len(lacked)] * 9)[0]
-    sorter, _, _ = keys.sorter_of(masks, symbols, 0, room)
+    room = radix.room_for_keys([len(lacked)] * 9)[0]
+    sorter, _, _ = radix.sorter_of(masks, symbols, 0, room)
 
     file = noise(symbols)
-    work = bytewise._working_rows(sorter)
-    bytewise._sort(sorter, address_of(file), work)  # Eight steps end in the first row.
+    work = radix._working_rows(sorter)
+    radix._sort(sorter, address_of(file), work)  # Eight steps end in the first row.
     assert (work[0, : len(lacked)] == file[lacked[np.argsort(codes, kind="stable")]]).all()
 
     out = noise(symbols + 64, 1)
     expected = out.copy()
     expected[lacked] = file[lacked]
-    bytewise._unsort(sorter, work, address_of(out))
+    radix._unsort(sorter, work, address_of(out))
     assert (out == expected).all()
 
 
@@ -131,5 +130,5 @@ def test_runs_of_bits_are_xored_at_every_alignment():
         expected = bitarray(buffer=target.copy())
         expected[to : to + length] ^= bitarray(buffer=source)[of : of + length]
         run = position_of(target, 1) + to, position_of(source, 1) + of, length
-        bitwise._xor_bits(*(np.array([number]) for number in run))
+        radix._xor_bits(*(np.array([number]) for number in run))
         assert target.tobytes() == expected.tobytes()

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
-from codec._delivery.designed import passes, rows
-from codec._delivery.designed.passes import staging
+from codec._delivery.designed import passes, rows, staging
 from tests.reference import decoder, designed
 from tests.support import FAMILIES, DesignedCase, designed_cases, random_files
 

@@ -10,13 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._kernels.jit import inlined, lean_kernel
-from ...._kernels.moves import xor_bytes
-from ...._placement.designed.arrays.grid import Grid, wrapped
-from ...._types import Ints, Symbols
-from .protocol import Inbox, Walk
-from .singles import Singles
-from .staging import Group
+from ..._kernels.jit import inlined, lean_kernel
+from ..._kernels.moves import xor_bytes
+from ..._placement.designed.arrays.grid import Grid, wrapped
+from ..._types import Ints, Symbols
+from .staging import Group, Inbox, Singles, Walk
 
 _POINTS_AT_A_TIME = 512
 

@@ -1,29 +1,26 @@
-"""Making one source of each seat's slices.
+"""What the passes over every family of arrays share: their interface and their sources."""
 
-A seat with one slice is read where that lies. Several slices are first copied side by side, in
-the order of the file. That reads each file once and in order, and leaves one XOR for each message.
-"""
-
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._kernels.intrinsics import (
-    load_pair,
-    load_word,
-    peek,
-    poke,
-    store_pair,
-    store_word,
-)
-from ...._kernels.jit import lean_kernel
-from ...._kernels.moves import copy_bytes
-from ...._kernels.pieces import Slices, start_of
-from ...._kernels.xor import address_of
-from ...._system.threads import run_ranges
-from ...._types import Ints, bounds_of
+from ..._kernels.intrinsics import load_pair, load_word, peek, poke, store_pair, store_word
+from ..._kernels.jit import lean_kernel
+from ..._kernels.moves import copy_bytes
+from ..._kernels.pieces import Slices, start_of, xor_runs
+from ..._kernels.xor import address_of
+from ..._system.threads import run_ranges
+from ..._types import Ints, Symbols, bounds_of
+
+# --------------------------------------------------------------------------------------------------
+# Making one source of each seat's slices.
+#
+# A seat with one slice is read where that lies. Several slices are first copied side by side, in
+# the order of the file. That reads each file once and in order, and leaves one XOR for each
+# message.
 
 # The sources of a group stay in the CPU's last cache.
 _GROUP_BYTES = 8 << 20
@@ -105,3 +102,59 @@ def _stage(
                             store_word(target + at + k * pitch, load_word(source + at + k * stride))
                 for k in range(quick, high - low):
                     copy_bytes(target + k * pitch, start_of(strips, s, low + k), length)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a family of arrays provides, so that it can be coded in passes.
+
+
+class Walk(ABC):
+    """The way from each seat's pieces to its messages, for some loads.
+
+    Attributes:
+        pieces: how many a file has.
+        place_of_seat: the walk's own number for each seat, or -1 for one that has no message here.
+    """
+
+    pieces: int
+    place_of_seat: Ints
+
+    @abstractmethod
+    def blocks(self, group: Group, count: int) -> list[range]:
+        """Cut a group's work into at most `count` blocks, of which no two share a message."""
+
+    @abstractmethod
+    def add(self, group: Group, payload: int, block: range) -> None:
+        """XOR a group's pieces onto one block of the messages, which start at `payload`."""
+
+
+class Inbox(NamedTuple):
+    """One seat's messages.
+
+    Copied end to end, they are the payload of the smaller array that `known` walks. That array's
+    pieces are the ones that the seat holds, in the order of its cache.
+    """
+
+    starts: Ints  # In the payload.
+    pieces: Symbols  # The piece that the seat gets from each.
+    known: Walk
+
+
+# --------------------------------------------------------------------------------------------------
+# What a receiver cancels where each message has two seats: one piece of one other seat.
+
+
+class Singles(Walk):
+    """A walk in which the seat at place p has one piece, which goes into message p alone."""
+
+    pieces = 1
+
+    def __init__(self, place_of_seat: Ints, length: int) -> None:
+        self.place_of_seat = place_of_seat
+        self._length = length
+
+    def blocks(self, group: Group, count: int) -> list[range]:
+        return [range(len(self.place_of_seat))]
+
+    def add(self, group: Group, payload: int, block: range) -> None:
+        xor_runs(payload + group.places * self._length, group.addresses, group.lengths, False)

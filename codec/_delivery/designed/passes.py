@@ -12,20 +12,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...._kernels.jit import lean_kernel
-from ...._kernels.moves import copy_bytes
-from ...._kernels.pieces import Slices, Strips
-from ...._kernels.xor import address_of
-from ...._placement.designed.arrays.grid import Grid
-from ...._placement.designed.arrays.subsets import Subsets
-from ...._system.threads import run_each, threads_for
-from ...._types import Bytes, Ints, Symbols
-from ..loads import Loads
-from ..rows import Rows
-from .grid import GridWalk
-from .protocol import Walk
-from .staging import groups_of
-from .subsets import SubsetsWalk
+from ..._kernels.jit import lean_kernel
+from ..._kernels.moves import copy_bytes
+from ..._kernels.pieces import Slices, Strips
+from ..._kernels.xor import address_of
+from ..._placement.designed.arrays.grid import Grid
+from ..._placement.designed.arrays.subsets import Subsets
+from ..._system.threads import run_each, threads_for
+from ..._types import Bytes, Ints, Symbols
+from .grid_passes import GridWalk
+from .loads import Loads
+from .rows import Rows
+from .staging import Walk, groups_of
+from .subset_passes import SubsetsWalk
 
 # A longer message is quicker to make in one go than to come back to for each of its seats.
 _LONGEST_MESSAGE = 256

@@ -1,10 +1,4 @@
-"""Yu, Maddah-Ali and Avestimehr's delivery: only subsets that contain a leader are sent.
-
-The leader of a file is its first requester. An omitted message, for the subset A, is the XOR of
-the messages whose subsets come from A by putting leaders in place of users who want the same
-file. There are exponentially many such subsets, but most are empty. So the sent messages are
-indexed by the multiset of files that they serve, and only those in A's bucket are examined.
-"""
+"""The two deliveries that send a message for every subset, or for those with a leader."""
 
 import math
 from collections.abc import Sequence
@@ -19,11 +13,36 @@ from ..._kernels.intrinsics import trailing_zeros
 from ..._kernels.jit import kernel
 from ..._placement.random.placement import RandomPlacement
 from ..._types import Ints, bounds_of
-from ..demand import Demand
-from ..protocol import Schedule
-from ..schedule import RankedDelivery
-from ..wants import Wants
+from ..protocol import Demand, PlainParts, Schedule
+from ..schedule import RankedDelivery, Wants
 from .schedule import SubsetSchedule, plan_subsets
+
+# --------------------------------------------------------------------------------------------------
+# The paper's delivery, to the letter.
+
+
+class Subset(RankedDelivery):
+    NAME = "subset"
+    CODE = 1
+
+    def plan(self, demand: Demand, effort: float) -> SubsetSchedule:
+        return plan_subsets(Wants(demand))
+
+    def plan_for_auto(self, demand: Demand, effort: float, earlier: Sequence[Schedule]) -> None:
+        """Give no schedule for `auto`, since `leaders` never sends more than this delivery."""
+
+    def plain_parts(self, demand: Demand) -> PlainParts:
+        starts = demand.placement.plain_start[demand.files]
+        return PlainParts.of(demand, demand.files, starts, one_per_request=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Yu, Maddah-Ali and Avestimehr's delivery: only subsets that contain a leader are sent.
+#
+# The leader of a file is its first requester. An omitted message, for the subset A, is the XOR of
+# the messages whose subsets come from A by putting leaders in place of users who want the same
+# file. There are exponentially many such subsets, but most are empty. So the sent messages are
+# indexed by the multiset of files that they serve, and only those in A's bucket are examined.
 
 # Holder sets can outnumber the symbols by this many bits before none of them match.
 _SPARE_BITS = 6
