@@ -17,15 +17,14 @@ from . import limits as limits
 # Names load on first use, so that `codedcache --help` does not wait for numba.
 _EXPORTS = {
     "_decode": "decode decode_to",
-    "_delivery.broadcast": "Broadcast Plan Message",
+    "_delivery.broadcast": "Broadcast Message Plan",
     "_encode": "encode plan",
     "_errors": "CodecError DigestError FormatError InputError LimitError "
     "MismatchError OutputError VersionError",
-    "_inspect": "inspect",
+    "_inspect": "inspect load",
     "_kernels.arrays": "xor_into",
     "_learning.learner": "Learner",
     "_library.library": "Library",
-    "_load": "load",
     "_names": "DELIVERIES",
     "_place": "place",
     "_placement.cache": "Cache",
@@ -35,7 +34,7 @@ _EXPORTS = {
     "_placement.manifest": "Manifest",
     "_study": "piece",
     "_system.output": "atomic_output is_stream",
-    "_system.threads": "get_threads set_threads",
+    "_system.resources": "get_threads set_threads",
     "_units": "format_size parse_memory parse_size",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
@@ -57,10 +56,10 @@ if TYPE_CHECKING:
     from ._errors import OutputError as OutputError
     from ._errors import VersionError as VersionError
     from ._inspect import inspect as inspect
+    from ._inspect import load as load
     from ._kernels.arrays import xor_into as xor_into
     from ._learning.learner import Learner as Learner
     from ._library.library import Library as Library
-    from ._load import load as load
     from ._names import DELIVERIES as DELIVERIES
     from ._place import place as place
     from ._placement.cache import Cache as Cache
@@ -71,8 +70,8 @@ if TYPE_CHECKING:
     from ._study import piece as piece
     from ._system.output import atomic_output as atomic_output
     from ._system.output import is_stream as is_stream
-    from ._system.threads import get_threads as get_threads
-    from ._system.threads import set_threads as set_threads
+    from ._system.resources import get_threads as get_threads
+    from ._system.resources import set_threads as set_threads
     from ._units import format_size as format_size
     from ._units import parse_memory as parse_memory
     from ._units import parse_size as parse_size

@@ -9,7 +9,7 @@ from ._delivery.protocol import Demand
 from ._errors import DigestError, InputError, MismatchError
 from ._library.catalog import digest_of
 from ._placement.cache import Cache, holding_of
-from ._system.mapping import release_pages
+from ._system.buffers import release_pages
 from ._system.output import produce
 from ._types import Bytes, BytesLike, Location
 

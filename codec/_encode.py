@@ -11,7 +11,7 @@ from ._errors import InputError
 from ._library.library import Library, contents_of
 from ._placement.manifest import Manifest, placement_of
 from ._types import Bytes, Location
-from ._wire.frame import Reader, write_frame
+from ._wire import Reader, write_frame
 
 _MAX_EFFORT = 1000
 

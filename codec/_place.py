@@ -8,12 +8,11 @@ import numpy as np
 from ._errors import InputError, MismatchError
 from ._library.library import Library, contents_of
 from ._placement.cache import Cache, cache_head, holding_of
-from ._placement.holding import Holding
 from ._placement.manifest import Manifest, placement_of
-from ._placement.protocol import MissingSections, Placement
-from ._system.mapping import RELEASED_FROM, release_pages
+from ._placement.protocol import Holding, MissingSections, Placement
+from ._system.buffers import RELEASED_FROM, release_pages
 from ._types import Bytes, Ints, Location, bounds_of
-from ._wire.frame import data_of, write_frame
+from ._wire import data_of, write_frame
 from .limits import require_memory
 
 # Bounds on the files that are open, and the working memory that is taken, at one time.

@@ -1,7 +1,7 @@
 """Limits of the formats, and checks that run before anything large is allocated."""
 
 from ._errors import LimitError
-from ._system.memory import require_memory
+from ._system.resources import require_memory
 
 __all__ = [
     "MAX_ARRAY_CELLS",

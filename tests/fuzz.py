@@ -57,7 +57,7 @@ def instrument_python_code():
         in_codec = isinstance(function, FunctionType) and function.__module__.startswith("codec.")
         if in_codec and function.__module__ not in (
             "codec._kernels.intrinsics",
-            "codec._placement.random.feistel",
+            "codec._placement.random.permutation",
         ):
             atheris.instrument_func(function)
 

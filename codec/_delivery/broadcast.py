@@ -10,8 +10,7 @@ from .._placement.manifest import Manifest, placement_of
 from .._placement.protocol import Placement
 from .._types import Bytes
 from .._units import format_size
-from .._wire.frame import Frame, Reader
-from .._wire.stored import Stored
+from .._wire import Frame, Reader, Stored
 from .protocol import Piece
 from .transmission import Header, Transmission
 

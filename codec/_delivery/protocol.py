@@ -8,10 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from .._errors import FormatError, InputError
-from .._placement.holding import Holding
-from .._placement.protocol import Placement
+from .._placement.protocol import Holding, Placement
 from .._types import Bytes, Ints, bounds_of
-from .._wire.frame import SEVERAL_HEADER, SEVERAL_VERSION, encode_name, pack_names
+from .._wire import SEVERAL_HEADER, SEVERAL_VERSION, encode_name, pack_names
 from ..limits import MAX_REQUESTS, MAX_USERS, require_at_most, require_memory
 
 # --------------------------------------------------------------------------------------------------

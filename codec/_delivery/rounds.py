@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._placement.holding import Holding
+from .._placement.protocol import Holding
 from .._placement.ranked import RankedPlacement
 from .._types import Bytes, Ints
 from .protocol import (

@@ -10,9 +10,9 @@ import numpy as np
 from .._kernels.engine import Program, Runs, Spans, execute
 from .._kernels.jit import lean_kernel
 from .._kernels.xor import address_of
-from .._placement.holding import Holding
+from .._placement.protocol import Holding
 from .._placement.ranked import RANK_COST, RankedPlacement
-from .._system.threads import run_ranges
+from .._system.resources import run_ranges
 from .._types import Bytes, Ints, Symbols, bounds_of
 from .protocol import WRONG_LENGTH, Delivery, Demand, Outline, Piece, Schedule, require_consistent
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import FormatError, InputError, MismatchError
 from .._placement.protocol import Placement
 from .._types import Bytes, Ints
-from .._wire.frame import BROADCAST_HEADER, FRAME_BYTES, SEVERAL_HEADER, SEVERAL_VERSION, Reader
+from .._wire import BROADCAST_HEADER, FRAME_BYTES, SEVERAL_HEADER, SEVERAL_VERSION, Reader
 from ..limits import MAX_REQUESTS, MAX_USERS, require_at_most
 from .kinds import by_code
 from .protocol import WRONG_LENGTH, Delivery, Demand, PlainParts, Schedule, require_consistent

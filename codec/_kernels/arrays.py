@@ -8,7 +8,7 @@ from numba import types
 from numba.core.errors import NumbaError
 
 from .._errors import InputError
-from .._system.threads import get_threads, run_ranges
+from .._system.resources import get_threads, run_ranges
 from .._types import Bytes
 from .jit import kernel
 from .xor import address_of, xor_range

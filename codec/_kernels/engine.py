@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import FormatError
-from .._system.threads import run_ranges
+from .._system.resources import run_ranges
 from .._types import Bytes, Flags, Ints, Symbols
 from ..limits import require_memory
 from .intrinsics import LINE, prefetch
 from .jit import inlined, kernel, lean_kernel
-from .moves import bit_at, copy_bytes, xor_bytes
+from .pieces import bit_at, copy_bytes, xor_bytes
 from .xor import address_in, address_of, xor_run
 
 _BATCH_ROWS = 256

@@ -12,25 +12,221 @@ tenth, or sooner if files that have become popular keep being missed.
 """
 
 import math
+from collections import deque
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
+from .._placement.designed.counting import Counter, Sample
 from .._placement.designed.design import Design
-from .._placement.designed.designer import AUTO, piece_symbol_bits
+from .._placement.designed.designer import AUTO, Designer, piece_symbol_bits
 from .._placement.designed.tiers import DesignName, Room, Tiers, as_array
 from .._types import Flags, Floats, Ints
 from .._units import parse_size, whole_number
 from ..limits import MAX_FILE_BYTES, MAX_FILES, MAX_USERS
-from .activity import FEWEST_SLOTS, Activity
 from .evidence import Evidence
-from .forecast import Forecast
-from .option import Option
-from .popularity import Popularity
-from .reviews import Reviews
-from .whole import most_requested
+from .popularity import Popularity, most_requested, smoothed
+from .refill import Refill
+
+# --------------------------------------------------------------------------------------------------
+# How many files each user has wanted in recent slots: the load that a design must suit.
+
+FEWEST_SLOTS = 16
+_MOST_SLOTS = 128
+_MOST_CELLS = 1 << 20
+# Spare seats cost little, and a new design costs every section. So a full house plans for this many
+# times its users. Those who come in the first few slots show no growth, and get fewer spare seats.
+_USERS_GROWTH = 2
+_FIRST_USERS_GROWTH = 1.2
+_FIRST_SLOTS = 4
+
+
+class Activity:
+    """The requests of the recent slots.
+
+    Attributes:
+        users: how many users to plan for.
+        seen: one more than the highest number of a user that has made a request.
+    """
+
+    def __init__(self, users: int) -> None:
+        self.users = users
+        self.seen = 0
+        self._slots = deque[tuple[Ints, Ints]](maxlen=_MOST_SLOTS)
+        self._added = 0
+
+    def __len__(self) -> int:
+        return len(self._slots)
+
+    def admit(self, users: int) -> None:
+        """Note that there are at least so many users."""
+        self.seen = max(self.seen, users)
+        if users > self.users:
+            growth = _FIRST_USERS_GROWTH if self._added < _FIRST_SLOTS else _USERS_GROWTH
+            self.users = min(math.ceil(growth * users), MAX_USERS)
+
+    def add(self, files: Ints, users: Ints) -> None:
+        self._slots.append((files, users))
+        self._added += 1
+
+    def table(self) -> Ints:
+        """How many distinct files each user wanted, indexed [slot, user]."""
+        kept = min(max(1, self._added // 2), max(2, _MOST_CELLS // self.users))
+        recent = list(self._slots)[-kept:]
+        table = np.zeros((len(recent), self.users), np.int64)
+        for row, (files, users) in zip(table, recent, strict=True):
+            distinct = np.unique(files * self.users + users)
+            row[:] = np.bincount(distinct % self.users, minlength=self.users)
+        if len(table) and (len(table) < FEWEST_SLOTS or self.seen < self.users):
+            # These show how many users ask at once, but not which ones will. The first users take
+            # the first seats, and a design for those alone would suit the later ones badly.
+            repeated = np.tile(table, (math.ceil(FEWEST_SLOTS / len(table)), 1))
+            return np.random.default_rng(0).permuted(repeated, axis=1)
+        return table
+
+
+# --------------------------------------------------------------------------------------------------
+# When to look for better tiers.
+
+# A review is due when the slots that a learner remembers have grown by this fraction.
+_REVIEW_GROWTH = 0.1
+# Missed bytes bring it forward only if they are this fraction of those requested after the last.
+_MISSED_FRACTION = 0.02
+
+
+class Reviews:
+    """The schedule for one option's reviews.
+
+    Args:
+        misses: how many mean requests' bytes must be missed, of files that would be cached by now,
+            to bring a review forward.
+
+    Attributes:
+        requests: those since the last review.
+    """
+
+    def __init__(self, misses: float) -> None:
+        self._misses = misses
+        self.all_requests = 0
+        self._all_bytes = 0
+        self.begin(0)
+        self._slots_left = 0.0
+
+    def begin(self, slots: float, needed_requests: int = 0) -> None:
+        """Start the wait for the next review, which takes at least so many requests."""
+        self._slots_left = max(1.0, _REVIEW_GROWTH * slots)
+        self._needed_requests = needed_requests
+        self.requests = 0
+        self._requested_bytes = 0
+        self._missed_bytes = 0
+
+    def note_slot(self, requests: int, requested_bytes: int, missed_bytes: int) -> None:
+        self._slots_left -= 1
+        self.requests += requests
+        self.all_requests += requests
+        self._requested_bytes += requested_bytes
+        self._all_bytes += requested_bytes
+        self._missed_bytes += missed_bytes
+
+    def is_due(self, price: int, is_urgent: bool) -> bool:
+        """Whether to review now. `price` is the fewest bytes that any change would cost."""
+        if self.requests < self._needed_requests:
+            return False
+        mean_request = self._all_bytes / max(1, self.all_requests)
+        bearable = price + max(
+            self._misses * mean_request, _MISSED_FRACTION * self._requested_bytes
+        )
+        return is_urgent or self._slots_left <= 0 or self._missed_bytes > bearable
+
+
+# --------------------------------------------------------------------------------------------------
+# One choice of tiers that a learner has in hand, and what it would send.
+
+
+class Option:
+    """Tiers for the files of `room`, which must not change. Any later file is uncached."""
+
+    def __init__(self, room: Room, tiers: Tiers) -> None:
+        self.tiers = tiers
+        self._room = room
+        self._is_cached = np.zeros(len(room.sizes) + 1, np.bool_)
+        self._is_cached[tiers.whole] = True
+        self._is_cached[tiers.coded] = True
+
+    @cached_property
+    def _counter(self) -> Counter:
+        return Counter(self._room, self.tiers)
+
+    def caches(self, files: Ints) -> Flags:
+        return self._is_cached.take(files, mode="clip")
+
+    def without(self, files: Ints) -> "Option":
+        """The same tiers, with these files uncached."""
+        if not self.caches(files).any():
+            return self
+        design, whole, coded = self.tiers.design, self.tiers.whole, self.tiers.coded
+        return Option(
+            self._room, Tiers(design, np.setdiff1d(whole, files), np.setdiff1d(coded, files))
+        )
+
+    def broadcast_bytes(self, files: Ints, users: Ints, user_count: int) -> int:
+        """The bytes of a broadcast for some requests of cached files."""
+        if not len(files):
+            return 0
+        sample = Sample.of(np.zeros_like(files), users, files, user_count)
+        overhead, designed, uncoded = self._counter.count(sample)
+        return int(overhead[0] + min(designed[0], uncoded[0]))
+
+    def refill_from(self, older: "Option") -> Refill:
+        """What one user must fetch to get here from `older`, by file of this option's room."""
+        before = Counter(self._room, older.tiers)
+        after = self._counter
+        return Refill(before.cached, after.cached, after.cached * ~after.kept_from(before))
+
+    def changes_from(self, older: "Option") -> int:
+        """About how many files have another tier under `older`."""
+        whole = np.setxor1d(self.tiers.whole, older.tiers.whole, assume_unique=True)
+        coded = np.setxor1d(self.tiers.coded, older.tiers.coded, assume_unique=True)
+        return len(whole) + len(coded)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the coming slots are expected to be like, and the tiers that would suit them.
+
+
+class Forecast:
+    """A `Designer` for the files that exist, which takes and gives a learner's numbers.
+
+    Small counts are smoothed, so that a file is not dropped only because it has not been seen yet.
+    """
+
+    def __init__(self, room: Room, counts: Floats, activity: Ints) -> None:
+        self.room = room
+        self._files = np.flatnonzero(room.sizes)
+        self._popularity = smoothed(counts[self._files])
+        self._activity = activity
+        symbol_size = "1bit" if room.symbol_bits == 1 else None
+        users = activity.shape[1]
+        self._designer = Designer(room.sizes[self._files], f"{room.budget}B", users, symbol_size)
+
+    def best_tiers(self, design: DesignName) -> Tiers:
+        best = self._designer.choose(self._popularity, design, activity=self._activity)
+        return Tiers(best.design, self._files[best.whole], self._files[best.coded])
+
+    def slot_bytes(self, tiers: Tiers) -> float:
+        """The bytes that a slot is expected to take under `tiers`."""
+        whole = self._files.searchsorted(tiers.whole)
+        coded = self._files.searchsorted(tiers.coded)
+        own = Tiers(tiers.design, whole, coded)
+        rate = self._designer.expected_rate(own, self._popularity, activity=self._activity)
+        return rate * self.room.total_bytes / len(self._files)
+
+
+# --------------------------------------------------------------------------------------------------
+# Requests in, tiers out. `replay` and `serve` both run this.
 
 # A change must promise to save this fraction of the rate. A new design refills every cache.
 _FILES_SAVING = 0.001

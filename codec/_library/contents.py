@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import MismatchError
 from .._system.buffers import frozen
-from .._system.threads import run_each
+from .._system.resources import run_each
 from .._types import Bytes, Ints, Location
 from .catalog import Catalog, Span, digest_of
 

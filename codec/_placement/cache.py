@@ -7,18 +7,16 @@ from bitarray import bitarray
 
 from .._errors import DigestError, InputError, MismatchError
 from .._library.catalog import digest_of
-from .._shelf.header import HEADER_BYTES, is_header
-from .._system.mapping import release_pages
+from .._shelf import HEADER_BYTES, is_header
+from .._system.buffers import release_pages
 from .._system.output import produce
 from .._types import Bytes, Flags, Location
 from .._units import format_size
-from .._wire.frame import Frame, Reader, encode_name, pack_names, write_frame
-from .._wire.stored import Stored
+from .._wire import Frame, Reader, Stored, encode_name, pack_names, write_frame
 from .complete_store import read_complete_store
-from .holding import Holding
-from .kinds import read_placement
+from .making import read_placement
 from .manifest import Manifest, placement_of
-from .protocol import Placement
+from .protocol import Holding, Placement
 
 
 class Cache(Stored):

@@ -8,14 +8,14 @@ import zlib
 
 import numpy as np
 
+from .._arrays.subsets import Subsets
 from .._errors import FormatError, InputError
 from .._library.catalog import Catalog
 from .._types import Bytes, Ints
-from .._wire.frame import Reader
-from .designed.arrays.subsets import Subsets
+from .._wire import Reader
 from .designed.placement import DesignedPlacement
 from .designed.tiers import Room, Tiers, flags_of
-from .kinds import read_placement
+from .making import read_placement
 from .manifest import Manifest, placement_of
 from .protocol import HEAD, Terms
 

@@ -5,13 +5,10 @@ import tempfile
 import numpy as np
 
 from .._errors import FormatError, OutputError
-from .._shelf.header import HEADER_BYTES, check_header
-from .._shelf.index import Extent, Index
-from .._shelf.shelf import is_sound
-from .._shelf.trailer import read_trailer
-from .._system.mapping import RELEASED_FROM, map_file, release_pages
+from .._shelf import HEADER_BYTES, Extent, Index, check_header, is_sound, read_trailer
+from .._system.buffers import RELEASED_FROM, map_file, release_pages
 from .._types import Bytes
-from .._wire.frame import Frame
+from .._wire import Frame
 from .manifest import Manifest
 from .needs import MANIFEST_KEY, Needs, read_basis
 

@@ -10,7 +10,7 @@ from bitarray import bitarray
 from .._errors import InputError
 from .._library.catalog import Catalog
 from .._types import Bytes, Ints, Keys, Symbols, bounds_of
-from .._wire.frame import Reader, encode_name, pack_names
+from .._wire import Reader, encode_name, pack_names
 from ..limits import MAX_USERS, require_at_most, require_memory
 from .protocol import Terms
 from .ranked import NOT_HELD, RankedPlacement, symbol_counts

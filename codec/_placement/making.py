@@ -1,4 +1,4 @@
-"""From a user's arguments to a placement."""
+"""Making a placement of any kind: from a user's arguments, or from a stored manifest."""
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -7,20 +7,47 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._library.catalog import Catalog
-from .._library.parts import cut_into_parts
+from .._library.catalog import Catalog, cut_into_parts
 from .._types import Floats, Ints
 from .._units import Memory, budget_bits, parse_memory, parse_symbol_size, whole_number
-from ..limits import MAX_USERS
+from .._wire import Reader
+from ..limits import MAX_SYMBOL_BYTES, MAX_USERS, require_at_most
 from .designed.design import Design, array_of, design_of
 from .designed.designer import AUTO, Designer, piece_symbol_bits
 from .designed.placement import DesignedPlacement
 from .designed.tiers import DesignName, Room, Tiers, flags_of
-from .kinds import checked_symbol_bits
-from .protocol import Placement, Terms
-from .random.placement import RandomPlacement
-from .random.symbol_size import default_symbol_bits
+from .explicit import ExplicitPlacement
+from .protocol import HEAD, Placement, Terms
+from .random.placement import RandomPlacement, default_symbol_bits
 from .ranked import symbol_counts
+
+# --------------------------------------------------------------------------------------------------
+# The kinds of placement, and reading a manifest's body of any kind.
+
+_KINDS: tuple[type[Placement], ...] = (RandomPlacement, ExplicitPlacement, DesignedPlacement)
+
+
+def checked_symbol_bits(symbol_bits: int) -> int:
+    require_at_most(symbol_bits // 8, MAX_SYMBOL_BYTES, "bytes in a symbol", "use smaller symbols")
+    return symbol_bits
+
+
+def read_placement(reader: Reader, catalog: Catalog | None = None) -> Placement:
+    """Read a manifest's body. If its `catalog` is given, the body lacks those fields."""
+    symbol_bits, budget_bits, seed, files, code = reader.fields(HEAD)
+    whole_bytes = symbol_bits > 0 and symbol_bits % 8 == 0
+    reader.require(symbol_bits == 1 or whole_bytes, f"a symbol has {symbol_bits} bits")
+    checked_symbol_bits(symbol_bits)
+    kinds = {kind.CODE: kind for kind in _KINDS if reader.version == kind.VERSION}
+    reader.require(code in kinds, f"its placement kind is {code}")
+    catalog = catalog or Catalog.read(reader, files)
+    reader.require(len(catalog.names) == files, "it miscounts its files")
+    reader.require(budget_bits <= 8 * catalog.total_bytes, "its budget exceeds the library")
+    return kinds[code].read(reader, Terms(catalog, symbol_bits, budget_bits, seed))
+
+
+# --------------------------------------------------------------------------------------------------
+# From a user's arguments to a placement.
 
 
 class Basis(NamedTuple):

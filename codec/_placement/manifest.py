@@ -11,18 +11,23 @@ from .._library.catalog import Catalog
 from .._library.library import Library, contents_of
 from .._types import Ints
 from .._units import Memory, format_size, parse_symbol_size
-from .._wire.frame import Frame, Reader, encode_name, write_frame
-from .._wire.stored import Stored
+from .._wire import Frame, Reader, Stored, encode_name, write_frame
 from ..limits import MAX_LINK_FILE_BYTES
 from .designed.design import Design
 from .designed.placement import DesignedPlacement
 from .designed.tiers import DesignName, Tiers
 from .explicit import ExplicitPlacement
-from .kinds import checked_symbol_bits, read_placement
-from .making import Basis, Recipe, in_parts, named_tiers, tiered_placement
+from .making import (
+    Basis,
+    Recipe,
+    checked_symbol_bits,
+    in_parts,
+    named_tiers,
+    read_placement,
+    tiered_placement,
+)
 from .protocol import Placement
-from .random.placement import RandomPlacement
-from .random.symbol_size import default_symbol_bits
+from .random.placement import RandomPlacement, default_symbol_bits
 
 
 class Manifest(Stored):

@@ -8,9 +8,9 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from .._errors import FormatError
-from .._shelf.shelf import Shelf
+from .._shelf import Shelf
 from .._types import Ints, Keys
-from .._wire.frame import pack_names
+from .._wire import pack_names
 from .designed.placement import DesignedPlacement
 from .manifest import Manifest, placement_of
 

@@ -21,11 +21,9 @@ from .._placement.needs import (
     read_basis,
     stored_bases,
 )
-from .._shelf.header import HEADER_BYTES
-from .._shelf.shelf import Shelf
+from .._shelf import HEADER_BYTES, Shelf
 from .._types import Flags, Ints, Keys
-from .adoption import sound_extents
-from .opening import StoreFiles, writing
+from .opening import StoreFiles, sound_extents, writing
 
 # The file may outgrow its contents by M over this divisor plus so many bytes, which saves moves.
 _SLACK_DIVISOR = 32

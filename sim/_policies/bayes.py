@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from codec._learning.smoothing import posterior_means
+from codec._learning.popularity import posterior_means
 
 from .._types import Flags
 from .counts import CountingPolicy

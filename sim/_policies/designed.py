@@ -10,7 +10,7 @@ import numpy as np
 
 import codec
 from codec._learning.evidence import Evidence
-from codec._learning.smoothing import smoothed
+from codec._learning.popularity import smoothed
 
 from .._types import Floats, Ints
 from .counts import CountingPolicy

@@ -3,8 +3,7 @@
 import numpy as np
 
 import codec
-from codec._learning.tally import Tally
-from codec._learning.whole import most_requested
+from codec._learning.popularity import Tally, most_requested
 
 from .._types import Ints
 from .protocol import Setting, budget_bytes, existing_files, history_of

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from codec._fitting import first_that_fit
-from codec._learning.tally import HEAD_STARTS_IN_A_ROOT
+from codec._learning.popularity import HEAD_STARTS_IN_A_ROOT
 
 from .._types import Flags, Floats, Ints
 

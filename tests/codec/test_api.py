@@ -121,7 +121,7 @@ def test_many_threads_share_a_library_and_a_broadcast():
 
 def test_small_inputs_start_no_thread(monkeypatch):
     monkeypatch.setattr(
-        "codec._system.threads._pool.submit", lambda _: pytest.fail("a thread was used")
+        "codec._system.resources._pool.submit", lambda _: pytest.fail("a thread was used")
     )
     codec.set_threads(4)
     CASE.assert_decodes(CASE.encode("subset"))

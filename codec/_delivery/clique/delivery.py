@@ -10,7 +10,7 @@ from ..._errors import FormatError
 from ..._kernels.intrinsics import bit_length
 from ..._kernels.jit import inlined, kernel, lean_kernel
 from ..._placement.ranked import NOT_HELD
-from ..._system.threads import run_each
+from ..._system.resources import run_each
 from ..._types import Bytes, Ints, bounds_of
 from ...limits import require_at_most
 from ..protocol import Demand, Schedule

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from ..._kernels.intrinsics import bit_length, popcount, trailing_zeros
 from ..._kernels.jit import inlined, kernel
-from ..._kernels.words import accumulate, zero_words
+from ..._kernels.pieces import accumulate, zero_words
 from ..._kernels.xor import address_in
-from ..._system.threads import run_ranges
+from ..._system.resources import run_ranges
 from ..._types import Ints, bounds_of
 from ..schedule import Wants
 

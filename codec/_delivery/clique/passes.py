@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels.intrinsics import prefetch
 from ..._kernels.jit import inlined, lean_kernel
-from ..._system.threads import run_each, run_ranges
+from ..._system.resources import run_each, run_ranges
 from ..._types import Ints
 from . import quads
 from .graph import (

@@ -20,7 +20,7 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, lean_kernel
-from ..._kernels.words import zero_words
+from ..._kernels.pieces import zero_words
 from ..._types import Ints
 from .graph import Graph, held_row, position_of, word_address
 from .search import list_holders

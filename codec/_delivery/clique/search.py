@@ -22,7 +22,7 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, lean_kernel
-from ..._kernels.words import zero_words
+from ..._kernels.pieces import zero_words
 from ..._types import Ints
 from .graph import ODD, Cover, Graph, held_row, is_free, member_of, position_of, word_address
 

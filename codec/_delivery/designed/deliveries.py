@@ -13,7 +13,7 @@ from ..._placement.designed.placement import (
     star_batches,
     symbols_of,
 )
-from ..._placement.holding import Holding
+from ..._placement.protocol import Holding
 from ..._types import Bytes, Ints, bounds_of
 from ...limits import require_memory
 from ..protocol import Delivery, Demand, Outline, Piece, PlainParts, Schedule

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays.grid import Grid, wrapped
 from ..._kernels.jit import inlined, lean_kernel
-from ..._kernels.moves import xor_bytes
-from ..._placement.designed.arrays.grid import Grid, wrapped
+from ..._kernels.pieces import xor_bytes
 from ..._types import Ints, Symbols
 from .staging import Group, Inbox, Singles, Walk
 

@@ -6,9 +6,8 @@ from typing import Self
 import numpy as np
 
 from ..._kernels.pieces import Slices
-from ..._placement.designed.layout import Cut, Layer
+from ..._placement.designed.layout import Cut, Layer, balance, seats_of
 from ..._placement.designed.placement import DesignedPlacement
-from ..._placement.designed.seating import balance, seats_of
 from ..._types import Ints, bounds_of
 from ..protocol import Demand
 

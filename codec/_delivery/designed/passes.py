@@ -12,13 +12,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..._arrays.grid import Grid
+from ..._arrays.subsets import Subsets
 from ..._kernels.jit import lean_kernel
-from ..._kernels.moves import copy_bytes
-from ..._kernels.pieces import Slices, Strips
+from ..._kernels.pieces import Slices, Strips, copy_bytes
 from ..._kernels.xor import address_of
-from ..._placement.designed.arrays.grid import Grid
-from ..._placement.designed.arrays.subsets import Subsets
-from ..._system.threads import run_each, threads_for
+from ..._system.resources import run_each, threads_for
 from ..._types import Bytes, Ints, Symbols
 from .grid_passes import GridWalk
 from .loads import Loads

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays.grid import Grid, set_digits, wrapped
 from ..._kernels.intrinsics import (
     LANE,
     LINE,
@@ -24,8 +25,7 @@ from ..._kernels.intrinsics import (
 from ..._kernels.jit import inlined, kernel, lean_kernel
 from ..._kernels.pieces import Slices, Strips, start_of
 from ..._kernels.xor import address_in, address_of
-from ..._placement.designed.arrays.grid import Grid, set_digits, wrapped
-from ..._system.threads import run_ranges
+from ..._system.resources import run_ranges
 from ..._types import Bytes, Ints, bounds_of
 from .loads import Loads
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._arrays.protocol import Arrangement
 from ..._kernels.pieces import (
     PIECE_COST,
     Cells,
@@ -14,8 +15,7 @@ from ..._kernels.pieces import (
     position_of,
     solve_messages,
 )
-from ..._placement.designed.arrays.protocol import Arrangement
-from ..._system.threads import run_each
+from ..._system.resources import run_each
 from ..._types import Bytes, Ints
 from .loads import Loads
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..._kernels.intrinsics import load_pair, load_word, peek, poke, store_pair, store_word
 from ..._kernels.jit import lean_kernel
-from ..._kernels.moves import copy_bytes
-from ..._kernels.pieces import Slices, start_of, xor_runs
+from ..._kernels.pieces import Slices, copy_bytes, start_of, xor_runs
 from ..._kernels.xor import address_of
-from ..._system.threads import run_ranges
+from ..._system.resources import run_ranges
 from ..._types import Ints, Symbols, bounds_of
 
 # --------------------------------------------------------------------------------------------------

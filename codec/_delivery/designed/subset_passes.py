@@ -7,18 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..._arrays.subsets import Places, Subsets, advance, choose, translate, unrank, with_seat
 from ..._kernels.intrinsics import load_pair, peek, poke, prefetch, store_pair, xor
 from ..._kernels.jit import inlined, lean_kernel
-from ..._kernels.moves import xor_bytes
-from ..._placement.designed.arrays.subsets import (
-    Places,
-    Subsets,
-    advance,
-    choose,
-    translate,
-    unrank,
-    with_seat,
-)
+from ..._kernels.pieces import xor_bytes
 from ..._types import Ints, Symbols
 from .staging import Group, Inbox, Singles, Walk
 

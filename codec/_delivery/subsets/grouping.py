@@ -14,7 +14,7 @@ from ..._kernels.intrinsics import (
     prefetch,
 )
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._kernels.words import accumulate
+from ..._kernels.pieces import accumulate
 from ..._kernels.xor import address_in
 from ..._types import Bytes, Flags, Ints, Symbols
 

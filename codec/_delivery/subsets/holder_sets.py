@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kernels.x86 import has_byte_compress, has_quick_extract
-from ..._placement.random.holders import masks_pay
+from ..._kernels.intrinsics import has_byte_compress, has_quick_extract
+from ..._placement.random.masks import masks_pay
 from ..._placement.random.placement import RandomPlacement
-from ..._system.threads import run_each, threads_for
+from ..._system.resources import run_each, threads_for
 from ..._types import Bytes, Ints, Symbols
 from ..schedule import Wants
 from .grouping import count_sets, group_wide, list_narrow

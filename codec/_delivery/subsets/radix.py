@@ -16,7 +16,12 @@ import numpy as np
 
 from ..._kernels.intrinsics import (
     LINE,
+    compress,
+    deposit,
+    expand,
+    extract,
     fill_line,
+    has_byte_compress,
     load_bits,
     load_line,
     mark_bytes,
@@ -31,11 +36,9 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._kernels.moves import xor_symbols
-from ..._kernels.pieces import position_of, xor_runs
-from ..._kernels.x86 import compress, deposit, expand, extract, has_byte_compress
+from ..._kernels.pieces import position_of, xor_runs, xor_symbols
 from ..._kernels.xor import address_in, address_of
-from ..._placement.random.holders import clear_from, words_for
+from ..._placement.random.masks import clear_from, words_for
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._placement.random.placement import RandomPlacement
 from ..._types import Bytes, Ints, bounds_of

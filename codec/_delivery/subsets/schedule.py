@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._kernels.pieces import position_of, xor_runs
-from ..._placement.holding import Holding
+from ..._placement.protocol import Holding
 from ..._placement.random.placement import RandomPlacement
 from ..._types import Bytes, Ints, bounds_of
 from ..protocol import Outline

@@ -22,10 +22,10 @@ from ..._kernels.intrinsics import (
     trailing_zeros,
 )
 from ..._kernels.jit import inlined, kernel, lean_kernel
-from ..._kernels.moves import bit_at, copy_bytes, xor_bytes
+from ..._kernels.pieces import bit_at, copy_bytes, xor_bytes
 from ..._kernels.xor import address_in, address_of, xor_range
 from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
-from ..._system.threads import run_each
+from ..._system.resources import run_each
 from ..._types import Bytes, Ints, Keys, Symbols
 from ..schedule import Wants
 from .grouping import matching, set_of

@@ -6,16 +6,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..._arrays.grid import Grid
+from ..._arrays.protocol import Array
+from ..._arrays.subsets import Subsets
+from ..._arrays.table import LabelTable, is_star, parse_rows
 from ..._errors import InputError, LimitError
 from ..._system.buffers import name_of, read_input
 from ..._system.output import atomic_output
 from ..._types import Location, StrPath
 from ...limits import MAX_ARRAY_CELLS, require_at_most
-from .arrays.grid import Grid
-from .arrays.protocol import Array
-from .arrays.subsets import Subsets
-from .arrays.table import LabelTable
-from .arrays.text import is_star, parse_rows
 
 _FAMILY = re.compile(r"\s*(subsets|grid)\s*:(.*)", re.IGNORECASE | re.DOTALL)
 _PARAMETERS = re.compile(r"\s*([0-9]{1,9})\s*,\s*([0-9]{1,9})\s*([xX]2)?\s*(\+)?\s*")

@@ -3,19 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._arrays.protocol import Array
 from ..._errors import InputError
 from ..._fitting import first_that_fit
 from ..._types import Floats, Ints
 from ..._units import Memory, budget_bits, format_size, parse_symbol_size, whole_number
 from ...limits import MAX_FILE_BYTES, MAX_LIBRARY_BYTES, MAX_REQUESTS, MAX_USERS, require_at_most
-from .arrays.protocol import Array
-from .candidates import family_arrays
-from .counting import Counter, Counts
-from .crowd import Crowd
+from .counting import Counter, Counts, Crowd, Sample
 from .design import Design, array_of
-from .forecast import Sample
 from .layout import require_placeable
-from .search import Search, large_draw
+from .search import Search, family_arrays, large_draw
 from .tiers import DesignName, Room, Tiers, as_array
 
 AUTO = "auto"

@@ -11,19 +11,20 @@ import struct
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from ..._arrays.grid import Grid
+from ..._arrays.protocol import Array
+from ..._arrays.subsets import Subsets
+from ..._arrays.table import LabelTable
 from ..._errors import InputError
+from ..._kernels.jit import lean_kernel
 from ..._kernels.pieces import Strips
 from ..._types import Ints
-from ..._wire.frame import Reader
+from ..._wire import Reader
 from ...limits import MAX_LAYERS, MAX_MESSAGES, MAX_PIECES, MAX_SEATS, require_at_most
-from .arrays.grid import Grid
-from .arrays.protocol import Array
-from .arrays.subsets import Subsets
-from .arrays.table import LabelTable
 
 _ARRAYS: dict[int, type[Array]] = {kind.CODE: kind for kind in (Subsets, Grid, LabelTable)}
 _COUNT = struct.Struct("<B")
@@ -254,3 +255,44 @@ def _arrays_within(users: int, pieces: int, fraction: Fraction) -> Iterator[Arra
         ]
         arrays += [Grid(-(-count // gain), others) for count in seat_counts(least_side * gain)]
         yield from (array for array in arrays if array.pieces <= pieces and is_placeable(array))
+
+
+# --------------------------------------------------------------------------------------------------
+# Where a user sits, and how one with two seats splits its file between them.
+#
+# A message is as long as its longest load, so unequal files waste much of it. With two seats, a
+# user can have each symbol of its pieces sent to either, which evens the loads out.
+
+# Both are part of the format.
+_SPREAD = 2654435761
+_PASSES = 4
+
+Number = TypeVar("Number", int, Ints)
+
+
+def seats_of(number: Number, array: Array) -> tuple[Number, ...]:
+    """A user's one or two seats.
+
+    `number` is one less than the number in its name, or an array of such numbers.
+    """
+    lap = number // array.seats
+    first = number % array.seats
+    if array.seats_per_user == 1:
+        return (first,)
+    return first, (first + 1 + (lap + 1) * _SPREAD % (array.seats - 1)) % array.seats
+
+
+@lean_kernel
+def balance(firsts: Ints, seconds: Ints, widths: Ints, splits: Ints, loads: Ints) -> None:
+    """Add each width to two seats' loads: splits[i] of it to the first, the rest to the second."""
+    for i in range(len(widths)):
+        splits[i] = (widths[i] + 1) >> 1
+        loads[firsts[i]] += splits[i]
+        loads[seconds[i]] += widths[i] - splits[i]
+    for _ in range(_PASSES):
+        for i in range(len(widths)):
+            levelling = (loads[seconds[i]] - loads[firsts[i]] + 1) >> 1
+            moved = min(max(levelling, -splits[i]), widths[i] - splits[i])
+            splits[i] += moved
+            loads[firsts[i]] += moved
+            loads[seconds[i]] -= moved

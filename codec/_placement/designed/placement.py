@@ -8,14 +8,13 @@ from typing import Self
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
+from ..._arrays.grid import Grid
 from ..._kernels.pieces import Strips, copy_pieces, position_of
 from ..._library.catalog import name_key
 from ..._types import Bytes, Flags, Ints, bounds_of
-from ..._wire.frame import Reader
+from ..._wire import Reader
 from ..protocol import MissingSections, Placement, Terms
-from .arrays.grid import Grid
-from .layout import Cut, Layer, Layout
-from .seating import seats_of
+from .layout import Cut, Layer, Layout, seats_of
 from .tiers import CODED, WHOLE
 
 _NUMBER = re.compile(r"(?<![0-9])[0-9]+\Z")

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..._arrays.protocol import Array
 from ..._errors import InputError
 from ..._fitting import first_that_fit
 from ..._kernels.jit import kernel
 from ..._types import Bytes, Flags, Ints, StrPath
 from ..._units import format_size
-from .arrays.protocol import Array
 from .design import Design, array_of
 from .layout import Layout
 

@@ -1,5 +1,6 @@
 """The paper's placement: each user holds a random fraction of each file."""
 
+import math
 import struct
 from collections.abc import Sequence
 from typing import Self
@@ -7,13 +8,12 @@ from typing import Self
 import numpy as np
 
 from ..._library.catalog import name_key
-from ..._system.threads import run_each, run_ranges
+from ..._system.resources import run_each, run_ranges
 from ..._types import Bytes, Flags, Ints, Keys, Symbols, bounds_of
-from ..._wire.frame import Reader
+from ..._wire import Reader
 from ..protocol import MissingSections, Terms
 from ..ranked import RANK_COST, RankedPlacement
-from .holders import mark_holders, masks_of
-from .masks import ONES
+from .masks import ONES, mark_holders, masks_of
 from .permutation import find_ranks, gather_bits, list_symbols
 
 _RUN_BITS = 1 << 20
@@ -133,3 +133,30 @@ class RandomPlacement(RankedPlacement):
 
     def pack(self) -> bytes:
         return self.popular.tobytes()
+
+
+# --------------------------------------------------------------------------------------------------
+# The symbol size that a manifest gets when the user names none.
+#
+# More symbols make more XORs possible, but each costs a few bytes of `clique` schedule and some
+# search time. The rule is fitted to sweeps of the wire rate, as `codedcache symbols` makes them.
+
+_USERS_IF_UNKNOWN = 12
+_LARGE_CROWD = 200
+# (users at most, the symbols in a file beyond which they gain little)
+_ENOUGH_SYMBOLS = ((4, 4096), (20, 8192), (math.inf, 16384))
+_BYTEWISE_UP_TO = 1 << 17
+_MOST_SYMBOLS_IN_LARGEST = 1 << 24
+
+
+def default_symbol_bits(sizes: Ints, users: int | None) -> int:
+    size = max(1.0, float(sizes.mean()))
+    if users is not None and 1 << min(users + 4, 32) <= size <= _BYTEWISE_UP_TO:
+        best = 1.0  # So few users that `leaders`, which sends no schedule, has symbols enough.
+    else:
+        users = users or _USERS_IF_UNKNOWN
+        enough_symbols = next(symbols for most, symbols in _ENOUGH_SYMBOLS if users <= most)
+        best = (4 if users >= _LARGE_CROWD else 8) * size**0.25
+        best = min(max(best, size / enough_symbols), max(1.0, size / 32))
+    best = max(best, int(sizes.max()) / _MOST_SYMBOLS_IN_LARGEST)
+    return 8 << round(math.log2(best))

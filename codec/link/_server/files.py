@@ -10,7 +10,7 @@ from blake3 import blake3
 
 import codec
 from codec._placement.manifest import catalog_of, id_of
-from codec._shelf.shelf import checksum_of
+from codec._shelf import checksum_of
 from codec.limits import require_memory
 
 from .._protocol.bundles import pack_bundle

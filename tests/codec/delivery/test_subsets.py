@@ -8,10 +8,10 @@ from bitarray import bitarray
 
 import codec
 from codec._delivery.subsets import holder_sets, radix
+from codec._kernels.intrinsics import has_byte_compress, has_quick_extract
 from codec._kernels.pieces import position_of
-from codec._kernels.x86 import has_byte_compress, has_quick_extract
 from codec._kernels.xor import address_of
-from codec._placement.random.holders import words_for
+from codec._placement.random.masks import words_for
 from tests.reference import decoder
 from tests.support import Case, noise
 
@@ -79,7 +79,7 @@ needs_compress = pytest.mark.skipif(not has_byte_compress(), reason="needs a byt
 def test_the_radix_sort_follows_the_specification(
     users, files, memory, symbols, symbol_size, by_compress, delivery, monkeypatch
 ):
-    monkeypatch.setattr("codec._placement.random.holders._MANY_HELD", 0)
+    monkeypatch.setattr("codec._placement.random.masks._MANY_HELD", 0)
     monkeypatch.setattr(holder_sets, "_FEWEST_SYMBOLS_A_SET", 0)
     monkeypatch.setattr(holder_sets, "_MOST_EXTRACTED_MEMBERS", 9)
     if not by_compress:

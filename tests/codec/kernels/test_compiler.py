@@ -7,8 +7,8 @@ import sys
 import pytest
 from numba.core.errors import TypingError
 
+from codec._arrays import grid
 from codec._kernels import jit
-from codec._placement.designed.arrays import grid
 from tests.support import ENVIRONMENT
 
 quick_only = pytest.mark.skipif(jit.WAY.NAME != "quick", reason="plain njit is in use")

@@ -2,8 +2,7 @@ import numba
 import pytest
 from bitarray import bitarray
 
-from codec._kernels.moves import copy_symbols, xor_symbols
-from codec._kernels.pieces import position_of
+from codec._kernels.pieces import copy_symbols, position_of, xor_symbols
 from tests.support import noise
 
 

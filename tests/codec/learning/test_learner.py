@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codec
-from codec._learning.tally import Tally
+from codec._learning.popularity import Tally
 
 SIZE = 20_000
 FILES = 200

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import codec
-from codec._library.parts import find_parts
+from codec._library.catalog import find_parts
 from tests.support import write_folder
 
 RNG = random.Random(0)

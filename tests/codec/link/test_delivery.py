@@ -13,8 +13,8 @@ import pytest
 
 import codec
 import sim
+from codec import _shelf
 from codec._library import contents
-from codec._shelf import shelf
 from codec.link import _limits as limits
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import inlet
@@ -239,7 +239,7 @@ def test_a_full_disk(live, monkeypatch):
     receiver = live.receive()
     (live.library / "a.ts").write_bytes(b"changed")
     live.init()
-    monkeypatch.setattr(shelf, "write_at", full)
+    monkeypatch.setattr(_shelf, "write_at", full)
     assert "No space" in live.said("not up to date")
     assert get(receiver, "whole.html").data == FILES["whole.html"]
     assert live.metric('link_bytes_total{kind="http') == 0

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
-from codec._shelf import shelf
+from codec import _shelf
 from codec.link._protocol import ledger
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import inlet, keeper, upstream
@@ -212,7 +212,7 @@ def test_a_full_disk_pauses_the_filling_and_no_request_fails(live, monkeypatch):
     live.serve()
     (receiver,) = receivers(live, "listen")
     with monkeypatch.context() as patch:
-        patch.setattr(shelf, "write_at", full)
+        patch.setattr(_shelf, "write_at", full)
         assert get(receiver, "a.ts").data == FILES["a.ts"] and live.said("No space")
         assert get(receiver, "a.ts").data == FILES["a.ts"]
     assert live.falls_to("lacking_bytes", full_bytes(live) - 30_000)

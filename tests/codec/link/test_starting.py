@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
-from codec._shelf import shelf
+from codec import _shelf
 from codec.link import _limits as limits
 from codec.link._receiver import follower, front, supply
 from codec.link._receiver import receiver as receiver_module
@@ -73,7 +73,7 @@ def test_with_a_full_disk_and_a_newer_manifest_it_starts_and_catches_up_later(li
     live.said("now serving")
     monkeypatch.setattr(follower, "_FIRST_REFILL_SECONDS", 0.05)
     with monkeypatch.context() as patch:
-        patch.setattr(shelf, "write_at", full)
+        patch.setattr(_shelf, "write_at", full)
         receiver = live.receive()
         assert get(receiver, "a.ts").data == FILES["a.ts"] and live.said("No space")
     assert live.said("is complete")

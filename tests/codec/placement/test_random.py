@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import codec
-from codec._kernels.x86 import has_byte_compress
+from codec._kernels.intrinsics import has_byte_compress
 from codec._placement.manifest import placement_of
 from codec._placement.random.masks import _flip_lines, _flip_strip, allocate
 from codec._placement.random.permutation import NOT_HELD, find_ranks, list_symbols
@@ -76,7 +76,7 @@ def test_the_kernels_follow_the_specified_permutation(symbols, user, seed, data)
 @pytest.mark.parametrize("memory", [0.1, 0.6, 1])
 @pytest.mark.parametrize("symbols", [7, 2048, 5001, 70_001])
 def test_holder_bits_match_the_masks(symbols, memory, users, monkeypatch):
-    monkeypatch.setattr("codec._placement.random.holders._MANY_HELD", 0)
+    monkeypatch.setattr("codec._placement.random.masks._MANY_HELD", 0)
     manifest = sized(1, symbols, memory)
     users = [f"u{k}" for k in range(users)]
     holders = np.zeros((symbols, -(-len(users) // 8)), np.uint8)

@@ -14,10 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
-from codec import Cache
+from codec import Cache, _shelf
 from codec._placement.changes import designed_manifest
 from codec._placement.manifest import catalog_of
-from codec._shelf import index, shelf
 from codec._store import opening
 from codec._store import store as store_module
 from codec._store.store import Store
@@ -188,7 +187,7 @@ def test_a_power_cut_may_keep_any_of_the_latest_writes(path, seed):
 
 def states_during(change, path, monkeypatch):
     """The bytes of a store's two files before, halfway through and after each write of `change`."""
-    write_at = index.write_at
+    write_at = _shelf.write_at
     states = []
 
     def note():
@@ -203,7 +202,7 @@ def states_during(change, path, monkeypatch):
         note()
 
     with monkeypatch.context() as patch:
-        for module in index, shelf, opening:
+        for module in _shelf, _shelf, opening:
             patch.setattr(module, "write_at", watched)
         change()
     return [
@@ -256,7 +255,7 @@ def test_a_change_that_a_full_disk_stops_is_finished_later(tmp_path, monkeypatch
         store.follow(designed(whole=range(7)))
         fill(store)
         with monkeypatch.context() as patch, pytest.raises(codec.OutputError, match="No space"):
-            patch.setattr(shelf, "write_at", full)
+            patch.setattr(_shelf, "write_at", full)
             store.follow(designed())
         assert store.cache_of(NAMES).read(NAMES[0]) == FILES[NAMES[0]]
         store.follow(designed())
@@ -330,7 +329,7 @@ def test_spares_give_way_as_their_room_is_needed_and_the_oldest_first(tmp_path, 
 def test_making_room_never_endangers_a_vital_value(tmp_path, monkeypatch):
     path = tmp_path / "shelf"
     with open(path, "w+b", buffering=0) as file, open(f"{path}.index", "w+b", 0) as index_file:
-        values = shelf.Shelf(file, index.Index(b"", 0, index_file), vital=[1])
+        values = _shelf.Shelf(file, _shelf.Index(b"", 0, index_file), vital=[1])
         values.allow(32 + 40 * 20 + 100)
         for key in [*range(10, 14), 1, *range(14, 50)]:
             size = 100 if key == 1 else 20
@@ -341,14 +340,14 @@ def test_making_room_never_endangers_a_vital_value(tmp_path, monkeypatch):
         states = states_during(lambda: values.append(99, large, 8 * 350), path, monkeypatch)
     assert len(states) > 30
     for state in states:
-        found = index.Index(state[Path(f"{path}.index")], len(state[path]))
+        found = _shelf.Index(state[Path(f"{path}.index")], len(state[path]))
         (extent,) = (found[slot] for slot in found.slots_of(1))
         assert state[path][extent.offset :][:100] == bytes(range(1, 101))
 
 
 @pytest.mark.parametrize("writes", range(6))
 def test_a_full_disk_costs_only_what_was_being_written(tmp_path, monkeypatch, writes):
-    write_at = index.write_at
+    write_at = _shelf.write_at
     allowed = iter(range(writes))
 
     def failing(file, offset, data):
@@ -360,8 +359,8 @@ def test_a_full_disk_costs_only_what_was_being_written(tmp_path, monkeypatch, wr
     with closing(Store(tmp_path / "store", USER)) as store:
         store.follow(designed())
         with monkeypatch.context() as patch:
-            patch.setattr(index, "write_at", failing)
-            patch.setattr(shelf, "write_at", failing)
+            patch.setattr(_shelf, "write_at", failing)
+            patch.setattr(_shelf, "write_at", failing)
             with pytest.raises(codec.OutputError, match="No space"):
                 fill(store)
         assert sound_sections(store) == NAMES[: writes // 2]
@@ -397,8 +396,8 @@ def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
         codec.place(designed(), LIBRARY, USER, out=path, force=True)
     stored = path.read_bytes()
     written = []
-    write_at = shelf.write_at
-    monkeypatch.setattr(shelf, "write_at", lambda *a: (written.append(len(a[2])), write_at(*a)))
+    write_at = _shelf.write_at
+    monkeypatch.setattr(_shelf, "write_at", lambda *a: (written.append(len(a[2])), write_at(*a)))
     with closing(Store(path, USER)) as store:
         store.follow(designed())
         assert path.read_bytes() == stored and sound_sections(store) == NAMES
@@ -465,9 +464,9 @@ def test_a_cache_on_a_read_only_disk_serves(tmp_path, monkeypatch):
 
 
 def test_the_index_finds_each_key_as_it_grows_and_shrinks(monkeypatch):
-    monkeypatch.setattr(index, "_MOST_UNSORTED", 3)
+    monkeypatch.setattr(_shelf, "_MOST_UNSORTED", 3)
     rng = random.Random(0)
-    listed = index.Index(b"", 0)
+    listed = _shelf.Index(b"", 0)
     positions = {2**64 - key: [] for key in range(1, 20)}
     for position in range(1000):
         key = rng.choice(list(positions))
@@ -475,7 +474,7 @@ def test_the_index_finds_each_key_as_it_grows_and_shrinks(monkeypatch):
             listed.remove(listed.slots_of(key))
             positions[key] = []
         else:
-            listed.add(index.Extent(key, position, 32, 8, 0))
+            listed.add(_shelf.Extent(key, position, 32, 8, 0))
             positions[key].append(position)
         assert [listed[slot].position for slot in listed.slots_of(key)] == positions[key]
 
@@ -513,7 +512,7 @@ def test_what_cannot_be_opened_is_named_and_left_alone(path):
 
 
 def test_a_later_version_is_refused(path, monkeypatch):
-    monkeypatch.setattr("codec._shelf.header.VERSION", 0)
+    monkeypatch.setattr("codec._shelf.VERSION", 0)
     with pytest.raises(codec.VersionError, match="upgrade"):
         Store(path, USER)
 

@@ -1,7 +1,7 @@
 import pytest
 
 import codec
-from codec._system import cgroups, memory, threads
+from codec._system import resources
 from tests.support import write_folder
 
 V2 = "30 25 0:26 / /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
@@ -70,12 +70,12 @@ def test_the_tightest_limit_on_the_way_up_counts(tmp_path, name):
     tree = {f"sys/fs/cgroup/{path}": f"{text}\n" for path, text in files.items()}
     tree |= {"proc/self/mountinfo": mounts, "proc/self/cgroup": groups}
     write_folder(tmp_path, {path: text.encode() for path, text in tree.items()})
-    assert (cgroups.memory_left(tmp_path), cgroups.cpu_quota(tmp_path)) == expected
+    assert (resources.memory_left(tmp_path), resources.cpu_quota(tmp_path)) == expected
 
 
 def test_the_limits_reach_the_memory_check_and_the_thread_count(monkeypatch):
-    monkeypatch.setattr(memory, "memory_left", lambda: 40 << 20)
-    monkeypatch.setattr(threads, "_quota", lambda: 1)
+    monkeypatch.setattr(resources, "memory_left", lambda: 40 << 20)
+    monkeypatch.setattr(resources, "_quota", lambda: 1)
     monkeypatch.delenv("CODEDCACHE_THREADS", raising=False)
     assert codec.get_threads() == 1
     with pytest.raises(codec.LimitError, match="40 MiB is available"):

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 import codec
-from codec._library.catalog import DIGEST_BYTES, Catalog
-from codec._library.parts import part_name
+from codec._library.catalog import DIGEST_BYTES, Catalog, part_name
 from codec._placement.changes import NO_FILES, designed_manifest
 from codec._placement.designed.tiers import CODED, UNCACHED, WHOLE
 

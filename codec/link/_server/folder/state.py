@@ -15,7 +15,7 @@ from xxhash import xxh3_64_intdigest
 
 import codec
 from codec._library.folder import Signature
-from codec._system.locks import try_lock
+from codec._system.output import try_lock
 
 from ..._service import log
 

@@ -24,7 +24,7 @@ from blake3 import blake3
 
 import codec
 from codec._library.folder import Signature
-from codec._wire.frame import encode_name
+from codec._wire import encode_name
 
 from ... import _limits as limits
 from ..._service import log

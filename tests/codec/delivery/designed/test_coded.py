@@ -94,7 +94,7 @@ def in_passes(monkeypatch):
     monkeypatch.setattr(passes, "_FEWEST_PIECES", 0)
     monkeypatch.setattr(passes, "_LONGEST_MESSAGE", 10**9)
     monkeypatch.setattr(staging, "_GROUP_BYTES", 3000)
-    monkeypatch.setattr("codec._system.threads._BYTES_PER_THREAD", 1000)
+    monkeypatch.setattr("codec._system.resources._BYTES_PER_THREAD", 1000)
     monkeypatch.setattr(
         rows.Rows, "_run", lambda *_: pytest.fail("a layer went message by message")
     )
@@ -156,7 +156,7 @@ def test_batches_and_threads_do_not_change_the_broadcast(design, monkeypatch):
     case.requests |= {"u40": "file0002", "u41": "file0003"}
     wire = bytes(case.encode())
     monkeypatch.setattr(rows, "_BATCH_CELLS", 70)
-    monkeypatch.setattr("codec._system.threads._BYTES_PER_THREAD", 1000)
+    monkeypatch.setattr("codec._system.resources._BYTES_PER_THREAD", 1000)
     codec.set_threads(3)
     sent = case.encode()
     assert bytes(sent) == wire

@@ -1,19 +1,20 @@
 """The envelope that the three formats share, and checked reading of the fields in it."""
 
 import struct
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from .._errors import FormatError, InputError, VersionError
-from .._system.mapping import RELEASED_FROM, release_pages
-from .._system.output import produce
-from .._types import Bytes, Ints, Location, bounds_of
-from ..limits import MAX_NAME_BYTES, require_at_most
+from ._errors import FormatError, InputError, VersionError
+from ._system.buffers import RELEASED_FROM, frozen, name_of, read_input, release_pages
+from ._system.output import atomic_output, produce
+from ._types import Bytes, BytesLike, Ints, Location, bounds_of
+from .limits import MAX_NAME_BYTES, require_at_most
 
 # The version of a broadcast in which a user wants several files.
 SEVERAL_VERSION = 3
@@ -190,3 +191,55 @@ def pack_names(names: Sequence[str], what: str) -> bytes:
 
 def pack_encoded_names(encoded: Sequence[bytes]) -> bytes:
     return np.array(list(map(len, encoded)), "<u2").tobytes() + b"".join(encoded)
+
+
+# --------------------------------------------------------------------------------------------------
+# What manifests, caches and broadcasts have in common: each is one frame of bytes.
+
+T = TypeVar("T")
+S = TypeVar("S", bound="Stored")
+
+
+def parse_input(source: Location, parse: Callable[[Frame], T]) -> T:
+    try:
+        return parse(read_input(source))
+    except FormatError as error:
+        raise type(error)(f"{name_of(source)}: {error}") from None
+
+
+class Stored(ABC):
+    """A value that is one frame. A subclass parses and gives that frame, and this stores it."""
+
+    @classmethod
+    @abstractmethod
+    def _parse(cls, frame: Frame) -> Self: ...
+
+    @abstractmethod
+    def _frame(self) -> Frame: ...
+
+    @abstractmethod
+    def describe(self) -> dict[str, object]:
+        """A summary made of JSON types, as `codedcache inspect` prints it."""
+
+    @classmethod
+    def from_bytes(cls, data: BytesLike) -> Self:
+        """Parse and check the result of `bytes(...)`."""
+        return cls._parse(frozen(data, f"a {cls.__name__.lower()}"))
+
+    @classmethod
+    def load(cls, source: Location) -> Self:
+        """Read and check a path or a binary stream. Large files are mapped, not copied."""
+        return parse_input(source, cls._parse)
+
+    def save(self, out: Location, *, force: bool = False) -> None:
+        """Write atomically to a path or a binary stream."""
+        with atomic_output(out, force=force) as file:
+            file.write(self._frame())
+
+    def __bytes__(self) -> bytes:
+        return bytes(self._frame())
+
+
+def parse_as(kind: type[S], frame: Frame) -> S:
+    """Parse a frame as `kind`, without the copy that `from_bytes` makes of a mapped one."""
+    return kind._parse(frame)  # noqa: SLF001

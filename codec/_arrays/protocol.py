@@ -9,10 +9,10 @@ from abc import ABC, abstractmethod
 from fractions import Fraction
 from typing import ClassVar, Self
 
-from ...._errors import InputError
-from ...._kernels.pieces import Cells
-from ...._types import Ints
-from ...._wire.frame import Reader
+from .._errors import InputError
+from .._kernels.pieces import Cells
+from .._types import Ints
+from .._wire import Reader
 
 
 class Arrangement(ABC):

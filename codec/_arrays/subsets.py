@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...._errors import InputError
-from ...._kernels.jit import inlined, kernel
-from ...._kernels.pieces import Cells
-from ...._types import Ints, Symbols, bounds_of
-from ...._wire.frame import Reader
-from ....limits import MAX_SEATS, require_at_most
+from .._errors import InputError
+from .._kernels.jit import inlined, kernel
+from .._kernels.pieces import Cells
+from .._types import Ints, Symbols, bounds_of
+from .._wire import Reader
+from ..limits import MAX_SEATS, require_at_most
 from .protocol import Arrangement, Array
 
 _FIELDS = struct.Struct("<II")
