@@ -7,8 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sim._report.files import draw_report
 from sim._report.model import Report
+from sim._report.page import draw_report
 from sim.cli._terminal import print_table
 
 from . import asking, bits, coding, designed, startup, symbols, xor

@@ -20,8 +20,7 @@ if TYPE_CHECKING:
     from . import theory
     from ._policies.protocol import Policy, Setting
     from ._replay import Replay, replay
-    from ._result import Result
-    from ._simulate import simulate
+    from ._simulate import Result, simulate
     from ._workload.workload import Workload
 else:
 

@@ -12,7 +12,7 @@ from ._online.replay import Memory, StrPath, configs_of, prepared
 from ._report.page import summary_html
 from ._sweeps.run_folder import publish, require_unused
 from ._sweeps.sweep import Sweep
-from ._workload.history import Popularity
+from ._workload.log import Popularity
 from ._workload.workload import Workload
 
 

@@ -10,7 +10,7 @@ from .. import theory
 from .._names import DESIGNED, ORACLE
 from .._online.config import Config
 from .._online.figures import Figures
-from .._policies.known_design import DesignForDistinct, KnownDesign
+from .._policies.designed import DesignForDistinct, KnownDesign
 from .._report.model import FORMULA, Cell, Chart, Curve, Report, Table
 from .._report.text import with_interval
 from .._workload.workload import Workload

@@ -19,8 +19,8 @@ from .._names import DESIGNED
 from .._policies import PolicyClass
 from .._policies.protocol import Setting, WindowSetting, budget_bytes
 from .._types import Ints
+from .._workload.log import Windows
 from .._workload.slots import fingerprint
-from .._workload.windows import Windows
 from .._workload.workload import Workload
 
 _MOST_REPLAY_ROWS = 10_000

@@ -14,15 +14,21 @@ from codec import InputError
 from .. import _readers
 from .._checks import require_whole
 from .._names import LFU, MEASURES_IN_BYTES, TRACE_SIZES
-from .._policies.designed_windows import DesignedInWindows
+from .._policies.designed import DesignedInWindows
 from .._units import parse_duration
-from .._workload.catalog import Log, with_catalog
-from .._workload.history import Popularity, with_history
-from .._workload.windows import Windows, users_of, usual_windows
+from .._workload.log import (
+    Log,
+    Popularity,
+    Windows,
+    users_of,
+    usual_windows,
+    with_catalog,
+    with_history,
+)
 from .._workload.workload import Workload
 from .config import Config
 from .configure import configure
-from .meters.own_caches import OwnCaches
+from .meters import OwnCaches
 
 StrPath: TypeAlias = str | os.PathLike[str]
 Memory: TypeAlias = float | Fraction | str

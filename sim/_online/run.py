@@ -3,26 +3,116 @@
 import math
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import codec
+
 from .. import _policies, theory
 from .._names import LFU, ORACLE
-from .._policies.fading_lfu import FadingLfu
-from .._policies.known_design import KnownDesign
+from .._policies.designed import KnownDesign
+from .._policies.whole_files import FadingLfu
 from .._types import Flags, Floats
 from .._workload.slots import Slot, slots_of
-from .choices.terms import ByteTerms
+from .choices import ByteTerms, Choice, SetChoice, as_choice
 from .config import Config
-from .contender import Contender, Turn
-from .files import Files
-from .meters.decoding import BytesMeter
-from .meters.formula import FormulaMeter
-from .meters.own_caches import OwnCaches
-from .meters.planning import PlanMeter
-from .meters.protocol import Measurement, Meter
-from .record import Record, SlotFigures
+from .meters import (
+    NO_FILLING,
+    BytesMeter,
+    Files,
+    Filling,
+    FormulaMeter,
+    Measurement,
+    Meter,
+    OwnCaches,
+    PlanMeter,
+)
+from .record import DesignHistory, Record, SlotFigures
+
+# --------------------------------------------------------------------------------------------------
+# One policy with its meter, and what it does in a slot.
+
+
+class Turn(NamedTuple):
+    """What one policy did in one slot."""
+
+    cached_files: int
+    switched: bool
+    filling: Filling
+    reading: Measurement
+
+
+@dataclass
+class Contender:
+    """One policy in one run. It refills the caches only in slots where the choice has changed."""
+
+    name: str
+    policy: Any  # None is the oracle.
+    coded: bool
+    meter: Meter
+    formula: Meter | None = None  # The formula for the same choice, to show beside a measurement.
+    chosen: Choice | None = None
+    design_changes: int = 0
+
+    def choose(self, oracle_set: Flags) -> Choice:
+        if self.policy is None:
+            return SetChoice(oracle_set, self.coded)
+        return as_choice(self.policy.choose(), len(oracle_set), self.name, self.coded)
+
+    def observe(self, slot: Slot) -> None:
+        if slot.users is not None:
+            self.policy.observe(slot.requests, slot.users, slot.elapsed)
+        elif self.policy is not None:
+            self.policy.observe(slot.requests.copy())
+
+    @property
+    def designs(self) -> DesignHistory | None:
+        """The latest tiers, for the report. None if the policy chose no tiers."""
+        if self.chosen is None or (counts := self.chosen.tier_counts()) is None:
+            return None
+        design = self.chosen.design
+        return DesignHistory(None if design is None else design.name, *counts, self.design_changes)
+
+    def take_turn(self, choice: Choice, slot: Slot) -> Turn:
+        """Bring the caches to `choice`, and serve the slot."""
+        if self.chosen is not None and self.chosen == choice:
+            added, dropped = self.chosen.take_changes()
+            switched = bool(added or dropped)
+            filling = self._adjust(added, dropped) if switched else NO_FILLING
+        else:
+            switched = self.chosen is not None  # The first placement is no switch.
+            filling = self._switch(choice)
+        reading = self.meter.serve(slot)
+        if slot.users is None:
+            analytic = reading if self.formula is None else self.formula.serve(slot)
+            reading.formula_rate = analytic.rate
+        return Turn(choice.cached_files, switched, filling, reading)
+
+    def _adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        if self.formula is not None:
+            self.formula.adjust(added, dropped)
+        return self.meter.adjust(added, dropped)
+
+    def _switch(self, choice: Choice) -> Filling:
+        before = self.chosen
+        self.chosen = choice
+        choice.take_effect()
+        try:
+            filling = self.meter.switch(choice)
+        except codec.InputError as error:
+            raise codec.InputError(f"policy {self.name!r}: {error}") from None
+        if self.formula is not None:
+            self.formula.switch(choice)
+        if before is not None and before.tier_counts() and choice.tier_counts():
+            self.design_changes += before.design != choice.design
+        return filling
+
+
+# --------------------------------------------------------------------------------------------------
+# One run: every policy, slot by slot, on the same requests.
 
 _MOST_FAILURES_NAMED = 20
 

@@ -12,13 +12,10 @@ from collections.abc import Callable
 from codec import InputError
 
 from .._names import DESIGNED, ORACLE, POLICIES
-from .bayes import Bayes
 from .designed import Designed
-from .lfu import Lfu
-from .lru import Lru
 from .protocol import Policy, Setting
-from .threshold import Threshold
-from .uniform import Uniform
+from .random_placement import Bayes, Threshold, Uniform
+from .whole_files import Lfu, Lru
 
 PolicyClass = Callable[[Setting], Policy]
 

@@ -13,10 +13,8 @@ from codec._learning.evidence import Evidence
 from codec._learning.popularity import smoothed
 
 from .._types import Floats, Ints
-from .counts import CountingPolicy
-from .lfu import Lfu
-from .protocol import Setting
-from .whole_files import WholeFiles
+from .protocol import CountingPolicy, Setting, budget_bytes, existing_files, history_of
+from .whole_files import Lfu, WholeFiles
 
 # Files are reconsidered when the evidence has grown by a quarter, and the design when it has
 # doubled. A change must promise to save this fraction of the rate. A new design refills caches.
@@ -141,3 +139,85 @@ class Outlook(NamedTuple):
 
     def rate(self, tiers: codec.Tiers) -> float:
         return self.designer.expected_rate(tiers, self.popularity)
+
+
+# --------------------------------------------------------------------------------------------------
+# `codec.Learner` in a replay, where users are idle or busy and files come into being.
+
+
+class DesignedInWindows:
+    """The policy that `serve` runs. It is told of each file once that has been requested."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._sizes = np.asarray(setting.size_bytes)
+        self._history = history_of(setting)
+        self._learner = codec.Learner(
+            budget_bytes(setting.memory, setting.size_bytes),
+            setting.users,
+            half_life=setting.half_life,
+            design=setting.design,
+            symbol_size=setting.piece_symbol_size,
+        )
+        self._existing = 0
+        self._add_files_below(existing_files(setting))
+
+    def _add_files_below(self, stop: int) -> None:
+        if stop > self._existing:
+            files = np.arange(self._existing, stop)
+            counts = 0 if self._history is None else self._history[files]
+            self._learner.set_files(files, self._sizes[files], counts)
+            self._existing = stop
+
+    def choose(self) -> codec.Tiers:
+        return self._learner.choose()
+
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
+        assert users is not None
+        self._learner.observe(requests, users, elapsed)
+        self._add_files_below(requests.item(requests.argmax()) + 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Designed placement with nothing to learn, for `tradeoff`.
+
+# In a library of so many files for each user, independent requests seldom repeat.
+_FILES_PER_USER = 64
+
+
+class KnownDesign:
+    """A policy that is told the true popularity, as the oracle is, and picks the best tiers."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._designer = designer_for(setting)
+        self._design = setting.design
+        self._tiers = codec.Tiers(None)
+
+    def reveal(self, popularity: Floats) -> None:
+        self._tiers = self._designer.choose(popularity, self._design)
+
+    def choose(self) -> codec.Tiers:
+        return self._tiers
+
+    def observe(self, requests: Ints) -> None:
+        """Do nothing, since the popularity is known."""
+
+
+class DesignForDistinct(KnownDesign):
+    """A policy that picks the best tiers for requests that differ as far as the files allow."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._setting = setting
+
+    def reveal(self, popularity: Floats) -> None:
+        setting = self._setting
+        copies = -(-_FILES_PER_USER * setting.users // setting.files)
+        sizes = np.tile(np.asarray(setting.size_bytes), copies)
+        larger = codec.Designer(
+            sizes, setting.memory * copies, setting.users, setting.piece_symbol_size
+        )
+        options = [self._designer.choose(popularity)]
+        if (design := larger.choose().design) is not None:
+            options.append(self._designer.choose(popularity, design))
+        slot = [np.arange(setting.users) % setting.files]
+        self._tiers = min(options, key=lambda tiers: float(self._designer.rates(tiers, slot)[0]))

@@ -1,4 +1,4 @@
-"""The most requested files that fit, kept up to date at a cost that follows the requests."""
+"""The policies that cache whole files with no coding: LFU and LRU."""
 
 import heapq
 import math
@@ -7,10 +7,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import codec
 from codec._fitting import first_that_fit
-from codec._learning.popularity import HEAD_STARTS_IN_A_ROOT
+from codec._learning.popularity import HEAD_STARTS_IN_A_ROOT, Tally, most_requested
 
 from .._types import Flags, Floats, Ints
+from .protocol import (
+    CountingPolicy,
+    Setting,
+    WindowSetting,
+    budget_bytes,
+    existing_files,
+    history_of,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Filling the memory with whole files.
+
+
+class BestThatFit:
+    """Picks the files with the highest scores that fit the memory.
+
+    A tie goes to a file that is already chosen, and then to the lower file number.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        self._sizes = setting.sizes
+        self._memory = setting.memory
+        self._equal = bool(np.all(setting.sizes == 1))
+        self._chosen = np.zeros(setting.files, np.bool_)
+
+    def __call__(self, scores: Floats) -> Flags:
+        floor = scores[self._chosen].min() if self._equal and self._chosen.any() else 0.0
+        rivals = np.flatnonzero(scores >= floor)  # No other file can displace a cached one.
+        ranked = rivals[np.lexsort((~self._chosen[rivals], -scores[rivals]))]
+        self._chosen = np.zeros(len(scores), np.bool_)
+        if self._equal:
+            self._chosen[ranked[: math.floor(self._memory)]] = True
+            return self._chosen
+        taken, _ = first_that_fit(self._sizes, ranked, float(self._memory) * (1 + 1e-12))
+        self._chosen[taken] = True
+        return self._chosen
+
+
+# --------------------------------------------------------------------------------------------------
+# The most requested files that fit, kept up to date at a cost that follows the requests.
 
 # A rank has, from its top bits down: the count, whether the file is held, and its number, reversed.
 _HELD = 1 << 24
@@ -192,3 +233,98 @@ class _Waiting:
 def _largest(ranks: Ints) -> int:
     """The largest rank, or _NO_RANK. On short arrays `argmax` takes a third of `max`'s time."""
     return int(ranks.item(ranks.argmax())) if len(ranks) else _NO_RANK
+
+
+# --------------------------------------------------------------------------------------------------
+# Least frequently used, with no coding.
+
+
+class Lfu:
+    """Caches the most requested files whole. A tie goes to a file that is already cached."""
+
+    coded = False
+
+    def __init__(self, setting: Setting) -> None:
+        self._counts: WholeFiles | CountingPolicy
+        if setting.half_life:  # Then every count changes in every slot.
+            self._counts = CountingPolicy(setting)
+            self._best = BestThatFit(setting)
+        else:
+            self._counts = WholeFiles(
+                *_sizes_and_budget(setting),
+                existing_files(setting),
+                history_of(setting),
+                steady=isinstance(setting, WindowSetting),
+            )
+
+    def choose(self) -> Flags | WholeFiles:
+        if isinstance(self._counts, WholeFiles):
+            return self._counts
+        return self._best(self._counts.counts)
+
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
+        self._counts.observe(requests)
+
+
+def _sizes_and_budget(setting: Setting) -> tuple[Ints | Floats, float]:
+    """The files' sizes and the memory, in a unit that makes them whole numbers if there is one."""
+    if np.all(setting.sizes == 1):
+        return np.ones(setting.files, np.int64), min(math.floor(setting.memory), setting.files)
+    if setting.size_bytes is None:
+        return setting.sizes, float(setting.memory) * (1 + 1e-12)
+    return setting.size_bytes, budget_bytes(setting.memory, setting.size_bytes)
+
+
+# --------------------------------------------------------------------------------------------------
+# LFU in a replay that has a half-life.
+
+
+class FadingLfu:
+    """Caches the most requested files whole. In each window it chooses among those that exist."""
+
+    coded = False
+
+    def __init__(self, setting: Setting) -> None:
+        self._sizes = np.asarray(setting.size_bytes)
+        self._budget = budget_bytes(setting.memory, self._sizes)
+        self._existing = existing_files(setting)
+        self._is_held = np.zeros(setting.files, np.bool_)
+        self._tally = Tally(setting.half_life)
+        self._tally.grow_to(setting.files)
+        if (history := history_of(setting)) is not None:
+            self._tally.add(np.arange(setting.files), history.astype(np.float64))
+
+    def choose(self) -> "codec.Tiers":
+        own = slice(self._existing)
+        counts = self._tally.counts(own)
+        files, _ = most_requested(self._sizes[own], counts, self._is_held[own], self._budget)
+        self._is_held[:] = False
+        self._is_held[files] = True
+        return codec.Tiers(None, files)
+
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
+        self._tally.begin_slot(elapsed)
+        self._tally.add(requests, 1.0)
+        self._existing = max(self._existing, int(requests.max()) + 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Least recently used, with no coding.
+
+
+class Lru:
+    """Caches the most recently requested files whole. Every user caches the same ones."""
+
+    coded = False
+
+    def __init__(self, setting: Setting) -> None:
+        self._best = BestThatFit(setting)
+        self._last_use = np.zeros(setting.files)
+        self._clock = 0
+
+    def choose(self) -> Flags:
+        return self._best(self._last_use)
+
+    def observe(self, requests: Ints) -> None:
+        np.maximum.at(self._last_use, requests, self._clock + np.arange(1.0, len(requests) + 1))
+        self._clock += len(requests)

@@ -14,21 +14,17 @@ from dataclasses import replace
 
 from codec import InputError
 
-from . import names, pairs
+from . import names
+from . import sources as archives
 from .clients import NO_CLIENT
-from .collector import Collector
+from .collector import Collector, with_stand_ins
+from .columns import TOTAL
 from .content import Content, ReadOptions, no_order
-from .dates import MONTH_FIRST
-from .formats import identify
-from .formats.impostors import refuse_binary
+from .formats import identify, refuse_binary
 from .formats.protocol import FileHead
 from .numbers import UNKNOWN
-from .sizes import with_stand_ins
-from .sources import archives
-from .sources.compression import DAMAGE
-from .sources.encoding import NOT_UTF8, NotUtf8, sniff_encoding
-from .sources.source import InputFile, Progress
-from .table.words import TOTAL
+from .sources import DAMAGE, NOT_UTF8, InputFile, NotUtf8, Progress, sniff_encoding
+from .times import MONTH_FIRST
 
 __all__ = [
     "NO_CLIENT",
@@ -170,7 +166,7 @@ def read_names(
     """Which of the `known` names a file lists, one a line, and what was assumed to read it."""
     with _naming(path):
         lines, notes = _lines(os.fspath(path), encoding)
-        return names.match(lines, known), notes
+        return names.match_names(lines, known), notes
 
 
 def read_requests(
@@ -179,7 +175,7 @@ def read_requests(
     """The (user, file) pair on each row of a file, and what was assumed to read it."""
     with _naming(path):
         lines, notes = _lines(os.fspath(path), encoding)
-        found, skipped = pairs.match(lines, known)
+        found, skipped = names.match_pairs(lines, known)
         return found, notes + skipped
 
 

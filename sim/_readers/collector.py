@@ -1,26 +1,221 @@
 """Gathering what the formats read, from one file or several, into one trace or table."""
 
 import math
+import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import compress, count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from codec import InputError, limits
+from codec import InputError, format_size, limits
 
 from .._report.text import counted
-from .._types import Floats, Ints
+from .._types import Flags, Floats, Ints
 from .clients import NO_CLIENT, Clients
 from .content import Content, ReadOptions, is_none
-from .dates import Calendar
-from .ranges import Ranges, join
-from .sizes import Sizes, with_stand_ins
+from .numbers import UNKNOWN
 from .timeline import Extreme, Timeline, timeline_of
-from .times import Times
-from .urls import AFTER_HOST, files_of
+from .times import Calendar, Times
+
+# --------------------------------------------------------------------------------------------------
+# The sizes that an input gives for each id, summed up as they come.
+
+_NO_SMALLEST = np.iinfo(np.int64).max
+
+
+class Sizes:
+    """The largest, smallest and total size of each id, by its code. Unknown sizes are left out."""
+
+    def __init__(self) -> None:
+        self._unsettled: list[tuple[NDArray[Any], Ints]] = []
+        self._clear()
+
+    def _clear(self) -> None:
+        self._largest, self._smallest, self._known = np.zeros((3, 0), np.int64)
+        self._total: Floats = np.zeros(0)
+
+    def add(self, codes: NDArray[Any], sizes: Ints) -> None:
+        self._unsettled.append((codes, sizes))
+
+    def settle(self, ids: int) -> None:
+        """Fold in what was added, which saves keeping a size for each row."""
+        if self._unsettled or len(self._largest):
+            self._grow(ids)
+        if self._unsettled:
+            codes, sizes = (np.concatenate(arrays) for arrays in zip(*self._unsettled, strict=True))
+            if len(sizes) and sizes.min() == UNKNOWN:
+                is_known = sizes != UNKNOWN
+                codes = codes[is_known]
+                sizes = sizes[is_known]
+            smallest = np.where(sizes > 0, sizes, _NO_SMALLEST)
+            self._fold(codes, sizes, smallest, sizes.astype(np.float64))
+            self._known += np.bincount(codes, minlength=ids)
+            self._unsettled = []
+
+    def regroup(self, new_codes: Ints, ids: int) -> None:
+        """Renumber the ids by `new_codes`. Several codes may become one, and -1 drops a code."""
+        if len(self._largest):
+            used = new_codes >= 0
+            before = self._largest[used], self._smallest[used], self._total[used]
+            known = self._known[used]
+            self._clear()
+            self._grow(ids)
+            self._fold(new_codes[used], *before)
+            np.add.at(self._known, new_codes[used], known)
+
+    def _grow(self, ids: int) -> None:
+        more = 0, ids - len(self._largest)
+        self._largest = np.pad(self._largest, more)
+        self._known = np.pad(self._known, more)
+        self._total = np.pad(self._total, more)
+        self._smallest = np.pad(self._smallest, more, constant_values=_NO_SMALLEST)
+
+    def _fold(self, codes: Ints, largest: Ints, smallest: Ints, total: Floats) -> None:
+        np.maximum.at(self._largest, codes, largest)
+        np.minimum.at(self._smallest, codes, smallest)
+        np.add.at(self._total, codes, total)
+
+    def largest(self, is_trace: bool) -> tuple[Ints | None, tuple[str, ...]]:
+        """Each id's largest size, or None if none is known, and notes on what that assumes."""
+        if not self._largest.any():
+            return None, ()
+        files = len(self._largest)
+        notes = []
+        if varying := np.count_nonzero(self._smallest < self._largest):
+            notes.append(
+                f"the size varies for {varying:,} of {files:,} files; each has its largest"
+            )
+            if is_trace:
+                factor = self._known @ self._largest.astype(np.float64) / self._total.sum()
+                notes[0] += (
+                    f", which makes the traffic {factor:.2f} times as heavy as it was logged"
+                )
+        if empty := np.count_nonzero(self._known) - np.count_nonzero(self._largest):
+            notes.append(
+                f"no size above 0 is given for {empty:,} of {files:,} files; they are empty"
+            )
+        return self._or_unknown(self._largest), tuple(notes)
+
+    def means(self) -> Ints | None:
+        """Each id's mean size, to the nearest byte, or None if none is known."""
+        if not self._largest.any():
+            return None
+        means = np.round(self._total / np.maximum(self._known, 1))
+        return self._or_unknown(np.minimum(means, 2.0**62).astype(np.int64))
+
+    def _or_unknown(self, sizes: Ints) -> Ints:
+        return np.where(self._known > 0, sizes, UNKNOWN)
+
+
+def with_stand_ins(sizes: Ints) -> tuple[Ints, list[str]]:
+    """`sizes` with the median of the others for each unknown one, and a note on that."""
+    if not (unknown := np.count_nonzero(sizes == UNKNOWN)):
+        return sizes, []
+    median = int(np.median(sizes[sizes != UNKNOWN]))
+    note = (
+        f"no size is given for {unknown:,} of {len(sizes):,} files; each counts as "
+        f"{format_size(median)}, the median of the others"
+    )
+    return np.where(sizes == UNKNOWN, median, sizes), [note]
+
+
+# --------------------------------------------------------------------------------------------------
+# Which ids are one file: hosts, queries, and the spelling of accents.
+
+# Stands between a host and its URL until all hosts are known.
+AFTER_HOST = "\0"
+_ORIGIN = re.compile(r"(?:[^\0]*\0)?(?:https?|wss?)://([^/]*)/?", re.IGNORECASE)
+_USUAL_PORT = re.compile(r"\.?(:80|:443)?\Z")
+
+
+def files_of(
+    ids: list[str], has_hosts: bool, is_origin: bool, drop_query: bool
+) -> tuple[list[str], list[str]]:
+    """The file that each id names, and notes on that."""
+    if not all(map(str.isascii, ids)):
+        ids = [unicodedata.normalize("NFC", name) for name in ids]
+    if is_origin:
+        ids = [_with_host_apart(name) for name in ids]
+    notes: list[str] = []
+    if has_hosts or is_origin:
+        ids, notes = _with_hosts(ids)
+    queried = [name for name in ids if "?" in name]
+    if drop_query:
+        notes.append(f"dropped the query of {len(queried):,} URLs")
+        return [name.partition("?")[0] or name for name in ids], notes
+    if queried:
+        variants = Counter(name.partition("?")[0] for name in set(ids) if "/" in name)
+        if 2 * (alike := sum(n for n in variants.values() if n > 1)) > len(set(ids)):
+            notes.append(
+                f"{alike:,} URLs differ from another only in their query, and count as different "
+                "files; --drop-query makes them one"
+            )
+    return ids, notes
+
+
+def _with_host_apart(name: str) -> str:
+    origin = _ORIGIN.match(name)
+    return f"{origin[1]}{AFTER_HOST}/{name[origin.end() :]}" if origin else name
+
+
+def _with_hosts(ids: list[str]) -> tuple[list[str], list[str]]:
+    """Name each file by its host and URL. Returns the names, and notes.
+
+    A lone host is left out, so that the names are those of a log that has none.
+    """
+    pairs = [name.rpartition(AFTER_HOST) for name in ids]
+    tidy = {host: _USUAL_PORT.sub("", host.lower()).strip("-") for host in {p[0] for p in pairs}}
+    if (hosts := len(set(tidy.values()) - {""})) <= 1:
+        return [url for _, _, url in pairs], []
+    names = [
+        url if not tidy[host] or _ORIGIN.match(url) else f"//{tidy[host]}/{url.removeprefix('/')}"
+        for host, _, url in pairs
+    ]
+    return names, [f"a file is its host and URL, of {hosts:,} hosts"]
+
+
+# --------------------------------------------------------------------------------------------------
+# Video is fetched in ranges: responses of status 206 that make up one request.
+
+LONGEST_GAP_SECONDS = 300
+
+
+class Ranges(NamedTuple):
+    """Responses of status 206: their rows, their bytes, and the whole file's if above 0."""
+
+    rows: Ints
+    sent: Ints
+    totals: Ints
+
+
+def join(ranges: Ranges, files: Ints, clients: Ints, seconds: Floats) -> tuple[Flags, Ints]:
+    """Which of the responses begin a request, and for each of those the file's size.
+
+    The other arguments have an entry for each response.
+    """
+    order = np.lexsort((ranges.rows, seconds, clients, files))
+    begins = np.ones(len(order), np.bool_)
+    begins[1:] = np.diff(seconds[order]) > LONGEST_GAP_SECONDS
+    begins[1:] |= (np.diff(files[order]) != 0) | (np.diff(clients[order]) != 0)
+    begins |= clients[order] == NO_CLIENT
+    starts = np.flatnonzero(begins)
+    totals = np.maximum.reduceat(ranges.totals[order], starts)
+    known = np.maximum(ranges.sent[order], 0).astype(np.float64)
+    sent = np.minimum(np.add.reduceat(known, starts), 2.0**62)
+    sent[np.maximum.reduceat(ranges.sent[order], starts) == UNKNOWN] = UNKNOWN
+    is_first = np.zeros_like(begins)
+    sizes = np.zeros_like(order)
+    is_first[order[starts]] = True
+    sizes[order[starts]] = np.where(totals > 0, totals, sent)
+    return is_first, sizes[is_first]
+
+
+# --------------------------------------------------------------------------------------------------
+# Gathering what the formats read, from one file or several, into one trace or table.
 
 MALFORMED = "malformed"
 # Sizes are folded in, and the memory checked, every so many rows.

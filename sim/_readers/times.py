@@ -1,23 +1,234 @@
 """Times as people and programs write them. A bare number may count seconds or less."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from itertools import count
 from typing import Any, TypeAlias
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 from numpy.typing import NDArray
 
+from codec import InputError
+
 from .._types import Floats
 from .clients import is_address
-from .clocks import CLOCK_IN_TEXT, has_zone, parse_clock, with_colons
 from .content import ReadOptions
-from .dates import MONTHS, Calendar, is_written_date
 from .numbers import is_date, is_number, parse_number, plain_integers
-from .spellings import parse_spelling
+
+# --------------------------------------------------------------------------------------------------
+# Times of day, alone or within a date.
+
+_HALF_DAY = r"(?i:([ap])\.?\s?m\b\.?)"
+_CLOCK = re.compile(rf"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s?{_HALF_DAY}?[Zz]?")
+_ZONED_CLOCK = re.compile(rf"{_CLOCK.pattern}\s?(?:[+-]\d\d(?::?\d\d)?|[A-Z]{{3,5}})")
+CLOCK_IN_TEXT = re.compile(rf"(?<![\d:+-])\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?{_HALF_DAY})?")
+# File names have dashes for the colons, and Oracle and some languages have dots.
+_WITHOUT_COLONS = re.compile(
+    rf"(.{{8,}})[ T_-](\d\d?)([.-])(\d\d)\3(\d\d(?:[.,]\d+)?\s?{_HALF_DAY}?Z?)"
+)
+_NUMBER = re.compile(r"\d{1,6}(\.\d+)?|0,\d+")
+_LAST_MINUTE = 59
+_LEAP_SECOND = 60
+
+
+def is_clock(text: str) -> bool:
+    """Whether a text is a time of day, or a number that may be one."""
+    return is_time_of_day(text) or bool(_NUMBER.fullmatch(text))
+
+
+def is_time_of_day(text: str) -> bool:
+    return bool(_CLOCK.fullmatch(text)) or has_zone(text)
+
+
+def has_zone(clock: str) -> bool:
+    return bool(_ZONED_CLOCK.fullmatch(clock))
+
+
+def with_colons(moment: str) -> str:
+    """A date and its time of day, with colons in place of the latter's dots or dashes."""
+    found = _WITHOUT_COLONS.fullmatch(moment)
+    return moment if found is None else f"{found[1]} {found[2]}:{found[4]}:{found[5]}"
+
+
+def parse_clock(text: str) -> float | None:
+    """The seconds since midnight in a time of day with no zone. A number stays as it is."""
+    if (clock := _CLOCK.fullmatch(text)) is None:
+        return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+    hour = int(clock[1])  # Timetables count on past 24.
+    minute = int(clock[2])
+    second = float((clock[3] or "0").replace(",", "."))
+    if minute > _LAST_MINUTE or int(second) > _LEAP_SECOND:
+        return None
+    if clock[4]:
+        hour = hour % 12 + (12 if clock[4] in "pP" else 0)
+    return 3600 * hour + 60 * minute + second
+
+
+# --------------------------------------------------------------------------------------------------
+# Dates as people and spreadsheets write them.
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+DAY_FIRST = "dmy"
+MONTH_FIRST = "mdy"
+_MONTH = rf"(?P<month>{'|'.join(MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_LAYOUTS = [
+    re.compile(
+        rf"(?:[a-z]{{3,9}}, )?{layout}(?![\d./-])[,T ]*(?P<rest>.*)", re.IGNORECASE | re.ASCII
+    )
+    for layout in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"(?P<one>\d\d?)(?:[/.]|-(?=\d+-\d{{4}}))(?P<other>\d\d?)[-/.]{_YEAR}",
+        rf"(?P<day>\d\d?)\.?[-/ ]{_MONTH}[-/ ]{_YEAR}",
+        rf"{_MONTH} (?P<day>\d\d?),? {_YEAR}",
+    )
+]
+
+
+def is_written_date(text: str) -> bool:
+    return any(layout.fullmatch(text) for layout in _LAYOUTS)
+
+
+class Calendar:
+    """Reads 3/4/2026 in the given order, or day first until some row tells the order.
+
+    Attributes:
+        has_local_times: whether a date of the current file had no zone.
+        midnights: for each rarer spelling of a day and its zone, when that day began.
+        zones: a note for each zone that was given by its name.
+    """
+
+    def __init__(self, order: str | None = None) -> None:
+        if order not in (None, DAY_FIRST, MONTH_FIRST):
+            raise InputError(f"the order of dates must be dmy or mdy, not {order!r}")
+        self._order = order
+        self.has_local_times = False
+        self.midnights: dict[str, datetime | None] = {}
+        self.zones: dict[str, None] = {}
+        self._unsure = ""
+        self._told: dict[str, str] = {}  # By order, a date that can only be in that order.
+
+    def split(self, text: str) -> tuple[datetime, str] | None:
+        """The date that a text starts with, and the rest."""
+        if not (found := next(filter(None, (one.fullmatch(text) for one in _LAYOUTS)), None)):
+            return None
+        fields = found.groupdict()
+        if "one" in fields:
+            day, month = self._day_and_month(int(fields["one"]), int(fields["other"]), text)
+        else:
+            day = int(fields["day"])
+            name = fields["month"].lower()
+            month = int(name) if name.isdecimal() else MONTHS.index(name) + 1
+        year = int(fields["year"])
+        if year <= 99:  # As POSIX has it, two digits mean 1969 to 2068.
+            year = 1969 + (year - 69) % 100
+        try:
+            return datetime(year, month, day), fields["rest"]
+        except ValueError:
+            return None
+
+    def _day_and_month(self, one: int, other: int, text: str) -> tuple[int, int]:
+        order = self._order
+        if order is None and min(one, other) <= len(MONTHS) < max(one, other):
+            order = DAY_FIRST if one > other else MONTH_FIRST
+            self._told.setdefault(order, text)
+        elif order is None and one != other:
+            self._unsure = self._unsure or text
+        return (other, one) if order == MONTH_FIRST else (one, other)
+
+    def must_reread(self) -> bool:
+        """Whether the dates turned out to have their month first, so that all must be read again.
+
+        Call it after the last row. It raises `InputError` if the order is mixed or unknown.
+        """
+        if len(self._told) > 1:
+            day_first = self._told[DAY_FIRST]
+            month_first = self._told[MONTH_FIRST]
+            raise InputError(f"{day_first!r} has its day first, but {month_first!r} its month")
+        if self._unsure and not self._told:
+            raise InputError(
+                f"no row tells the day from the month in dates such as {self._unsure!r}; give "
+                "--date-order dmy or mdy"
+            )
+        return bool(self._unsure) and MONTH_FIRST in self._told
+
+
+# --------------------------------------------------------------------------------------------------
+# Rarer spellings of a date and its zone, which dateutil reads.
+
+# Where a name has several meanings, as CST has, the first of these places decides.
+_PLACES = (
+    "Europe/Berlin Europe/London Europe/Lisbon Europe/Athens Europe/Moscow America/New_York "
+    "America/Chicago America/Denver America/Los_Angeles America/Anchorage America/Halifax "
+    "Pacific/Honolulu Asia/Tokyo Asia/Seoul Asia/Kolkata Asia/Hong_Kong Asia/Jakarta Asia/Karachi "
+    "Africa/Johannesburg Africa/Lagos Africa/Nairobi Australia/Sydney Australia/Adelaide "
+    "Australia/Perth Pacific/Auckland"
+)
+# Kibana's @, a zone's name beside its offset, and the GMT whose offset dateutil would turn round.
+_FILLER = re.compile(r"@|\(.*\)|\[UTC\]|(?<=[+-]\d{4}) +[A-Z]{3,5}\b|(GMT|UTC)(?=[+-]\d)")
+_PLACE = re.compile(r"\[?\b([A-Z][A-Za-z]+(?:/[A-Z][A-Za-z_-]+)+)\]?\s*\Z")
+_HAS_DATE = re.compile(rf"\d{{4}}-\d\d-\d\d|\b({'|'.join(MONTHS)})", re.IGNORECASE)
+
+
+@cache
+def _offsets() -> dict[str, int]:
+    """The seconds by which each zone's name, such as CEST, is ahead of UTC."""
+    from dateutil import tz
+
+    offsets: dict[str, int] = {}
+    for place in _PLACES.split():
+        for month in 1, 7:
+            moment = datetime(2025, month, 1, tzinfo=tz.gettz(place) or UTC)
+            offset = moment.utcoffset()
+            offsets.setdefault(str(moment.tzname()), int(offset.total_seconds()) if offset else 0)
+    return offsets
+
+
+def parse_spelling(text: str) -> datetime | None:
+    """The moment in a text with a date, a time of day and perhaps a zone, or None if in doubt.
+
+    It is slow, so call it once for each day and not for each row.
+    """
+    if (place := _PLACE.search(text)) is None:
+        return _parse(text)
+    moment = _parse(text[: place.start()])
+    if moment is None or moment.tzinfo is not None:
+        return moment
+    try:
+        return moment.replace(tzinfo=ZoneInfo(place[1]))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
+def _parse(text: str) -> datetime | None:
+    from dateutil import parser
+
+    def offset_of(name: str | None, offset: int | None) -> int | None:
+        return offset if name is None or offset is not None else _offsets()[name]
+
+    if not _HAS_DATE.search(text):
+        return None
+    text = _FILLER.sub(" ", text)
+    try:
+        with warnings.catch_warnings(action="error"):
+            # What the text leaves out is taken from the default, and so differs between the two.
+            one, other = (
+                parser.parse(text, default=datetime(year, day, day), tzinfos=offset_of)
+                for year, day in ((2000, 1), (2004, 3))
+            )
+        # An offset of a day or more fails only when it is used.
+        return one if one == other and one.utcoffset() == other.utcoffset() else None
+    except (ValueError, OverflowError, KeyError, Warning):
+        return None
+
+
+# --------------------------------------------------------------------------------------------------
+# Times as people and programs write them. A bare number may count seconds or less.
 
 Times: TypeAlias = NDArray[Any]
 

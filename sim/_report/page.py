@@ -1,11 +1,22 @@
-"""The report as one HTML page that needs no other file, script or network."""
+"""A report's page, and writing it with its plots and tables."""
 
 import base64
+import csv
 import html
-from collections.abc import Iterable
+import io
+import math
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from pathlib import Path
 
-from .model import Chart, Report, Table
-from .text import shown
+import codec
+
+from . import plots
+from .model import Cell, Chart, Report, Table
+from .text import printable, shown
+
+# --------------------------------------------------------------------------------------------------
+# The report as one HTML page that needs no other file, script or network.
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -91,3 +102,47 @@ def render(report: Report, pictures: list[bytes]) -> str:
         f"</div>\n<h2>Configuration</h2>\n<dl>\n{settings}\n</dl>\n</html>\n",
     ]
     return "\n".join(parts)
+
+
+# --------------------------------------------------------------------------------------------------
+# Writing a report's files.
+
+PAGE_FILE = "report.html"
+
+
+def draw_report(report: Report, folder: Path) -> list[Path]:
+    """Write the plots and the page, and list them."""
+    pictures = [plots.draw(chart) for chart in report.charts]
+    contents = {
+        folder / f"{chart.name}.{suffix}": data
+        for chart, by_suffix in zip(report.charts, pictures, strict=True)
+        for suffix, data in by_suffix.items()
+    }
+    contents[folder / PAGE_FILE] = render(report, [p["png"] for p in pictures]).encode()
+    for path, data in contents.items():
+        with codec.atomic_output(path, force=True) as file:
+            file.write(data)
+    return list(contents)
+
+
+def _field(value: Cell) -> Cell:
+    if isinstance(value, str):  # A leading apostrophe keeps a spreadsheet from computing it.
+        text = printable(value)
+        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            return None
+        return int(value) if value.is_integer() else value
+    return value
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Cell]]) -> None:
+    """Write rows that share their keys as CSV. What was not measured is an empty field."""
+    remaining = iter(rows)
+    first = next(remaining)
+    with codec.atomic_output(path, force=True) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(first)
+        writer.writerows(map(_field, row.values()) for row in chain([first], remaining))
+        text.detach()

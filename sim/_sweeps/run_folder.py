@@ -17,8 +17,8 @@ from codec import FormatError, OutputError, VersionError
 
 from .._online.config import Config
 from .._online.record import COLUMNS, LATER_COLUMNS, REPLAY_COLUMNS, DesignHistory, Record
-from .._report.files import PAGE_FILE, draw_report, write_csv
 from .._report.model import Cell, Report
+from .._report.page import PAGE_FILE, draw_report, write_csv
 
 RESULTS_VERSION = 1
 CONFIG_FILE = "config.json"

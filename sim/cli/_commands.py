@@ -1,19 +1,104 @@
 """The table of commands, and the exit status of each way in which one can end."""
 
 import os
+import re
 import sys
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from codec import CodecError
 
-from . import _codec, _curves, _design, _link, _replay, _simulate, _status
-from ._environment import reading_environment
-from ._help import command_class
+from . import _codec, _curves, _design, _link, _replay, _simulate
 from ._options import UsageError, expand_groups, headings_of, spread_lists
 from ._terminal import INTERRUPTED, prepare_streams, say, show
+
+# --------------------------------------------------------------------------------------------------
+# How a command's `--help` is laid out.
+
+# Typer's note on a number's range. A refusal states the range anyway.
+_RANGE = re.compile(r"\s*\[x>=\d+\]|; x>=\d+|x>=\d+; ")
+
+
+def command_class(headings: Mapping[str, str]) -> type[TyperCommand]:
+    """A command whose help lists each parameter that `headings` names under that heading.
+
+    The command's other options come first. The headings follow in the order of `headings`.
+    """
+
+    class Command(TyperCommand):
+        def collect_usage_pieces(self, ctx: Any) -> list[str]:
+            arguments = [one for one in self.params if one.param_type_name == "argument"]
+            return ["[OPTIONS]", *(str(argument.metavar) for argument in arguments)]
+
+        def format_options(self, ctx: Any, formatter: Any) -> None:
+            sections: dict[str, list[tuple[str, str]]] = {"Arguments": [], "Options": []}
+            sections |= {heading: [] for heading in headings.values()}
+            for parameter in self.get_params(ctx):
+                if (record := parameter.get_help_record(ctx)) is None:
+                    continue
+                label, text = record
+                heading = headings.get(str(parameter.name), "Options")
+                if parameter.param_type_name == "argument":
+                    heading = "Arguments"
+                    label = str(parameter.metavar)
+                sections[heading].append((label, _RANGE.sub("", text)))
+            for heading, rows in sections.items():
+                if rows:
+                    with formatter.section(heading):
+                        formatter.write_dl(rows)
+
+    return Command
+
+
+# --------------------------------------------------------------------------------------------------
+# Taking a command's options from CODEDCACHE_* variables.
+
+_EPILOG = (
+    "Each argument and option can also come from a variable, such as CODEDCACHE_KEY_FILE for "
+    "--key-file. The command line wins."
+)
+
+
+def _variables_of(parameter: Any) -> list[str]:
+    """The variables that can give a parameter. `serve` calls its argument FOLDER or MANIFEST."""
+    if parameter.param_type_name == "argument":
+        names = [parameter.metavar, parameter.name]
+    else:
+        names = [parameter.opts[0].removeprefix("--")]
+    return [f"CODEDCACHE_{name.upper().replace('-', '_')}" for name in names]
+
+
+def reading_environment(base: type[TyperCommand]) -> type[TyperCommand]:
+    """The same kind of command, which takes what its command line leaves out from variables."""
+
+    class Command(base):  # type: ignore[misc,valid-type]
+        def __init__(self, *arguments: Any, **keywords: Any) -> None:
+            super().__init__(*arguments, **keywords)
+            self.epilog = _EPILOG
+            for parameter in self.params:
+                parameter.envvar = _variables_of(parameter)
+                parameter.show_envvar = False
+
+        def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+            try:
+                rest: list[str] = super().parse_args(ctx, args)
+            except UsageError as error:
+                message = error.format_message()
+                for variable in chain.from_iterable(map(_variables_of, self.params)):
+                    if (value := os.environ.get(variable)) and value in message:
+                        raise UsageError(f"{variable}: {message}") from None
+                raise
+            return rest
+
+    return Command
+
+
+# --------------------------------------------------------------------------------------------------
+# The table of commands, and the exit status of each way in which one can end.
 
 app = typer.Typer(
     add_completion=False,
@@ -23,12 +108,12 @@ app = typer.Typer(
 )
 for _command in (
     *(_codec.init, _codec.place, _codec.encode, _codec.decode, _codec.inspect, _design.design),
-    *(_link.serve, _link.receive, _status.status, _replay.replay),
+    *(_link.serve, _link.receive, _link.status, _replay.replay),
     *(_simulate.simulate, _simulate.bounds, _curves.tradeoff, _curves.symbols, _curves.paper),
     _simulate.report,
 ):
     _class = command_class(headings_of(_command))
-    if _command in (_link.serve, _link.receive, _status.status):
+    if _command in (_link.serve, _link.receive, _link.status):
         _class = reading_environment(_class)
     app.command(cls=_class)(expand_groups(_command))
 

@@ -68,7 +68,7 @@ def design(
     """
     from .._experiments.choice import best_tiers, figures_of
     from .._online.configure import configure
-    from .._online.remarks import size_remarks
+    from .._online.figures import size_remarks
 
     target = Output(output, force, None, json).target(name, *requests.inputs) if output else None
     forecast: dict[str, Any] = {}

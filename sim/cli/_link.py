@@ -1,16 +1,94 @@
-"""The commands `serve` and `receive`."""
+"""The commands `serve`, `receive` and `status`."""
 
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 import codec
 
-from .._units import parse_duration, parse_rate
-from ._options import Exclude, Threads, UsageError, check_memory, text_option
-from ._service import run_service
-from ._terminal import say
+from .._units import format_duration, parse_duration, parse_rate
+from ._options import Exclude, Json, Threads, UsageError, check_memory, text_option
+from ._terminal import print_json, print_table, say, show, wrapped
+
+if TYPE_CHECKING:
+    from codec.link import Service
+
+# --------------------------------------------------------------------------------------------------
+# Running `serve` or `receive` as a process: its signals, and the time on its log lines.
+
+
+def run_service(start: Callable[[], "Service"]) -> None:
+    """Run a service until Ctrl-C or SIGTERM. The latter ends it with status 0. SIGHUP reloads."""
+    service: Service | None = None
+
+    def end() -> None:
+        raise typer.Exit
+
+    def reload() -> None:
+        if service is not None:  # One that is still starting reads everything anyway.
+            service.reload()
+
+    with ExitStack() as stack:
+        stack.enter_context(_handling(signal.SIGTERM, end))
+        if sys.platform != "win32":
+            stack.enter_context(_handling(signal.SIGHUP, reload))
+        if not _is_logging_to_journal():
+            stack.enter_context(_timed_log())
+        service = stack.enter_context(start())
+        show(f"ready {service.url}")
+        if service.status_url is not None:
+            logging.getLogger("codec.link").info(
+                "/health and /metrics are at %s", service.status_url
+            )
+        service.wait()
+
+
+@contextmanager
+def _handling(number: signal.Signals, handle: Callable[[], None]) -> Iterator[None]:
+    before = signal.signal(number, lambda *_: handle())
+    try:
+        yield
+    finally:
+        signal.signal(number, before)
+
+
+def _is_logging_to_journal() -> bool:
+    """Whether stderr is systemd's journal. A child can inherit the variable without the stream."""
+    with suppress(OSError):
+        stream = os.fstat(2)
+        return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+    return False
+
+
+class _TimedLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        moment = datetime.fromtimestamp(record.created).astimezone()
+        return f"{moment.isoformat(timespec='seconds')} {super().format(record)}"
+
+
+@contextmanager
+def _timed_log() -> Iterator[None]:
+    handlers = logging.getLogger("codec").handlers
+    formatters = [handler.formatter for handler in handlers]
+    for handler in handlers:
+        handler.setFormatter(_TimedLines())
+    try:
+        yield
+    finally:
+        for handler, formatter in zip(handlers, formatters, strict=True):
+            handler.setFormatter(formatter)
+
+
+# --------------------------------------------------------------------------------------------------
+# The commands `serve` and `receive`.
 
 _RATE = "The most bits a second to send broadcasts at. On a slower path, the server slows down."
 _MEMORY = (
@@ -161,7 +239,7 @@ def _earlier_requests(
         return None
     from codec._library.folder import TolerantScanner
 
-    from .._workload.history import counts_by_file
+    from .._workload.log import counts_by_file
 
     # The server warns of what cannot be read, and goes on without it.
     found = TolerantScanner(folder, exclude or ()).files()
@@ -235,3 +313,82 @@ def receive(
             status=status,
         )
     )  # fmt: skip
+
+
+# --------------------------------------------------------------------------------------------------
+# The command `status`.
+
+
+def status(url: Url, key_file: KeyFile = None, ca_file: CaFile = None, json: Json = False) -> None:
+    """Tell whether a server's link is working, and if not, why."""
+    import codec.link
+
+    described = codec.link.status(url, key_file=key_file, ca_file=ca_file)
+    if json:
+        print_json(described)
+        return
+    try:
+        tables = _byte_rows(described), _setting_rows(described), _receiver_rows(described)
+    except (KeyError, TypeError, ValueError, AttributeError):
+        raise codec.FormatError(f"the status of {url!r} is not as this release knows it") from None
+    show(wrapped(str(described["verdict"])))
+    for rows, alignment in zip(tables, ("<>", "<", "<<>"), strict=True):
+        if len(rows) > 1:
+            show()
+            print_table(rows, alignment)
+
+
+def _byte_rows(described: Mapping[str, Any]) -> list[list[object]]:
+    periods = described["lately"], described
+
+    def sizes(label: str, key: str) -> list[object]:
+        return [label, *(codec.format_size(period[key]) for period in periods)]
+
+    def ratios(label: str, *keys: str) -> list[object]:
+        row: list[object] = [label]
+        for period in periods:
+            sent = sum(period[key] for key in keys)
+            delivered = period["delivered_bytes"]
+            row.append(f"{sent / delivered:.2f}" if delivered else None)
+        return row
+
+    return [
+        ["", "lately", f"in {format_duration(max(1, described['seconds_running']))}"],
+        sizes("delivered to clients", "delivered_bytes"),
+        sizes("on the link", "link_bytes"),
+        sizes("to fill the caches", "placement_bytes"),
+        ratios("link over delivered", "link_bytes"),
+        ratios("with filling", "link_bytes", "placement_bytes"),
+    ]
+
+
+def _setting_rows(described: Mapping[str, Any]) -> list[list[object]]:
+    design = described["design"] or "none"
+    if described["placement"] != "designed" and described["coded_files"]:
+        design = f"none: {described['placement']} placement"
+    counts = [f"{described[f'{tier}_files']:,} {tier}" for tier in ("whole", "coded", "uncached")]
+    expires = described["certificate_expires"]
+    rows: list[list[object]] = [
+        ["design", f"{design}, learned" if described["learns"] else design],
+        [
+            "tiers",
+            f"{', '.join(counts)}, in caches of {codec.format_size(described['memory_bytes'])}",
+        ],
+        ["encrypted", f"yes; the certificate ends on {expires[:10]}" if expires else "no"],
+    ]
+    causes = [f"{name.replace('_', ' ')} {part:.0%}" for name, part in described["causes"].items()]
+    if causes:
+        rows.append(["causes", f"{', '.join(causes)} of the link's bytes, estimated"])
+    return rows
+
+
+def _receiver_rows(described: Mapping[str, Any]) -> list[list[object]]:
+    def percent(value: float | None) -> str | None:
+        return None if value is None else f"{value:g}%"
+
+    rows: list[list[object]] = [["receiver", "address", "seat", "fill", "loss", "broadcasts"]]
+    for one in described["receivers"]:
+        figures = one["seat"], percent(one["percent_full"]), percent(one["percent_lost"])
+        hears = "yes" if one["takes_broadcasts"] else "no"
+        rows.append([one["user"], one["address"], *figures, hears])
+    return rows

@@ -9,20 +9,18 @@ be given as counts and in any order.
 """
 
 from ._floor import popularity_floor
-from ._oracle import (
-    expected_lfu_rate,
-    expected_subset_rate,
-    oracle_rate_bound,
-    popular_set,
-    rate_lower_bound,
-    set_rate,
-)
 from ._rates import (
     centralized_rate,
     cut_set_bound,
     decentralized_rate,
+    expected_lfu_rate,
+    expected_subset_rate,
     finite_subset_rate,
     leaders_rate,
+    oracle_rate_bound,
+    popular_set,
+    rate_lower_bound,
+    set_rate,
     uncoded_placement_floor,
     uncoded_rate,
 )

@@ -12,7 +12,7 @@ from codec import InputError, parse_memory
 
 from .._checks import normalized, require_whole
 from .._types import Floats
-from ._oracle import TIE, oracle_rate_bound, popular_set, set_rate
+from ._rates import TIE, oracle_rate_bound, popular_set, set_rate
 
 _MOST_DISTINCT = 8192
 _GROUP_WIDTH = 1e-3

@@ -12,10 +12,9 @@ import numpy as np
 from codec import InputError
 
 from ..._types import Ints
-from ..collector import MALFORMED, Collector
+from ..collector import MALFORMED, Collector, Ranges
 from ..numbers import UNKNOWN, parse_sizes, plain_integers
-from ..ranges import Ranges
-from ..sources.source import InputFile, line_batches
+from ..sources import InputFile, line_batches
 from ..times import Times, unreadable_time
 from .protocol import FileHead, Format
 

@@ -1,9 +1,12 @@
 """Records whose fields have names and types, as in JSON Lines and Parquet."""
 
+import json
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack
 from datetime import date
-from itertools import compress
+from functools import partial
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -11,14 +14,16 @@ import numpy as np
 from codec import InputError
 
 from ..._types import Ints
-from ..collector import Collector
+from .. import columns as values
+from .. import columns as words
+from ..collector import MALFORMED, Collector
+from ..columns import forwarding_notes, roles_by_name, with_client_and_host, with_date
 from ..content import ReadOptions
-from ..dates import Calendar
 from ..numbers import parse_counts, parse_sizes
-from ..table import values, words
-from ..table.roles import forwarding_notes, roles_by_name, with_client_and_host, with_date
-from ..times import Times, lenient_moments, lenient_times, ticks_of
-from .line_log import SkippedLines, add_requests, why_not_wanted
+from ..sources import InputFile, spooled
+from ..times import TICKS_PER_SECOND, Calendar, Times, lenient_moments, lenient_times, ticks_of
+from .line_log import SkippedLines, add_requests, batches_of, why_not_wanted
+from .protocol import FileHead, Format
 
 # Gives a batch's values of a field, with None where a record has none.
 Batch = Callable[[str], Sequence[Any]]
@@ -186,3 +191,178 @@ def _times(columns: dict[str, Sequence[Any]], calendar: Calendar) -> Times | Non
         return np.array(columns["time"], np.float64)
     whole = _integers(columns["time"])
     return lenient_times(_texts(columns["time"]), None, calendar) if whole is None else whole
+
+
+# --------------------------------------------------------------------------------------------------
+# JSON Lines: an object on each line. A nested field is named like `request.uri`.
+
+_JSON_NOTE = "JSON Lines"
+_DEEPEST = 4
+
+Record = dict[str, Any]
+
+
+def _parsed(line: str) -> Record | None:
+    try:
+        record = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _records(lines: list[str], tally: SkippedLines) -> tuple[list[Record], Sequence[int]]:
+    """The object on each line, and those lines' numbers. Malformed lines go to `tally`.
+
+    The lines are first parsed as one array, which is several times quicker.
+    """
+    numbers = range(tally.next_line, tally.next_line + len(lines))
+    tally.next_line += len(lines)
+    try:
+        records: list[Record] = json.loads(f"[{','.join(lines)}]")
+        if len(records) == len(lines) and set(map(type, records)) == {dict}:
+            return records, numbers
+    except (ValueError, RecursionError):
+        pass
+    record_on = {}
+    for number, line in zip(numbers, lines, strict=True):
+        if (record := _parsed(line)) is not None:
+            record_on[number] = record
+        elif line.strip():
+            tally.leave_out("of comment" if line[0] == "#" else MALFORMED, line)
+    return list(record_on.values()), list(record_on)
+
+
+def _paths(record: Record, parents: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for key, value in record.items():
+        if not isinstance(value, dict):
+            yield (*parents, key)
+        elif len(parents) + 1 < _DEEPEST:
+            yield from _paths(value, (*parents, key))
+
+
+def _json_column(paths: dict[str, tuple[str, ...]], records: list[Record], name: str) -> list[Any]:
+    first, *inner = paths[name]
+    column: list[Any] = list(map(dict.get, records, repeat(first)))
+    for key in inner:
+        column = [value.get(key) if isinstance(value, dict) else None for value in column]
+    return column
+
+
+class JsonLines(Format):
+    """Reads JSON Lines. The fields of the first objects decide which role each has."""
+
+    NAME = "jsonl"
+    HAS_COLUMNS = True
+
+    def recognizes(self, sample: FileHead) -> bool:
+        objects = sum(
+            _parsed(line) is not None for line in sample.records if line.lstrip()[0] == "{"
+        )
+        return not sample.options.delimiter and 2 * objects > len(sample.records) - (objects > 0)
+
+    def _fields(self, sample: FileHead) -> tuple[NamedFields, dict[str, tuple[str, ...]]]:
+        first = [record for line in sample.records if (record := _parsed(line))]
+        paths = {".".join(path): path for record in first for path in _paths(record)}
+        column = partial(_json_column, paths, first)
+        return NamedFields(list(paths), column, sample.options, sample.want_trace), paths
+
+    def check(self, sample: FileHead) -> None:
+        self._fields(sample)
+
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
+        fields, paths = self._fields(sample)
+        tally = SkippedLines(_JSON_NOTE, into)
+        into.notes += [_JSON_NOTE, *fields.notes]
+        for batch in batches_of(source, sample, characters=1 << 16):
+            records, lines = _records(batch.split("\n")[:-1], tally)
+            fields.add(partial(_json_column, paths, records), lines, into, tally)
+        tally.finish()
+
+
+# --------------------------------------------------------------------------------------------------
+# Parquet, through pyarrow, which is an extra.
+
+_MAGIC = b"PAR1"
+_PARQUET_NOTE = "Parquet"
+_BATCH_ROWS = 1 << 16
+_SAMPLE_ROWS = 200
+
+
+def _flat(pyarrow: Any, batch: Any) -> Any:
+    table = pyarrow.Table.from_batches([batch])
+    while any(pyarrow.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    return table
+
+
+def _parquet_column(pyarrow: Any, table: Any, name: str) -> Sequence[Any]:
+    column = table.column(name)
+    # Python's own types for these have no nanoseconds.
+    if pyarrow.types.is_time(column.type):
+        column = column.cast(pyarrow.string())
+    elif hasattr(column.type, "unit"):
+        column = column.cast(pyarrow.int64())
+    values: Sequence[Any] = column.to_pylist()
+    return values
+
+
+class Parquet(Format):
+    """Reads a Parquet file batch by batch, and takes its columns as named fields."""
+
+    NAME = "parquet"
+    IS_TEXT = False
+    HAS_COLUMNS = True
+
+    def recognizes(self, sample: FileHead) -> bool:
+        return sample.head.startswith((_MAGIC + b"\x15", _MAGIC + b"\0"))
+
+    def read(self, source: InputFile, sample: FileHead, into: Collector) -> None:
+        try:
+            import pyarrow
+            import pyarrow.parquet
+        except ImportError:
+            raise InputError("Parquet needs the parquet extra: pip install '.[parquet]'") from None
+        with ExitStack() as scratch, source.binary() as stream, open(source.path, "rb") as stored:
+            is_bare = stored.read(len(_MAGIC)) == _MAGIC
+            path = source.path if is_bare else spooled(stream, scratch)
+            try:
+                self._read(
+                    pyarrow,
+                    scratch.enter_context(pyarrow.parquet.ParquetFile(path)),
+                    source,
+                    sample,
+                    into,
+                )
+            except pyarrow.ArrowException as error:
+                raise InputError(
+                    f"it is damaged Parquet ({' '.join(str(error).split())})"
+                ) from None
+
+    def _read(
+        self, pyarrow: Any, file: Any, source: InputFile, sample: FileHead, into: Collector
+    ) -> None:
+        if (first := next(file.iter_batches(_SAMPLE_ROWS), None)) is None:
+            raise InputError("it is empty")
+        table = _flat(pyarrow, first)
+        column = partial(_parquet_column, pyarrow, table)
+        fields = NamedFields(table.column_names, column, sample.options, sample.want_trace)
+        into.notes += [_PARQUET_NOTE, *fields.notes]
+        if "time" in fields.field_of and "date" not in fields.field_of:
+            kind = table.column(fields.field_of["time"]).type
+            if pyarrow.types.is_time(kind):
+                or_none = "" if sample.options.needs_times else ", or none to keep the file's order"
+                raise InputError(
+                    f"{fields.field_of['time']!r} has times of day and no column has their date; "
+                    f"give --time-column DATE,TIME{or_none}"
+                )
+            if hasattr(kind, "unit"):
+                fields.ticks_per_second = TICKS_PER_SECOND[kind.unit]
+        tally = SkippedLines(_PARQUET_NOTE, into)
+        done = 0
+        for batch in file.iter_batches(_BATCH_ROWS, columns=list(set(fields.field_of.values()))):
+            rows = range(done + 1, done + 1 + batch.num_rows)
+            fields.add(partial(_parquet_column, pyarrow, _flat(pyarrow, batch)), rows, into, tally)
+            done += batch.num_rows
+            if source.progress is not None:
+                source.progress(source.name, done, file.metadata.num_rows)
+        tally.finish()

@@ -12,8 +12,8 @@ from codec import InputError
 
 from ..collector import Collector
 from ..content import ReadOptions
-from ..sources.source import HEAD_BYTES, InputFile
-from ..table.shape import Shape, find_shape, is_comment
+from ..sources import HEAD_BYTES, InputFile
+from ..table import Shape, find_shape, is_comment
 
 _SAMPLE_LINES = 200
 

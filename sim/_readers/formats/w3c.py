@@ -8,12 +8,11 @@ import numpy as np
 from codec import InputError
 
 from ..clients import is_address, passed_over
-from ..clocks import parse_clock
 from ..collector import MALFORMED, Collector
+from ..columns import is_forwarded, named
 from ..content import ReadOptions, is_none
-from ..sources.source import InputFile
-from ..table.words import is_forwarded, named
-from ..times import DAY, Times, each_time, parse_time
+from ..sources import InputFile
+from ..times import DAY, Times, each_time, parse_clock, parse_time
 from .line_log import Columns, SkippedLines, add_lines, add_requests, batches_of
 from .protocol import FileHead, Format
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import codec
-from sim._online.meters import decoding
-from sim._report.files import write_csv
+from sim._online import meters
+from sim._report.page import write_csv
 from tests.support import ROOT, write_folder
 
 SMALL = "simulate --users 4 --memory 2 --files 8 --zipf 1 --slots 6 --file-size 2KiB"
@@ -80,7 +80,7 @@ def test_a_failed_decode_names_slot_and_user(cli, monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
-    serve = decoding.BytesMeter.serve
+    serve = meters.BytesMeter.serve
     calls = []
 
     def interrupted(*arguments):
@@ -89,7 +89,7 @@ def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
             raise KeyboardInterrupt
         return serve(*arguments)
 
-    monkeypatch.setattr(decoding.BytesMeter, "serve", interrupted)
+    monkeypatch.setattr(meters.BytesMeter, "serve", interrupted)
     done = cli(f"{SMALL} --policy threshold,lfu --out out --json")
     assert done.status == 130 and json.loads(done.out)["interrupted"]
     assert [row["slot"] for row in table("out/slots.csv")] == ["1", "2", "3"] * 2
@@ -98,7 +98,7 @@ def test_ctrl_c_keeps_the_finished_slots(cli, monkeypatch):
 def test_names_stay_text_in_the_page_the_plots_and_the_terminal(cli):
     name = "<img src=x>$\\bad{$\x1b[2J"
     Path(f"{name}.csv").write_text("name,count\na,3\nb,1\n")
-    Path("odd.py").write_text("from sim._policies.uniform import Uniform as _\n")
+    Path("odd.py").write_text("from sim._policies.random_placement import Uniform as _\n")
     done = cli(
         f"simulate --users 2 --memory 1 --popularity '{name}.csv' --slots 2 "
         "--policy odd:_ --measure formula --out out"

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sim.cli._time_left import TimeLeft
+from sim.cli._terminal import TimeLeft
 
 
 def announced(seconds_of_slot, slots):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import codec
 import sim
-from sim._online.meters.listening import ListeningCaches
+from sim._online.meters import ListeningCaches
 from sim._online.record import Record
 from sim._online.replay import configs_of, prepared
 from sim._online.run import run

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sim
-from sim._experiments.replay_verdict import verdict_on_windows
-from sim._experiments.replay_window import Comparison, Window
+from sim._experiments.replay import Comparison, Window, verdict_on_windows
 from sim._online.replay import configs_of, prepared
 from sim._sweeps.sweep import Sweep
 

@@ -4,8 +4,8 @@ import pytest
 import codec
 import sim
 from sim._names import POLICIES
-from sim._online import files as sim_files
-from sim._online.meters import decoding
+from sim._online import meters
+from sim._online import meters as sim_files
 from tests.support import random_files, write_folder
 
 ZIPF = sim.Workload.zipf(12, 1)
@@ -53,7 +53,7 @@ def test_a_folder_of_unequal_files(tmp_path, memory, symbol_size):
 def test_caches_built_on_demand_give_the_same_results(monkeypatch, options):
     kept = sim.simulate(ZIPF, **SMALL, **options)
     monkeypatch.setattr(sim_files, "KEEP_ALL_UP_TO", 0)
-    monkeypatch.setattr(decoding, "_THREADS_FROM", 0)
+    monkeypatch.setattr(meters, "_THREADS_FROM", 0)
     on_demand = sim.simulate(ZIPF, **SMALL, **options)
     assert_same_counts(kept, on_demand)
     assert {summary["decoded"] for summary in on_demand.policies.values()} == {48}

@@ -5,8 +5,8 @@ import lzma
 import pytest
 
 import codec
-from sim._readers.sources import compression, source
-from sim._readers.sources.compression import zstd
+from sim._readers import sources
+from sim._readers.sources import zstd
 
 MODULES = pytest.mark.parametrize("module", [gzip, lzma, bz2, zstd], ids=lambda m: m.__name__)
 PARTS = [b"a\nb\n", b"", b"c\n" * 70_000, b"d\n"]
@@ -48,9 +48,9 @@ def test_zstd_with_a_long_window_or_a_skippable_frame(replayed):
 
 
 def test_expansion_and_line_length_have_limits(replayed, monkeypatch):
-    monkeypatch.setattr(source, "_LONGEST_LINE", 1 << 19)
+    monkeypatch.setattr(sources, "_LONGEST_LINE", 1 << 19)
     with pytest.raises(codec.InputError, match="line longer"):
         replayed(b"a\n" * 999 + b"b" * (1 << 20))
-    monkeypatch.setattr(compression, "FREE_BYTES", 1 << 20)
+    monkeypatch.setattr(sources, "FREE_BYTES", 1 << 20)
     with pytest.raises(codec.InputError, match="unpack it first"):
         replayed(bz2.compress(b"a\n" * (1 << 21)))

@@ -7,7 +7,7 @@ import pytest
 
 import codec
 from sim import Workload
-from sim._readers.sources.compression import zstd
+from sim._readers.sources import zstd
 
 CLEAN = "name,count\nAmélie,1200\nHeat,300\nUp,0\n"
 GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)  # Test ids must not depend on the time.

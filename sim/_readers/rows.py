@@ -15,15 +15,14 @@ from numpy.typing import NDArray
 
 from codec import InputError
 
-from ..._types import Flags, Floats, Ints
-from ..collector import Collector
-from ..dates import Calendar
-from ..numbers import parse_counts, parse_sizes
-from ..sources.source import line_batches
-from ..times import Times, lenient_moments, lenient_times, ticks_of, unreadable_time
-from . import values, words
-from .roles import Roles
-from .shape import FENCE, SPACE, Row, Shape, is_comment, split_rows, trimmed
+from .._types import Flags, Floats, Ints
+from . import columns
+from .collector import Collector
+from .columns import Roles
+from .numbers import parse_counts, parse_sizes
+from .sources import line_batches
+from .table import FENCE, SPACE, Row, Shape, is_comment, split_rows, trimmed
+from .times import Calendar, Times, lenient_moments, lenient_times, ticks_of, unreadable_time
 
 # Small enough that a batch dies before the garbage collector looks at it.
 _BATCH_ROWS = 512
@@ -62,8 +61,8 @@ def read_rows(text: IO[str], layout: TableLayout, into: Collector) -> None:
     roles = layout.roles
     if roles.time is not None:
         name = shape.label(roles.time)
-        dates = [] if roles.date is None else values.given(shape.column(roles.date))
-        into.ticks_per_second = ticks_of(name, values.given(shape.column(roles.time)), dates)
+        dates = [] if roles.date is None else columns.given(shape.column(roles.date))
+        into.ticks_per_second = ticks_of(name, columns.given(shape.column(roles.time)), dates)
     for batch in batches:
         times = _times(batch, layout, into.calendar)
         if times is not None and times.dtype.kind == "f" and not np.isfinite(times).all():
@@ -84,7 +83,7 @@ def _stripped(batch: _Batch, column: int | None) -> list[str] | None:
 
 
 def _is_total(row: Row) -> bool:
-    return any(map(words.TOTAL.fullmatch, row))
+    return any(map(columns.TOTAL.fullmatch, row))
 
 
 def _without_totals(batch: _Batch, has_time: Flags, layout: TableLayout, into: Collector) -> _Batch:
@@ -235,7 +234,7 @@ def _sizes(batch: _Batch, layout: TableLayout) -> Ints | None:
     if (column := layout.roles.size) is None:
         return None
     header = layout.shape.header
-    unit = words.without_unit(header[column])[1] if column < len(header) else 1
+    unit = columns.without_unit(header[column])[1] if column < len(header) else 1
     return parse_sizes(batch.column(column), unit, layout.decimal)
 
 
@@ -253,8 +252,8 @@ def _read_counts(
         lines += batch.lines
         if (sizes := _sizes(batch, layout)) is not None:
             all_sizes.append(sizes)
-    label = words.word(layout.shape.label(column))
-    whole = label in f"{words.WHOLE_COUNTS} {words.OTHER_COUNTS}".split()
+    label = columns.word(layout.shape.label(column))
+    whole = label in f"{columns.WHOLE_COUNTS} {columns.OTHER_COUNTS}".split()
     counts, notes = parse_counts(texts, lines, layout.decimal, layout.shape.delimiter, whole)
     into.notes += notes
     codes = np.concatenate(all_codes)
@@ -270,7 +269,7 @@ def _totals(codes: NDArray[np.int32], counts: Floats, into: Collector) -> NDArra
     Such a row is named like a total. It comes to the sum of the rest, or to more where only the top
     is listed.
     """
-    named = {code: name for name, code in into.code_of.items() if words.TOTAL.fullmatch(name)}
+    named = {code: name for name, code in into.code_of.items() if columns.TOTAL.fullmatch(name)}
     suspects = np.isin(codes, list(named))
     rest = counts[~suspects].sum()
     totals = np.zeros(len(codes), np.bool_)

@@ -1,0 +1,494 @@
+"""The ways of measuring a slot. Each policy has a meter of its own.
+
+`planning` counts the exact bytes with no file read. `decoding` also encodes them, and decodes each
+request from that user's cache alone. `formula` measures nothing, and its figures are labelled so.
+"""
+
+from __future__ import annotations  # So that the formula does not wait for numba to load.
+
+import hashlib
+import math
+from collections import OrderedDict
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+import codec
+from codec import limits
+from codec._learning.refill import Refill
+
+from .._policies.protocol import Setting, budget_bytes
+from .._policies.whole_files import WholeFiles
+from .._types import Flags, Floats, Ints
+from .._workload.slots import Slot
+from .choices import ByteTerms, Choice, FormulaTerms, SlotBytes
+from .config import Config
+
+# --------------------------------------------------------------------------------------------------
+# What a meter does, and what it reads.
+
+
+@dataclass
+class Measurement:
+    """What a meter found in one slot under one policy. NaN is what was not measured."""
+
+    rate: float
+    payload_rate: float = math.nan
+    wire_bytes: float = math.nan
+    payload_bytes: float = math.nan
+    decoded: float = math.nan
+    formula_rate: float = math.nan
+    uncoded_bytes: float = math.nan  # Under a design, what the same caches would take with no XOR.
+    total_bytes: float = math.nan  # In a replay, what is sent if the caches fill by listening.
+    failures: list[str] = field(default_factory=list)
+    advice: str | None = None
+
+
+class Filling(NamedTuple):
+    """What a change of the caches takes."""
+
+    fetched_files: float  # What all users fetch, each on its own, in files of mean size.
+    shared_bytes: float  # The same on a link that all of them hear.
+
+
+NO_FILLING = Filling(0.0, 0)
+
+
+class Meter(Protocol):
+    def switch(self, chosen: Choice) -> Filling:
+        """Fill the caches for a new choice."""
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        """Add and drop whole files of the current choice."""
+
+    def serve(self, slot: Slot) -> Measurement: ...
+
+
+# --------------------------------------------------------------------------------------------------
+# `--measure formula`, which measures nothing.
+
+
+class FormulaMeter:
+    """Gives the expected rate of each choice under the true popularity."""
+
+    def __init__(self, setting: Setting, coded: bool) -> None:
+        self._terms = FormulaTerms(setting, coded)
+        self._chosen: Choice | None = None
+        self._fractions: Floats = np.zeros(setting.files)
+        # The latest rate, with the popularity for which it holds.
+        self._rate: tuple[Floats, float] | None = None
+
+    def switch(self, chosen: Choice) -> Filling:
+        fetched = chosen.fetched_files(self._terms, self._chosen, self._fractions)
+        self._chosen = chosen
+        self._fractions = chosen.fractions(self._terms)
+        self._rate = None
+        return Filling(self._terms.users * fetched, math.nan)
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        self._fractions[added] = 1
+        self._fractions[dropped] = 0
+        if self._rate is not None:
+            popularity, rate = self._rate
+            saved = self._miss_rate(popularity, added)
+            lost = self._miss_rate(popularity, dropped)
+            self._rate = popularity, rate - saved + lost
+        return Filling(self._terms.users * float(self._terms.sizes[added].sum()), math.nan)
+
+    def _miss_rate(self, popularity: Floats, files: list[int]) -> float:
+        """What these files add to the rate if they are not cached."""
+        terms = self._terms
+        if not terms.may_code:
+            return terms.users * float(popularity[files].sum())
+        return float((1 - (1 - popularity[files]) ** terms.users) @ terms.sizes[files])
+
+    def serve(self, slot: Slot) -> Measurement:
+        assert self._chosen is not None
+        if self._rate is None or self._rate[0] is not slot.popularity:
+            self._rate = slot.popularity, self._chosen.expected_rate(self._terms, slot.popularity)
+        return Measurement(self._chosen.rate_within_memory(self._terms, max(0.0, self._rate[1])))
+
+
+# --------------------------------------------------------------------------------------------------
+# Caches that start empty, and fill only from the files that go out whole.
+
+
+class ListeningCaches:
+    """Which files the caches hold as their policy wants. All users hear the same, so they agree."""
+
+    def __init__(self, files: int) -> None:
+        self._is_chosen: Flags = np.zeros(files, np.bool_)
+        self.holds: Flags = np.zeros(files, np.bool_)
+        self._heard: Ints = np.zeros(0, np.int64)
+
+    def switch(self, is_chosen: Flags, needs_bytes: Flags) -> None:
+        """Follow a new choice. `needs_bytes` marks the files of which the old gave too little."""
+        self._is_chosen = is_chosen
+        self.holds &= is_chosen & ~needs_bytes
+
+    def adjust(self, added: list[int], dropped: list[int]) -> None:
+        self._is_chosen[added] = True
+        self._is_chosen[dropped] = False
+        self.holds[dropped] = False
+
+    def serve(self, requests: Ints) -> Flags:
+        """Begin a slot, once its choice is made. Marks the requests whose sections are missing.
+
+        Those files go out whole, as do the files that are not chosen. Of each, the caches keep
+        what the next slot's choice gives them.
+        """
+        self.holds[self._heard] = self._is_chosen[self._heard]
+        is_held = self.holds[requests]
+        self._heard = requests[~is_held]
+        return self._is_chosen[requests] & ~is_held
+
+
+# --------------------------------------------------------------------------------------------------
+# `--measure plan`, which counts a broadcast's bytes without making it.
+
+
+class PlanMeter:
+    """Gives exact byte counts, and reads no file."""
+
+    _chosen: Choice
+
+    def __init__(self, config: Config, terms: ByteTerms) -> None:
+        self._config = config
+        self._terms = terms
+        self._is_empty = True
+        self._made: codec.Manifest | None = None
+        self._listening = None if config.windows is None else ListeningCaches(len(terms.sizes))
+
+    @property
+    def _manifest(self) -> codec.Manifest:
+        """The choice's manifest. It is made on demand, since that takes time for every file."""
+        if self._made is None:
+            self._made = self._chosen.manifest(self._terms)
+        return self._made
+
+    @property
+    def _delivery(self) -> str:
+        return self._chosen.delivery(self._config.delivery)
+
+    def switch(self, chosen: Choice) -> Filling:
+        old_tiers = codec.Tiers(None) if self._is_empty else self._chosen.as_tiers()
+        new_tiers = chosen.as_tiers()
+        if old_tiers is not None and new_tiers is not None:
+            refill = Refill.between(self._terms.designer, old_tiers, new_tiers)
+            self._made = None
+        else:
+            refill = self._switch_manifest(chosen)
+        self._chosen = chosen
+        self._is_empty = False
+        shared = refill.shared_bytes(self._terms.sizes, self._config.users)
+        if self._listening is not None:
+            self._listening.switch(is_chosen=refill.after > 0, needs_bytes=shared > 0)
+        return self._filling(int(refill.fetched.sum()), int(shared.sum()))
+
+    def _switch_manifest(self, chosen: Choice) -> Refill:
+        """Make the manifest of `chosen`, and compare it with the one in use."""
+        old = None if self._is_empty else self._manifest
+        self._made = new = chosen.manifest(self._terms)
+        # Every user holds equally much, and fetches equally much.
+        user = self._terms.users[0]
+        after = new.cached_bytes(user)
+        before = np.zeros_like(after) if old is None else old.cached_bytes(user)
+        if old is None or self._chosen.design is not None or chosen.design is not None:
+            fetched = new.cached_bytes(user, beyond=old)
+        else:  # Random placement is nested, so only growth is fetched.
+            fetched = np.maximum(after - before, 0)
+        positions = self._terms.positions
+        return Refill(before[positions], after[positions], fetched[positions])
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        self._made = None
+        if self._listening is not None:
+            self._listening.adjust(added, dropped)
+        size = self._terms.size_of(added)
+        return self._filling(size, shared_bytes=size)
+
+    def _filling(self, bytes_per_user: int, shared_bytes: int) -> Filling:
+        return Filling(bytes_per_user * self._config.users / self._config.mean_size, shared_bytes)
+
+    def serve(self, slot: Slot) -> Measurement:
+        reading = self._send(slot)
+        if self._listening is not None:
+            self._add_total(reading, slot, self._listening)
+        return reading
+
+    def _add_total(self, reading: Measurement, slot: Slot, listening: ListeningCaches) -> None:
+        """Serve the slot again, from caches that hold only what they have heard."""
+        is_missing = listening.serve(slot.requests)
+        if not is_missing.any():
+            reading.total_bytes = reading.wire_bytes
+            return
+        reading.total_bytes = self._terms.size_of(set(slot.requests[is_missing].tolist()))
+        if not is_missing.all():
+            rest = self._send(slot.part(~is_missing), listening.holds)
+            reading.total_bytes += rest.wire_bytes
+            reading.failures += [text for text in rest.failures if text not in reading.failures]
+            reading.decoded = min(reading.decoded, len(slot.requests) - len(reading.failures))
+
+    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
+        """One broadcast. If `held` is given, the caches have their sections of only those files."""
+        if (counted := self._chosen.count(self._terms, slot, self._delivery)) is not None:
+            return self._reading(counted)
+        effort = self._config.effort
+        plan = codec.plan(self._manifest, self._requests(slot), self._delivery, effort=effort)
+        return reading_of(plan)
+
+    def _reading(self, counted: SlotBytes) -> Measurement:
+        payload, overhead, uncoded = counted
+        # Ordinary caches need no broadcast format, so in a replay whole files go as they are.
+        if self._config.windows is not None and self._chosen.design is None:
+            overhead = 0
+        wire = payload + overhead
+        mean_size = self._config.mean_size
+        return Measurement(
+            wire / mean_size, payload / mean_size, wire, payload, uncoded_bytes=uncoded + overhead
+        )
+
+    def _requests(self, slot: Slot) -> list[tuple[str, str]]:
+        """The slot's distinct requests, as the names of user and file."""
+        users = range(self._config.users) if slot.users is None else slot.users.tolist()
+        pairs = dict.fromkeys(zip(users, slot.requests.tolist(), strict=True))
+        return [(self._terms.users[user], self._terms.names[file]) for user, file in pairs]
+
+
+def reading_of(plan: codec.Plan) -> Measurement:
+    return Measurement(
+        plan.rate, plan.payload_rate, plan.wire_bytes, plan.payload_bytes, advice=plan.advice
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# The file contents of a simulation. Only one slot's files need be in memory.
+
+KEEP_ALL_UP_TO = 256 << 20
+
+
+class Files:
+    """A folder's files or seeded random ones, behind one `codec.Library`."""
+
+    def __init__(self, config: Config) -> None:
+        self._sizes = dict(zip(config.workload.names, config.sizes.tolist(), strict=True))
+        self._folder = (
+            None
+            if config.library is None
+            else codec.Library.open(config.library, exclude=config.exclude)
+        )
+        self._real = set(() if self._folder is None else self._folder.names)
+        self._kept: dict[str, bytes] = {}
+        self.small = sum(self._sizes.values()) <= KEEP_ALL_UP_TO
+        largest = np.sort(config.sizes)[-config.users :]
+        size = 2 * int(largest.sum()) + int(largest[-1]) * (1 + 4 * codec.get_threads())
+        remedy = "lower --users or --file-size, or use --measure plan"
+        limits.require_memory(size, "one slot's files and broadcast", remedy)
+        made_up = (size for name, size in self._sizes.items() if name not in self._real)
+        words = -(-max(made_up, default=0) // 8)
+        self._noise = np.asarray(np.random.SFC64(config.seed).random_raw(words))
+        if self.small:
+            self._kept = {name: self.read(name) for name in self._sizes}
+            self.library = codec.Library.from_bytes(self._kept)
+        else:
+            self.library = codec.Library(self._sizes, self.read)
+
+    def read(self, name: str) -> bytes:
+        if name in self._kept:
+            return self._kept[name]
+        if self._folder is not None and name in self._real:
+            return self._folder.read(name)
+        # One random file times an odd key for each name: far quicker than drawing each afresh.
+        key = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) | 1
+        words = self._noise[: -(-self._sizes[name] // 8)] * np.uint64(key)
+        return np.asarray(words, "<u8").view(np.uint8)[: self._sizes[name]].tobytes()
+
+    def keep(self, names: Iterable[str]) -> codec.Library:
+        """Hold these files in memory and let the others go. Gives a library that has them."""
+        if self.small:
+            return self.library
+        wanted = set(names)
+        self._kept = {name: data for name, data in self._kept.items() if name in wanted}
+        size = sum(self._sizes[name] for name in wanted if name not in self._kept)
+        limits.require_memory(2 * size, "one slot's files and broadcast", "use --measure plan")
+        for name in wanted:
+            self._kept[name] = self.read(name)
+        return codec.Library.from_bytes(self._kept)
+
+
+# --------------------------------------------------------------------------------------------------
+# `--measure bytes`, which makes each broadcast and decodes it at every user.
+
+# Below this many bytes of decoded files in a slot, threads only wait for the interpreter.
+_THREADS_FROM = 32 << 20
+
+
+class BytesMeter(PlanMeter):
+    """Encodes, serializes, decodes at every user from that user's cache, and compares.
+
+    Small caches are kept and updated. Large ones are built for each decode, and hold only the
+    user's sections of the files that the broadcast can involve.
+    """
+
+    def __init__(self, config: Config, terms: ByteTerms, files: Files) -> None:
+        super().__init__(config, terms)
+        self._files = files
+        small = files.small and terms.base.budget_bytes * config.users <= KEEP_ALL_UP_TO // 2
+        # In a replay the caches change in nearly every window, and few users ask in one.
+        self._keeps_caches = small and config.windows is None
+        self._caches: dict[str, codec.Cache] = {}
+
+    def switch(self, chosen: Choice) -> Filling:
+        return self._placed(super().switch(chosen))
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        return self._placed(super().adjust(added, dropped))
+
+    def _placed(self, planned: Filling) -> Filling:
+        if not self._keeps_caches:
+            return planned
+        fetched = 0
+        for user in self._terms.users:
+            cache = codec.place(
+                self._manifest, self._files.library, user, previous=self._caches.get(user)
+            )
+            self._caches[user] = cache
+            fetched += cache.fetched_bytes or 0
+        return planned._replace(fetched_files=fetched / self._config.mean_size)
+
+    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
+        manifest = self._manifest
+        wanted = self._requests(slot)
+        library = self._files.keep(name for _, name in wanted)
+        sent = codec.encode(manifest, library, wanted, self._delivery, effort=self._config.effort)
+        wire = bytes(sent)
+        reading = reading_of(sent)
+        reading.wire_bytes = len(wire)
+        if self._config.windows is not None:
+            uncoded = codec.plan(manifest, wanted, "uncoded").payload_bytes
+            overhead = len(wire) - sent.payload_bytes
+            reading = self._reading(SlotBytes(sent.payload_bytes, overhead, uncoded))
+        received = codec.Broadcast.from_bytes(wire)
+        reading.failures = self._failures(received, wanted, library, slot, held)
+        reading.decoded = len(slot.requests) - len(reading.failures)
+        return reading
+
+    def _failures(
+        self,
+        received: codec.Broadcast,
+        wanted: list[tuple[str, str]],
+        library: codec.Library,
+        slot: Slot,
+        held: Flags | None,
+    ) -> list[str]:
+        manifest = self._manifest
+        names_of = dict[str, list[str]]()
+        for user, name in wanted:
+            names_of.setdefault(user, []).append(name)
+        tiers = manifest.tiers
+        side_information = []
+        if received.delivery != "uncoded":
+            in_part = manifest.cached_bytes(self._terms.users[0]) > 0
+            in_part[tiers.whole] = False
+            files = slot.requests[in_part[self._terms.positions[slot.requests]]]
+            side_information = [self._terms.names[file] for file in files.tolist()]
+        unheard = set()
+        if held is not None:
+            unheard = {self._terms.names[file] for file in slot.requests[~held[slot.requests]]}
+
+        def failures_among(users: list[str]) -> list[str]:
+            wanted_names = {name for user in users for name in names_of[user]}
+            needed = wanted_names.union(side_information) - unheard
+            cache = None
+            failures = []
+            for user in users:
+                cache = self._caches.get(user) or _copied(cache, user)
+                cache = cache or codec.place(manifest, library, user, only=needed)
+                found = (_failure(received, cache, name, self._files) for name in names_of[user])
+                failures += [failure for failure in found if failure]
+            return failures
+
+        everyone = self._terms.users
+        seats = min(len(everyone), tiers.design.seats) if tiers.design else len(everyone)
+        seated = (everyone[seat::seats] for seat in range(seats))
+        by_seat = [[user for user in users if user in names_of] for users in seated]
+        if self._config.mean_size * len(wanted) < _THREADS_FROM:
+            outcomes = [failures_among(users) for users in by_seat]
+        else:
+            with ThreadPoolExecutor(codec.get_threads()) as pool:
+                outcomes = list(pool.map(failures_among, by_seat))
+        return [failure for failures in outcomes for failure in failures]
+
+
+def _copied(cache: codec.Cache | None, user: str) -> codec.Cache | None:
+    """`cache` as that of `user`, if both hold the same bytes. Else None."""
+    try:
+        return cache and cache.for_user(user)
+    except codec.MismatchError:
+        return None
+
+
+def _failure(received: codec.Broadcast, cache: codec.Cache, name: str, files: Files) -> str | None:
+    try:
+        if codec.decode(received, cache, file=name) == files.read(name):
+            return None
+        return f"user {cache.user}: the decoded {name!r} differs from the original"
+    except (codec.FormatError, codec.MismatchError, codec.DigestError) as error:
+        return f"user {cache.user}: {error}"
+
+
+# --------------------------------------------------------------------------------------------------
+# The ordinary alternative to any placement: each user keeps what it has fetched.
+
+
+class OwnCaches:
+    """Each user's own LRU cache in a replay. It is both the policy and its meter."""
+
+    coded = False
+
+    def __init__(self, setting: Setting) -> None:
+        assert setting.size_bytes is not None
+        self._size_of = setting.size_bytes.item
+        self._budget = budget_bytes(setting.memory, setting.size_bytes)
+        self._mean_size = float(setting.size_bytes.mean())
+        self._nothing = WholeFiles(setting.size_bytes[:0], 0, 0)
+        # By user: its files, least recently used first, and the room that they leave.
+        self._held = [OrderedDict[int, None]() for _ in range(setting.users)]
+        self._free = [self._budget] * setting.users
+
+    def choose(self) -> WholeFiles:
+        return self._nothing
+
+    def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
+        """Do nothing, since `serve` has already updated the caches."""
+
+    def switch(self, chosen: Choice) -> Filling:
+        return NO_FILLING
+
+    def adjust(self, added: list[int], dropped: list[int]) -> Filling:
+        return NO_FILLING
+
+    def serve(self, slot: Slot) -> Measurement:
+        """Count the files that some user misses, each once, and update the caches.
+
+        Hits are decided at the start of the slot.
+        """
+        assert slot.users is not None
+        requests = list(zip(slot.users.tolist(), slot.requests.tolist(), strict=True))
+        missed = {file for user, file in requests if file not in self._held[user]}
+        for user, file in requests:
+            held = self._held[user]
+            size = self._size_of(file)
+            if file in held:
+                held.move_to_end(file)
+            elif size <= self._budget:
+                held[file] = None
+                self._free[user] -= size
+                while self._free[user] < 0:
+                    self._free[user] += self._size_of(held.popitem(last=False)[0])
+        sent = sum(map(self._size_of, missed))
+        rate = sent / self._mean_size
+        return Measurement(rate, rate, sent, sent, total_bytes=sent)
