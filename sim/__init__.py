@@ -10,7 +10,7 @@ _MODULE_OF = {
     "Policy": "._policies.protocol",
     "Setting": "._policies.protocol",
     "Replay": "._replay",
-    "Result": "._result",
+    "Result": "._simulate",
     "replay": "._replay",
     "Workload": "._workload.workload",
     "simulate": "._simulate",

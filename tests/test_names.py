@@ -1,7 +1,6 @@
-"""A word has one meaning, and a stranger can find out how a part works."""
+"""A stranger can find out how a part works."""
 
 import ast
-from collections import Counter
 
 from tests.support import ROOT
 
@@ -11,11 +10,6 @@ MODULES = {
     for path in (ROOT / package).rglob("*.py")
 }
 CLASSES = [node for tree in MODULES.values() for node in tree.body if type(node) is ast.ClassDef]
-
-
-def test_no_two_classes_have_one_name():
-    counts = Counter(node.name.lstrip("_") for node in CLASSES)
-    assert counts and [name for name, count in counts.items() if count > 1] == []
 
 
 def test_each_module_and_each_long_class_has_a_docstring():

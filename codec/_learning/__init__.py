@@ -1,7 +1,7 @@
 """Learning what to cache from the requests that have been made.
 
-The `learner` counts requests in a `tally` that forgets, and notes the users' `activity`. When
-`reviews` says that it is due, a `forecast` gives the best coded tiers, and `whole` gives LFU's. A
-forecast can be wrong, so `evidence` of what each would really have sent decides between them.
+`popularity` counts the requests, and forgets them in time. From those counts the `learner`
+forecasts the best coded tiers, and also finds LFU's whole files. A forecast can be wrong, so
+`evidence` of what each would really have sent decides between the two.
 Nothing here has a clock or a file, so that `replay` and `serve` run the same code.
 """

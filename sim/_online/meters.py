@@ -1,7 +1,8 @@
 """The ways of measuring a slot. Each policy has a meter of its own.
 
-`planning` counts the exact bytes with no file read. `decoding` also encodes them, and decodes each
-request from that user's cache alone. `formula` measures nothing, and its figures are labelled so.
+`--measure plan` counts the exact bytes with no file read. `--measure bytes` also encodes them, and
+decodes each request from that user's cache alone. `--measure formula` measures nothing, and its
+figures are labelled so.
 """
 
 from __future__ import annotations  # So that the formula does not wait for numba to load.

@@ -1,7 +1,7 @@
 """Coding a grid's layer whose files are cut into *planes* of F bytes, one byte for each piece.
 
-The payload is in planes too: its plane r has byte r of each message that is so long. `plain.py`
-says what that means, message by message, and `squares.py` computes the same a square at a time.
+The payload is in planes too: its plane r has byte r of each message that is so long. `messages`
+says what that means, message by message, and `code` computes the same a square at a time.
 """
 
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ from ..._types import Bytes, Ints, bounds_of
 from .loads import Loads
 
 # --------------------------------------------------------------------------------------------------
-# The messages of a grid in planes, one at a time. `squares.py` must give the same bytes.
+# The messages of a grid in planes, one at a time. `code` must give the same bytes.
 
 
 def _cells(grid: Grid) -> Iterator[tuple[Ints, Ints]]:

@@ -202,7 +202,7 @@ def states_during(change, path, monkeypatch):
         note()
 
     with monkeypatch.context() as patch:
-        for module in _shelf, _shelf, opening:
+        for module in _shelf, opening:
             patch.setattr(module, "write_at", watched)
         change()
     return [
@@ -360,7 +360,6 @@ def test_a_full_disk_costs_only_what_was_being_written(tmp_path, monkeypatch, wr
         store.follow(designed())
         with monkeypatch.context() as patch:
             patch.setattr(_shelf, "write_at", failing)
-            patch.setattr(_shelf, "write_at", failing)
             with pytest.raises(codec.OutputError, match="No space"):
                 fill(store)
         assert sound_sections(store) == NAMES[: writes // 2]
@@ -397,7 +396,13 @@ def test_a_new_manifest_writes_only_what_changes(path, monkeypatch, from_cache):
     stored = path.read_bytes()
     written = []
     write_at = _shelf.write_at
-    monkeypatch.setattr(_shelf, "write_at", lambda *a: (written.append(len(a[2])), write_at(*a)))
+
+    def counting(file, offset, data):
+        if file.name != f"{path}.index":
+            written.append(len(data))
+        write_at(file, offset, data)
+
+    monkeypatch.setattr(_shelf, "write_at", counting)
     with closing(Store(path, USER)) as store:
         store.follow(designed())
         assert path.read_bytes() == stored and sound_sections(store) == NAMES
