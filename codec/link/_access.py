@@ -9,10 +9,11 @@ from pathlib import Path
 
 from codec import InputError
 
+from . import _timing as timing
+
 _SHORTEST_KEY = 16
 _LONGEST_KEY = 4096
 _REALM = "codedcache"
-_NONCE_SECONDS = 60
 _COUNT = "00000001"  # Each nonce is used once.
 _FIELD = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
 
@@ -96,12 +97,14 @@ class Gate:
         nonce = fields.get("nonce", "")
         if not _are_equal(nonce, self._signed(nonce.partition("-")[0])) or nonce in self._used:
             return False
-        if now > int(nonce.partition(".")[0]) + _NONCE_SECONDS:
+        if now > int(nonce.partition(".")[0]) + timing.NONCE_SECONDS:
             return False
         uri = _as_asked(uri, fields.get("uri", ""))
         if not _are_equal(fields.get("response", ""), _response(self._key, method, uri, fields)):
             return False
-        while self._used and now > self._used[oldest := next(iter(self._used))] + _NONCE_SECONDS:
+        while (
+            self._used and now > self._used[oldest := next(iter(self._used))] + timing.NONCE_SECONDS
+        ):
             del self._used[oldest]
         self._used[nonce] = now
         return True

@@ -32,6 +32,3 @@ AHEAD_BYTES = 128 * MIB
 AHEAD_FILES = 128
 # In a receiver: the files that have come whole, and whose sections are still to be written.
 BYTES_TO_KEEP = 64 * MIB
-
-# For a receiver that takes no more bytes, and for a client whose place another needs.
-WRITE_SECONDS = 60

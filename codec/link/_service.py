@@ -8,11 +8,11 @@ from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from typing import Any, NamedTuple, Self, TypeVar
 
+from . import _timing as timing
+
 T = TypeVar("T")
 
 log = logging.getLogger("codec.link")
-
-_SIGNAL_SECONDS = 0.2
 
 
 class Ready(NamedTuple):
@@ -92,7 +92,7 @@ def _result_of(future: Future[T]) -> T:
     wait would miss any other.
     """
     while not future.done():
-        wait([future], _SIGNAL_SECONDS)
+        wait([future], timing.SIGNAL_SECONDS)
     return future.result()
 
 

@@ -14,19 +14,15 @@ from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http_exceptions import HttpProcessingError
 
 from . import _limits as limits
+from . import _timing as timing
 from ._service import in_background, log
 from ._tls import Certificate
 
-_SHUTDOWN_SECONDS = 0.5
-_IDLE_SECONDS = 75
 # Besides its connections, a process needs descriptors of its own, and for its downloads.
 _OWN_DESCRIPTORS = 64
 _MOST_FRACTION_FOR_DOWNLOADS = 0.25
 _REFUSALS_AT_ONCE = 16
-_REFUSAL_SECONDS = 0.1
-_RETRY_SECONDS = 0.05
 _REQUEST_BYTES = 1 << 16
-_HANDSHAKE_SECONDS = 20
 # RFC 8446, section 5.5, allows one AES-GCM key 2^24.5 full records, which is about 390 GB. Python
 # cannot update a connection's key, so the connection is replaced long before that.
 _BYTES_UNDER_A_KEY = 64 << 30
@@ -74,8 +70,8 @@ async def serving(
         app,
         access_log=None,
         logger=quiet,
-        shutdown_timeout=_SHUTDOWN_SECONDS,
-        keepalive_timeout=_IDLE_SECONDS,
+        shutdown_timeout=timing.SHUTDOWN_SECONDS,
+        keepalive_timeout=timing.KEEP_ALIVE_SECONDS,
     )
     await runner.setup()
     assert runner.server is not None
@@ -139,7 +135,7 @@ class _Door:
                         self._handshakes += 1
                         tasks.create_task(self._secure(connection, self._certificate))
                 except OSError:  # Something else in the process has taken the descriptors.
-                    await asyncio.sleep(_RETRY_SECONDS)
+                    await asyncio.sleep(timing.ACCEPT_RETRY_SECONDS)
 
     def _warn_of_crowd(self) -> None:
         if not self._has_warned:
@@ -153,7 +149,7 @@ class _Door:
         try:
             with ExitStack() as on_failure, suppress(OSError):  # A timeout is one too.
                 on_failure.enter_context(connection)
-                async with asyncio.timeout(_HANDSHAKE_SECONDS):
+                async with asyncio.timeout(timing.TLS_HANDSHAKE_SECONDS):
                     if await _first_byte(connection) != _TLS_HANDSHAKE:
                         await _refuse(connection, _NEEDS_TLS)
                         return
@@ -180,6 +176,6 @@ async def _refuse(connection: socket.socket, answer: bytes) -> None:
     with connection, suppress(OSError):
         # Closing with the request unread would reset the connection, and might lose the answer.
         with suppress(TimeoutError):
-            async with asyncio.timeout(_REFUSAL_SECONDS):
+            async with asyncio.timeout(timing.REFUSAL_SECONDS):
                 await asyncio.get_running_loop().sock_recv(connection, _REQUEST_BYTES)
         connection.send(answer)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .messages import BACKGROUND, LACKS_ALL, PAUSED
 
 T = TypeVar("T", bound=np.generic)
@@ -21,13 +22,6 @@ Ints: TypeAlias = NDArray[np.int64]
 # The receivers that lack each of some files.
 Lackers: TypeAlias = dict[int, list[Hashable]]
 
-# Receivers that are started together come over some time, and should all hear the same fill.
-QUIET_SECONDS = 5
-_PULL_SECONDS = 10
-# For so long, a receiver that could not take a bundle gets its sections by HTTP.
-_BENCHED_SECONDS = 30
-# The pause before a file is sent again after a failure. It doubles each time.
-_FIRST_RETRY_SECONDS = 2
 _MOST_DOUBLINGS = 11
 _FILES_IN_A_STEP = 512
 _WHOLE_FILE = 1 - 1e-9
@@ -120,7 +114,7 @@ class Ledger:
         self._survey_at = now
 
     def note_join(self, now: float) -> None:
-        self._quiet_at = now + QUIET_SECONDS
+        self._quiet_at = now + timing.FILL_DELAY_SECONDS
 
     def set_mode(self, receiver: Hashable, mode: str, now: float) -> None:
         """Enter a cache, as one that lacks everything, or change how a known one grows."""
@@ -168,15 +162,15 @@ class Ledger:
     def bench(self, receiver: Hashable, now: float) -> None:
         """Offer a receiver nothing for a while, because it hears badly or does not answer."""
         if receiver in self._caches:
-            self._caches[receiver].benched_until = now + _BENCHED_SECONDS
+            self._caches[receiver].benched_until = now + timing.OFFERS_SUSPENDED_SECONDS
 
     def _put_off(self, files: Ints, now: float) -> None:
         """Keep files that fail again and again from taking the link."""
         # Several receivers may report one failure.
         files = files[self._retry_at[files] <= now]
-        self._retry_at[files] = now + _FIRST_RETRY_SECONDS * 2.0 ** self._failures[files]
+        self._retry_at[files] = now + timing.FIRST_RESEND_SECONDS * 2.0 ** self._failures[files]
         self._failures[files] = np.minimum(self._failures[files] + 1, _MOST_DOUBLINGS)
-        self._survey_at = min(self._survey_at, now + _FIRST_RETRY_SECONDS)
+        self._survey_at = min(self._survey_at, now + timing.FIRST_RESEND_SECONDS)
 
     def _hears(self, receiver: Hashable, now: float) -> bool:
         return receiver in self._listening and now >= self._caches[receiver].benched_until
@@ -262,7 +256,7 @@ class Ledger:
                 pulls[receiver] = own.tolist()
                 pulled_bytes += int(cache.gaps[own] @ self._sections[own]) // LACKS_ALL
                 cache.gaps[own] = 0
-                cache.pulling_until = now + _PULL_SECONDS
+                cache.pulling_until = now + timing.PULL_SECONDS
         return Step(bundle, pulls, pulled_bytes, int(self._sizes[files[is_whole]].sum()))
 
     def _survey(self, now: float) -> None:

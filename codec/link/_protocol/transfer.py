@@ -5,10 +5,10 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from operator import add
 
+from .. import _timing as timing
 from .packets import Packet
 from .repair import Outgoing
 
-_REPORT_SECONDS = 10
 # A receiver that gains nothing gets only a few chunks, after a pause that doubles each time.
 _PROBE_CHUNKS = 8
 _FIRST_PAUSE_SECONDS = 0.02
@@ -165,7 +165,10 @@ class Transfer:
                 self._goal = list(map(max, self._goal, progress.pending))
                 self._block = 0
                 progress.pending = None
-            elif progress.asked_at is not None and now >= progress.asked_at + _REPORT_SECONDS:
+            elif (
+                progress.asked_at is not None
+                and now >= progress.asked_at + timing.LACK_REPORT_SECONDS
+            ):
                 failed[receiver] = _TOO_SLOW
         if self.has_unsent or not may_ask:
             return [], failed
@@ -186,5 +189,5 @@ class Transfer:
             if progress.pending is not None:
                 soonest = min(soonest, self._repair_due_at(progress))
             elif progress.asked_at is not None:
-                soonest = min(soonest, progress.asked_at + _REPORT_SECONDS)
+                soonest = min(soonest, progress.asked_at + timing.LACK_REPORT_SECONDS)
         return soonest

@@ -9,6 +9,7 @@ from aiohttp import web
 
 import codec
 
+from .. import _timing as timing
 from .._protocol.messages import FROM_CACHE, Took
 from .._service import log
 from .ahead import ReadAhead
@@ -19,7 +20,6 @@ from .upstream import Unavailable
 
 _WRITE_BYTES = 256 << 10
 _MEDIA_TYPES = ("video/", "audio/")
-_EARLY_BYTE_SECONDS = 0.1
 
 
 class Outdated(Exception):
@@ -91,7 +91,7 @@ class Answer:
         """
         if len(self._wanted) == 1 or not response.content_type.startswith(_MEDIA_TYPES):
             return
-        await asyncio.sleep(_EARLY_BYTE_SECONDS)
+        await asyncio.sleep(timing.EARLY_BYTE_SECONDS)
         piece = self.slices[0]
         if (value := await self._receiver.peek(self._listing, piece.name, piece.start)) is not None:
             with suppress(OSError):  # The client has left, as the next write will show.

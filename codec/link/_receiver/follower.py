@@ -17,6 +17,7 @@ from typing import NamedTuple
 import codec
 from codec._placement.changes import apply_change
 
+from .. import _timing as timing
 from .._protocol.bundles import manifest_id_in
 from .._protocol.messages import Change, Dates, Hello, Pull, Seat, Unsettled
 from .._protocol.validators import DateTable
@@ -26,11 +27,7 @@ from .keeper import Keeper
 from .listing import Listing
 from .session import News, NotByBroadcast, Session
 from .upstream import Replaced, Unavailable, Upstream
-from .worker import UPDATE_SECONDS
 
-_RETRY_SECONDS = 1.0
-_FIRST_REFILL_SECONDS = 2
-_LONGEST_REFILL_SECONDS = 30
 _POLL_SECONDS = 0.005
 
 
@@ -204,7 +201,7 @@ class Follower:
         if self._keeper.store.is_held_up:
             raise NotByBroadcast("the cache is being updated")
         with suppress(TimeoutError):
-            async with asyncio.timeout(_RETRY_SECONDS):
+            async with asyncio.timeout(timing.LONGEST_RETRY_SECONDS):
                 await self._has_moved.wait()
 
     def _note_moved(self) -> None:
@@ -222,13 +219,13 @@ class Follower:
         """Wait until the store has followed the latest `Hello`, unless that takes too long."""
         if self.is_in_step.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout_at(self._greeted_at + UPDATE_SECONDS):
+                async with asyncio.timeout_at(self._greeted_at + timing.STORE_UPDATE_SECONDS):
                     await self._is_up_to_date.wait()
 
     async def run(self) -> None:
         """Follow the server's manifest. While that fails, clients get their files by HTTP."""
         pause: float | None = None
-        refill_pause = _FIRST_REFILL_SECONDS
+        refill_pause = timing.FIRST_UPDATE_RETRY_SECONDS
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(pause):
@@ -240,14 +237,14 @@ class Follower:
                 while self._greeting is None and self._changes and self.session is not None:
                     await self._follow_change(self._changes[0], self.session)
                 pause = None
-                refill_pause = _FIRST_REFILL_SECONDS
+                refill_pause = timing.FIRST_UPDATE_RETRY_SECONDS
             except codec.CodecError as error:
                 if isinstance(error, Unavailable):
-                    pause = _RETRY_SECONDS
+                    pause = timing.LONGEST_RETRY_SECONDS
                 elif self.is_ready.is_set() or self.had_cache:
                     self.is_ready.set()
                     pause = refill_pause
-                    refill_pause = min(2 * refill_pause, _LONGEST_REFILL_SECONDS)
+                    refill_pause = min(2 * refill_pause, timing.LONGEST_UPDATE_RETRY_SECONDS)
                 else:
                     raise
                 self._say(f"the cache is not up to date, so files come by HTTP: {error}")

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from aiohttp import web
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .ahead import ReadAhead
 from .answer import Answer, Outdated
 from .direct import answer_directly
@@ -21,11 +22,6 @@ from .supply import Supply
 from .upstream import Upstream
 
 _MOST_TRIES = 4
-_TIDYING_SECONDS = 5
-_IDLE_SECONDS = 20
-_LISTING_SECONDS = 2
-# A session that has ended, as at each change of the packets' key, is usually back within so long.
-_SESSION_SECONDS = 3
 _SOON = {"Retry-After": "1"}
 
 
@@ -48,16 +44,16 @@ class Front:
     async def keep_tidy(self) -> None:
         """Free the memory that clients no longer need, even while no request comes."""
         while True:
-            await asyncio.sleep(_TIDYING_SECONDS)
+            await asyncio.sleep(timing.TIDYING_SECONDS)
             self._ahead.tidy()
             self._receiver.tidy()
-            if time.monotonic() > self._asked_at + _IDLE_SECONDS:
+            if time.monotonic() > self._asked_at + timing.HEAP_IDLE_SECONDS:
                 trim_heap()
 
     async def _answer(self, request: web.Request) -> web.StreamResponse:
         self._asked_at = time.monotonic()
         try:
-            async with asyncio.timeout(_LISTING_SECONDS):
+            async with asyncio.timeout(timing.FIRST_MANIFEST_SECONDS):
                 await self._follower.has_listing.wait()
         except TimeoutError:
             text = "this receiver has not had its server's manifest yet\n"
@@ -90,7 +86,7 @@ class Front:
     async def _require_session(self) -> None:
         """Wait briefly for the server, or raise 503. A player would not try again after a 404."""
         try:
-            async with asyncio.timeout(_SESSION_SECONDS):
+            async with asyncio.timeout(timing.UNLISTED_NAME_SECONDS):
                 if self._follower.session is None:
                     await self._follower.is_in_step.wait()
         except TimeoutError:
@@ -138,7 +134,7 @@ class Front:
     def _cut_off_paused(self) -> None:
         """End the answers whose clients have long taken no bytes, to make room for others."""
         for answer, request in self._answers.items():
-            is_paused = time.monotonic() > answer.blocked_since + limits.WRITE_SECONDS
+            is_paused = time.monotonic() > answer.blocked_since + timing.WRITE_SECONDS
             if is_paused and request.transport is not None:
                 request.transport.abort()
 

@@ -13,6 +13,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from .. import _timing as timing
 from .._protocol.requests import Urgency
 from .._protocol.series import Counting, Series, SeriesRange
 
@@ -25,10 +26,7 @@ _LONG_RUN = 6
 # A player starts with up to three streams: video, audio and subtitles.
 _MOST_UNTESTED = 3
 _MOST_RUNS = 256
-_RUN_SECONDS = 60
 PLAYLIST_TYPES = (".m3u8", ".mpd")
-# A player takes its first segments within so long of its playlist.
-_STARTING_SECONDS = 10
 
 
 @dataclass(eq=False)
@@ -92,7 +90,7 @@ class Guesser:
 
     def expire(self, now: float) -> None:
         """End the runs that no client has gone on with for a while."""
-        while self._runs and now - self._runs[0].used_at > _RUN_SECONDS:
+        while self._runs and now - self._runs[0].used_at > timing.RUN_SECONDS:
             self._end(self._runs[0])
 
     def _run_before(self, place: SeriesRange) -> _Run | None:
@@ -130,7 +128,7 @@ class Guesser:
                 length = _USUAL_EVIDENCE
         # A player starts at a film's first segment, which a random client seldom hits.
         if is_likeliest and place.first == 0 and place.series.counting is not None:
-            follows_playlist = now - self._playlist_at <= _STARTING_SECONDS
+            follows_playlist = now - self._playlist_at <= timing.PLAYER_START_SECONDS
             length = _USUAL_EVIDENCE if follows_playlist else _USUAL_EVIDENCE - 1
         self._add(_Run(place.series, place.last, length, now))
 

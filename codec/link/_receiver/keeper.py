@@ -12,6 +12,7 @@ import codec
 from codec._placement.changes import surviving_sections
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol.ledger import Ints
 from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps, Pull
 from .._service import in_background, log
@@ -24,14 +25,10 @@ from .worker import StoreWorker
 # This way to fill is the receiver's own affair. To the server it is `BACKGROUND`.
 FIRST = "first"
 
-_REPORT_SECONDS = 0.5
-_FIRST_PAUSE_SECONDS = 2
-_LONGEST_PAUSE_SECONDS = 60
 # A section may turn out to be damaged, and then its start as well.
 _DECODING_TRIES = 3
 # How a store fills alone: while it serves clients, and before the receiver is ready.
 _LONE_STEP_BYTES = limits.MIB // 2
-_LONE_STEP_SECONDS = 0.05
 _FIRST_FILL_STEP_BYTES = 8 * limits.MIB
 # A file counts as this much larger, which keeps the list of names in a request short.
 _REQUEST_BYTES_PER_FILE = 4096
@@ -72,7 +69,7 @@ class Keeper:
         self._to_keep = asyncio.Queue[_Keeping]()
         self._bytes_to_keep = 0
         self._pulls = asyncio.Queue[tuple[list[str], Session]]()
-        self._pause = float(_FIRST_PAUSE_SECONDS)
+        self._pause = float(timing.FIRST_WRITE_PAUSE_SECONDS)
         self._paused_until: float | None = None
         self._was_full = False
         self._has_followed_a_change = False  # From then on, being complete is no news.
@@ -165,7 +162,7 @@ class Keeper:
         if is_full and not self._was_full:
             if not self._has_followed_a_change:
                 log.info("the cache is complete")
-            self._pause = _FIRST_PAUSE_SECONDS
+            self._pause = timing.FIRST_WRITE_PAUSE_SECONDS
         self._was_full = is_full
 
     async def decode(self, listing: Listing, broadcast: codec.Broadcast, name: str) -> bytes:
@@ -196,7 +193,7 @@ class Keeper:
             if self._paused_until is None:
                 log.warning("%s; for %g s, files come by HTTP", error, self._pause)
                 self._paused_until = time.monotonic() + self._pause
-                self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+                self._pause = min(2 * self._pause, timing.LONGEST_WRITE_PAUSE_SECONDS)
                 self._announce()
             raise
 
@@ -236,18 +233,18 @@ class Keeper:
             try:
                 for names in _in_steps(listing, lacking, _LONE_STEP_BYTES):
                     await self._fetch_what_can_be(listing, names)
-                    await asyncio.sleep(0 if self.fills_first else _LONE_STEP_SECONDS)
+                    await asyncio.sleep(0 if self.fills_first else timing.LONE_FILL_PAUSE_SECONDS)
             except (Replaced, codec.OutputError):
                 pass  # The next announcement starts it again.
             except Unavailable:
-                await asyncio.sleep(_FIRST_PAUSE_SECONDS)
+                await asyncio.sleep(timing.FIRST_WRITE_PAUSE_SECONDS)
                 self._must_fill_alone.set()
 
     async def run(self) -> None:
         """Do the store's own work, for as long as the receiver runs."""
         async with in_background(self._finish_keeping(), self._do_pulls(), self._fill_alone()):
             while True:
-                await asyncio.sleep(_REPORT_SECONDS)
+                await asyncio.sleep(timing.GAP_REPORT_SECONDS)
                 if self._paused_until is not None and time.monotonic() >= self._paused_until:
                     self._paused_until = None
                     self._announce()

@@ -9,9 +9,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-# A quiet server is pinged after the first of these, and given up after the second.
-PING_SECONDS = 4
-SILENCE_SECONDS = 12
+from .. import _timing as timing
 
 
 class Pulse:
@@ -35,13 +33,13 @@ class Pulse:
 
         def check() -> None:
             nonlocal timer
-            if (seconds_left := SILENCE_SECONDS - self.quiet_seconds) > 0:
+            if (seconds_left := timing.SILENCE_SECONDS - self.quiet_seconds) > 0:
                 timer = loop.call_later(seconds_left, check)
             else:
                 timeout.reschedule(loop.time())
 
         async with asyncio.timeout(None) as timeout:
-            timer = loop.call_later(SILENCE_SECONDS, check)
+            timer = loop.call_later(timing.SILENCE_SECONDS, check)
             try:
                 yield
             finally:

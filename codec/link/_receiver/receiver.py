@@ -14,6 +14,7 @@ from blake3 import blake3
 import codec
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol.bundles import is_bundle, manifest_id_in
 from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, NotFound, Took
 from .._protocol.requests import Urgency
@@ -25,14 +26,6 @@ from .metrics import ReceiverMetrics
 from .session import NotByBroadcast, Session
 from .upstream import Replaced, Server, Unavailable, Upstream
 
-# How long the server may be away: at the start, and while a client waits.
-_FIRST_CONTACT_SECONDS = 10
-_ABSENCE_SECONDS = 5
-# A receiver that has a cache is ready without the server after so long.
-_START_ALONE_SECONDS = 2
-_FIRST_RETRY_SECONDS = 0.05
-_LONGEST_RETRY_SECONDS = 1.0
-_SECONDS_BETWEEN_SAME_LINES = 10
 _MOST_TRIES = 4
 
 
@@ -83,7 +76,7 @@ class Receiver:
         is_ready = self.follower.is_ready
         while not is_ready.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout(_START_ALONE_SECONDS):
+                async with asyncio.timeout(timing.START_ALONE_SECONDS):
                     await is_ready.wait()
             if self.follower.had_cache and self._session is None and not is_ready.is_set():
                 log.warning("the server is away; until it is back, only whole files are served")
@@ -96,9 +89,9 @@ class Receiver:
         self.follower.tidy()
 
     async def stay_connected(self) -> None:
-        pause = _FIRST_RETRY_SECONDS
+        pause = timing.FIRST_RETRY_SECONDS
         give_up_at = time.monotonic() + (
-            math.inf if self.follower.had_cache else _FIRST_CONTACT_SECONDS
+            math.inf if self.follower.had_cache else timing.FIRST_CONTACT_SECONDS
         )
         while True:
             try:
@@ -106,7 +99,7 @@ class Receiver:
                     session = self._new_session(websocket, channel, self._upstream.version)
                     self.follower.note_session(session)
                     self._send_reports()
-                    pause = _FIRST_RETRY_SECONDS
+                    pause = timing.FIRST_RETRY_SECONDS
                     await session.run()
                 raise Unavailable(f"the server at {self._upstream.url} went away")
             except codec.CodecError as error:
@@ -117,7 +110,7 @@ class Receiver:
             finally:
                 self.follower.note_session(None)
             await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_RETRY_SECONDS)
+            pause = min(2 * pause, timing.LONGEST_RETRY_SECONDS)
 
     def report(self, took: Took, shown_name: str, asked_at: float) -> None:
         """Tell the server what a client took of a shown file, to count, log and learn from."""
@@ -195,9 +188,9 @@ class Receiver:
 
         It pauses in any case, since a refusal may overtake the news that explains it.
         """
-        await asyncio.sleep(_FIRST_RETRY_SECONDS * (1 if isinstance(error, Replaced) else 4))
+        await asyncio.sleep(timing.FIRST_RETRY_SECONDS * (1 if isinstance(error, Replaced) else 4))
         try:
-            async with asyncio.timeout(_ABSENCE_SECONDS):
+            async with asyncio.timeout(timing.ABSENCE_SECONDS):
                 await self.follower.is_in_step.wait()
         except TimeoutError:
             raise error from None
@@ -261,7 +254,7 @@ class Receiver:
     def _say(self, line: str, about: str | None = None) -> None:
         now = time.monotonic()
         self._said_at = {
-            said: at for said, at in self._said_at.items() if now - at < _SECONDS_BETWEEN_SAME_LINES
+            said: at for said, at in self._said_at.items() if now - at < timing.SAME_WARNING_SECONDS
         }
         if line not in self._said_at:
             self._said_at[line] = now

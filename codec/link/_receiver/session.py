@@ -11,6 +11,7 @@ import aiohttp
 
 import codec
 
+from .. import _timing as timing
 from .._protocol import messages
 from .._protocol.listener import Listener
 from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
@@ -22,15 +23,11 @@ from .._service import in_background, log
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
 from .metrics import ReceiverMetrics
-from .pulse import PING_SECONDS, Pulse
+from .pulse import Pulse
 from .upstream import Server
 
 # Before a report, the socket is read up to so many times, which empties the largest buffer.
 _READS_BEFORE_REPORT = 8
-_INTERFACE_POLL_SECONDS = 1
-# After so long, a receiver that heard nothing gives UDP another try. The time doubles.
-_FIRST_DEAF_SECONDS = 4
-_LONGEST_DEAF_SECONDS = 30
 _DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
 _NOT_SEALED = "the server has no --tls-cert and does not encrypt its packets"
 
@@ -105,7 +102,7 @@ class Session:
         self._objection = ""  # Why it takes no packets in this whole session.
         self._deafness = ""
         self._deaf_until = 0.0
-        self._deaf_seconds = _FIRST_DEAF_SECONDS
+        self._deaf_seconds = timing.FIRST_UDP_RETRY_SECONDS
         self._longest_wait = 0.0
         self._has_ended = False
 
@@ -167,7 +164,7 @@ class Session:
         if self._inlet is not None and self._listener is not None:
             if self._listener.has_heard:
                 self._deaf_until = 0.0
-                self._deaf_seconds = _FIRST_DEAF_SECONDS
+                self._deaf_seconds = timing.FIRST_UDP_RETRY_SECONDS
             is_deaf = time.monotonic() < self._deaf_until
             problem = self._objection or self._inlet.problem
             self._deafness = problem or (_DEAFNESS if is_deaf else "")
@@ -242,14 +239,14 @@ class Session:
     async def _ping(self) -> None:
         with suppress(ConnectionError):
             while True:
-                if (seconds_left := PING_SECONDS - self._pulse.quiet_seconds) <= 0:
+                if (seconds_left := timing.PING_SECONDS - self._pulse.quiet_seconds) <= 0:
                     await self._websocket.ping()
-                    seconds_left = PING_SECONDS
+                    seconds_left = timing.PING_SECONDS
                 await asyncio.sleep(seconds_left)
 
     async def _follow_interface(self) -> None:
         while True:
-            await asyncio.sleep(_INTERFACE_POLL_SECONDS)
+            await asyncio.sleep(timing.INTERFACE_CHECK_SECONDS)
             if self._inlet is not None and self._inlet.refresh():
                 self._deaf_until = 0.0
             self._update_listening()
@@ -319,7 +316,7 @@ class Session:
         if reason == NO_UDP and now >= self._deaf_until and self._inlet is not None:
             listener.has_heard = False
             self._deaf_until = now + self._deaf_seconds
-            self._deaf_seconds = min(2 * self._deaf_seconds, _LONGEST_DEAF_SECONDS)
+            self._deaf_seconds = min(2 * self._deaf_seconds, timing.LONGEST_UDP_RETRY_SECONDS)
             self._inlet.reopen()
 
     def _give_up(self, name: str, reason: str) -> None:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import codec
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol.messages import FROM_CACHE
 from .._protocol.requests import Urgency
 from .listing import Listing
 from .receiver import Arrival, Receiver
 from .upstream import Refused
 
-_KEPT_SECONDS = 300
 # A kept file counts as at least so large, which bounds their number.
 _LEAST_KEPT_BYTES = 256 << 10
 
@@ -170,7 +170,9 @@ class Supply:
         for digest, held in reversed(list(self._held.items())):
             if digest in self._ahead_digests:
                 continue
-            if (held.was_taken and not held.was_ranged) or now - held.used_at > _KEPT_SECONDS:
+            if (
+                held.was_taken and not held.was_ranged
+            ) or now - held.used_at > timing.FILE_KEPT_SECONDS:
                 is_kept = False
             elif len(held.data) > limits.LARGEST_BROADCAST_FILE:
                 large_files += 1

@@ -23,6 +23,7 @@ import codec
 from codec._placement.manifest import id_of
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._access import answer
 from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Description, Query, tagger_for
 from .._protocol.messages import NONCE_BYTES, Channel
@@ -30,7 +31,6 @@ from .._protocol.versions import VERSIONS, SessionVersion
 from .._tls import Authorities, fault_of
 from .pulse import Pulse
 
-_HEARTBEAT_SECONDS = 10
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
 # The server may have to hash large files first.
 _SECTIONS_TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=600)
@@ -186,7 +186,7 @@ class Upstream:
         async with self.while_alive():
             session = await self._connect(nonce)
         async with self._reaching(), session:
-            first = await session.receive(_HEARTBEAT_SECONDS)
+            first = await session.receive(timing.RECEIVER_HEARTBEAT_SECONDS)
             if first.type is not aiohttp.WSMsgType.BINARY:
                 raise ConnectionError("it closed the session")
             yield session, Channel(self._key, first.data, nonce.encode(), is_server=False)
@@ -222,7 +222,7 @@ class Upstream:
                 url,
                 headers=headers,
                 ssl=self._trust,
-                heartbeat=_HEARTBEAT_SECONDS,
+                heartbeat=timing.RECEIVER_HEARTBEAT_SECONDS,
                 autoping=False,  # Else the replies to pings would not show.
                 max_msg_size=limits.MESSAGE_BYTES,
             )

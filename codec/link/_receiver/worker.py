@@ -13,14 +13,12 @@ import codec
 from codec._store.store import Gap, Store
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._service import log
 from .listing import Listing
 from .upstream import Replaced
 
 T = TypeVar("T")
-
-# A client waits so long for the store to follow a manifest, and then goes by HTTP.
-UPDATE_SECONDS = 5
 
 
 class StoreWorker:
@@ -76,7 +74,7 @@ class StoreWorker:
     @property
     def is_held_up(self) -> bool:
         """Whether a change of manifest has been at work for too long to wait for it."""
-        return time.monotonic() > self._changing_since + UPDATE_SECONDS
+        return time.monotonic() > self._changing_since + timing.STORE_UPDATE_SECONDS
 
     @property
     def lacking_bytes(self) -> int:

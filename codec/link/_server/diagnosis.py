@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
 from typing import cast
 
+from .. import _timing as timing
 from .._protocol.ledger import coding_cost
 from .._protocol.requests import Request
 from .._protocol.series import Numbering
@@ -19,8 +20,6 @@ from .revision import Revision
 
 # The gain is low if the link carries more than this fraction of the bytes delivered.
 LOW_GAIN = 0.5
-# A receiver that has asked within so long counts as active.
-_ACTIVE_SECONDS = 10
 _NAMES_SAMPLED = 64
 # A cause of less than this fraction of the link's bytes is not worth naming.
 _LEAST_FRACTION = 0.1
@@ -85,7 +84,9 @@ class Diagnosis:
         """Note a window's requests. Those of the files numbered in `whole` go in a bundle."""
         askers = {cast(Peer, request.receiver) for request in requests}
         seats = len({revision.seat_of(peer.user) for peer in askers})
-        active = max(len(askers), sum(now - peer.asked_at < _ACTIVE_SECONDS for peer in peers))
+        active = max(
+            len(askers), sum(now - peer.asked_at < timing.ACTIVE_SECONDS for peer in peers)
+        )
         crowds = seats, len(askers), active, max(active, len(peers), revision.seats)
         room = min(revision.manifest.budget_bytes, revision.catalog.total_bytes)
         are_empty = all(2 * (revision.cache_bytes - peer.lacking_bytes) < room for peer in askers)

@@ -10,6 +10,7 @@ from aiohttp import web
 
 import codec
 
+from .. import _timing as timing
 from .._protocol.direct import FRAME_LENGTH, Query, tagger_for
 from .._protocol.messages import BY_HTTP
 from .._protocol.ranges import outcome_for
@@ -22,7 +23,6 @@ from .source import Source
 
 _NO_FILE = (errno.ENOTDIR, errno.EISDIR, errno.EINVAL, errno.ENAMETOOLONG, errno.ELOOP, errno.ENXIO)
 _MOST_TRIES = 10
-_RETRY_SECONDS = 0.03
 
 
 class Download:
@@ -82,7 +82,7 @@ class Download:
             try:
                 return await asyncio.to_thread(source.open_directly, name)
             except KeepsChanging:
-                await asyncio.sleep(_RETRY_SECONDS)
+                await asyncio.sleep(timing.REREAD_SECONDS)
             except OSError as error:
                 if not (isinstance(error, FileNotFoundError) or error.errno in _NO_FILE):
                     text = f"cannot read {name!r}: {error.strerror}\n"

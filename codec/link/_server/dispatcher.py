@@ -5,6 +5,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, cast
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol.ledger import Ledger
 from .._protocol.messages import Pull
 from .._protocol.requests import Request
@@ -14,13 +15,10 @@ from .encoder import Encoder, EncodingJob
 from .peer import Peer
 from .roster import Roster
 
-# One step of filling takes the link for about so long, since a request cannot overtake a pull.
-_STEP_SECONDS = 0.08
 _LARGEST_STEP = 4 * limits.MIB
 # While clients are about, filling takes only this fraction of the pace. A receiver that is busy
 # with it all the time is slow to answer them.
 _FRACTION_BESIDE_CLIENTS = 0.4
-_CLIENTS_STAY_SECONDS = 10
 
 
 class Dispatcher:
@@ -87,14 +85,16 @@ class Dispatcher:
         if is_encoding or is_changing or not self._sender.has_room_to_fill:
             return math.inf
         revision = self._roster.revision
-        step = self._ledger.take_step(min(_STEP_SECONDS * bytes_per_second, _LARGEST_STEP), now)
+        step = self._ledger.take_step(
+            min(timing.FILL_STEP_SECONDS * bytes_per_second, _LARGEST_STEP), now
+        )
         if step.bundle:
             self._fill_encoder.begin(EncodingJob(revision, self._ledger, [], step.bundle))
         for receiver, files in step.pulls.items():
             peer = cast(Peer, receiver)
             peer.pulls_sent += 1
             peer.tell(Pull(revision.id, files))
-        has_clients = now - self.asked_at < _CLIENTS_STAY_SECONDS
+        has_clients = now - self.asked_at < timing.CLIENTS_STAY_SECONDS
         fraction = _FRACTION_BESIDE_CLIENTS if has_clients else 1
         self._next_step_at = now + step.size / (fraction * bytes_per_second)
         return now

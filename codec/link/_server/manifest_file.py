@@ -7,14 +7,13 @@ from typing import BinaryIO
 import codec
 from codec._library.folder import Signature, open_regular, path_in, require_folder, signature_of
 
+from .. import _timing as timing
 from .._rehearsal import rehearse
 from .._service import log
 from .reading import date_of
 from .revision import Revision
 from .seating import Seating
 from .source import Audience, Source
-
-_POLL_SECONDS = 0.25
 
 
 class ManifestFile(Source):
@@ -72,7 +71,7 @@ class ManifestFile(Source):
     async def run(self, audience: Audience) -> None:
         before = self.first_revision
         while True:
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(timing.MANIFEST_CHECK_SECONDS)
             if (signature := signature_of(self._path)) in (None, self._signature):
                 continue
             self._signature = signature

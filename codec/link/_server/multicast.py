@@ -4,6 +4,7 @@ import math
 import secrets
 from collections.abc import Iterable
 
+from .. import _timing as timing
 from .._protocol.messages import Carrier, Fetch, FromServer, Heard, Key, Lack, Watch
 from .._protocol.packets import (
     CHUNK_BYTES,
@@ -24,9 +25,6 @@ from .transmitter import Transmitter
 _WATCHED_RECEIVERS = 9
 # A cut to this fraction of the rate shows that the loss before it was the server's fault.
 _DEEP_CUT = 0.7
-# For so long, a receiver that has lost most of two broadcasts in a row gets none. Else the others
-# would wait for it. One such loss may come from a single late message.
-_BENCHED_SECONDS = 5
 # RFC 9001, appendix B.1.1, allows one AES-GCM key 2^28 packets of up to 2,048 bytes. Half of that
 # leaves time to notice.
 _USES_OF_A_KEY = 2**27
@@ -95,7 +93,7 @@ class Multicast:
     def note_told(self, peer: Peer, message: FromServer, now: float) -> None:
         if isinstance(message, Fetch) and message.reason == TOO_LOSSY:
             if self._lost_at.get(peer, now) < now:  # Each file of one broadcast has its message.
-                self._benched_until[peer] = now + _BENCHED_SECONDS
+                self._benched_until[peer] = now + timing.BROADCASTS_SUSPENDED_SECONDS
             self._lost_at[peer] = now
 
     def watch_some(self, listening: Iterable[Peer]) -> None:

@@ -13,6 +13,7 @@ from aiohttp.typedefs import Handler
 import codec
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._access import Gate
 from .._protocol.messages import BY_HTTP
 from .._protocol.versions import VERSIONS, SessionVersion
@@ -120,7 +121,7 @@ class Routes:
     def _cut_off_paused(self) -> None:
         """End the direct downloads that have long taken no bytes, to make room for others."""
         for download in self._direct_downloads:
-            is_paused = time.monotonic() > download.blocked_since + limits.WRITE_SECONDS
+            is_paused = time.monotonic() > download.blocked_since + timing.WRITE_SECONDS
             if is_paused and download.request.transport is not None:
                 download.request.transport.abort()
 
@@ -154,7 +155,7 @@ class Routes:
             for start in range(0, len(section), limits.MIB):
                 data = section[start : start + limits.MIB]
                 self._records.placement_bytes.inc(len(data))
-                async with asyncio.timeout(limits.WRITE_SECONDS):
+                async with asyncio.timeout(timing.WRITE_SECONDS):
                     await response.write(data)
         return response
 
@@ -171,7 +172,7 @@ class Routes:
             self._station.note_fetched(user, left)
             await response.prepare(request)
             while left and (data := await asyncio.to_thread(file.read, min(left, limits.MIB))):
-                async with asyncio.timeout(limits.WRITE_SECONDS):
+                async with asyncio.timeout(timing.WRITE_SECONDS):
                     await response.write(data)
                 self._records.link_bytes.labels("http").inc(len(data))
                 left -= len(data)

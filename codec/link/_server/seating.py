@@ -16,14 +16,9 @@ from collections.abc import Collection, Iterator, Mapping
 
 from codec._placement.designed.placement import number_in
 
+from .. import _timing as timing
 from .peer import Peer
 from .revision import Revision
-
-_KEPT_SECONDS = 7 * 86_400
-# However long the server has been away, each user has so long to come back to its seat.
-_RETURN_SECONDS = 10
-# A receiver that is running connects to a server that has started within so long.
-_RECONNECTING_SECONDS = 1.5
 
 
 class Seating:
@@ -34,8 +29,10 @@ class Seating:
         kept_seconds: for how long the seat of a user that is away is kept for it.
     """
 
-    def __init__(self, seen_at: Mapping[str, float], kept_seconds: float = _KEPT_SECONDS) -> None:
-        earliest = time.time() - kept_seconds + _RETURN_SECONDS
+    def __init__(
+        self, seen_at: Mapping[str, float], kept_seconds: float = timing.SEAT_KEPT_SECONDS
+    ) -> None:
+        earliest = time.time() - kept_seconds + timing.SEAT_RETURN_SECONDS
         self.seen_at = {user: max(at, earliest) for user, at in seen_at.items()}
         self._kept_seconds = kept_seconds
         self._connected: Collection[str] = ()
@@ -58,7 +55,7 @@ class Seating:
 
     def seconds_until_all_are_back(self) -> float:
         """For how long the receivers that are running may still be finding a restarted server."""
-        return max(0, self._started_at + _RECONNECTING_SECONDS - time.monotonic())
+        return max(0, self._started_at + timing.RECONNECTING_SECONDS - time.monotonic())
 
     def must_take_over(self, asked: str, planned: int) -> bool:
         """Whether a receiver needs a name, and every name of the plan has had a receiver."""

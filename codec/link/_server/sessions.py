@@ -9,6 +9,7 @@ from aiohttp import WSMsgType, web
 import codec
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol.messages import NONCE_BYTES, Channel
 from .._protocol.versions import SessionVersion
 from .._service import in_background, log
@@ -17,10 +18,6 @@ from .outlet import Outlet
 from .peer import Peer
 from .records import Records
 from .station import Station
-
-_HEARTBEAT_SECONDS = 20
-# A session that does not answer a ping in so long is of a receiver that has been switched off.
-_PING_SECONDS = 3
 
 
 def user_of(request: web.Request, station: Station) -> str:
@@ -54,7 +51,7 @@ class SessionRoutes:
         nonce = secrets.token_bytes(NONCE_BYTES)
         channel = Channel(self._key, nonce, request.query.get("nonce", "").encode(), is_server=True)
         socket = web.WebSocketResponse(
-            heartbeat=_HEARTBEAT_SECONDS,
+            heartbeat=timing.SERVER_HEARTBEAT_SECONDS,
             max_msg_size=limits.MESSAGE_BYTES,
             compress=False,
             autoping=False,  # Else the replies to pings would not show.
@@ -99,7 +96,7 @@ class SessionRoutes:
     async def _end_if_dead(self, peer: Peer) -> None:
         peer.is_heard.clear()
         try:
-            async with asyncio.timeout(_PING_SECONDS):
+            async with asyncio.timeout(timing.PONG_SECONDS):
                 await self._sockets[peer].ping()
                 await peer.is_heard.wait()
         except (TimeoutError, ConnectionError, KeyError):
@@ -114,7 +111,7 @@ class SessionRoutes:
             while (message := await peer.outbox.get()) is not None:
                 frame = channel.seal(message)
                 self._records.count_message(message, len(frame))
-                async with asyncio.timeout(limits.WRITE_SECONDS):
+                async with asyncio.timeout(timing.WRITE_SECONDS):
                     await socket.send_bytes(frame)
         await socket.close(drain=False)
 

@@ -10,6 +10,7 @@ from typing import Any, cast
 import codec
 
 from .. import _limits as limits
+from .. import _timing as timing
 from .._protocol import messages
 from .._protocol.ledger import Ledger
 from .._protocol.messages import Dates, Fetch, FromServer, Hello, Message
@@ -28,8 +29,6 @@ from .revision import Revision
 from .roster import Roster
 from .source import Source
 
-_SLACK_SECONDS = 30
-_INTERFACE_POLL_SECONDS = 1
 # A higher ceiling than this says little of how long a broadcast may take.
 _LIKELY_RATE = 100e6
 # A receiver that is so many changes behind starts afresh, so that their revisions can go.
@@ -71,7 +70,7 @@ class Station:
         records.rate_bits.set_function(lambda: self._multicast.pace.rate)
         queue_bits = 8 * (limits.LIVE_BYTES + limits.WINDOW_BYTES)
         longest_queue = 2 * queue_bits / min(ceiling, _LIKELY_RATE)
-        self._longest_wait = float(window + longest_queue + _SLACK_SECONDS)
+        self._longest_wait = float(window + longest_queue + timing.BROADCAST_SLACK_SECONDS)
         revision = self.revision
         self._ledger = Ledger(
             revision.catalog.sizes, revision.section_bytes, self._sender.listening
@@ -256,7 +255,7 @@ class Station:
 
     async def _follow_interface(self) -> None:
         while True:
-            await asyncio.sleep(_INTERFACE_POLL_SECONDS)
+            await asyncio.sleep(timing.INTERFACE_CHECK_SECONDS)
             self._outlet.refresh()
             if self._multicast.is_outdated:
                 for peer in list(self.peers):  # They come back at once, and learn the new stream.

@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from typing import Any, NamedTuple, Self
 
+from .. import _timing as timing
 from .._protocol.messages import WAYS
 from .._tls import Certificate
 from .diagnosis import EXPLANATIONS, LOW_GAIN, Cause, follow_series, main_causes
@@ -12,8 +13,6 @@ from .peer import Peer
 from .records import LINK_KINDS, Records
 from .station import Station
 
-# "Lately" is the last so many steps of this length in which anything was delivered.
-_STEP_SECONDS = 60
 _STEPS = 10
 
 
@@ -64,7 +63,7 @@ class Status:
 
     async def keep_history(self) -> None:
         while True:
-            await asyncio.sleep(_STEP_SECONDS)
+            await asyncio.sleep(timing.STATUS_STEP_SECONDS)
             if (totals := self._totals()).delivered > self._earlier[-1].delivered:
                 self._earlier.append(totals)
 

@@ -13,7 +13,7 @@ import codec
 from benches.hosts import connection_to
 from codec import link
 from codec._library import folder
-from codec.link._server.folder import publisher, slots, tracker
+from codec.link import _timing as timing
 from tests.support import random_files, write_folder
 
 NAMES = ("a.ts", "b.m3u8", "c d/é%?.mp4", 'e"\r\nX: y', "whole.html")
@@ -148,7 +148,7 @@ def live(tmp_path, caplog):
 def brisk(monkeypatch):
     """Has a learning server do in hundredths of a second what takes it seconds."""
     monkeypatch.setattr(folder, "_TIMESTAMP_GRAIN_NS", 10**7)
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 0.05)
-    monkeypatch.setattr(publisher, "_GATHERING_SECONDS", 0.01)
-    monkeypatch.setattr(publisher, "_SAVING_SECONDS", 0.05)
-    monkeypatch.setattr(slots, "_ANSWER_SECONDS", 0.02)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "REVISION_GATHERING_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "SAVING_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "ANSWER_SECONDS", 0.02)

@@ -11,6 +11,7 @@ import pytest
 
 import codec
 from codec.link import _access
+from codec.link import _timing as timing
 from tests.codec.link.conftest import FILES, ask, get
 from tests.support import ROOT
 
@@ -59,7 +60,7 @@ def test_the_manuals_command_gives_the_token(locked):
 
 
 def test_a_proof_expires(locked, monkeypatch):
-    monkeypatch.setattr(_access, "_NONCE_SECONDS", -1)
+    monkeypatch.setattr(timing, "NONCE_SECONDS", -1)
     url = locked.server.url
     assert ask(url, "/metrics", Authorization=proof(url, "/metrics")).status == 401
 

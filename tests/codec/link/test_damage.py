@@ -6,8 +6,8 @@ import sys
 import pytest
 
 import codec
-from codec.link._protocol import ledger
-from codec.link._receiver import keeper, upstream
+from codec.link import _timing as timing
+from codec.link._receiver import upstream
 from tests.codec.link.conftest import FILES, NAMES, get
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")
@@ -83,9 +83,9 @@ def test_damage_while_it_runs_is_mended_at_its_first_use(live, origin):
 @ORIGINS
 @pytest.mark.parametrize("size", [0, 100_000, 500_000])
 def test_it_outlives_a_cache_that_is_overwritten_while_it_runs(live, monkeypatch, origin, size):
-    monkeypatch.setattr(ledger, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(ledger, "_FIRST_RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(keeper, "_REPORT_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "FILL_DELAY_SECONDS", 0)
+    monkeypatch.setattr(timing, "FIRST_RESEND_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "GAP_REPORT_SECONDS", 0.01)
     path = filled(live, origin)
     receiver = live.receive()
     path.write_bytes(os.urandom(size))

@@ -16,9 +16,9 @@ import sim
 from codec import _shelf
 from codec._library import contents
 from codec.link import _limits as limits
+from codec.link import _timing as timing
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import inlet
-from codec.link._receiver import receiver as receiver_module
 from tests.codec.link.conftest import FILES, NAMES, ask, at_once, deaf_socket, get
 from tests.support import COMMAND, ENVIRONMENT
 
@@ -168,7 +168,7 @@ def test_a_server_that_restarts(live, monkeypatch):
     receiver = live.receive()
     live.server.close()
     with monkeypatch.context() as patch:
-        patch.setattr(receiver_module, "_ABSENCE_SECONDS", 0.01)
+        patch.setattr(timing, "ABSENCE_SECONDS", 0.01)
         assert get(receiver, "a.ts").status == 503
     assert get(receiver, "whole.html").data == FILES["whole.html"]
     live.serve(listen=address)

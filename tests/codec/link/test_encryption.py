@@ -22,10 +22,11 @@ from benches.hosts import connection_to
 from codec import link
 from codec._placement.manifest import id_of
 from codec.link import _serving
+from codec.link import _timing as timing
 from codec.link._protocol.bundles import pack_bundle
 from codec.link._protocol.packets import Packet, SealedStream
 from codec.link._receiver import inlet, session, upstream
-from codec.link._server import multicast, station
+from codec.link._server import multicast
 from codec.link._server.files import ServedFiles
 from codec.link._sockets import LOOPBACK_GROUP, Address
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
@@ -123,7 +124,7 @@ def test_coding_holds_and_each_stream_has_a_key_of_its_own(sealed, monkeypatch):
     monkeypatch.setattr(
         multicast, "Key", lambda key, kind=multicast.Key: keys.append(key) or kind(key)
     )
-    monkeypatch.setattr(station, "_INTERFACE_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "INTERFACE_CHECK_SECONDS", 0.01)
     sealed.serve(window=50, **tls_in(sealed.folder))
     one, other = (sealed.receive(user, ca_file=sealed.ca_file) for user in ("u1", "u2"))
     assert at_once([(one, "a.ts"), (other, "b.m3u8")]) == [FILES["a.ts"], FILES["b.m3u8"]]

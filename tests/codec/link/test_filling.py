@@ -11,9 +11,9 @@ import pytest
 
 import codec
 from codec import _shelf
-from codec.link._protocol import ledger
+from codec.link import _timing as timing
 from codec.link._protocol.listener import Listener
-from codec.link._receiver import inlet, keeper, upstream
+from codec.link._receiver import inlet, upstream
 from codec.link._server import routes
 from tests.codec.link.conftest import FILES, NAMES, ask, at_once, deaf_socket, get
 from tests.support import COMMAND, ENVIRONMENT
@@ -27,10 +27,10 @@ DESIGNS = pytest.mark.parametrize("design", ["subsets:4,2", None])
 
 @pytest.fixture(autouse=True)
 def prompt(monkeypatch):
-    monkeypatch.setattr(ledger, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(ledger, "_FIRST_RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(keeper, "_REPORT_SECONDS", 0.01)
-    monkeypatch.setattr(keeper, "_FIRST_PAUSE_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "FILL_DELAY_SECONDS", 0)
+    monkeypatch.setattr(timing, "FIRST_RESEND_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "GAP_REPORT_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "FIRST_WRITE_PAUSE_SECONDS", 0.05)
 
 
 def receivers(live, *fills, first=1):
@@ -86,12 +86,12 @@ def test_the_background_sends_each_file_once_to_all(live, monkeypatch, design, l
     receive = Listener.receive
     heard = iter(range(10**9))
     monkeypatch.setattr(Listener, "receive", lambda *a: next(heard) % 23 < loss or receive(*a))
-    monkeypatch.setattr(ledger, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(timing, "FILL_DELAY_SECONDS", 1e9)
     live.init(design)
     live.serve(window=50)
     four = receivers(live, *["background"] * 4)
     assert live.reaches("lacking_bytes", 4 * full_bytes(live)) and sections_fetched(live, 4) == 0
-    monkeypatch.setattr(ledger, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(timing, "FILL_DELAY_SECONDS", 0)
     live.receive("u5", fill="listen").close()
     assert live.falls_to("lacking_bytes", 0)
     assert 1 < sections_fetched(live, 5) / (5 * SIZE) < (1.3 if loss else 1.06)
@@ -111,7 +111,7 @@ def test_a_latecomer_fetches_its_shares_alone_and_the_files_stay_coded(live, fil
 
 
 def test_three_modes_and_an_older_receiver_share_a_link(live, monkeypatch):
-    monkeypatch.setattr(ledger, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(timing, "FILL_DELAY_SECONDS", 1e9)
     live.serve(window=50)
     four = receivers(live, "listen", "background", "first")
     monkeypatch.setattr(upstream, "VERSIONS", (1,))

@@ -8,8 +8,9 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
+from codec.link import _timing as timing
 from codec.link._protocol.sender import Sender
-from codec.link._receiver import receiver, upstream
+from codec.link._receiver import upstream
 from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, eventually, get
 
@@ -51,7 +52,7 @@ def test_the_first_byte_comes_before_any_packet(live, monkeypatch, start, part_s
 
 
 def test_an_answer_that_then_fails_ends_short(live, monkeypatch):
-    monkeypatch.setattr(receiver, "_ABSENCE_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "ABSENCE_SECONDS", 0.01)
     with closing(Held(live, monkeypatch)) as held:
         response = held.connection.getresponse()
         live.server.close()
@@ -84,7 +85,7 @@ def test_a_file_that_has_changed_gives_no_byte(live):
 )
 def test_other_answers_keep_their_error_status(live, monkeypatch, name, headers, version):
     monkeypatch.setattr(upstream, "VERSIONS", (version,))
-    monkeypatch.setattr(receiver, "_ABSENCE_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "ABSENCE_SECONDS", 0.01)
     with closing(Held(live, monkeypatch, name, **headers)) as held:
         assert select.select([held.connection.sock], [], [], 0.3)[0] == []
         live.server.close()

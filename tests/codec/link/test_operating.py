@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import pytest
 
 from codec._library.folder import Signature
-from codec.link._receiver import front, supply
+from codec.link import _timing as timing
 from codec.link._server import manifest_file
 from codec.link._server.folder import watcher
 from tests.codec.link.conftest import FILES, PATIENCE, ask, eventually, get
@@ -35,7 +35,7 @@ def test_health_needs_no_key_and_a_receiver_has_it_only_with_a_session(live):
 
 
 def test_a_receiver_counts_its_bytes_its_cache_and_what_it_read_in_vain(live, monkeypatch):
-    monkeypatch.setattr(front, "_TIDYING_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "TIDYING_SECONDS", 0.01)
     write_folder(
         live.library, {f"film/{number}.ts": bytes(30_000) + b"%d" % number for number in range(9)}
     )
@@ -62,14 +62,14 @@ def test_a_receiver_counts_its_bytes_its_cache_and_what_it_read_in_vain(live, mo
         lambda: live.metric("broadcasts_total") == 5 and metric("due_packets_total") == 5 * 11
     )
     assert metric("cache_full_ratio") == 1 and metric("read_ahead_in_vain_bytes_total") == 0
-    monkeypatch.setattr("codec.link._receiver.guesses._RUN_SECONDS", 0)
-    monkeypatch.setattr(supply, "_KEPT_SECONDS", 0)
+    monkeypatch.setattr(timing, "RUN_SECONDS", 0)
+    monkeypatch.setattr(timing, "FILE_KEPT_SECONDS", 0)
     eventually(lambda: metric("read_ahead_in_vain_bytes_total") == 30_001)
 
 
 def test_reloading_finds_what_no_event_told_of(live, monkeypatch, brisk):
     monkeypatch.setattr(watcher, "follow_events", lambda *_: None)
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 1e6)
     monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1e-9)
     server = live.learn()
     write_folder(live.library, {f"new/{number}": b"n" for number in range(300)})

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from codec.link._receiver import pulse, session
+from codec.link import _timing as timing
 from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, get
 from tests.support import COMMAND, ENVIRONMENT
@@ -21,8 +21,8 @@ SILENCE_SECONDS = 1
 
 @pytest.fixture
 def hasten(monkeypatch):
-    monkeypatch.setattr(session, "PING_SECONDS", 0.05)
-    return lambda: monkeypatch.setattr(pulse, "SILENCE_SECONDS", SILENCE_SECONDS)
+    monkeypatch.setattr(timing, "PING_SECONDS", 0.05)
+    return lambda: monkeypatch.setattr(timing, "SILENCE_SECONDS", SILENCE_SECONDS)
 
 
 def test_a_frozen_server_gives_503_and_serves_again_once_it_goes_on(live, hasten):

@@ -16,8 +16,7 @@ import pytest
 import codec
 from codec import _shelf
 from codec.link import _limits as limits
-from codec.link._receiver import follower, front, supply
-from codec.link._receiver import receiver as receiver_module
+from codec.link import _timing as timing
 from codec.link._server.files import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, ask, get
 from tests.support import COMMAND, ENVIRONMENT
@@ -52,8 +51,8 @@ def test_with_a_cache_it_starts_while_the_server_is_away(live, monkeypatch, fill
     address = urlsplit(live.serve().url).netloc
     live.receive().close()
     live.server.close()
-    for name in "_START_ALONE_SECONDS", "_FIRST_CONTACT_SECONDS":
-        monkeypatch.setattr(receiver_module, name, 0.01)
+    for name in "START_ALONE_SECONDS", "FIRST_CONTACT_SECONDS":
+        monkeypatch.setattr(timing, name, 0.01)
     with pytest.raises(codec.CodecError, match="cannot reach"):
         live.receive("u2", fill=fill)
     receiver = live.receive(fill=fill)
@@ -71,7 +70,7 @@ def test_with_a_full_disk_and_a_newer_manifest_it_starts_and_catches_up_later(li
     live.said("is complete")
     live.init("grid:2,1")
     live.said("now serving")
-    monkeypatch.setattr(follower, "_FIRST_REFILL_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "FIRST_UPDATE_RETRY_SECONDS", 0.05)
     with monkeypatch.context() as patch:
         patch.setattr(_shelf, "write_at", full)
         receiver = live.receive()
@@ -126,7 +125,7 @@ def test_a_paused_client_is_cut_off_only_if_another_needs_its_place(live, monkey
     live.init(whole=["film"], memory="100%")
     live.serve()
     receiver = live.receive()
-    monkeypatch.setattr(limits, "WRITE_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "WRITE_SECONDS", 0.01)
     monkeypatch.setattr(limits, "CLIENTS", 1)
     for is_crowded in False, True:
         with ExitStack() as stack:
@@ -142,12 +141,12 @@ def test_a_paused_client_is_cut_off_only_if_another_needs_its_place(live, monkey
 
 
 def test_an_idle_receiver_lets_go_of_what_it_kept(live, monkeypatch):
-    monkeypatch.setattr(front, "_TIDYING_SECONDS", 0.01)
-    monkeypatch.setattr(front, "_IDLE_SECONDS", 0)
+    monkeypatch.setattr(timing, "TIDYING_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "HEAP_IDLE_SECONDS", 0)
     live.serve()
     receiver = live.receive()
     for kept_seconds, broadcasts in (300, 1), (300, 1), (0, 2):
-        monkeypatch.setattr(supply, "_KEPT_SECONDS", kept_seconds)
+        monkeypatch.setattr(timing, "FILE_KEPT_SECONDS", kept_seconds)
         time.sleep(0.1)
         assert get(receiver, "a.ts", Range="bytes=1-").data == FILES["a.ts"][1:]
         assert live.metric("broadcasts_total") == broadcasts

@@ -9,10 +9,10 @@ import pytest
 import codec
 from codec import link
 from codec.link import _limits as limits
+from codec.link import _timing as timing
 from codec.link._protocol.listener import Listener
 from codec.link._receiver import inlet
 from codec.link._server import status
-from codec.link._server.folder import tracker
 from tests.codec.link.conftest import at_once, eventually, get
 from tests.support import write_folder
 
@@ -161,14 +161,14 @@ def test_files_that_are_too_large(live, monkeypatch):
 def test_files_that_are_still_changing(live, monkeypatch, brisk):
     live.learn()
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     write_folder(live.library, {"live": bytes(SIZE)})
     get(receiver, "live")
     eventually(lambda: status_after(live, 1)["cause"] == "changing_files")
 
 
 def test_the_verdict_is_on_what_happened_lately(live, monkeypatch):
-    monkeypatch.setattr(status, "_STEP_SECONDS", 0.01)
+    monkeypatch.setattr(timing, "STATUS_STEP_SECONDS", 0.01)
     monkeypatch.setattr(status, "_STEPS", 0)
     in_step(start(live))
     eventually(lambda: status_after(live, 4)["lately"]["delivered_bytes"] == 0)

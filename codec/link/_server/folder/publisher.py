@@ -15,6 +15,7 @@ from codec._placement.changes import pack_change, surviving_sections
 from codec._placement.manifest import id_of
 
 from ... import _limits as limits
+from ... import _timing as timing
 from ..._protocol.messages import Change, Dates
 from ..._service import log
 from ..files import Opener
@@ -26,12 +27,9 @@ from .slots import Slots, Taking
 from .state import FileRecord, Settings, State
 from .tracker import News
 
-# Files that settle one after another go out together if they do so within this time.
-_GATHERING_SECONDS = 0.2
 # A revision costs each receiver about as much time as it does here. So the pause after one is so
 # many times what it took.
 _PAUSE_FACTOR = 5
-_SAVING_SECONDS = 1
 # A larger change does not fit into a message, and the receivers fetch the manifest instead.
 _LARGEST_CHANGE = limits.MESSAGE_BYTES // 2
 
@@ -94,7 +92,9 @@ class Publisher:
 
     def step(self) -> None:
         """Wait a little for news, and act on what is due."""
-        wake_at = min(self._due_at, self._slots.closes_at(), time.monotonic() + _SAVING_SECONDS)
+        wake_at = min(
+            self._due_at, self._slots.closes_at(), time.monotonic() + timing.SAVING_SECONDS
+        )
         with suppress(queue.Empty):
             self._take(self.inbox.get(timeout=max(0, wake_at - time.monotonic())))
         now = time.monotonic()
@@ -108,7 +108,7 @@ class Publisher:
             self._due_at = min(self._due_at, self._rested_at)
         if time.monotonic() >= self._due_at:
             self._issue()
-        if time.monotonic() >= self._saved_at + _SAVING_SECONDS:
+        if time.monotonic() >= self._saved_at + timing.SAVING_SECONDS:
             self.save()
 
     def _take(self, message: Settled | Taking | None) -> None:
@@ -118,7 +118,7 @@ class Publisher:
             self._records |= message.news.records
             self._to_store |= message.news.to_store
             self._serial = message.serial
-            due_at = max(self._rested_at, time.monotonic() + _GATHERING_SECONDS)
+            due_at = max(self._rested_at, time.monotonic() + timing.REVISION_GATHERING_SECONDS)
             self._due_at = min(self._due_at, due_at)
 
     def _issue(self) -> None:

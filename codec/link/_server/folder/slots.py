@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-# A request is reported when it has been answered, which takes a window and about so much longer.
-_ANSWER_SECONDS = 0.5
+from ... import _timing as timing
 
 
 class Taking(NamedTuple):
@@ -33,7 +32,7 @@ class Slots:
         self._last_given = int(now // seconds) - 1
 
     def _oldest_open(self, now: float) -> int:
-        return int((now - self._seconds - _ANSWER_SECONDS) // self._seconds)
+        return int((now - self._seconds - timing.ANSWER_SECONDS) // self._seconds)
 
     def add(self, taking: Taking) -> None:
         oldest = max(self._oldest_open(taking.reported_at), self._last_given + 1)
@@ -41,7 +40,7 @@ class Slots:
         self._open.setdefault(number, []).append(taking)
 
     def closes_at(self) -> float:
-        return (min(self._open, default=math.inf) + 2) * self._seconds + _ANSWER_SECONDS
+        return (min(self._open, default=math.inf) + 2) * self._seconds + timing.ANSWER_SECONDS
 
     def take_closed(self, now: float) -> Iterator[ObservedSlot]:
         for number in sorted(number for number in self._open if number < self._oldest_open(now)):

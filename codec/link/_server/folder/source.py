@@ -18,6 +18,7 @@ import codec
 from codec._library.folder import require_folder
 
 from ... import _limits as limits
+from ... import _timing as timing
 from ..._rehearsal import rehearse_learning
 from ..._service import log
 from ..reading import OpenFile
@@ -33,10 +34,7 @@ from .state import Settings, State
 from .tracker import Tracker
 from .view import View
 
-_PROGRESS_SECONDS = 2
 _SHORTEST_SLOT_SECONDS = 0.01
-# The seats of those who stay connected are written down so often.
-_SEATS_SECONDS = 600
 # No more of the unsettled names fit into a message. The next revision deals with the others.
 _UNSETTLED_BYTES = limits.MESSAGE_BYTES // 16
 
@@ -162,7 +160,7 @@ class Folder(Source):
     def _show_progress(self, hashed_bytes: int, total_bytes: int) -> None:
         if self._has_ended.is_set():
             raise _Ended
-        if time.monotonic() >= self._reported_at + _PROGRESS_SECONDS and hashed_bytes:
+        if time.monotonic() >= self._reported_at + timing.PROGRESS_SECONDS and hashed_bytes:
             self._reported_at = time.monotonic()
             self._state.save(None, self._tracker.take_news().to_store, {})
             done, total = map(codec.format_size, (min(hashed_bytes, total_bytes), total_bytes))
@@ -257,7 +255,7 @@ class Folder(Source):
 
     async def _keep_seats(self) -> None:
         while True:
-            await asyncio.sleep(_SEATS_SECONDS)
+            await asyncio.sleep(timing.SEATS_SAVED_SECONDS)
             self.seating.refresh()
 
     def _tell_unsettled(self) -> None:

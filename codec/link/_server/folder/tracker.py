@@ -27,23 +27,18 @@ from codec._library.folder import Signature
 from codec._wire import encode_name
 
 from ... import _limits as limits
+from ... import _timing as timing
 from ..._service import log
 from .state import FileRecord
 from .tree import Tree
 from .view import View
 
-SETTLING_SECONDS = 2.0
-_RESTLESS_SECONDS = 30
 # A file may settle so often in a row before it is restless, and is forgiven after so long.
 _FREE_VERSIONS = 3
-_FORGIVEN_SECONDS = 60
 # Without a part size, a file larger than the first of these is cut into parts of the second.
 _CUT_FROM = 8 * limits.MIB
 _USUAL_PART_BYTES = limits.MIB
 _READ_BYTES = limits.MIB
-_HASHING_SECONDS = 0.05
-_LONGEST_WAIT_SECONDS = 1
-_RETRY_SECONDS = 60
 # So many former records are kept, or as many as the folder has had files if that is more.
 _FORMER_RECORDS = 100_000
 # Room for the number of a part.
@@ -144,17 +139,17 @@ class Tracker:
     def step(self) -> None:
         """Wait a little for something to do, and do some of it."""
         due_at = self._by_due_time[0][0] if self._by_due_time else math.inf
-        wait = 0 if self._by_size else min(_LONGEST_WAIT_SECONDS, due_at - time.monotonic())
+        wait = 0 if self._by_size else min(timing.TRACKER_WAIT_SECONDS, due_at - time.monotonic())
         with suppress(queue.Empty):
             reports = [self._reported.get(timeout=max(0, wait))]
             reports += [self._reported.get() for _ in range(self._reported.qsize())]
             for names, distrust in reports:
                 for name in names:
                     self._look_at(name, distrust)
-        until = time.monotonic() + _HASHING_SECONDS
+        until = time.monotonic() + timing.HASHING_TURN_SECONDS
         while self._by_due_time and self._by_due_time[0][0] <= time.monotonic() < until:
             self._settle(*heapq.heappop(self._by_due_time))
-        until = time.monotonic() + _HASHING_SECONDS
+        until = time.monotonic() + timing.HASHING_TURN_SECONDS
         while self._by_size and time.monotonic() < until:
             self._hash_some()
 
@@ -213,7 +208,7 @@ class Tracker:
         heapq.heappush(self._by_due_time, (now + seconds, name))
         if record is not None and pending is None:
             self._news.unsettled[name] = False
-        if record is not None and now + seconds > since + 3 * SETTLING_SECONDS:
+        if record is not None and now + seconds > since + 3 * timing.SETTLING_SECONDS:
             self._set_record(name, None)
 
     def _known_record(self, name: str, signature: Signature | None) -> FileRecord | None:
@@ -224,10 +219,10 @@ class Tracker:
 
     def _settling_seconds(self, name: str, now: float) -> float:
         count, at = self._versions.get(name, (0, now))
-        if count < _FREE_VERSIONS or now > at + _FORGIVEN_SECONDS:
-            return SETTLING_SECONDS
+        if count < _FREE_VERSIONS or now > at + timing.CHANGES_FORGOTTEN_SECONDS:
+            return timing.SETTLING_SECONDS
         self._versions[name] = count, now
-        return _RESTLESS_SECONDS
+        return timing.SLOW_SETTLING_SECONDS
 
     def _settle(self, due_at: float, name: str) -> None:
         pending = self._pending.get(name)
@@ -275,7 +270,7 @@ class Tracker:
         except (OSError, codec.CodecError) as error:
             if name not in self._failures:
                 log.warning("%r is left out: %s", name, getattr(error, "strerror", error))
-            self._failures[name] = signature, time.monotonic() + _RETRY_SECONDS
+            self._failures[name] = signature, time.monotonic() + timing.UNREADABLE_RETRY_SECONDS
             self._finish(name, None)
             return
         if after == signature:
@@ -301,7 +296,10 @@ class Tracker:
             self._versions.pop(name, None)
         elif name in self.records or name in self._versions:
             count, at = self._versions.get(name, (0, now))
-            self._versions[name] = (count + 1 if now <= at + _FORGIVEN_SECONDS else 1), now
+            self._versions[name] = (
+                (count + 1 if now <= at + timing.CHANGES_FORGOTTEN_SECONDS else 1),
+                now,
+            )
         self._set_record(name, record)
 
     def _set_record(self, name: str, record: FileRecord | None) -> None:

@@ -18,17 +18,15 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from ... import _timing as timing
 from ..._service import log
 from .private import identity_at
 from .state import FileRecord
 from .view import View
 
-_GATHERING_SECONDS = 0.05
-_ROOT_POLL_SECONDS = 0.1
 # A rescan takes this fraction of a core, in bursts of so many files, and pauses at least so long.
 _RESCAN_FRACTION = 0.008
 _FILES_AT_A_TIME = 200
-_RESCAN_SECONDS = 2
 
 # From inotify(7).
 _IN_MODIFY = 0x2
@@ -174,7 +172,7 @@ def follow_events(
     """
     root = identity_at(view.folder)
     while not has_ended.is_set():
-        events = watches.take_events(_ROOT_POLL_SECONDS)
+        events = watches.take_events(timing.ROOT_CHECK_SECONDS)
         # Writing through mmap may leave a file's times as they were.
         report(events.written, distrust=True)
         report(events.names - events.written)
@@ -187,7 +185,7 @@ def follow_events(
                 "%r is now another folder, at %r", str(view.folder), os.path.realpath(view.folder)
             )
         if events.names:
-            has_ended.wait(_GATHERING_SECONDS)
+            has_ended.wait(timing.EVENT_GATHERING_SECONDS)
 
 
 def rescan(
@@ -203,7 +201,7 @@ def rescan(
     Once `must_hurry` is set, it makes one whole scan without a pause. It is set at the end too.
     """
     while not has_ended.is_set():
-        is_hurried = must_hurry.wait(_RESCAN_SECONDS)
+        is_hurried = must_hurry.wait(timing.RESCAN_SECONDS)
         must_hurry.clear()
         unseen = set(records)
         files = view.files()

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from codec._library.folder import Signature
-from codec.link._server.folder import contents, tracker, watcher
+from codec.link import _timing as timing
+from codec.link._server.folder import contents, tracker
 from codec.link._server.folder.librarian import Librarian
 from codec.link._server.folder.slots import ObservedSlot, Taking
 from codec.link._server.folder.state import FileRecord, Lesson, Settings
@@ -163,7 +164,7 @@ def start(live, **options):
 @pytest.fixture
 def box(live, brisk, monkeypatch):
     """A receiver that holds the popular files whole."""
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 0.05)
     shutil.rmtree(live.library)
     write_folder(live.library, FILMS)
     start(live)

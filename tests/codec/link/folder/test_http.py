@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import codec
+from codec.link import _timing as timing
 from codec.link._protocol import validators
 from codec.link._protocol.messages import Dates
 from codec.link._protocol.validators import DateTable
-from codec.link._receiver import front, upstream
-from codec.link._server.folder import tracker
+from codec.link._receiver import upstream
 from tests.codec.link.conftest import FILES, ask, eventually, get
 from tests.support import write_folder
 
@@ -57,10 +57,10 @@ def test_with_no_session_a_file_that_is_not_listed_waits_and_then_gives_503(live
     live.server.close()
     eventually(lambda: ask(receiver.status_url, "/health").status == 503)
     (live.library / "live.m3u8").write_bytes(b"playlist")
-    monkeypatch.setattr(front, "_SESSION_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "UNLISTED_NAME_SECONDS", 0.05)
     refused = get(receiver, "live.m3u8")
     assert (refused.status, refused.headers["Retry-After"]) == (503, "1")
-    monkeypatch.setattr(front, "_SESSION_SECONDS", 60)
+    monkeypatch.setattr(timing, "UNLISTED_NAME_SECONDS", 60)
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(get, receiver, "live.m3u8")
         live.learn(listen=address)
@@ -71,7 +71,7 @@ def test_with_no_session_a_file_that_is_not_listed_waits_and_then_gives_503(live
 def test_a_file_keeps_its_etag_and_date_when_it_settles(live, monkeypatch, size):
     address = urlsplit(live.learn(part_size=1000).url).netloc
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1)
     (path := live.library / "new").write_bytes(data := os.urandom(size))
     os.utime(path, (SECONDS, SECONDS))
     first = get(receiver, "new").headers
@@ -94,7 +94,7 @@ def test_conditions_on_a_date(live, monkeypatch, source):
     os.utime(live.library / "a.ts", (SECONDS, SECONDS))
     live.serve() if source == "manifest" else live.learn()
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     (live.library / "new").write_bytes(FILES["a.ts"])
     os.utime(live.library / "new", (SECONDS, SECONDS))
     for conditions, status in [
@@ -128,7 +128,7 @@ def test_a_receiver_of_version_3_gets_no_date_and_the_right_bytes(live, monkeypa
     monkeypatch.setattr(upstream, "VERSIONS", (3,))
     live.learn(access_log=live.folder / "log")
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     assert get(receiver, "nothing").status == 404 and live.log() == [("u1", "/nothing", 404, 0)]
     (live.library / "new").write_bytes(b"whole")
     os.utime(live.library / "new", (SECONDS, SECONDS))
@@ -179,7 +179,7 @@ def test_an_exact_name_wins_over_one_whose_accent_is_composed_otherwise(live, mo
     decomposed = unicodedata.normalize("NFD", composed)
     live.learn()
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     assert get(receiver, decomposed).data == FILES[composed]
     (live.library / decomposed).write_bytes(b"another file")
     assert get(receiver, decomposed).data == b"another file"

@@ -16,8 +16,9 @@ import pytest
 from blake3 import blake3
 
 import codec
+from codec.link import _timing as timing
 from codec.link._receiver import upstream
-from codec.link._server.folder import source, state
+from codec.link._server.folder import state
 from codec.link._server.folder.slots import Slots, Taking
 from tests.codec.link.conftest import FILES, at_once, eventually, get
 from tests.support import COMMAND, ENVIRONMENT, random_files, write_folder
@@ -225,7 +226,7 @@ def test_what_a_full_disk_kept_from_the_state_is_written_later(tmp_path, caplog)
 
 
 def test_the_first_hashing_shows_progress(live, monkeypatch):
-    monkeypatch.setattr(source, "_PROGRESS_SECONDS", 0)
+    monkeypatch.setattr(timing, "PROGRESS_SECONDS", 0)
     live.learn()
     assert live.said("hashed ").endswith("of 293 KiB")
 

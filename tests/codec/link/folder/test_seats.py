@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
+from codec.link import _timing as timing
 from codec.link._receiver import upstream
 from codec.link._server import routes, sessions
 from codec.link._server.seating import Seating
@@ -56,9 +57,9 @@ def test_a_box_that_lost_its_power_is_no_clone(live, monkeypatch):
     live.box("frozen")
     for suffix in "", ".index":
         shutil.copy(live.folder / f"frozen{suffix}", live.folder / f"restarted{suffix}")
-    monkeypatch.setattr(sessions, "_PING_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "PONG_SECONDS", 0.05)
     monkeypatch.setattr(sessions.web.WebSocketResponse, "ping", no_ping)
-    monkeypatch.setattr("codec.link._receiver.receiver._FIRST_RETRY_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "FIRST_RETRY_SECONDS", 1e6)
     live.box("restarted")
     assert user_of(live, "restarted") == "u1"
 
@@ -109,7 +110,7 @@ def test_a_box_that_replaces_another_gets_its_seat(live, monkeypatch, how):
     address = urlsplit(live.learn(users=4).url).netloc
     boxes = [live.box(f"box{number}") for number in range(4)]
     if how == "frozen":
-        monkeypatch.setattr(sessions, "_PING_SECONDS", 1)
+        monkeypatch.setattr(timing, "PONG_SECONDS", 1)
         boxes[1]._loop.call_soon_threadsafe(time.sleep, 3)
     else:
         if how == "with a restart":

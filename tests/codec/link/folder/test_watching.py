@@ -20,7 +20,7 @@ from blake3 import blake3
 import codec
 from benches.hosts import connection_to
 from codec._library.folder import Signature
-from codec.link import _limits as limits
+from codec.link import _timing as timing
 from codec.link._protocol import tags
 from codec.link._receiver import upstream
 from codec.link._server import direct, reading
@@ -50,7 +50,7 @@ def replace(path, data):
 def test_files_that_are_added_replaced_and_removed_show(live, monkeypatch, how):
     if how == "rescans":
         monkeypatch.setattr(watcher, "follow_events", lambda *_: None)
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 0.02 if how == "rescans" else 1e6)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 0.02 if how == "rescans" else 1e6)
     monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1)
     if how == "version 2":
         monkeypatch.setattr(upstream, "VERSIONS", (2,))
@@ -112,7 +112,7 @@ def is_listed(store, files):
 def test_a_file_that_has_not_settled_is_served_as_by_a_web_server(live, monkeypatch):
     live.learn(access_log=live.folder / "log")
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     data = os.urandom(700_000)
     write_folder(live.library, {"new/index.html": data, "empty.txt": b""})
     whole = get(receiver, "new/")
@@ -175,7 +175,7 @@ def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
 
     live.learn()
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     tagger_for = direct.tagger_for
     monkeypatch.setattr(direct, "tagger_for", lambda *a: Spoiling(tagger_for(*a)._key))
     write_folder(live.library, {"small": b"true", "large": bytes(300_000) + b"true"})
@@ -241,11 +241,11 @@ def test_a_file_that_was_written_through_mmap_is_hashed_again_once_it_is_closed(
 
 
 def test_a_large_growing_file_is_not_copied_and_waits_for_a_paused_client(live, monkeypatch):
-    monkeypatch.setattr(limits, "WRITE_SECONDS", 0.05)
+    monkeypatch.setattr(timing, "WRITE_SECONDS", 0.05)
     monkeypatch.setattr(reading, "_REREAD_BYTES", 1 << 20)
     live.learn()
     receiver = live.box()
-    monkeypatch.setattr(tracker, "SETTLING_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
     read_bytes = []
     pread = os.pread
     monkeypatch.setattr(os, "pread", lambda *a: read_bytes.append(a[1]) or pread(*a))
@@ -295,7 +295,7 @@ def test_a_file_that_settles_and_changes_again_and_again_stays_out(live):
 
 def test_a_change_that_no_event_told_of_is_found_when_the_file_is_asked_for(live, monkeypatch):
     monkeypatch.setattr(watcher, "follow_events", lambda *_: None)
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 1e6)
     live.learn(memory=0)
     receiver = live.box()
     (live.library / "a.ts").write_bytes(b"unannounced")
@@ -330,7 +330,7 @@ def test_an_unreadable_file_costs_only_itself(live, monkeypatch):
 
 
 def test_a_folder_that_is_out_of_reach_keeps_its_files(live, monkeypatch):
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 0.02)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 0.02)
     monkeypatch.setattr(watcher, "_RESCAN_FRACTION", 1)
     live.learn()
     before = live.manifest().names
@@ -353,7 +353,7 @@ def test_a_receiver_that_cannot_follow_a_change_fetches_the_manifest(live, monke
 
 
 def test_a_root_that_is_a_link_is_followed_to_the_next_release(live, monkeypatch):
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 1e6)
     first = live.library.rename(live.folder / "first")
     second = write_folder(live.folder / "second", {"a.ts": b"second"})
     live.library.symlink_to(first)
@@ -398,7 +398,7 @@ def test_one_folder_or_name_that_cannot_be_watched_costs_no_other(live, monkeypa
             return self._libc.inotify_add_watch(descriptor, path, mask)
 
     libc = ctypes.CDLL(None, use_errno=True)
-    monkeypatch.setattr(watcher, "_RESCAN_SECONDS", 1e6)
+    monkeypatch.setattr(timing, "RESCAN_SECONDS", 1e6)
     write_folder(live.library, {f"{number}/old": b"o" for number in range(10)})
     with monkeypatch.context() as patch:
         patch.setattr(ctypes, "CDLL", lambda name, _=None, **__: Failing(libc))
