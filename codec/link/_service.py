@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import threading
+import time
 from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
@@ -13,6 +14,22 @@ from . import _timing as timing
 T = TypeVar("T")
 
 log = logging.getLogger("codec.link")
+
+
+class Warnings:
+    """Logs warnings, but none again that it has logged lately."""
+
+    def __init__(self) -> None:
+        self._said_at: dict[str, float] = {}
+
+    def say(self, line: str, about: str | None = None) -> None:
+        """Log `line`. `about` is the name of a file, and does not make the line another."""
+        now = time.monotonic()
+        earliest = now - timing.SAME_WARNING_SECONDS
+        self._said_at = {said: at for said, at in self._said_at.items() if at > earliest}
+        if line not in self._said_at:
+            self._said_at[line] = now
+            log.warning("%s%s", "" if about is None else f"{about!r}: ", line)
 
 
 class Ready(NamedTuple):

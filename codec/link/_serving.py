@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+import math
 import socket
 import sys
+import time
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from http import HTTPStatus
@@ -35,6 +37,28 @@ _NEEDS_TLS = (
     b"HTTP/1.1 426 Upgrade Required\r\nUpgrade: TLS/1.3\r\nConnection: close\r\n"
     b"Content-Type: text/plain\r\nContent-Length: 24\r\n\r\nthis server needs https\n"
 )
+
+
+class Client:
+    """The other end of a long answer. It may stop reading for a while, as a paused player does."""
+
+    def __init__(self, request: web.Request) -> None:
+        self.request = request
+        self._blocked_since = math.inf
+
+    async def write(self, response: web.StreamResponse, data: bytes | memoryview) -> None:
+        """Send some of the answer, or raise `ConnectionError` if the client has left."""
+        if self.request.transport is None:  # Writing no bytes would not show it.
+            raise ConnectionResetError
+        self._blocked_since = time.monotonic()
+        await response.write(data)
+        self._blocked_since = math.inf
+
+    def cut_off_if_paused(self) -> None:
+        """End the connection if the client has long taken no bytes, to make room for others."""
+        is_paused = time.monotonic() > self._blocked_since + timing.WRITE_SECONDS
+        if is_paused and self.request.transport is not None:
+            self.request.transport.abort()
 
 
 def _allow_connections() -> int:

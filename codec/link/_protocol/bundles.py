@@ -14,10 +14,6 @@ def is_bundle(broadcast: bytes) -> bool:
     return broadcast.startswith(_MAGIC)
 
 
-def manifest_id_in(bundle: bytes) -> str:
-    return bundle[len(_MAGIC) : len(_MAGIC) + 16].hex()
-
-
 def pack_bundle(manifest_id: str, files: Mapping[int, bytes]) -> bytes:
     """A bundle of these files, which go by their numbers in the manifest."""
     head = _HEAD.pack(_MAGIC, bytes.fromhex(manifest_id), len(files))

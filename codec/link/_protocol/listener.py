@@ -31,6 +31,7 @@ class Arrived(NamedTuple):
 
     data: bytes
     names: list[str]
+    number: int
     was_offered: bool = False
     report: Lack | None = None
 
@@ -72,15 +73,6 @@ class Listener:
         self._last_place = 0, 0, 0
         self._arrived_at = 0.0
 
-    @property
-    def collected_broadcasts(self) -> set[int]:
-        return set(self._incoming)
-
-    @property
-    def wanted_broadcasts(self) -> set[int]:
-        """The numbers of the broadcasts that are being collected for a wanted file."""
-        return set(self._broadcast_of.values())
-
     def want(self, name: str) -> None:
         self._wanted.add(name)
 
@@ -103,7 +95,7 @@ class Listener:
         number, size, name = start
         _require_size(size)
         if self._latest is not None and self._latest[0] == number and name in self._wanted:
-            self.arrived.append(Arrived(self._latest[1], [name]))
+            self.arrived.append(Arrived(self._latest[1], [name], number))
             # Until it hears this, the server would take a new request for the file for the old one.
             self.outbox.append(Lack(number, []))
             self.forget(name)
@@ -189,10 +181,10 @@ class Listener:
             self._latest = (number, data) if self._wanted else None
             self._reported = number
             if names:
-                self.arrived.append(Arrived(data, names, number in self._offered))
+                self.arrived.append(Arrived(data, names, number, number in self._offered))
                 self.outbox.append(Lack(number, []))
             else:
-                self.arrived.append(Arrived(data, names, True, Lack(number, [])))
+                self.arrived.append(Arrived(data, names, number, True, Lack(number, [])))
             for name in names:
                 self.forget(name)
             self.stop(number)

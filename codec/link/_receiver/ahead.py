@@ -5,18 +5,17 @@ from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain, islice
 
 from .. import _limits as limits
-from .follower import Follower
 from .guesses import Guess, Guesser, wants_of
-from .listing import Listing
+from .listing import Listing, Listings
 from .supply import Supply
 
 
 class ReadAhead:
     """Keeps `supply` fetching up to `depth` files beyond each stream that a client follows."""
 
-    def __init__(self, supply: Supply, follower: Follower, depth: int) -> None:
+    def __init__(self, supply: Supply, listings: Listings, depth: int) -> None:
         self._supply = supply
-        self._follower = follower
+        self._listings = listings
         self._listing: Listing | None = None  # That of the guesser's series.
         self.depth = min(depth, limits.AHEAD_FILES)
         self._guesser = Guesser(self.depth)
@@ -48,8 +47,8 @@ class ReadAhead:
             self._supply.read_ahead(listing, wants_of(self._guesses(listing)))
 
     def _latest_listing(self) -> Listing:
-        if self._listing is not self._follower.listing:
-            self._listing = self._follower.listing
+        if self._listing is not self._listings.shown:
+            self._listing = self._listings.shown
             self._guesser.move_to(self._listing.same_place)
         return self._listing
 

@@ -1,7 +1,6 @@
 """One answer to a client: it gets the file or each part in turn, writes it, and reports it."""
 
 import asyncio
-import math
 import time
 from contextlib import suppress
 
@@ -12,9 +11,10 @@ import codec
 from .. import _timing as timing
 from .._protocol.messages import FROM_CACHE, Took
 from .._service import log
+from .._serving import Client
 from .ahead import ReadAhead
+from .follower import Follower
 from .listing import Listing, Slice
-from .receiver import Receiver
 from .supply import Held, Supply
 from .upstream import Unavailable
 
@@ -30,21 +30,18 @@ class Answer:
     """Sends the `wanted` bytes of the shown file `name`, as `listing` has it.
 
     A client may take its time, as a paused player does.
-
-    Attributes:
-        blocked_since: when the write that is under way began, or infinity if none is.
     """
 
     def __init__(
         self,
-        receiver: Receiver,
+        follower: Follower,
         supply: Supply,
         ahead: ReadAhead,
         listing: Listing,
         name: str,
         wanted: range,
     ) -> None:
-        self._receiver = receiver
+        self._follower = follower
         self._supply = supply
         self._ahead = ahead
         self._listing = listing
@@ -57,17 +54,17 @@ class Answer:
         self._early_byte = b""  # It has been sent, and its file has yet to come.
         self._written = 0
         self._reported = 0
-        self.blocked_since = math.inf
 
-    async def send(self, request: web.Request, response: web.StreamResponse) -> None:
+    async def send(self, client: Client, response: web.StreamResponse) -> None:
         """Write the answer. A failure raises an HTTP error, or ends the connection if too late."""
+        request = client.request
         beginning = asyncio.create_task(self._begin_early(request, response))
         try:
             for number, piece in enumerate(self.slices):
                 held = await self._get(number, is_ranged="Range" in request.headers)
                 beginning.cancel()
                 await response.prepare(request)
-                await self._write(response, held, piece)
+                await self._write(client, response, held, piece)
         except (codec.CodecError, Outdated) as error:
             if not response.prepared:
                 raise refusal(self._name, error) from None
@@ -92,12 +89,14 @@ class Answer:
         if len(self._wanted) == 1 or not response.content_type.startswith(_MEDIA_TYPES):
             return
         await asyncio.sleep(timing.EARLY_BYTE_SECONDS)
+        if (session := self._follower.session) is None:
+            return
         piece = self.slices[0]
-        if (value := await self._receiver.peek(self._listing, piece.name, piece.start)) is not None:
-            with suppress(OSError):  # The client has left, as the next write will show.
-                await response.prepare(request)
-                self._early_byte = bytes([value])
-                await response.write(self._early_byte)
+        value = await session.peek(self._listing.id, piece.name, piece.start)
+        with suppress(OSError):  # The client has left, as the next write will show.
+            await response.prepare(request)
+            self._early_byte = bytes([value])
+            await response.write(self._early_byte)
 
     async def _get(self, number: int, is_ranged: bool) -> Held:
         name = self.slices[number].name
@@ -111,7 +110,9 @@ class Answer:
             raise Outdated("a new manifest has changed it")
         return held
 
-    async def _write(self, response: web.StreamResponse, held: Held, piece: Slice) -> None:
+    async def _write(
+        self, client: Client, response: web.StreamResponse, held: Held, piece: Slice
+    ) -> None:
         self._report(is_last=False)
         self._part = piece.name
         self._way = held.way_of_next(piece.stop - piece.start)
@@ -126,16 +127,14 @@ class Answer:
             # The report goes first, so that it is on its way when the client has its last byte.
             if self._written == len(self._wanted):
                 self._report(is_last=True)
-            self.blocked_since = time.monotonic()
-            await response.write(data)
-            self.blocked_since = math.inf
+            await client.write(response, data)
 
     def _report(self, is_last: bool) -> None:
         size = self._written - self._reported
         if size or is_last:
             total = self._written if is_last else 0
             took = Took(self._part, self._way, size, total, age=0)
-            self._receiver.report(took, self._name, self._asked_at)
+            self._follower.report(took, self._name, self._asked_at)
             self._reported = self._written
 
 

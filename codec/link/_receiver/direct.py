@@ -8,6 +8,7 @@ import codec
 
 from .._protocol.messages import BY_HTTP
 from .._service import log
+from .._serving import Client
 from .answer import refusal
 from .headers import conditions_of, response_for
 from .metrics import ReceiverMetrics
@@ -15,15 +16,16 @@ from .upstream import Missing, Upstream
 
 
 async def answer_directly(
-    request: web.Request, name: str, upstream: Upstream, metrics: ReceiverMetrics
+    client: Client, name: str, upstream: Upstream, metrics: ReceiverMetrics
 ) -> web.StreamResponse | None:
     """Answer with the server's file of this name. Returns None if the server has none."""
+    request = client.request
     try:
         asking = upstream.direct(name, request.method, conditions_of(request))
         async with asking as (description, next_frame):
             response, wanted = response_for(request, name, *description, is_settled=False)
             if request.method == "GET":
-                await _pass_on(request, response, name, len(wanted), next_frame, metrics)
+                await _pass_on(client, response, name, len(wanted), next_frame, metrics)
             return response
     except Missing:
         return None
@@ -32,7 +34,7 @@ async def answer_directly(
 
 
 async def _pass_on(
-    request: web.Request,
+    client: Client,
     response: web.StreamResponse,
     name: str,
     size: int,
@@ -42,11 +44,9 @@ async def _pass_on(
     try:
         while size > 0:
             data = await next_frame()
-            if request.transport is None:  # An empty frame is not written, so no write would fail.
-                raise ConnectionResetError
-            await response.prepare(request)
+            await response.prepare(client.request)
             metrics.count_delivered(BY_HTTP, min(size, len(data)))
-            await response.write(data[:size])
+            await client.write(response, data[:size])
             size -= len(data)
     except codec.CodecError as error:
         if not response.prepared:

@@ -2,30 +2,28 @@
 
 from aiohttp import web
 
-from .keeper import Keeper
-from .receiver import Receiver
+from .follower import Follower
+from .metrics import ReceiverMetrics
+from .worker import StoreWorker
 
 
-def health_app(receiver: Receiver, keeper: Keeper) -> web.Application:
+def health_app(follower: Follower, store: StoreWorker, metrics: ReceiverMetrics) -> web.Application:
     def has_session() -> bool:
-        return receiver.follower.session is not None
+        return follower.session is not None
 
     def fraction_full() -> float:
-        if keeper.listing is None:
+        if store.listing is None:
             return 0
-        return 1 - keeper.store.lacking_bytes / max(1, keeper.store.full_bytes)
+        return 1 - store.lacking_bytes / max(1, store.full_bytes)
 
     async def health(_: web.Request) -> web.Response:
         if not has_session():
             raise web.HTTPServiceUnavailable(text="no session with the server\n")
         return web.Response(text="ok\n")
 
-    metrics = receiver.metrics
     metrics.gauge("connected", "1 while it has a session with its server.", has_session)
     metrics.gauge("cache_full_ratio", "How full its cache is, from 0 to 1.", fraction_full)
-    metrics.gauge(
-        "lacking_bytes", "Bytes that its cache lacks.", lambda: keeper.store.lacking_bytes
-    )
+    metrics.gauge("lacking_bytes", "Bytes that its cache lacks.", lambda: store.lacking_bytes)
     app = web.Application()
     app.add_routes([web.get("/health", health), web.get("/metrics", metrics.page)])
     return app

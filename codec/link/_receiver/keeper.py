@@ -1,24 +1,21 @@
 """Filling a receiver's store, and telling the server what it lacks."""
 
 import asyncio
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 import codec
-from codec._placement.changes import surviving_sections
 
 from .. import _limits as limits
 from .. import _timing as timing
 from .._protocol.ledger import Ints
-from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps, Pull
+from .._protocol.messages import BACKGROUND, PAUSED, Fill, Gaps
 from .._service import in_background, log
 from .gap_reports import GapReports
-from .listing import Listing
-from .session import Session
+from .listing import Listing, Listings
+from .session import Offered, Session
 from .upstream import Refused, Replaced, Unavailable, Upstream
 from .worker import StoreWorker
 
@@ -34,14 +31,6 @@ _FIRST_FILL_STEP_BYTES = 8 * limits.MIB
 _REQUEST_BYTES_PER_FILE = 4096
 
 
-class _Keeping(NamedTuple):
-    """Whole files, of `size` bytes in all, whose sections the store's thread is to keep."""
-
-    names: list[str]
-    size: int
-    writing: asyncio.Future[None]
-
-
 class Keeper:
     """Keeps a receiver's store as full as its way of filling allows.
 
@@ -50,44 +39,42 @@ class Keeper:
     fetch. After a failed write it takes nothing for a while, and tells the server so.
 
     Attributes:
-        store: the store, which the receiver also reads.
-        listing: that of the manifest in force, or None if there has been none.
+        store: the store, which the supply also reads.
     """
 
-    def __init__(self, upstream: Upstream, store: StoreWorker, fill: str) -> None:
+    def __init__(
+        self, upstream: Upstream, store: StoreWorker, listings: Listings, fill: str
+    ) -> None:
         self._upstream = upstream
         self.store = store
+        self._listings = listings
         self.fills_first = fill == FIRST
         self._mode = BACKGROUND if self.fills_first else fill
-        upstream.user = store.user or ""
-        self.listing = store.contents[0]
-        self._followed: tuple[Listing, str] | None = None
+        self._followed: tuple[str, str] | None = None  # The manifest's id, and the user.
         self._must_fill_alone = asyncio.Event()
         self._session: Session | None = None
+        # What the server believes of the cache, by the file numbers of the current listing.
         self._reports: GapReports | None = None
         self._fetching = asyncio.Lock()
-        self._to_keep = asyncio.Queue[_Keeping]()
         self._bytes_to_keep = 0
-        self._pulls = asyncio.Queue[tuple[list[str], Session]]()
         self._pause = float(timing.FIRST_WRITE_PAUSE_SECONDS)
-        self._paused_until: float | None = None
+        self._is_paused = False
         self._was_full = False
         self._has_followed_a_change = False  # From then on, being complete is no news.
 
-    async def _change_to(self, listing: Listing) -> None:
+    async def change_to(self, listing: Listing) -> None:
+        """Have the store follow a manifest, and keep the sections that are of use under it."""
         user = self._upstream.user
         self._followed = None
         await self.store.change_to(listing, user)
-        self.listing = listing
-        self._followed = listing, user
+        self._followed = listing.id, user
 
-    async def follow_change(self, listing: Listing, session: Session) -> None:
-        """Go on to the manifest that a `Change` has made of the present one."""
-        assert self.listing is not None
-        numbers = await asyncio.to_thread(
-            surviving_sections, self.listing.manifest, listing.manifest
-        )
-        await self._change_to(listing)
+    def report_change(self, numbers: Ints, session: Session) -> None:
+        """Tell the server that the store has followed a `Change` to the current listing.
+
+        `numbers` has each earlier file's number now if its section survives, and else -1.
+        """
+        listing = self._listings.shown
         if self._reports is not None:
             self._reports.change(listing.manifest.cached_bytes(self._upstream.user), numbers)
         self._has_followed_a_change = True
@@ -96,14 +83,17 @@ class Keeper:
         if self.fills_first:
             self._must_fill_alone.set()
 
-    async def follow(self, listing: Listing) -> None:
-        """Bring the store in line with the server's manifest, unless it is so already."""
-        if self._followed == (listing, self._upstream.user):
-            return
+    def stop_reporting(self) -> None:
+        """Tell the server nothing more of the cache, until `start_reporting`."""
         self._reports = None
+
+    async def follow(self, listing: Listing) -> None:
+        """Bring the store in line with the manifest of a `Hello`, unless it is so already."""
+        if self._followed == (listing.id, self._upstream.user):
+            return
         if self.store.needs_checksums:
             await self._salvage(listing)
-        await self._change_to(listing)
+        await self.change_to(listing)
         full_bytes = self.store.full_bytes
         held_bytes = full_bytes - self.store.lacking_bytes
         log.info(
@@ -130,22 +120,22 @@ class Keeper:
                 session.tell_if_known(Gaps(self.store.lacking_bytes, [], 0))
             await self._fetch_what_can_be(listing, names)
 
-    def tune(self, session: Session) -> None:
-        """Tell the server, whose manifest the store is now of, that it can take broadcasts."""
-        assert self.listing is not None
+    def start_reporting(self, session: Session) -> None:
+        """Tell the server, whose manifest the store is now at, that it can take broadcasts."""
         self._session = session
-        self._reports = GapReports(self.listing.manifest.cached_bytes(self._upstream.user))
+        self._reports = GapReports(self._listings.shown.manifest.cached_bytes(self._upstream.user))
         session.expect_offers()
         self._announce()
 
     def _announce(self) -> None:
         """Tell the server how this cache grows, and what it lacks."""
-        if self._session is None or self.listing is None or self._reports is None:
+        if self._session is None or self._reports is None:
             return
-        is_paused = self._paused_until is not None
-        self._session.tell_if_known(Fill(self.listing.id, PAUSED if is_paused else self._mode))
+        manifest_id = self._listings.shown.id
+        self._session.tell_if_known(Fill(manifest_id, PAUSED if self._is_paused else self._mode))
         self._report()
-        self._session.listen_under(self.listing.id, "the cache's disk is full" if is_paused else "")
+        excuse = "the cache's disk is full" if self._is_paused else ""
+        self._session.listen_under(manifest_id, excuse)
         if self.fills_first or (
             self._mode == BACKGROUND and not self._session.version.fills_by_link
         ):
@@ -153,7 +143,7 @@ class Keeper:
 
     def _report(self) -> None:
         listing, lacking = self.store.contents
-        if self._session is None or self._reports is None or listing is not self.listing:
+        if self._session is None or self._reports is None or listing is not self._listings.current:
             return
         lacking = lacking.copy()
         for message in self._reports.messages(lacking, self._session.pulls_done):
@@ -180,55 +170,68 @@ class Keeper:
         async with self._fetching:
             if not (gaps := await self.store.gaps(listing, names)):
                 return
-            if self._paused_until is not None:
+            if self._is_paused:
                 raise codec.OutputError("the cache's disk is full")
             sections = await self._upstream.sections(listing.id, gaps)
-            await self._written(self.store.add_sections(listing, gaps, sections))
+            try:
+                await self.store.add_sections(listing, gaps, sections)
+            except codec.OutputError as error:
+                self._pause_after(error)
+                raise
 
-    async def _written(self, writing: asyncio.Future[None]) -> None:
-        """Wait for a write. If it fails, take nothing more for a while."""
-        try:
-            await writing
-        except codec.OutputError as error:
-            if self._paused_until is None:
-                log.warning("%s; for %g s, files come by HTTP", error, self._pause)
-                self._paused_until = time.monotonic() + self._pause
-                self._pause = min(2 * self._pause, timing.LONGEST_WRITE_PAUSE_SECONDS)
-                self._announce()
-            raise
+    def _pause_after(self, error: codec.OutputError) -> None:
+        """Take nothing more for a while, because a write has failed."""
+        if not self._is_paused:
+            log.warning("%s; for %g s, files come by HTTP", error, self._pause)
+            self._is_paused = True
+            asyncio.get_running_loop().call_later(self._pause, self._resume)
+            self._pause = min(2 * self._pause, timing.LONGEST_WRITE_PAUSE_SECONDS)
+            self._announce()
+
+    def _resume(self) -> None:
+        self._is_paused = False
+        self._announce()
 
     def keep(
-        self, listing: Listing, files: Mapping[str, memoryview]
-    ) -> asyncio.Future[None] | None:
-        """Keep what the store lacks of some whole files. Gives the writing, if there is any."""
+        self,
+        listing: Listing,
+        files: Mapping[str, memoryview],
+        when_done: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Start to keep what the store lacks of some whole files."""
+        names = list(files)
         size = sum(map(len, files.values()))
-        if self._paused_until is not None or self._bytes_to_keep > limits.BYTES_TO_KEEP:
-            self._note_sent(list(files))
-            return None
-        self._bytes_to_keep += size
-        writing = self.store.add_files(listing, files)
-        self._to_keep.put_nowait(_Keeping(list(files), size, writing))
-        return writing
+
+        def finish(writing: asyncio.Future[None]) -> None:
+            self._bytes_to_keep -= size
+            # After any other failure, the next report says what is still lacking.
+            if not writing.cancelled() and isinstance(
+                error := writing.exception(), codec.OutputError
+            ):
+                self._pause_after(error)
+            self._note_sent(names)
+            when_done()
+
+        if self._is_paused or self._bytes_to_keep > limits.BYTES_TO_KEEP:
+            self._note_sent(names)
+            when_done()
+        else:
+            self._bytes_to_keep += size
+            self.store.add_files(listing, files).add_done_callback(finish)
 
     def _note_sent(self, names: Sequence[str]) -> None:
-        if self.listing is not None and self._reports is not None:
-            positions = self.listing.catalog.positions
+        """Note that the server counts these files as held, whether or not the store has them."""
+        if self._reports is not None:
+            positions = self._listings.shown.catalog.positions
             self._reports.note_sent([positions[name] for name in names if name in positions])
-
-    def pull(self, pull: Pull, session: Session) -> None:
-        """Fetch some sections by HTTP, as the server has asked in this session."""
-        names = []
-        if self.listing is not None and self.listing.id == pull.manifest:
-            all_names = self.listing.catalog.names
-            names = [all_names[file] for file in pull.files if file < len(all_names)]
-        self._pulls.put_nowait((names, session))
+            self.store.has_worked.set()
 
     async def _fill_alone(self) -> None:
         while True:
             await self._must_fill_alone.wait()
             self._must_fill_alone.clear()
             listing, lacking = self.store.contents
-            if listing is None or self._paused_until is not None:
+            if listing is None or self._is_paused:
                 continue
             try:
                 for names in _in_steps(listing, lacking, _LONE_STEP_BYTES):
@@ -241,27 +244,39 @@ class Keeper:
                 self._must_fill_alone.set()
 
     async def run(self) -> None:
-        """Do the store's own work, for as long as the receiver runs."""
-        async with in_background(self._finish_keeping(), self._do_pulls(), self._fill_alone()):
+        """Fill the store alone where that is due, and report on it, while the receiver runs."""
+        async with in_background(self._fill_alone()):
             while True:
+                await self.store.has_worked.wait()
                 await asyncio.sleep(timing.GAP_REPORT_SECONDS)
-                if self._paused_until is not None and time.monotonic() >= self._paused_until:
-                    self._paused_until = None
-                    self._announce()
+                self.store.has_worked.clear()
                 self._report()
 
-    async def _finish_keeping(self) -> None:
+    async def keep_offered(self, session: Session) -> None:
+        """Keep each bundle that a session hears, in order, for as long as the session lasts."""
         while True:
-            names, size, writing = await self._to_keep.get()
-            with suppress(codec.CodecError):  # The next report says what is still lacking.
-                await self._written(writing)
-            self._bytes_to_keep -= size
-            self._note_sent(names)
+            await self._keep_bundle(await session.offered.get(), session)
 
-    async def _do_pulls(self) -> None:
+    async def _keep_bundle(self, offered: Offered, session: Session) -> None:
+        bundle, announcement, report = offered
+
+        def acknowledge() -> None:
+            if report is not None:
+                session.tell(report)
+
+        await self._listings.wait_until(lambda: not self._listings.is_worth_awaiting(announcement))
+        if announcement.manifest is not None and announcement.is_stored:
+            with suppress(codec.CodecError):  # The cache then goes on lacking its files.
+                files = announcement.manifest.files_in(bundle)
+                self.keep(announcement.manifest, files, acknowledge)
+                return
+        acknowledge()
+
+    async def do_pulls(self, session: Session) -> None:
+        """Fetch the sections that the server names, for as long as a session lasts."""
         while True:
-            names, session = await self._pulls.get()
-            if (listing := self.listing) is not None and session is self._session:
+            names = await session.pulls.get()
+            if (listing := self.store.listing) is not None:
                 names = [name for name in names if name in listing.catalog.positions]
                 with suppress(Unavailable, codec.OutputError):
                     await self._fetch_what_can_be(listing, names)

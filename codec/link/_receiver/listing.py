@@ -1,17 +1,24 @@
 """The library as a receiver's clients see it, where a file in parts is one file."""
 
+import asyncio
+import base64
+import binascii
 import unicodedata
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from blake3 import blake3
 
 import codec
+from codec._placement.changes import apply_change
 from codec._placement.manifest import catalog_of, id_of, placement_of
 
 from .._protocol.bundles import unpack_bundle
+from .._protocol.following import Following
+from .._protocol.messages import Change, Dates
 from .._protocol.series import Numbering, Series, SeriesRange
 from .._protocol.validators import DateTable, Validators, etag_of_digest, etag_of_tag
 
@@ -50,6 +57,25 @@ class Listing:
         for name in catalog.uncut_names:
             if not name.isascii():
                 self._by_composed_name.setdefault(unicodedata.normalize("NFC", name), name)
+
+    def take_dates(self, dates: Dates) -> None:
+        self.dates.take(dates)
+
+    def forget_dates(self) -> None:
+        self.dates = DateTable.empty(len(self.catalog.names))
+
+    def after(self, change: Change) -> "Listing":
+        """The listing that a change makes of this one. This call blocks."""
+        try:
+            difference = base64.b64decode(change.difference, validate=True)
+        except (binascii.Error, ValueError):
+            raise codec.FormatError("the change of the manifest is not in base 64") from None
+        listing = Listing(apply_change(self.manifest, difference))
+        if listing.id != change.manifest:
+            raise codec.MismatchError("the change gives another manifest than the server announced")
+        numbers = self.catalog.positions_in(listing.catalog)
+        listing.dates = self.dates.changed(numbers, len(listing.catalog.names))
+        return listing
 
     def find(self, name: str) -> str | None:
         """The shown file of this name, however either composes its accents."""
@@ -137,3 +163,31 @@ class Listing:
         first = bisect_right(bounds, wanted[0]) - 1
         last = bisect_right(bounds, wanted[-1]) - 1
         return SeriesRange(self._series[name], first, last)
+
+
+class Listings(Following[Listing]):
+    """The receiver's current listing and those to come, with a way to wait for news of them."""
+
+    def __init__(self, stored: Listing | None) -> None:
+        self._has_news = asyncio.Event()
+        super().__init__(stored, self.wake_waiters)
+
+    def wake_waiters(self) -> None:
+        """Have each `wait_until` look at its condition again."""
+        self._has_news.set()
+        self._has_news.clear()
+
+    async def wait_until(self, is_so: Callable[[], object], seconds: float | None = None) -> bool:
+        """Wait for a condition, at most for `seconds`. Returns whether the condition holds."""
+        if not is_so():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    while not is_so():
+                        await self._has_news.wait()
+        return bool(is_so())
+
+    @property
+    def shown(self) -> Listing:
+        """The current listing, once there is one."""
+        assert self.current is not None
+        return self.current

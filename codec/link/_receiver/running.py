@@ -12,11 +12,14 @@ from .._rebinding import refuse_rebound_names
 from .._service import Ready, in_background, log
 from .._serving import serving
 from .._sockets import Address, listening_socket
+from .follower import Follower
 from .front import Front
 from .health import health_app
 from .keeper import Keeper
+from .listing import Listings
+from .metrics import ReceiverMetrics
 from .origins import allow_origins
-from .receiver import Receiver
+from .supply import Supply
 from .upstream import Server, Upstream, client_session
 from .worker import StoreWorker
 
@@ -61,16 +64,21 @@ async def running(options: ReceiverOptions) -> AsyncIterator[Ready]:
             status_listener = stack.enter_context(listening_socket(options.status))
         upstream = Upstream(await stack.enter_async_context(client_session()), server, options.user)
         store = stack.enter_context(closing(StoreWorker(options.cache, upstream.user or None)))
-        keeper = Keeper(upstream, store, options.fill)
-        receiver = Receiver(upstream, keeper, options.cache.parent, server, options.interface)
-        front = Front(receiver, upstream, options.read_ahead)
+        upstream.user = store.user or ""
+        listings = Listings(store.listing)
+        metrics = ReceiverMetrics()
+        keeper = Keeper(upstream, store, listings, options.fill)
+        follower = Follower(upstream, keeper, listings, options.interface, metrics)
+        supply = Supply(listings, follower, keeper, upstream, options.cache.parent, metrics)
+        front = Front(listings, supply, follower, upstream, metrics, options.read_ahead)
         allow_origins(front.app, options.origins)
-        jobs = receiver.stay_connected(), receiver.follower.run(), keeper.run(), front.keep_tidy()
+        following = follower.stay_connected(), follower.follow_manifests()
+        jobs = *following, keeper.run(), front.keep_tidy()
         await stack.enter_async_context(in_background(*jobs))
         url = await answer_on(listener, options.listen, front.app)
         status_url = None
         if options.status is not None:
-            app = health_app(receiver, keeper)
+            app = health_app(follower, store, metrics)
             status_url = await answer_on(status_listener, options.status, app)
-        await receiver.wait_until_ready()
+        await follower.wait_until_ready()
         yield Ready(url, reload, status_url)

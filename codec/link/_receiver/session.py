@@ -2,10 +2,11 @@
 
 import asyncio
 import time
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple
 
 import aiohttp
 
@@ -13,18 +14,18 @@ import codec
 
 from .. import _timing as timing
 from .._protocol import messages
+from .._protocol.following import Announcement
 from .._protocol.listener import Listener
 from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
 from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, SealedStream, Stream, TaggedStream
 from .._protocol.requests import Urgency
 from .._protocol.transfer import NO_UDP
-from .._protocol.versions import SessionVersion
 from .._service import in_background, log
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
+from .listing import Listing, Listings
 from .metrics import ReceiverMetrics
-from .pulse import Pulse
-from .upstream import Server
+from .upstream import Upstream
 
 # Before a report, the socket is read up to so many times, which empties the largest buffer.
 _READS_BEFORE_REPORT = 8
@@ -32,36 +33,44 @@ _DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
 _NOT_SEALED = "the server has no --tls-cert and does not encrypt its packets"
 
 
-News: TypeAlias = messages.Seat | Hello | messages.Change | messages.Unsettled | messages.Dates
-
-
 class NotByBroadcast(Exception):
     """The file must go by HTTP. The argument says why."""
 
 
-class _Wait(NamedTuple):
-    """The wait for one file's broadcast. Its time runs only while a client waits too."""
+@dataclass
+class _Wait:
+    """The wait for one file's broadcast. Its time runs only while a client waits too.
+
+    Attributes:
+        announcement: that of the broadcast's manifest, once the server has named the broadcast.
+    """
 
     arrival: asyncio.Future[bytes]
     timeout: asyncio.Timeout
+    announcement: Announcement[Listing] | None = None
 
 
-class Events(Protocol):
-    """The callbacks by which a session passes on the server's news."""
+class Offered(NamedTuple):
+    """A bundle for the cache to keep, and the announcement of the bundle's manifest.
 
-    def on_news(self, news: News, session: "Session") -> None:
-        """Take note of what the server says of this receiver, or of its own manifest."""
+    Attributes:
+        report: what to tell the server once the bundle has been kept, or None.
+    """
 
-    def on_pull(self, pull: Pull, session: "Session") -> None: ...
-
-    def on_bundle(self, bundle: bytes) -> asyncio.Future[None] | None:
-        """Keep an offered bundle. Gives a future if that takes time."""
+    bundle: bytes
+    announcement: Announcement[Listing]
+    report: messages.Lack | None
 
 
 class Session:
     """One session, and the UDP socket that goes with it.
 
+    What the server says of its manifest goes into `listings`. Work for the cache goes into the two
+    queues, from which the keeper takes it.
+
     Attributes:
+        offered: the bundles that have come for the cache.
+        pulls: for each `Pull`, the names of the files whose sections are to be fetched.
         pulls_done: how many of the session's pulls have been dealt with. The cache counts them.
     """
 
@@ -69,21 +78,23 @@ class Session:
         self,
         websocket: aiohttp.ClientWebSocketResponse,
         channel: Channel,
-        version: SessionVersion,
-        server: Server,
+        upstream: Upstream,
         interface: str | None,
-        events: Events,
-        pulse: Pulse,
+        listings: Listings,
         metrics: ReceiverMetrics,
     ) -> None:
         self._websocket = websocket
         self._channel = channel
-        self.version = version
-        self._events = events
-        self._pulse = pulse
+        self._upstream = upstream
+        self.version = upstream.version
+        self._listings = listings
+        self._pulse = upstream.pulse
         self._metrics = metrics
+        self.offered = asyncio.Queue[Offered]()
+        self._offers: dict[int, Announcement[Listing]] = {}  # By broadcast, until it has come.
+        self.pulls = asyncio.Queue[list[str]]()
         self.pulls_done = 0
-        self._server = server
+        self._server = upstream.server
         self._sealing_key: bytes | None = None
         own_address = (websocket.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._interface = interface or own_address
@@ -123,17 +134,6 @@ class Session:
         """End the session, so that the next one starts afresh."""
         self._outbox.put_nowait(None)
 
-    def wanted_broadcasts(self) -> set[int]:
-        """The numbers of the broadcasts that are on their way with a wanted file."""
-        return set() if self._listener is None else self._listener.wanted_broadcasts
-
-    def is_collecting(self, broadcasts: Iterable[int] | None = None) -> bool:
-        """Whether any of these broadcasts is still on its way. None stands for all."""
-        if self._listener is None or self._has_ended:
-            return False
-        collected = self._listener.collected_broadcasts
-        return bool(collected if broadcasts is None else collected.intersection(broadcasts))
-
     def report(self, took: messages.Took, shown_name: str) -> None:
         """Tell the server what a client took. A server of version 1 counts what it sent itself."""
         if not self.version.names_parts:
@@ -172,25 +172,40 @@ class Session:
             self._told = state
             self.tell(messages.Listen(state))
 
-    async def broadcast_with(self, name: str, urgency: Urgency) -> bytes:
-        """Ask for a file, and return the broadcast that carries it, or raise `NotByBroadcast`."""
+    @asynccontextmanager
+    async def broadcast_with(
+        self, name: str, urgency: Urgency
+    ) -> AsyncIterator[tuple[bytes, Announcement[Listing]]]:
+        """Ask for a file, and give the broadcast that carries it, or raise `NotByBroadcast`.
+
+        It also gives the announcement of the broadcast's manifest. Until the block ends, the store
+        follows no change beyond that manifest.
+        """
         self._update_listening()
         if self._has_ended or self._listener is None or not self._told:
             raise NotByBroadcast(self._deafness or self._excuse or "the cache is being updated")
         is_awaited = urgency is Urgency.NOW
-        timeout = asyncio.timeout(self._longest_wait if is_awaited else None)
-        arrival = asyncio.Future[bytes]()
-        self._waiting[name] = _Wait(arrival, timeout)
+        wait = _Wait(asyncio.Future(), asyncio.timeout(self._longest_wait if is_awaited else None))
+        self._waiting[name] = wait
         self._listener.want(name)
         self.tell(messages.Want(name) if is_awaited else messages.Ahead(name, urgency))
         try:
-            async with timeout:
-                return await arrival
+            broadcast = await self._arrival(name, wait, self._listener)
+            assert wait.announcement is not None
+            yield broadcast, wait.announcement
+        finally:
+            if wait.announcement is not None:
+                self._listings.end_reading(wait.announcement)
+
+    async def _arrival(self, name: str, wait: _Wait, listener: Listener) -> bytes:
+        try:
+            async with wait.timeout:
+                return await wait.arrival
         except TimeoutError:
             raise NotByBroadcast("its broadcast never came") from None
         finally:
             del self._waiting[name]
-            self._listener.forget(name)
+            listener.forget(name)
 
     def urge(self, name: str, urgency: Urgency) -> None:
         """Raise the urgency of a file that is read ahead, if its broadcast is still to come."""
@@ -216,10 +231,10 @@ class Session:
         finally:
             del self._peeks[ticket]
 
-    async def run(self) -> None:
-        """Handle the server's messages and packets until the session ends."""
+    async def run(self, *jobs: Coroutine[Any, Any, None]) -> None:
+        """Handle the server's messages and packets, and run `jobs`, until the session ends."""
         try:
-            async with in_background(self._write(), self._ping(), self._follow_interface()):
+            async with in_background(self._write(), self._ping(), self._follow_interface(), *jobs):
                 await self._read()
         except* codec.CodecError as errors:
             raise errors.exceptions[0] from None
@@ -263,28 +278,38 @@ class Session:
             self._pulse.note()
 
     def _take(self, message: messages.Message) -> None:
-        if isinstance(message, Hello):
-            self._tune_in(message)
-            self._events.on_news(message, self)
-        elif isinstance(message, messages.Key) and self._listener is None:
-            if not messages.is_in_version(message, self.version):
-                raise codec.FormatError("the server's key for its packets is none")
-            self._sealing_key = bytes.fromhex(message.key)
-            return
-        elif isinstance(message, messages.Seat | messages.Unsettled | messages.Dates):
-            self._events.on_news(message, self)
-            return
-        elif self._listener is None:
-            raise codec.FormatError("the server's messages are out of order")
-        else:
-            self._act_on(message, self._listener)
-        self._pass_on()
+        match message:
+            case messages.Seat(user):
+                if self._upstream.user not in ("", user):
+                    log.warning(
+                        "another receiver is %r, so this one is now %r", self._upstream.user, user
+                    )
+                self._upstream.user = user
+            case messages.Key(key) if self._listener is None:
+                if not messages.is_in_version(message, self.version):
+                    raise codec.FormatError("the server's key for its packets is none")
+                self._sealing_key = bytes.fromhex(key)
+            case messages.Unsettled(names):
+                self._listings.note_unsettled(names)
+            case messages.Dates():
+                self._listings.note_dates(message)
+            case Hello(manifest_id):
+                self._tune_in(message)
+                self._listings.note_hello(manifest_id)
+            case _ if self._listener is None:
+                raise codec.FormatError("the server's messages are out of order")
+            case _:
+                self._act_on(message, self._listener)
+                self._pass_on()
 
     def _act_on(self, message: messages.Message, listener: Listener) -> None:
         match message:
-            case Start():
+            case Start(name=name):
+                if (wait := self._waiting.get(name)) is not None and wait.announcement is None:
+                    wait.announcement = self._listings.begin_reading()
                 listener.start(message)
-            case Offer():
+            case Offer(broadcast):
+                self._offers[broadcast] = self._listings.latest
                 listener.offer(message)
             case Sent(broadcast):
                 for _ in range(_READS_BEFORE_REPORT):  # What has arrived must not count as lost.
@@ -300,14 +325,17 @@ class Session:
                 self._give_up(name, reason)
             case Stop(broadcast, reason):
                 self._note_reason(reason, listener)
+                self._offers.pop(broadcast, None)
                 listener.stop(broadcast)
             case messages.Change():
-                self._events.on_news(message, self)
+                self._listings.note_change(message)
             case messages.Byte(ticket, value) if messages.is_in_version(message, self.version):
                 if (peek := self._peeks.get(ticket)) is not None and not peek.done():
                     peek.set_result(value)
-            case Pull():
-                self._events.on_pull(message, self)
+            case Pull(manifest_id, files):
+                listing = self._listings.latest.manifest
+                names = listing.catalog.names if listing and listing.id == manifest_id else ()
+                self.pulls.put_nowait([names[file] for file in files if file < len(names)])
             case _:
                 raise codec.FormatError(f"a server sends no {type(message).__name__.lower()}")
 
@@ -368,23 +396,14 @@ class Session:
         self._pass_on()
         return has_more
 
-    def _keep(self, bundle: bytes, report: messages.Lack | None) -> None:
-        keeping = self._events.on_bundle(bundle)
-        if report is None:
-            return
-        if keeping is None:
-            self.tell(report)
-        else:
-            keeping.add_done_callback(lambda _: self.tell(report))
-
     def _pass_on(self) -> None:
         assert self._listener is not None
         while self._listener.outbox:
             self.tell(self._listener.outbox.popleft())
         while self._listener.arrived:
-            broadcast, names, was_offered, report = self._listener.arrived.popleft()
+            broadcast, names, number, was_offered, report = self._listener.arrived.popleft()
             if was_offered:
-                self._keep(broadcast, report)
+                self.offered.put_nowait(Offered(broadcast, self._offers.pop(number), report))
             for wait in filter(None, map(self._waiting.get, names)):
                 if not wait.arrival.done():
                     wait.arrival.set_result(broadcast)

@@ -92,6 +92,7 @@ class Upstream:
     """
 
     def __init__(self, http: aiohttp.ClientSession, server: Server, user: str | None) -> None:
+        self.server = server
         url, key, self._authorities = server
         self._http = http
         self.url = url

@@ -1,9 +1,7 @@
 """Reading and writing a receiver's store without holding up the event loop."""
 
 import asyncio
-import math
 import secrets
-import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,7 +11,6 @@ import codec
 from codec._store.store import Gap, Store
 
 from .. import _limits as limits
-from .. import _timing as timing
 from .._service import log
 from .listing import Listing
 from .upstream import Replaced
@@ -30,6 +27,8 @@ class StoreWorker:
     Attributes:
         contents: the listing that the store follows, or None, and what it lacks of each file. The
             thread replaces the two together.
+        is_changing: whether the store is going on to another manifest.
+        has_worked: set after each piece of work, since any may change what the store lacks.
     """
 
     def __init__(self, path: Path, user: str | None) -> None:
@@ -39,7 +38,8 @@ class StoreWorker:
             log.warning("%s; what is sound in it is kept", self._store.damage)
         listing = None if self._store.manifest is None else Listing(self._store.manifest)
         self.contents = listing, self._store.lacking
-        self._changing_since = math.inf
+        self.is_changing = False
+        self.has_worked = asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "codedcache store")
         self._latest: tuple[codec.Broadcast, codec.Cache] | None = None
 
@@ -60,7 +60,9 @@ class StoreWorker:
         return self._in_turn(guarded)
 
     def _in_turn(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.wrap_future(self._thread.submit(work))
+        working = asyncio.wrap_future(self._thread.submit(work))
+        working.add_done_callback(lambda _: self.has_worked.set())
+        return working
 
     @property
     def user(self) -> str | None:
@@ -72,9 +74,9 @@ class StoreWorker:
         return self._store.needs_checksums
 
     @property
-    def is_held_up(self) -> bool:
-        """Whether a change of manifest has been at work for too long to wait for it."""
-        return time.monotonic() > self._changing_since + timing.STORE_UPDATE_SECONDS
+    def listing(self) -> Listing | None:
+        """That of the manifest which the store on disk is at."""
+        return self.contents[0]
 
     @property
     def lacking_bytes(self) -> int:
@@ -98,11 +100,11 @@ class StoreWorker:
             finally:
                 self.contents = self.contents[0], self._store.lacking
 
-        self._changing_since = time.monotonic()
+        self.is_changing = True
         try:
             await self._in_turn(change)
         finally:
-            self._changing_since = math.inf
+            self.is_changing = False
 
     async def salvage(self, listing: Listing, user: str, checksums: dict[str, int]) -> None:
         """Keep those sections of a damaged store that have the server's `checksums`."""
@@ -135,7 +137,7 @@ class StoreWorker:
     def holds_whole(self, listing: Listing, name: str) -> bool:
         """Whether the store has all of the file that `listing` means by `name`."""
         own, lacking = self.contents
-        if own is None or self.is_held_up or not own.is_whole(name):
+        if own is None or name not in listing.catalog.positions or not own.is_whole(name):
             return False
         return own.has_same(listing, name) and not lacking[own.catalog.position(name)]
 

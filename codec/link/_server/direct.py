@@ -2,8 +2,6 @@
 
 import asyncio
 import errno
-import math
-import time
 from contextlib import closing
 
 from aiohttp import web
@@ -17,6 +15,7 @@ from .._protocol.ranges import outcome_for
 from .._protocol.validators import Validators
 from .._protocol.versions import SessionVersion
 from .._service import log
+from .._serving import Client
 from .reading import KeepsChanging, OpenFile
 from .records import Records
 from .source import Source
@@ -26,23 +25,18 @@ _MOST_TRIES = 10
 
 
 class Download:
-    """One answer with a file as it is now. Its receiver may pause for as long as its client does.
-
-    Attributes:
-        blocked_since: when the write that is under way began, or infinity if none is.
-    """
+    """One answer with a file as it is now. Its receiver may pause for as long as a player does."""
 
     def __init__(
-        self, request: web.Request, version: SessionVersion, user: str, records: Records
+        self, client: Client, version: SessionVersion, user: str, records: Records
     ) -> None:
-        self.request = request
+        self._client = client
         self._version = version
         self._user = user
         self._records = records
-        self.blocked_since = math.inf
 
     async def send(self, source: Source, key: bytes) -> web.StreamResponse:
-        packed = await self.request.read()
+        packed = await self._client.request.read()
         try:
             query = Query.parse(packed)
         except codec.FormatError as error:
@@ -56,7 +50,7 @@ class Download:
                 validators = Validators(validators.etag)
             _, wanted = outcome_for(query.method, query.conditions, size, validators)
             pieces = reading.pieces(wanted if query.method == "GET" else range(0))
-            await response.prepare(self.request)
+            await response.prepare(self._client.request)
             try:
                 await self._write(response, tagger.seal(reading.description.pack(self._version)))
                 while (data := await asyncio.to_thread(next, pieces, None)) is not None:
@@ -73,9 +67,7 @@ class Download:
 
     async def _write(self, response: web.StreamResponse, frame: bytes) -> None:
         self._records.link_bytes.labels("http").inc(FRAME_LENGTH.size + len(frame))
-        self.blocked_since = time.monotonic()
-        await response.write(FRAME_LENGTH.pack(len(frame)) + frame)
-        self.blocked_since = math.inf
+        await self._client.write(response, FRAME_LENGTH.pack(len(frame)) + frame)
 
     async def _opened(self, source: Source, name: str) -> OpenFile:
         for _ in range(_MOST_TRIES):

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -18,6 +17,7 @@ from .._access import Gate
 from .._protocol.messages import BY_HTTP
 from .._protocol.versions import VERSIONS, SessionVersion
 from .._service import log
+from .._serving import Client
 from .diagnosis import Cause
 from .direct import Download
 from .files import FileChanged, ServedFiles
@@ -50,7 +50,7 @@ class Routes:
         self._records = records
         self._gate = Gate(key)
         self._downloads = 0
-        self._direct_downloads = set[Download]()
+        self._direct_clients = set[Client]()
         self._holding_sections = asyncio.Semaphore(_SECTIONS_AT_ONCE)
         self._placing = asyncio.Semaphore(_PLACING_AT_ONCE)
         self.app = web.Application(
@@ -110,20 +110,14 @@ class Routes:
     @contextmanager
     def _download(self) -> Iterator[None]:
         if self._downloads >= limits.DOWNLOADS:
-            self._cut_off_paused()
+            for client in self._direct_clients:
+                client.cut_off_if_paused()
             raise web.HTTPServiceUnavailable(text="too many downloads at once\n")
         self._downloads += 1
         try:
             yield
         finally:
             self._downloads -= 1
-
-    def _cut_off_paused(self) -> None:
-        """End the direct downloads that have long taken no bytes, to make room for others."""
-        for download in self._direct_downloads:
-            is_paused = time.monotonic() > download.blocked_since + timing.WRITE_SECONDS
-            if is_paused and download.request.transport is not None:
-                download.request.transport.abort()
 
     async def _manifest(self, request: web.Request) -> web.Response:
         stored = bytes(self._revision(request).manifest)
@@ -184,12 +178,13 @@ class Routes:
 
     async def _direct(self, version: SessionVersion, request: web.Request) -> web.StreamResponse:
         with self._download():
-            download = Download(request, version, user_of(request, self._station), self._records)
-            self._direct_downloads.add(download)
+            client = Client(request)
+            download = Download(client, version, user_of(request, self._station), self._records)
+            self._direct_clients.add(client)
             try:
                 response = await download.send(self._station.source, self._key)
             finally:
-                self._direct_downloads.remove(download)
+                self._direct_clients.remove(client)
             self._station.diagnosis.costs[Cause.CHANGING_FILES] += request.writer.output_size
             return response
 

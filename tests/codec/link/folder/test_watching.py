@@ -345,7 +345,7 @@ def test_a_folder_that_is_out_of_reach_keeps_its_files(live, monkeypatch):
 def test_a_receiver_that_cannot_follow_a_change_fetches_the_manifest(live, monkeypatch):
     live.learn()
     receiver = live.box()
-    monkeypatch.setattr("codec.link._receiver.follower.apply_change", lambda old, _: old)
+    monkeypatch.setattr("codec.link._receiver.listing.apply_change", lambda old, _: old)
     (live.library / "new").write_bytes(b"n")
     assert live.said("another manifest than the server announced")
     eventually(lambda: is_listed(live.folder / "box", len(FILES) + 1))
