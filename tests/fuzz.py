@@ -10,7 +10,7 @@ from types import FunctionType
 import atheris
 
 import codec
-from codec.link._protocol import direct, messages, packets, versions
+from codec.link._protocol import downloads, messages, packets
 from codec.link._protocol.listener import Listener
 from tests.released import test_golden as v1
 from tests.released import test_golden_v2 as v2
@@ -79,11 +79,11 @@ def try_link_input(data):
     with suppress(codec.FormatError):
         message = messages.parse(data)
         if (
-            messages.is_in_version(message, max(versions.VERSIONS))
+            messages.is_in_version(message, max(messages.VERSIONS))
             and type(message) is messages.Key
         ):
             packets.SealedStream(bytes.fromhex(message.key), bytes(16))
-    for parse in direct.Query.parse, direct.Description.parse:
+    for parse in downloads.Query.parse, downloads.Description.parse:
         with suppress(codec.FormatError):
             parse(data)
     for stream in STREAMS:
@@ -104,7 +104,7 @@ def write_messages(corpus):
     for name, (_, types) in messages._KINDS.items():
         fields = [examples[kind] for kind in types.values()]
         (corpus / name).write_text(json.dumps([name, *fields]))
-    (corpus / "query").write_bytes(direct.Query("a", "GET", {"Range": "bytes=1-"}, "n").pack())
+    (corpus / "query").write_bytes(downloads.Query("a", "GET", {"Range": "bytes=1-"}, "n").pack())
 
 
 def try_input(data):

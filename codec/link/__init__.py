@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any
 from codec import InputError
 
 from ._access import read_key
-from ._protocol.pace import SLOWEST_RATE
 from ._protocol.packets import SMALLEST_MTU
+from ._protocol.rate_control import SLOWEST_RATE
 from ._service import Service
 from ._sockets import Address, checked_ipv4, is_loopback
 
@@ -87,8 +87,7 @@ def serve(
         tls_key: the certificate's private key.
     """
     _require_extra()
-    from ._server.choice import source_for
-    from ._server.running import ServerOptions, running
+    from ._server.running import ServerOptions, running, source_for
     from ._tls import Certificate
 
     address = Address.parse(listen, "the address to listen on")
@@ -164,7 +163,7 @@ def receive(
         status: "HOST:PORT" at which to answer /health and /metrics.
     """
     _require_extra()
-    from ._receiver.origins import checked_origin
+    from ._receiver.headers import checked_origin
     from ._receiver.running import ReceiverOptions, running
 
     server = _server_at(url, key_file, ca_file)

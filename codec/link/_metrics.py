@@ -6,6 +6,8 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.exposition import choose_encoder
 
+from ._protocol.messages import WAYS
+
 
 class Metrics:
     """Some counters and gauges whose names start with `prefix`, and the page that shows them."""
@@ -32,3 +34,30 @@ class Metrics:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         headers = {"Content-Type": content_type, "Vary": "Accept"}
         return web.Response(body=encode(self._registry), headers=headers)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a receiver counts.
+
+
+class ReceiverMetrics(Metrics):
+    """A receiver's counters. They outlast its sessions."""
+
+    def __init__(self) -> None:
+        super().__init__("codedcache_receiver")
+        self._delivered = self.counter("delivered_bytes", "Bytes given to clients, by way.", "way")
+        for way in WAYS:
+            self._delivered.labels(way)
+        self._due = self.counter("due_packets", "Packets of the broadcasts that were meant for it.")
+        self._lost = self.counter("lost_packets", "Those of the due packets that never came.")
+        self.read_ahead = self.counter("read_ahead_bytes", "Bytes that came before a client asked.")
+        self.in_vain = self.counter(
+            "read_ahead_in_vain_bytes", "Bytes that were read ahead, and let go with no client."
+        )
+
+    def count_delivered(self, way: str, size: int) -> None:
+        self._delivered.labels(way).inc(size)
+
+    def count_packets(self, due: int, lost: int) -> None:
+        self._due.inc(due)
+        self._lost.inc(lost)

@@ -1,23 +1,28 @@
 """Answering HTTP or HTTPS on a socket, within the number of files that the process may open."""
 
 import asyncio
+import ipaddress
 import logging
 import math
+import re
 import socket
 import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
 from http import HTTPStatus
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from aiohttp import web
 from aiohttp.abc import AbstractStreamWriter
 from aiohttp.http_exceptions import HttpProcessingError
+from aiohttp.typedefs import Handler
 
 from . import _limits as limits
 from . import _timing as timing
 from ._service import in_background, log
+from ._sockets import is_loopback
 from ._tls import Certificate
 
 # Besides its connections, a process needs descriptors of its own, and for its downloads.
@@ -203,3 +208,54 @@ async def _refuse(connection: socket.socket, answer: bytes) -> None:
             async with asyncio.timeout(timing.REFUSAL_SECONDS):
                 await asyncio.get_running_loop().sock_recv(connection, _REQUEST_BYTES)
         connection.send(answer)
+
+
+# --------------------------------------------------------------------------------------------------
+# Keeping out web pages whose own name has been made to point to this machine (DNS rebinding).
+#
+# A browser takes such a page and our port for one origin, and lets the page read our answers. The
+# request gives it away: its Host has our port, and a name that is not this machine's. A proxy that
+# passes on its own Host has its own port there.
+
+_HOST = re.compile(r"(?P<name>.*?)(:(?P<port>[0-9]{0,9}))?", re.DOTALL)
+_HOSTS_FILE = Path("/etc/hosts")
+_USUAL_PORTS = {"http": 80, "https": 443}
+
+
+def refuse_rebound_names(app: web.Application, own_name: str) -> None:
+    """Have `app` answer 403 to such requests on loopback. `own_name` is the host it listens on."""
+    own_names = {own_name.lower(), *_names_of_this_machine()}
+
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        address, port, *_ = request.get_extra_info("sockname") or ("localhost", None)
+        host = _HOST.fullmatch(request.headers.get("Host", "localhost"))
+        assert host is not None
+        has_own_port = port is None or int(host["port"] or _USUAL_PORTS[request.scheme]) == port
+        if is_loopback(address) and has_own_port and not _is_own(host["name"], own_names):
+            raise web.HTTPForbidden(
+                text="the Host is no name of this machine; ask by its address, or as localhost\n"
+            )
+        return await handler(request)
+
+    app.middlewares.insert(0, check)
+
+
+def _is_own(name: str, own_names: set[str]) -> bool:
+    name = name.lower().removesuffix(".")
+    with suppress(ValueError):  # An address cannot be made to point elsewhere.
+        ipaddress.ip_address(name.removeprefix("[").removesuffix("]"))
+        return True
+    return name in own_names or name.endswith(".localhost")
+
+
+def _names_of_this_machine() -> set[str]:
+    """Its names, as far as they are known without DNS, whose answers a page's owner can choose."""
+    hostname = socket.gethostname().lower()
+    names = {"localhost", hostname, f"{hostname.partition('.')[0]}.local"}
+    with suppress(OSError):
+        for line in _HOSTS_FILE.read_text(errors="replace").lower().splitlines():
+            fields = line.partition("#")[0].split()
+            if fields and (is_loopback(fields[0]) or hostname in fields):
+                names.update(fields[1:])
+    return names

@@ -1,14 +1,115 @@
 """What a server and a receiver tell each other. docs/reference/link-protocol.md specifies it."""
 
+import hmac
 import json
+import struct
+from collections.abc import Mapping
+from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias, get_args, get_origin, get_type_hints
 
-from codec import FormatError
+from blake3 import blake3
+
+from codec import FormatError, MismatchError
 
 from .packets import SEALING_KEY_BYTES, derived_key
-from .requests import Urgency
-from .tags import Tagger
-from .versions import SessionVersion
+
+# --------------------------------------------------------------------------------------------------
+# The versions of the session, and what the other end can do under each.
+
+
+class SessionVersion(int):
+    """A session's version. Releases 1.2 to 1.5 have brought versions 1 to 4."""
+
+    @property
+    def reads_ahead(self) -> bool:
+        """Whether a request may be for a file that no client is waiting for yet."""
+        return self >= 2
+
+    @property
+    def reports_takings(self) -> bool:
+        """Whether a receiver says what its clients took. If not, the server counts what it sent."""
+        return self >= 2
+
+    @property
+    def fills_by_link(self) -> bool:
+        """Whether a receiver says what its cache lacks, and takes bundles and pulls."""
+        return self >= 2
+
+    @property
+    def follows_packets(self) -> bool:
+        """Whether a receiver reads packets of any size, and reports how they arrive."""
+        return self >= 2
+
+    @property
+    def names_parts(self) -> bool:
+        """Whether a receiver says which part of a file a client took."""
+        return self >= 3
+
+    @property
+    def has_seats(self) -> bool:
+        """Whether a receiver may ask the server for its user's name."""
+        return self >= 3
+
+    @property
+    def follows_folder(self) -> bool:
+        """Whether a receiver takes a manifest's changes, and asks for unsettled files directly."""
+        return self >= 3
+
+    @property
+    def peeks(self) -> bool:
+        """Whether a receiver may ask for one byte of a file."""
+        return self >= 3
+
+    @property
+    def unseals(self) -> bool:
+        """Whether a receiver reads encrypted packets."""
+        return self >= 3
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether a receiver is told its files' dates, and the ETags of the large ones."""
+        return self >= 4
+
+    @property
+    def reports_not_found(self) -> bool:
+        """Whether a receiver says which names its clients got 404 for."""
+        return self >= 4
+
+
+# Those that this release speaks, the newest first.
+VERSIONS = (4, 3, 2, 1)
+
+
+# --------------------------------------------------------------------------------------------------
+# Tags on a sequence of frames, which show that each comes from a holder of the key, in order.
+
+TAG_BYTES = 12
+
+
+class Tagger:
+    """Seals the frames of one sequence, or opens them. A tag covers its frame's number."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+        self._number = 0
+
+    def seal(self, data: bytes) -> bytes:
+        return self._next_tag(data) + data
+
+    def open(self, frame: bytes) -> bytes:
+        data = frame[TAG_BYTES:]
+        if not hmac.compare_digest(self._next_tag(data), frame[:TAG_BYTES]):
+            raise FormatError("a message has the wrong tag: the two ends' keys differ")
+        return data
+
+    def _next_tag(self, data: bytes) -> bytes:
+        self._number += 1
+        hasher = blake3(self._number.to_bytes(8, "little"), key=self._key)
+        return hasher.update(data).digest(TAG_BYTES)
+
+
+# --------------------------------------------------------------------------------------------------
+# What a server and a receiver tell each other. docs/reference/link-protocol.md specifies it.
 
 NONCE_BYTES = 16
 # How a file reaches a client. The receiver's memory counts as its cache.
@@ -22,6 +123,14 @@ LISTEN = "listen"
 PAUSED = "paused"
 FILL_MODES = (BACKGROUND, LISTEN, PAUSED)
 LACKS_ALL = 255
+
+
+class Urgency(IntEnum):
+    """How soon a file is needed. The numbers go on the wire."""
+
+    LATER = 0  # It is read ahead, and goes only with a broadcast that others cause.
+    NEXT = 1  # It is read ahead, and a client will take it next.
+    NOW = 2  # A client is waiting for it.
 
 
 class Hello(NamedTuple):
@@ -360,3 +469,41 @@ class Channel:
 
     def open(self, frame: bytes) -> Message:
         return parse(self._other.open(frame))
+
+
+# --------------------------------------------------------------------------------------------------
+# A *bundle*: whole files, end to end, from which anyone can keep a section.
+
+_MAGIC = b"\x89CDCBNDL"
+_HEAD = struct.Struct("<8s16sI")
+_ENTRY = struct.Struct("<II")
+
+
+def is_bundle(broadcast: bytes) -> bool:
+    return broadcast.startswith(_MAGIC)
+
+
+def pack_bundle(manifest_id: str, files: Mapping[int, bytes]) -> bytes:
+    """A bundle of these files, which go by their numbers in the manifest."""
+    head = _HEAD.pack(_MAGIC, bytes.fromhex(manifest_id), len(files))
+    entries = [_ENTRY.pack(file, len(data)) for file, data in files.items()]
+    return b"".join([head, *entries, *files.values()])
+
+
+def unpack_bundle(bundle: bytes, manifest_id: str) -> dict[int, memoryview]:
+    """A bundle's files by number. Their digests are still to be checked."""
+    if len(bundle) < _HEAD.size or not is_bundle(bundle):
+        raise FormatError("a broadcast that should be a bundle is none")
+    _, identity, count = _HEAD.unpack_from(bundle)
+    if identity.hex() != manifest_id:
+        raise MismatchError("the bundle is of another manifest")
+    start = _HEAD.size + count * _ENTRY.size
+    if start > len(bundle):
+        raise FormatError("a bundle ends inside its list of files")
+    files = {}
+    for file, size in _ENTRY.iter_unpack(bundle[_HEAD.size : start]):
+        files[file] = memoryview(bundle)[start : start + size]
+        start += size
+    if start != len(bundle):
+        raise FormatError("a bundle's length contradicts its list of files")
+    return files

@@ -8,13 +8,238 @@ all. A player's first segment waits only for players that start at the same mome
 
 import math
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .. import _limits as limits
-from .grouping import groups_of, riders_of, within_limits
-from .habits import Habits
-from .requests import Request, Urgency
+from .messages import Urgency
+
+# --------------------------------------------------------------------------------------------------
+# A receiver's request for a file.
+
+
+@dataclass(eq=False)
+class Request:
+    receiver: Hashable
+    name: str
+    size: int
+    made_at: float  # When it was made, or last became more urgent.
+    urgency: Urgency = Urgency.NOW
+    is_coded: bool = True  # False if the file will go whole, so that company saves it nothing.
+    is_first: bool = False  # Whether a player is starting with it, so that a viewer sees the wait.
+
+
+# --------------------------------------------------------------------------------------------------
+# Which receivers are worth waiting for, judged by when they have asked before.
+
+# A receiver that has not asked for so long is idle.
+_IDLE_SECONDS = 60
+# As fractions of the window: the wait for a receiver that is late, and for others that may be
+# starting at the same moment. The latter has a limit in seconds too.
+_PATIENCE = 0.25
+_GATHERING = 0.1
+_LONGEST_GATHERING_SECONDS = 0.25
+
+
+@dataclass
+class _Habit:
+    """One receiver's past. An *ask* is a request for which a client waits."""
+
+    active_at: float = -math.inf  # Its latest request of any urgency.
+    starting_until: float = -math.inf  # Its client has a small file, and may ask until then.
+    asked_at: float = -math.inf
+    asked_before_at: float = -math.inf
+    served_at: float | None = None  # When its latest ask was done. None until then.
+    pause: float = 0.0  # How long after the ask before it was done, it asked again.
+    will_ask: bool = False  # False once it has been waited for in vain.
+    reads_ahead: bool = False  # Whether its latest request was for a file that is read ahead.
+
+
+class Habits:
+    """The recent past of each receiver, and what that says about its next ask."""
+
+    def __init__(self, window: float) -> None:
+        self._window = window
+        self._habits: dict[Hashable, _Habit] = {}
+        self._patience = _PATIENCE * window
+        self._gathering = min(_GATHERING * window, _LONGEST_GATHERING_SECONDS)
+        # When an idle receiver last asked, and when any receiver's client last began afresh.
+        self._woke_at = -math.inf
+        self._began_at = -math.inf
+
+    def leave(self, receiver: Hashable) -> None:
+        self._habits.pop(receiver, None)
+
+    def note_request(self, request: Request, is_new: bool) -> None:
+        """Note a request that is new, or has just become more urgent, and set its `is_first`."""
+        now = request.made_at
+        habit = self._habits.setdefault(request.receiver, _Habit())
+        if request.urgency is Urgency.NOW:
+            if now - habit.active_at > _IDLE_SECONDS:
+                request.is_first = now <= habit.starting_until
+                self._woke_at = now
+                habit.pause = 0.0
+            elif habit.served_at is not None:
+                habit.pause = now - habit.served_at
+            if is_new and (habit.reads_ahead or habit.pause > self._patience):
+                self._began_at = now
+            habit.asked_before_at = habit.asked_at
+            habit.asked_at = now
+            habit.served_at = None
+            habit.will_ask = True
+        habit.reads_ahead = not is_new or request.urgency is not Urgency.NOW
+        habit.active_at = now
+
+    def note_small_file(self, receiver: Hashable, now: float) -> None:
+        """Note a request for a small file. A playlist or a page is soon followed by an ask."""
+        self._habits.setdefault(receiver, _Habit()).starting_until = now + self._window
+
+    def note_small_file_served(self, receiver: Hashable, now: float) -> None:
+        if receiver in self._habits:
+            self._habits[receiver].starting_until = now + self._gathering
+
+    def note_served(self, request: Request, now: float) -> None:
+        if request.urgency is Urgency.NOW and request.receiver in self._habits:
+            self._habits[request.receiver].served_at = now
+
+    def expect_no_ask(self, receiver: Hashable) -> None:
+        if receiver in self._habits:
+            self._habits[receiver].will_ask = False
+
+    def gathering_until(self, receiver: Hashable, has_later: bool) -> float:
+        """The end of a short wait for `receiver`, whose client may be starting along with another.
+
+        `has_later` says that `receiver` is reading ahead, and so has a client that is under way.
+        """
+        until = self._woke_at + self._gathering
+        if has_later or receiver not in self._habits:
+            return until
+        if self._began_at <= self.active_until(receiver):
+            until = max(until, self._began_at + self._gathering)
+        return max(until, self._habits[receiver].starting_until)
+
+    def latest_start(self, ask: Request) -> float:
+        """When the broadcast for `ask` must start, whoever else is about to ask."""
+        return ask.made_at + (self._gathering if ask.is_first else self._window)
+
+    def active_until(self, receiver: Hashable) -> float:
+        """When `receiver` will count as idle, unless it makes a request."""
+        return self._habits.get(receiver, _Habit()).active_at + _IDLE_SECONDS
+
+    def ask_expected_until(self, receiver: Hashable, first: Request) -> float:
+        """Until when it pays to hold back the request `first`, because `receiver` may soon ask."""
+        habit = self._habits.get(receiver)
+        if habit is None or not habit.will_ask or first.made_at > self.active_until(receiver):
+            return -math.inf
+        until = math.inf
+        if habit.reads_ahead and habit.served_at is not None:  # It asks soon, or need not at all.
+            until = habit.served_at + self._patience
+        asker = self._habits[first.receiver]
+        if abs(habit.asked_at - asker.asked_before_at) <= self._window:
+            return until  # The two were in step the last time.
+        due_at = (first.made_at if habit.served_at is None else habit.served_at) + habit.pause
+        if due_at > first.made_at + self._window:
+            return -math.inf
+        return until if habit.served_at is None else min(until, due_at + self._patience)
+
+
+# --------------------------------------------------------------------------------------------------
+# Which requests go in one broadcast.
+#
+# Nobody has a file until all of its broadcast has come. A coded broadcast is about as long as its
+# longest *load*, which is the bytes that one receiver gets from it. So coded files of about one
+# size go together. Files that go whole add up, and gain nothing from each other, so they go apart.
+
+# The largest file of a group may be so many times the smallest, or the smallest first segment.
+_SPREAD = 3
+_SPREAD_AT_A_START = 1.5
+# Reading ahead may lengthen a broadcast to this many times: enough for a somewhat larger segment.
+_ROOM = 1.5
+# A file of at most this fraction of the longest load hardly lengthens it, as audio beside video.
+_SLIGHT = 0.15
+
+
+def groups_of(
+    requests: Iterable[Request], moment_bytes: float, bundles: int
+) -> list[list[Request]]:
+    """Split requests into broadcasts, so that none waits for far larger ones. Smaller come first.
+
+    Args:
+        moment_bytes: what the link carries in a time too short to matter.
+        bundles: about how many broadcasts the files that go whole may take.
+    """
+    by_size = sorted(requests, key=lambda request: (request.size, request.name))
+    coded = [request for request in by_size if request.is_coded]
+    whole = [request for request in by_size if not request.is_coded]
+    whole_bytes = sum({request.name: request.size for request in whole}.values())
+    groups = _cut(coded, moment_bytes, full_bytes=limits.WINDOW_BYTES)
+    # Players whose first segments came together would go on asking together, and slow each other.
+    least_bytes = 0 if any(request.is_first for request in whole) else moment_bytes
+    groups += _cut(whole, moment_bytes, full_bytes=max(least_bytes, whole_bytes / bundles))
+    return sorted(groups, key=lambda group: group[0].size)
+
+
+def _cut(by_size: list[Request], moment_bytes: float, full_bytes: float) -> list[list[Request]]:
+    groups: list[list[Request]] = []
+    size = 0
+    largest = math.inf  # What the latest group allows.
+    for request in by_size:
+        if groups and request.name == groups[-1][-1].name:
+            groups[-1].append(request)
+            continue
+        if not groups or size >= full_bytes or request.size > largest:
+            groups.append([])
+            size = 0
+            largest = math.inf
+        groups[-1].append(request)
+        size += request.size
+        spread = _SPREAD_AT_A_START if request.is_first else _SPREAD
+        largest = min(largest, spread * request.size + moment_bytes)
+    return groups
+
+
+def riders_of(group: list[Request], ahead: Iterable[Request]) -> list[Request]:
+    """Those of some files that are read ahead that coding takes along with `group` cheaply.
+
+    Each receiver that has no file in the group gets one. Further files only fill up the loads.
+    """
+    loads = Counter[Hashable]()
+    for request in group:
+        loads[request.receiver] += request.size
+    room = _ROOM * max(loads.values())
+    riders = []
+    further = []
+    for request in ahead:
+        if request.is_coded and request.receiver not in loads and request.size <= room:
+            loads[request.receiver] = request.size
+            riders.append(request)
+        elif request.is_coded:
+            further.append(request)
+    longest = max(loads.values())
+    for request in further:
+        is_slight = request.size <= _SLIGHT * longest
+        if loads[request.receiver] + request.size <= (room if is_slight else longest):
+            loads[request.receiver] += request.size
+            riders.append(request)
+    return riders
+
+
+def within_limits(requests: list[Request], taken: Iterable[Request] = ()) -> list[Request]:
+    """As many of the first requests as one window may carry beside those that it has `taken`."""
+    sizes = [request.size for request in taken]
+    size = sum(sizes)
+    fitting = []
+    for request in requests[: limits.WINDOW_REQUESTS - len(sizes)]:
+        size += request.size
+        if size > limits.WINDOW_BYTES:
+            break
+        fitting.append(request)
+    return fitting
+
+
+# --------------------------------------------------------------------------------------------------
+# The requests that wait for a broadcast, and when they go.
 
 _FRACTION_OF_HTTP_TIME = 0.5
 

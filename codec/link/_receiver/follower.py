@@ -15,13 +15,13 @@ from codec._placement.changes import surviving_sections
 
 from .. import _limits as limits
 from .. import _timing as timing
+from .._metrics import ReceiverMetrics
 from .._protocol.following import Announcement, Step
 from .._protocol.messages import Took
-from .._rehearsal import rehearse, rehearse_every_design
 from .._service import Warnings, log
+from .._warm_up import rehearse, rehearse_every_design
 from .keeper import Keeper
 from .listing import Listing, Listings
-from .metrics import ReceiverMetrics
 from .session import Session
 from .upstream import Unavailable, Upstream
 

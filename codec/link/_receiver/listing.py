@@ -16,11 +16,10 @@ import codec
 from codec._placement.changes import apply_change
 from codec._placement.manifest import catalog_of, id_of, placement_of
 
-from .._protocol.bundles import unpack_bundle
+from .._protocol.downloads import DateTable, Validators, etag_of_digest, etag_of_tag
 from .._protocol.following import Following
-from .._protocol.messages import Change, Dates
+from .._protocol.messages import Change, Dates, unpack_bundle
 from .._protocol.series import Numbering, Series, SeriesRange
-from .._protocol.validators import DateTable, Validators, etag_of_digest, etag_of_tag
 
 
 class Slice(NamedTuple):

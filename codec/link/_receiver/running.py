@@ -8,20 +8,47 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from .._rebinding import refuse_rebound_names
+from .._metrics import ReceiverMetrics
 from .._service import Ready, in_background, log
-from .._serving import serving
+from .._serving import refuse_rebound_names, serving
 from .._sockets import Address, listening_socket
 from .follower import Follower
 from .front import Front
-from .health import health_app
+from .headers import allow_origins
 from .keeper import Keeper
 from .listing import Listings
-from .metrics import ReceiverMetrics
-from .origins import allow_origins
 from .supply import Supply
 from .upstream import Server, Upstream, client_session
 from .worker import StoreWorker
+
+# --------------------------------------------------------------------------------------------------
+# A receiver's status port: whether it has a session, and its metrics.
+
+
+def health_app(follower: Follower, store: StoreWorker, metrics: ReceiverMetrics) -> web.Application:
+    def has_session() -> bool:
+        return follower.session is not None
+
+    def fraction_full() -> float:
+        if store.listing is None:
+            return 0
+        return 1 - store.lacking_bytes / max(1, store.full_bytes)
+
+    async def health(_: web.Request) -> web.Response:
+        if not has_session():
+            raise web.HTTPServiceUnavailable(text="no session with the server\n")
+        return web.Response(text="ok\n")
+
+    metrics.gauge("connected", "1 while it has a session with its server.", has_session)
+    metrics.gauge("cache_full_ratio", "How full its cache is, from 0 to 1.", fraction_full)
+    metrics.gauge("lacking_bytes", "Bytes that its cache lacks.", lambda: store.lacking_bytes)
+    app = web.Application()
+    app.add_routes([web.get("/health", health), web.get("/metrics", metrics.page)])
+    return app
+
+
+# --------------------------------------------------------------------------------------------------
+# Starting a receiver: its store, its sessions, its clients' port and its status port.
 
 # The kernel would otherwise take megabytes that a player has not asked for yet, and may never play.
 _UNSENT_BYTES = 128 << 10

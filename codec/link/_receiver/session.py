@@ -13,18 +13,28 @@ import aiohttp
 import codec
 
 from .. import _timing as timing
+from .._metrics import ReceiverMetrics
 from .._protocol import messages
 from .._protocol.following import Announcement
 from .._protocol.listener import Listener
-from .._protocol.messages import Channel, Fetch, FromReceiver, Hello, Offer, Pull, Sent, Start, Stop
+from .._protocol.messages import (
+    Channel,
+    Fetch,
+    FromReceiver,
+    Hello,
+    Offer,
+    Pull,
+    Sent,
+    Start,
+    Stop,
+    Urgency,
+)
 from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, SealedStream, Stream, TaggedStream
-from .._protocol.requests import Urgency
-from .._protocol.transfer import NO_UDP
+from .._protocol.sender import NO_UDP
 from .._service import in_background, log
 from .._sockets import Address, is_loopback
 from .inlet import Inlet
 from .listing import Listing, Listings
-from .metrics import ReceiverMetrics
 from .upstream import Upstream
 
 # Before a report, the socket is read up to so many times, which empties the largest buffer.

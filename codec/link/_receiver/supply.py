@@ -17,14 +17,12 @@ import codec
 
 from .. import _limits as limits
 from .. import _timing as timing
-from .._protocol.bundles import is_bundle
-from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE
-from .._protocol.requests import Urgency
+from .._metrics import ReceiverMetrics
+from .._protocol.messages import BY_BROADCAST, BY_HTTP, FROM_CACHE, Urgency, is_bundle
 from .._service import Warnings
 from .follower import Follower
 from .keeper import Keeper
 from .listing import Listing, Listings
-from .metrics import ReceiverMetrics
 from .session import NotByBroadcast, Session
 from .upstream import Refused, Replaced, Unavailable, Upstream
 

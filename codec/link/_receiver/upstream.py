@@ -8,6 +8,7 @@ import secrets
 import ssl
 import struct
 import tempfile
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
 from http import HTTPStatus
@@ -25,11 +26,53 @@ from codec._placement.manifest import id_of
 from .. import _limits as limits
 from .. import _timing as timing
 from .._access import answer
-from .._protocol.direct import FRAME_LENGTH, LONGEST_FRAME, Description, Query, tagger_for
-from .._protocol.messages import NONCE_BYTES, Channel
-from .._protocol.versions import VERSIONS, SessionVersion
+from .._protocol.downloads import FRAME_LENGTH, LONGEST_FRAME, Description, Query, tagger_for
+from .._protocol.messages import NONCE_BYTES, VERSIONS, Channel, SessionVersion
 from .._tls import Authorities, fault_of
-from .pulse import Pulse
+
+# --------------------------------------------------------------------------------------------------
+# Telling a server that is frozen or cut off from one that is merely slow or far away.
+#
+# A slow server still gives signs of life: packets, messages, bytes of an answer, or the reply to a
+# ping. So a wait ends when all of those have stopped, however long it has lasted.
+
+
+class Pulse:
+    """When the server last gave a sign of life."""
+
+    def __init__(self) -> None:
+        self._noted_at = time.monotonic()
+
+    def note(self) -> None:
+        self._noted_at = time.monotonic()
+
+    @property
+    def quiet_seconds(self) -> float:
+        return time.monotonic() - self._noted_at
+
+    @asynccontextmanager
+    async def required(self) -> AsyncIterator[None]:
+        """End the block with `TimeoutError` once the server has been silent for too long in it."""
+        loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
+
+        def check() -> None:
+            nonlocal timer
+            if (seconds_left := timing.SILENCE_SECONDS - self.quiet_seconds) > 0:
+                timer = loop.call_later(seconds_left, check)
+            else:
+                timeout.reschedule(loop.time())
+
+        async with asyncio.timeout(None) as timeout:
+            timer = loop.call_later(timing.SILENCE_SECONDS, check)
+            try:
+                yield
+            finally:
+                timer.cancel()
+
+
+# --------------------------------------------------------------------------------------------------
+# A receiver's HTTP requests to its server.
 
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=5, sock_read=30)
 # The server may have to hash large files first.

@@ -13,10 +13,10 @@ from typing import cast
 
 from .. import _timing as timing
 from .._protocol.ledger import coding_cost
-from .._protocol.requests import Request
 from .._protocol.series import Numbering
-from .peer import Peer
+from .._protocol.windows import Request
 from .revision import Revision
+from .roster import Peer
 
 # The gain is low if the link carries more than this fraction of the bytes delivered.
 LOW_GAIN = 0.5

@@ -17,8 +17,7 @@ import codec
 from codec._library.folder import Signature
 
 from .. import _limits as limits
-from .._protocol.direct import PIECE_BYTES, Description
-from .._protocol.validators import Validators, etag_of_digest, etag_of_tag
+from .._protocol.downloads import PIECE_BYTES, Description, Validators, etag_of_digest, etag_of_tag
 
 # A file system that stores fractions of a second takes them from a clock that ticks within so long.
 _TICK_SECONDS = 0.02

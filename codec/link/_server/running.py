@@ -1,21 +1,113 @@
-"""Starting a server: its sockets, its source, its station and its routes."""
+"""Starting a server: checking its arguments, and opening its sockets, source and routes."""
 
-from collections.abc import AsyncIterator, Callable
+import math
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing
+from functools import partial
+from numbers import Integral, Real
 from pathlib import Path
 from typing import NamedTuple
 
-from .._rebinding import refuse_rebound_names
+import codec
+from codec import InputError
+from codec._library.folder import require_folder
+
+from .. import _limits as limits
 from .._service import Ready, in_background, log
-from .._serving import serving
+from .._serving import refuse_rebound_names, serving
 from .._sockets import LOOPBACK_GROUP, Address, is_loopback, listening_socket
 from .._tls import Certificate
 from .outlet import Outlet
 from .records import Records
 from .routes import Routes
-from .source import Source
+from .source import ManifestFile, Source
 from .station import Station
 from .status import Status
+
+# --------------------------------------------------------------------------------------------------
+# From the arguments of `serve` to its source, checked before anything starts.
+
+_USUAL_HALF_LIFE = 7 * 86_400
+
+
+def source_for(
+    path: Path,
+    library: Path | None,
+    memory: float | str | None,
+    state: Path | None,
+    users: int | None,
+    popularity: Mapping[str, float] | None,
+    half_life: float | None,
+    part_size: int | str | None,
+    exclude: str | Iterable[str],
+    keys: Iterable[Path | None],
+    own_files: Iterable[Path | None],
+    window: float,
+) -> Callable[[], AbstractAsyncContextManager[Source]]:
+    """What opens the source. It serves none of the server's `keys` and other `own_files`."""
+    patterns = [exclude] if isinstance(exclude, str) else list(exclude)
+    if library is not None:
+        learning = {
+            "--memory": memory, "--state": state, "--users": users, "--popularity": popularity,
+            "--half-life": half_life, "--part-size": part_size, "--exclude": patterns or None,
+        }  # fmt: skip
+        for option, value in learning.items():
+            if value is not None:
+                raise InputError(f"{option} goes with serve FOLDER, and not with --library")
+        return partial(_manifest_file, path, library)
+
+    if path.is_file():
+        raise InputError(f"{str(path)!r} is no folder; if it is a manifest, give --library")
+    require_folder(path)
+    if memory is None or state is None:
+        raise InputError("serve FOLDER needs --memory, such as 20GiB, and a folder as --state")
+    from .folder.source import FolderOptions, watching
+    from .folder.view import OwnPaths
+
+    codec.parse_memory(memory, 1, 1)
+    if path.resolve() == state.resolve():
+        raise InputError("the state needs a folder of its own")
+    if users is not None and not (isinstance(users, Integral) and 0 < users <= limits.RECEIVERS):
+        raise InputError(f"users must be from 1 to {limits.RECEIVERS:,}, not {users!r}")
+    if half_life is not None and not (isinstance(half_life, Real) and 0 < half_life < math.inf):
+        raise InputError(f"the half-life must be a positive number of seconds, not {half_life!r}")
+    part_bytes = None if part_size is None else codec.parse_size(part_size)
+    if part_bytes is not None and not 0 < part_bytes <= limits.LARGEST_BROADCAST_FILE:
+        largest = codec.format_size(limits.LARGEST_BROADCAST_FILE)
+        raise InputError(f"the part size must be from one byte to {largest}")
+    options = FolderOptions(
+        folder=path,
+        state=state,
+        memory=memory,
+        users=int(users or 1),
+        popularity=_checked(popularity),
+        half_life=float(half_life or _USUAL_HALF_LIFE),
+        part_bytes=part_bytes,
+        exclude=patterns,
+        private=OwnPaths(state, list(filter(None, keys)), list(filter(None, own_files))),
+        window=window,
+    )
+    return partial(watching, options)
+
+
+def _checked(popularity: Mapping[str, float] | None) -> dict[str, float]:
+    if not isinstance(popularity, Mapping | None):
+        raise InputError("popularity must map file names to counts")
+    counts: dict[str, float] = {}
+    for name, count in (popularity or {}).items():
+        if not (isinstance(name, str) and isinstance(count, Real) and 0 <= count < math.inf):
+            raise InputError(f"popularity must map names to counts, and has {name!r}: {count!r}")
+        counts[name] = float(count)
+    return counts
+
+
+@asynccontextmanager
+async def _manifest_file(path: Path, library: Path) -> AsyncIterator[Source]:
+    yield ManifestFile(path, library)
+
+
+# --------------------------------------------------------------------------------------------------
+# Starting a server: its sockets, its source, its station and its routes.
 
 
 class ServerOptions(NamedTuple):

@@ -12,13 +12,11 @@ away longest, since sharing a seat or outgrowing the plan would cost every recei
 import itertools
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 
 from codec._placement.designed.placement import number_in
 
 from .. import _timing as timing
-from .peer import Peer
-from .revision import Revision
 
 
 class Seating:
@@ -106,13 +104,3 @@ class Seating:
 def _order(user: str) -> tuple[bool, int, str]:
     number = number_in(user)
     return number is None, number or 0, user
-
-
-def needless_sharers(revision: Revision, peers: Collection[Peer]) -> Iterator[tuple[str, str]]:
-    """Pairs of users that have one seat by their own names, though there is room for both."""
-    by_seat: dict[int | str, Peer] = {}
-    for peer in sorted(peers, key=lambda peer: peer.user):
-        seat = revision.seat_of(peer.user) if len(peers) <= revision.seats else peer.user
-        first = by_seat.setdefault(seat, peer)
-        if first is not peer and (first.names_itself or peer.names_itself):
-            yield first.user, peer.user

@@ -10,13 +10,12 @@ import codec
 
 from .. import _limits as limits
 from .. import _timing as timing
-from .._protocol.messages import NONCE_BYTES, Channel
-from .._protocol.versions import SessionVersion
+from .._protocol.messages import NONCE_BYTES, Channel, SessionVersion
 from .._service import in_background, log
 from .._sockets import is_loopback
 from .outlet import Outlet
-from .peer import Peer
 from .records import Records
+from .roster import Peer
 from .station import Station
 
 

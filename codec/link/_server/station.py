@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Coroutine, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, cast
 
@@ -13,21 +14,80 @@ from .. import _limits as limits
 from .. import _timing as timing
 from .._protocol import messages
 from .._protocol.ledger import Ledger
-from .._protocol.messages import Dates, Fetch, FromServer, Hello, Message
-from .._protocol.requests import Request, Urgency
+from .._protocol.messages import Byte, Dates, Fetch, FromServer, Hello, Message, Peek, Took, Urgency
 from .._protocol.sender import FELL_BEHIND, Sender
-from . import takings
+from .._protocol.windows import Request
 from .diagnosis import Cause
-from .dispatcher import Dispatcher
-from .encoder import Encoder, EncodingJob
+from .dispatcher import Dispatcher, Encoder, EncodingJob
 from .multicast import Multicast
 from .outlet import Outlet
-from .peeks import Peeks
-from .peer import Peer
 from .records import Records
 from .revision import Revision
-from .roster import Roster
+from .roster import Peer, Roster
 from .source import Source
+
+# --------------------------------------------------------------------------------------------------
+# Telling receivers single bytes of files, with which they can begin an answer early.
+
+
+class Peeks:
+    """Answers requests for one byte of a file, one at a time. Any may be dropped without harm."""
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Queue[tuple[Peer, Revision, Peek]](limits.PEEKS_QUEUED)
+
+    def add(self, peer: Peer, revision: Revision | None, peek: Peek) -> None:
+        if revision is None or peek.name not in revision.catalog.positions:
+            return
+        if peek.offset < revision.catalog.size_of(peek.name) <= limits.LARGEST_BROADCAST_FILE:
+            with suppress(asyncio.QueueFull):
+                self._queue.put_nowait((peer, revision, peek))
+
+    async def run(self) -> None:
+        while True:
+            peer, revision, peek = await self._queue.get()
+            with suppress(codec.LimitError, MemoryError):
+                value = await asyncio.to_thread(revision.files.byte_at, peek.name, peek.offset)
+                if value is not None:
+                    peer.tell(Byte(peek.ticket, value))
+
+
+# --------------------------------------------------------------------------------------------------
+# What the receivers' clients took: it is counted, logged, and learned from.
+
+_OLDEST_REPORT_SECONDS = 30 * 86_400
+# A receiver of version 2 has at most so many answers of files in parts under way.
+_MOST_ANSWERS = 1024
+
+
+def record(took: Took, peer: Peer, revision: Revision, records: Records, source: Source) -> None:
+    catalog = revision.catalog
+    if took.name not in catalog.positions and took.name not in catalog.parts:
+        return  # It is of an earlier manifest.
+    file = catalog.span_of(took.name)
+    if max(took.size, took.total) > file.size:
+        return
+    age = min(took.age / 1000, _OLDEST_REPORT_SECONDS)
+    records.count_bytes(took.way, took.size)
+    if took.size:
+        source.note_taken(peer.user, _file_or_part(took, peer, revision), age)
+    if took.total:
+        is_partial = took.total < file.size
+        records.log_request(took.way, peer.user, file.name, took.total, age, is_partial)
+
+
+def _file_or_part(took: Took, peer: Peer, revision: Revision) -> str:
+    """The file or part that a report is of. If it names no part, parts count from the first."""
+    if (parts := revision.catalog.parts.get(took.name)) is None:
+        return took.name
+    number = peer.parts_taken.pop(took.name, 0)
+    if not took.total and len(peer.parts_taken) < _MOST_ANSWERS:
+        peer.parts_taken[took.name] = number + 1
+    return parts[number % len(parts)]
+
+
+# --------------------------------------------------------------------------------------------------
+# A server's main loop: it hears the receivers, starts what is due, and changes revisions.
 
 # A higher ceiling than this says little of how long a broadcast may take.
 _LIKELY_RATE = 100e6
@@ -217,7 +277,7 @@ class Station:
                 self.source.note_taken(peer.user, request.name, age)
 
     def _record(self, peer: Peer, took: messages.Took) -> None:
-        takings.record(took, peer, self.revision, self._records, self.source)
+        record(took, peer, self.revision, self._records, self.source)
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()

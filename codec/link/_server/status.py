@@ -9,8 +9,8 @@ from .. import _timing as timing
 from .._protocol.messages import WAYS
 from .._tls import Certificate
 from .diagnosis import EXPLANATIONS, LOW_GAIN, Cause, follow_series, main_causes
-from .peer import Peer
 from .records import LINK_KINDS, Records
+from .roster import Peer
 from .station import Station
 
 _STEPS = 10

@@ -9,11 +9,11 @@ import random
 from collections import Counter
 from itertools import count
 
-from codec.link._protocol.messages import Fetch, Lack
-from codec.link._protocol.requests import Request, Urgency
+from codec.link._protocol.messages import Fetch, Lack, Urgency
 from codec.link._protocol.sender import Sender
 from codec.link._protocol.series import Numbering
-from codec.link._receiver.guesses import Guesser, wants_of
+from codec.link._protocol.windows import Request
+from codec.link._receiver.read_ahead import Guesser, wants_of
 
 SEATS, COPIES = 12, 3
 DECODING_SECONDS = 0.02

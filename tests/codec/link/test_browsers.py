@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 
 import codec
-from codec.link import _rebinding
+from codec.link import _serving
 from tests.codec.link.conftest import FILES, ask, get
 from tests.support import write_folder
 
@@ -84,7 +84,7 @@ def test_conditions_follow_rfc_9110(live):
 def test_a_page_whose_name_was_rebound_to_loopback_reads_nothing(live, monkeypatch):
     hosts = live.folder / "hosts"
     hosts.write_text("127.0.1.1 Box.home box # evil.example\n192.0.2.7 other.example\n\n")
-    monkeypatch.setattr(_rebinding, "_HOSTS_FILE", hosts)
+    monkeypatch.setattr(_serving, "_HOSTS_FILE", hosts)
     for url, path in (live.serve().url, "/v1/manifest"), (live.receive().url, "/a.ts"):
         port = urlsplit(url).port
         for name in "evil.example", "other.example", "localhost.evil.example", "127.0.0.1.evil":

@@ -23,11 +23,11 @@ from codec import link
 from codec._placement.manifest import id_of
 from codec.link import _serving
 from codec.link import _timing as timing
-from codec.link._protocol.bundles import pack_bundle
+from codec.link._protocol.messages import pack_bundle
 from codec.link._protocol.packets import Packet, SealedStream
 from codec.link._receiver import inlet, session, upstream
 from codec.link._server import multicast
-from codec.link._server.files import ServedFiles
+from codec.link._server.revision import ServedFiles
 from codec.link._sockets import LOOPBACK_GROUP, Address
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
 from tests.support import ROOT, write_folder

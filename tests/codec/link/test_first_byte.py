@@ -11,7 +11,7 @@ import pytest
 from codec.link import _timing as timing
 from codec.link._protocol.sender import Sender
 from codec.link._receiver import upstream
-from codec.link._server.files import ServedFiles
+from codec.link._server.revision import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, eventually, get
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs broadcast on loopback")

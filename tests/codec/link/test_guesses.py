@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from codec.link._protocol.requests import Urgency
+from codec.link._protocol.messages import Urgency
 from codec.link._protocol.series import Numbering
-from codec.link._receiver.guesses import Guesser, wants_of
+from codec.link._receiver.read_ahead import Guesser, wants_of
 
 
 class Client:

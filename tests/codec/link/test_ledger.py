@@ -10,13 +10,12 @@ from hypothesis import strategies as st
 
 import codec
 from codec.link import _limits as limits
-from codec.link._protocol.bundles import pack_bundle, unpack_bundle
 from codec.link._protocol.ledger import Ledger
-from codec.link._protocol.messages import Lack, Offer, Stop
+from codec.link._protocol.messages import Lack, Offer, Stop, pack_bundle, unpack_bundle
 from codec.link._protocol.packets import CHUNK_BYTES
-from codec.link._protocol.requests import Request
 from codec.link._protocol.sender import Offers, Purpose, Sender
-from codec.link._receiver.gap_reports import GapReports
+from codec.link._protocol.windows import Request
+from codec.link._receiver.keeper import GapReports
 
 FILES = 20
 SIZE = 1000

@@ -12,7 +12,7 @@ import pytest
 
 from codec._library.folder import Signature
 from codec.link import _timing as timing
-from codec.link._server import manifest_file
+from codec.link._server import source
 from codec.link._server.folder import watcher
 from tests.codec.link.conftest import FILES, PATIENCE, ask, eventually, get
 from tests.support import COMMAND, ENVIRONMENT, ROOT, write_folder
@@ -78,7 +78,7 @@ def test_reloading_finds_what_no_event_told_of(live, monkeypatch, brisk):
 
 
 def test_reloading_reads_a_manifest_again(live, monkeypatch):
-    monkeypatch.setattr(manifest_file, "signature_of", lambda _: Signature(1, 60_001, 1, 1))
+    monkeypatch.setattr(source, "signature_of", lambda _: Signature(1, 60_001, 1, 1))
     server = live.serve()
     live.init("grid:2,1")
     server.reload()

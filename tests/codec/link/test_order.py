@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benches import adaptive
-from codec.link._protocol.grouping import groups_of, riders_of
+from codec.link._protocol.messages import Urgency
 from codec.link._protocol.packets import CHUNK_BYTES
-from codec.link._protocol.requests import Request, Urgency
 from codec.link._protocol.sender import Offers, Sender
+from codec.link._protocol.windows import Request, groups_of, riders_of
 
 from .model import Model, PlainHttp
 

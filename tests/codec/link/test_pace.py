@@ -6,8 +6,8 @@ from collections import deque
 import pytest
 
 from codec.link._protocol.messages import Heard
-from codec.link._protocol.pace import Pace
 from codec.link._protocol.packets import Packet
+from codec.link._protocol.rate_control import Pace
 
 BITS = 8 * 1514
 MBIT = 1e6

@@ -16,8 +16,8 @@ from codec.link._protocol import messages, packets
 from codec.link._protocol.listener import Listener
 from codec.link._protocol.messages import Channel, Fetch, Lack, Sent, Start, Want
 from codec.link._protocol.packets import CHUNK_BYTES, Packet, TaggedStream
-from codec.link._protocol.requests import Request
 from codec.link._protocol.sender import Offers, Sender
+from codec.link._protocol.windows import Request
 
 KEY = b"k" * 16
 NONCE = b"n" * 16

@@ -11,7 +11,7 @@ import pytest
 from aiohttp import web
 
 from codec.link import _timing as timing
-from codec.link._server.files import ServedFiles
+from codec.link._server.revision import ServedFiles
 from tests.codec.link.conftest import FILES, get
 from tests.support import COMMAND, ENVIRONMENT
 

@@ -17,7 +17,7 @@ import codec
 from codec import _shelf
 from codec.link import _limits as limits
 from codec.link import _timing as timing
-from codec.link._server.files import ServedFiles
+from codec.link._server.revision import ServedFiles
 from tests.codec.link.conftest import FILES, PATIENCE, ask, get
 from tests.support import COMMAND, ENVIRONMENT
 

@@ -6,9 +6,9 @@ import statistics
 
 import pytest
 
-from codec.link._protocol.messages import Fetch, Lack
-from codec.link._protocol.requests import Request, Urgency
+from codec.link._protocol.messages import Fetch, Lack, Urgency
 from codec.link._protocol.sender import Sender
+from codec.link._protocol.windows import Request
 from tests.codec.link.model import SEATS, Model, coded_bytes, library, player
 
 SEGMENT = 750_000

@@ -18,12 +18,10 @@ from ... import _limits as limits
 from ... import _timing as timing
 from ..._protocol.messages import Change, Dates
 from ..._service import log
-from ..files import Opener
 from ..reading import date_of, tag_of
-from ..revision import Revision, Succession
+from ..revision import Opener, Revision, Succession
 from ..seating import Seating
-from .librarian import Librarian
-from .slots import Slots, Taking
+from .manifests import Librarian, Slots, Taking
 from .state import FileRecord, Settings, State
 from .tracker import News
 

@@ -19,20 +19,18 @@ from codec._library.folder import require_folder
 
 from ... import _limits as limits
 from ... import _timing as timing
-from ..._rehearsal import rehearse_learning
 from ..._service import log
+from ..._warm_up import rehearse_learning
 from ..reading import OpenFile
 from ..revision import Revision
 from ..seating import Seating
 from ..source import Audience, Source
 from . import watcher
-from .librarian import Librarian
-from .private import OwnPaths, PrivateFiles
+from .manifests import Librarian, Taking
 from .publisher import Publication, Publisher, Settled
-from .slots import Taking
 from .state import Settings, State
 from .tracker import Tracker
-from .view import View
+from .view import OwnPaths, PrivateFiles, View
 
 _SHORTEST_SLOT_SECONDS = 0.01
 # No more of the unsettled names fit into a message. The next revision deals with the others.

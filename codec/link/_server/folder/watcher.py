@@ -20,9 +20,8 @@ from typing import NamedTuple, Protocol
 
 from ... import _timing as timing
 from ..._service import log
-from .private import identity_at
 from .state import FileRecord
-from .view import View
+from .view import View, identity_at
 
 # A rescan takes this fraction of a core, in bursts of so many files, and pauses at least so long.
 _RESCAN_FRACTION = 0.008

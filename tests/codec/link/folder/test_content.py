@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from codec._library.folder import Signature
 from codec.link import _timing as timing
 from codec.link._server.folder import contents, tracker
-from codec.link._server.folder.librarian import Librarian
-from codec.link._server.folder.slots import ObservedSlot, Taking
+from codec.link._server.folder.manifests import Librarian, ObservedSlot, Taking
 from codec.link._server.folder.state import FileRecord, Lesson, Settings
 from tests.codec.link.conftest import eventually, get
 from tests.codec.link.folder.test_watching import is_listed

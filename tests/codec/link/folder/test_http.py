@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import codec
 from codec.link import _timing as timing
-from codec.link._protocol import validators
+from codec.link._protocol import downloads
+from codec.link._protocol.downloads import DateTable
 from codec.link._protocol.messages import Dates
-from codec.link._protocol.validators import DateTable
 from codec.link._receiver import upstream
 from tests.codec.link.conftest import FILES, ask, eventually, get
 from tests.support import write_folder
@@ -142,7 +142,7 @@ def test_dates_arrive_as_they_were_sent(rows):
     dates, tags, is_sent = np.array(rows, np.int64).reshape(-1, 3).T
     received = DateTable.empty(len(rows))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validators, "_ROWS_IN_A_MESSAGE", 3)
+        patch.setattr(downloads, "_ROWS_IN_A_MESSAGE", 3)
         for message in DateTable(dates, tags).messages("id", np.flatnonzero(is_sent)):
             received.take(message)
     assert np.array_equal(received, [dates * is_sent, tags * is_sent])

@@ -19,7 +19,7 @@ import codec
 from codec.link import _timing as timing
 from codec.link._receiver import upstream
 from codec.link._server.folder import state
-from codec.link._server.folder.slots import Slots, Taking
+from codec.link._server.folder.manifests import Slots, Taking
 from tests.codec.link.conftest import FILES, at_once, eventually, get
 from tests.support import COMMAND, ENVIRONMENT, random_files, write_folder
 

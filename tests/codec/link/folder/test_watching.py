@@ -21,11 +21,11 @@ import codec
 from benches.hosts import connection_to
 from codec._library.folder import Signature
 from codec.link import _timing as timing
-from codec.link._protocol import tags
+from codec.link._protocol import messages
 from codec.link._receiver import upstream
-from codec.link._server import direct, reading
+from codec.link._server import reading, routes
 from codec.link._server.folder import tracker, view, watcher
-from codec.link._server.folder.tree import Tree
+from codec.link._server.folder.tracker import Tree
 from codec.link._server.reading import KeepsChanging, OpenFile
 from tests.codec.link.conftest import FILES, ask, at_once, eventually, get
 from tests.support import write_folder
@@ -168,7 +168,7 @@ def test_only_the_folders_own_files_go_directly(live, monkeypatch):
 
 
 def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
-    class Spoiling(tags.Tagger):
+    class Spoiling(messages.Tagger):
         def seal(self, data):
             frame = super().seal(data)
             return frame.replace(b"true", b"fake")
@@ -176,8 +176,8 @@ def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
     live.learn()
     receiver = live.box()
     monkeypatch.setattr(timing, "SETTLING_SECONDS", 1e6)
-    tagger_for = direct.tagger_for
-    monkeypatch.setattr(direct, "tagger_for", lambda *a: Spoiling(tagger_for(*a)._key))
+    tagger_for = routes.tagger_for
+    monkeypatch.setattr(routes, "tagger_for", lambda *a: Spoiling(tagger_for(*a)._key))
     write_folder(live.library, {"small": b"true", "large": bytes(300_000) + b"true"})
     assert get(receiver, "small").status == 502
     with pytest.raises(http.client.IncompleteRead):

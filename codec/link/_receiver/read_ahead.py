@@ -1,21 +1,28 @@
-"""Guessing which files the clients will take next, from those that they have taken.
-
-A *run* is some files of a series that were taken one after another. The longer a run, the surer the
-guess that it goes on. How long is long enough depends on how earlier guesses turned out, so clients
-that jump about at random soon cause no guesses at all.
-
-A player that switches its bit rate begins a run where another stands, in another series. One that
-seeks begins a run elsewhere in the same series. Either way the old run's guesses are withdrawn,
-until a client goes on with it after all.
-"""
+"""Reading ahead: what the clients' requests so far say about the files to fetch now."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
+from .. import _limits as limits
 from .. import _timing as timing
-from .._protocol.requests import Urgency
+from .._protocol.messages import Urgency
 from .._protocol.series import Counting, Series, SeriesRange
+from .listing import Listing, Listings
+from .supply import Supply
+
+# --------------------------------------------------------------------------------------------------
+# Guessing which files the clients will take next, from those that they have taken.
+#
+# A *run* is some files of a series that were taken one after another. The longer a run, the surer
+# the guess that it goes on. How long is long enough depends on how earlier guesses turned out, so
+# clients that jump about at random soon cause no guesses at all.
+#
+# A player that switches its bit rate begins a run where another stands, in another series. One that
+# seeks begins a run elsewhere in the same series. Either way the old run's guesses are withdrawn,
+# until a client goes on with it after all.
 
 # The length from which a run's next file is urgent: at first, after a long run, and at the most.
 # One file earlier, it is already wanted, but only if it can share a broadcast.
@@ -172,3 +179,57 @@ def wants_of(guesses: Iterable[Guess]) -> dict[str, Urgency]:
     for _, _, name, urgency in sorted(ranked):
         wants.setdefault(name, urgency)
     return wants
+
+
+# --------------------------------------------------------------------------------------------------
+# Reading ahead: what the clients' requests so far say about the files to fetch now.
+
+
+class ReadAhead:
+    """Keeps `supply` fetching up to `depth` files beyond each stream that a client follows."""
+
+    def __init__(self, supply: Supply, listings: Listings, depth: int) -> None:
+        self._supply = supply
+        self._listings = listings
+        self._listing: Listing | None = None  # That of the guesser's series.
+        self.depth = min(depth, limits.AHEAD_FILES)
+        self._guesser = Guesser(self.depth)
+        # By answer that is being written, the parts that it will need next.
+        self._needs: dict[Hashable, Sequence[str]] = {}
+
+    def note_request(self, listing: Listing, name: str, wanted: range) -> None:
+        """Learn from a client's request for the `wanted` bytes of the shown file `name`."""
+        if listing is self._latest_listing() and self.depth:
+            self._guesser.took(name, listing.places(name, wanted), time.monotonic())
+        self._update()
+
+    def note_needs(self, answer: Hashable, parts: Sequence[str]) -> None:
+        """Say which parts an answer will need next. Say none once it has ended."""
+        if parts:
+            self._needs[answer] = parts
+        elif self._needs.pop(answer, None) is None:
+            return
+        self._update()
+
+    def tidy(self) -> None:
+        """Give up what stopped clients left behind."""
+        self._guesser.expire(time.monotonic())
+        self._update()
+
+    def _update(self) -> None:
+        if self._listing is not None:
+            listing = self._latest_listing()
+            self._supply.read_ahead(listing, wants_of(self._guesses(listing)))
+
+    def _latest_listing(self) -> Listing:
+        if self._listing is not self._listings.shown:
+            self._listing = self._listings.shown
+            self._guesser.move_to(self._listing.same_place)
+        return self._listing
+
+    def _guesses(self, listing: Listing) -> Iterator[Guess]:
+        """All guesses, in the manifest's names. A guessed file in parts stands for its parts."""
+        certain = [Guess(parts, is_sure=True) for parts in self._needs.values()]
+        for guess in (*certain, *self._guesser.guesses()):
+            files = chain.from_iterable(map(listing.files_of, guess.names))
+            yield Guess(list(islice(files, self.depth)), guess.is_sure)
