@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from codec import InputError
-from codec._library.folder import open_regular, signature_of
+from codec._inner import open_regular, signature_of
 
 from ._service import log
 

@@ -5,9 +5,9 @@ bytes. A receiver that lacks a section after all fetches it when it needs it.
 """
 
 import math
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 from .. import _limits as limits
 from .. import _timing as timing
 from .messages import BACKGROUND, LACKS_ALL, PAUSED
+from .windows import R
 
 T = TypeVar("T", bound=np.generic)
 Fractions = TypeVar("Fractions", float, NDArray[np.float64])
 Ints: TypeAlias = NDArray[np.int64]
 # The receivers that lack each of some files.
-Lackers: TypeAlias = dict[int, list[Hashable]]
+Lackers: TypeAlias = dict[int, list[R]]
 
 _MOST_DOUBLINGS = 11
 _FILES_IN_A_STEP = 512
@@ -62,11 +63,11 @@ def coding_cost(held: Fractions, askers: int) -> Fractions:
     return (1 - held) / (1 + held * (askers - 1))
 
 
-class Step(NamedTuple):
+class Step(NamedTuple, Generic[R]):
     """What to send next while the link is free: files for a bundle, and pulls by receiver."""
 
-    bundle: Lackers
-    pulls: dict[Hashable, list[int]]
+    bundle: Lackers[R]
+    pulls: dict[R, list[int]]
     pulled_bytes: int
     bundled_bytes: int
 
@@ -75,7 +76,7 @@ class Step(NamedTuple):
         return self.pulled_bytes + self.bundled_bytes
 
 
-class Ledger:
+class Ledger(Generic[R]):
     """The receivers' caches. Files go by their numbers in the server's present manifest.
 
     Args:
@@ -84,11 +85,11 @@ class Ledger:
         listening: the receivers that can take broadcasts. The caller keeps it up to date.
     """
 
-    def __init__(self, sizes: Ints, sections: Ints, listening: Collection[Hashable]) -> None:
+    def __init__(self, sizes: Ints, sections: Ints, listening: Collection[R]) -> None:
         self._sizes = sizes
         self._sections = sections
         self._listening = listening
-        self._caches: dict[Hashable, _KnownCache] = {}
+        self._caches: dict[R, _KnownCache] = {}
         self.requests = np.zeros(len(sizes), np.int64)
         self._failures = np.zeros(len(sizes), np.uint8)
         self._retry_at = np.full(len(sizes), -math.inf)
@@ -116,7 +117,7 @@ class Ledger:
     def note_join(self, now: float) -> None:
         self._quiet_at = now + timing.FILL_DELAY_SECONDS
 
-    def set_mode(self, receiver: Hashable, mode: str, now: float) -> None:
+    def set_mode(self, receiver: R, mode: str, now: float) -> None:
         """Enter a cache, as one that lacks everything, or change how a known one grows."""
         if receiver not in self._caches:
             gaps = gaps_when_empty(self._sections)
@@ -125,11 +126,11 @@ class Ledger:
         self._caches[receiver].mode = mode
         self._survey_at = min(self._survey_at, now)
 
-    def leave(self, receiver: Hashable) -> None:
+    def leave(self, receiver: R) -> None:
         self._caches.pop(receiver, None)
 
     def note_gaps(
-        self, receiver: Hashable, changes: Sequence[int], now: float, numbers: Ints | None = None
+        self, receiver: R, changes: Sequence[int], now: float, numbers: Ints | None = None
     ) -> None:
         """Take in the `changes` of a receiver's `Gaps` message.
 
@@ -149,17 +150,17 @@ class Ledger:
                 self._put_off(lost, now)
             cache.gaps[files] = gap
 
-    def note_pulled(self, receiver: Hashable) -> None:
+    def note_pulled(self, receiver: R) -> None:
         if receiver in self._caches:
             self._caches[receiver].pulling_until = -math.inf
 
-    def note_missed(self, receiver: Hashable, files: Iterable[int], now: float) -> None:
+    def note_missed(self, receiver: R, files: Iterable[int], now: float) -> None:
         """Note that a receiver will not get these files from the bundle that it was offered."""
         cached = [file for file in files if self._sections[file]]
         changes = [number for file in cached for number in (file, 1, LACKS_ALL)]
         self.note_gaps(receiver, changes, now)
 
-    def bench(self, receiver: Hashable, now: float) -> None:
+    def bench(self, receiver: R, now: float) -> None:
         """Offer a receiver nothing for a while, because it hears badly or does not answer."""
         if receiver in self._caches:
             self._caches[receiver].benched_until = now + timing.OFFERS_SUSPENDED_SECONDS
@@ -172,10 +173,10 @@ class Ledger:
         self._failures[files] = np.minimum(self._failures[files] + 1, _MOST_DOUBLINGS)
         self._survey_at = min(self._survey_at, now + timing.FIRST_RESEND_SECONDS)
 
-    def _hears(self, receiver: Hashable, now: float) -> bool:
+    def _hears(self, receiver: R, now: float) -> bool:
         return receiver in self._listening and now >= self._caches[receiver].benched_until
 
-    def _takers(self) -> dict[Hashable, _KnownCache]:
+    def _takers(self) -> dict[R, _KnownCache]:
         return {receiver: one for receiver, one in self._caches.items() if one.mode != PAUSED}
 
     def would_code(self, file: int, now: float) -> bool:
@@ -190,7 +191,7 @@ class Ledger:
 
     def choose_whole(
         self, files: Collection[int], coded_only: Collection[int], askers: int, now: float
-    ) -> Lackers:
+    ) -> Lackers[R]:
         """Those of a window's files that should go whole, in a bundle.
 
         A file does if that costs no more than coding it and sending its sections one by one. The
@@ -216,9 +217,9 @@ class Ledger:
             self._survey_at = min(self._survey_at, now)
         return whole
 
-    def _offer(self, files: Ints, now: float) -> Lackers:
+    def _offer(self, files: Ints, now: float) -> Lackers[R]:
         """Count these files as held by all who hear, and say who lacked each."""
-        lackers: Lackers = {file: [] for file in files.tolist()}
+        lackers: Lackers[R] = {file: [] for file in files.tolist()}
         for receiver, cache in self._takers().items():
             if self._hears(receiver, now):
                 for file in files[cache.gaps[files] > 0].tolist():
@@ -232,7 +233,7 @@ class Ledger:
         ready_at = -math.inf if len(self._queue) else self._survey_at
         return max(ready_at, self._quiet_at, *pulls_end_at)
 
-    def take_step(self, step_bytes: float, now: float) -> Step:
+    def take_step(self, step_bytes: float, now: float) -> Step[R]:
         """The next files to fill, of about `step_bytes`. Call it only once that is due."""
         if not len(self._queue):
             self._survey(now)

@@ -2,18 +2,18 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
 from operator import add
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from .. import _limits as limits
 from .. import _timing as timing
 from .messages import Fetch, FromServer, Lack, Offer, Sent, Start, Stop, Urgency
 from .packets import CHUNK_BYTES, Packet
 from .repair import Outgoing
-from .windows import LinkLoad, Request, RequestQueue
+from .windows import LinkLoad, R, Request, RequestQueue
 
 # --------------------------------------------------------------------------------------------------
 # One broadcast on its way: which chunks to send next, and when to give a receiver up.
@@ -49,7 +49,7 @@ class _Progress:
     reported: list[int] = field(default_factory=list)  # What it lacked, by its latest report.
 
 
-class Transfer:
+class Transfer(Generic[R]):
     """One broadcast on its way. Receivers report in their own time, so none waits for another.
 
     `askers` need it for their requests. `listeners` only fill their caches from it, and get no
@@ -65,8 +65,8 @@ class Transfer:
         self,
         number: int,
         outgoing: Outgoing,
-        askers: Iterable[Hashable],
-        listeners: Iterable[Hashable],
+        askers: Iterable[R],
+        listeners: Iterable[R],
     ) -> None:
         self.number = number
         self._outgoing = outgoing
@@ -82,10 +82,10 @@ class Transfer:
         self._block = 0  # None before this one has a chunk to send.
         self.receivers = {receiver: _Progress(sum(self.chunks), False) for receiver in listeners}
         self.receivers |= {receiver: _Progress(sum(self.chunks), True) for receiver in askers}
-        self.waiting = set[Hashable]()
+        self.waiting = set[R]()
         self._askers = sum(progress.is_awaited for progress in self.receivers.values())
 
-    def remove(self, receiver: Hashable) -> None:
+    def remove(self, receiver: R) -> None:
         self.waiting.discard(receiver)
         if (progress := self.receivers.pop(receiver, None)) is not None and progress.is_awaited:
             self._askers -= 1
@@ -130,7 +130,7 @@ class Transfer:
             if not progress.stalls:
                 progress.paused_until = 0.0
 
-    def report(self, receiver: Hashable, lacking: list[int], now: float) -> str | None:
+    def report(self, receiver: R, lacking: list[int], now: float) -> str | None:
         """Take in what a receiver lacks. Returns a reason if it is to be given up, else None."""
         progress = self.receivers[receiver]
         if progress.asked_at is None or len(lacking) != len(self.chunks):
@@ -163,7 +163,7 @@ class Transfer:
                 return True
         return False
 
-    def advance(self, now: float, may_ask: bool) -> tuple[list[Hashable], dict[Hashable, str]]:
+    def advance(self, now: float, may_ask: bool) -> tuple[list[R], dict[R, str]]:
         """The receivers to ask for a report now, and those to give up."""
         failed = {}
         for receiver, progress in self.receivers.items():
@@ -222,17 +222,17 @@ class _Standing:
     turns_owed: float = 0.0
 
 
-class Turns:
+class Turns(Generic[R]):
     """A fair queue. Its clock ticks once for each packet that each waiting client has been due."""
 
     def __init__(self) -> None:
         self._clock = 0.0
-        self._standings = defaultdict[Transfer, _Standing](_Standing)
+        self._standings = defaultdict[Transfer[R], _Standing](_Standing)
 
-    def leave(self, transfer: Transfer) -> None:
+    def leave(self, transfer: Transfer[R]) -> None:
         self._standings.pop(transfer, None)
 
-    def take(self, oldest_first: Iterable[Transfer], packets: int) -> Transfer | None:
+    def take(self, oldest_first: Iterable[Transfer[R]], packets: int) -> Transfer[R] | None:
         """The transfer that may now send up to so many packets, or None if none has any."""
         unsent = [transfer for transfer in oldest_first if transfer.has_unsent]
         if not (awaited := [transfer for transfer in unsent if transfer.is_awaited]):
@@ -251,12 +251,12 @@ class Turns:
         return next(one for one in awaited if _time_left(one) <= _time_left(owner))
 
 
-def _weight(transfer: Transfer) -> int:
+def _weight(transfer: Transfer[R]) -> int:
     """How many downloads a broadcast stands for: its waiting clients, and at least one."""
     return max(1, len(transfer.waiting))
 
 
-def _time_left(transfer: Transfer) -> float:
+def _time_left(transfer: Transfer[R]) -> float:
     """The ticks until its first pass ends, if it keeps its own turns."""
     return transfer.unsent_bytes / _weight(transfer)
 
@@ -272,6 +272,9 @@ _SHARING_BROADCASTS = 12
 # More would let the fill run ahead of receivers that cannot keep up.
 _FILLS_AT_ONCE = 2
 
+# Whatever the server knows a bundle by.
+B = TypeVar("B")
+
 FELL_BEHIND = "this receiver fell behind"
 
 
@@ -283,15 +286,15 @@ class Purpose(IntEnum):
     FILL = auto()  # It is of a bundle that no request caused, or mends one.
 
 
-class Missed(NamedTuple):
+class Missed(NamedTuple, Generic[R, B]):
     """A receiver was given up before it had all of a bundle that it was offered."""
 
-    receiver: Hashable
-    bundle: object
+    receiver: R
+    bundle: B
     reason: str
 
 
-class Offers(NamedTuple):
+class Offers(NamedTuple, Generic[R, B]):
     """The receivers that are to fill their caches from a bundle.
 
     Attributes:
@@ -299,12 +302,12 @@ class Offers(NamedTuple):
         needing: those of `receivers` that need it to decode another broadcast.
     """
 
-    bundle: object
-    receivers: Collection[Hashable]
-    needing: Collection[Hashable] = ()
+    bundle: B
+    receivers: Collection[R]
+    needing: Collection[R] = ()
 
 
-class Sender:
+class Sender(Generic[R, B]):
     """Gathers requests into windows, and sees each broadcast through to its receivers.
 
     Its caller sends the messages in `outbox`, and the packets from `next_packets`, and takes note
@@ -313,26 +316,26 @@ class Sender:
     """
 
     def __init__(self, window: float) -> None:
-        self.outbox: deque[tuple[Hashable, FromServer]] = deque()
-        self.missed: deque[Missed] = deque()
+        self.outbox: deque[tuple[R, FromServer]] = deque()
+        self.missed: deque[Missed[R, B]] = deque()
         self.chunk_bytes = CHUNK_BYTES
         self.bytes_per_second = math.inf
-        self._queue = RequestQueue(window)
+        self._queue = RequestQueue[R](window)
         self.broadcasts_started = 0
         # By receiver and name, the requests that are waiting or on their way.
-        self._open: dict[Hashable, dict[str, Request]] = {}
-        self._transfers: dict[int, Transfer] = {}
-        self._turns = Turns()
-        self._served: dict[tuple[int, Hashable], list[Request]] = {}
-        self._offers: dict[int, Offers] = {}
+        self._open: dict[R, dict[str, Request[R]]] = {}
+        self._transfers: dict[int, Transfer[R]] = {}
+        self._turns = Turns[R]()
+        self._served: dict[tuple[int, R], list[Request[R]]] = {}
+        self._offers: dict[int, Offers[R, B]] = {}
         self._fills = set[int]()  # The transfers that no request caused.
 
     @property
-    def listening(self) -> Collection[Hashable]:
+    def listening(self) -> Collection[R]:
         """The receivers that can take broadcasts."""
         return self._queue.listening
 
-    def listen(self, receiver: Hashable, is_listening: bool) -> None:
+    def listen(self, receiver: R, is_listening: bool) -> None:
         """Note whether a receiver can take broadcasts."""
         self._open.setdefault(receiver, {})
         if is_listening:
@@ -343,14 +346,14 @@ class Sender:
             if request.urgency is not Urgency.NOW:
                 self.forget(receiver, request.name)
 
-    def leave(self, receiver: Hashable) -> None:
+    def leave(self, receiver: R) -> None:
         for request in self._open.pop(receiver, {}).values():
             self._queue.remove(request)
         self._queue.leave(receiver)
         for transfer in list(self._transfers.values()):
             self._release(transfer, receiver)
 
-    def want(self, request: Request) -> None:
+    def want(self, request: Request[R]) -> None:
         own = self._open.setdefault(request.receiver, {})
         if request.name in own:
             self.urge(request)
@@ -364,7 +367,7 @@ class Sender:
             own[request.name] = request
             self._queue.add(request)
 
-    def urge(self, again: Request) -> None:
+    def urge(self, again: Request[R]) -> None:
         """Bring an open request up to date, and raise its urgency to that of `again`."""
         if (request := self._open.get(again.receiver, {}).get(again.name)) is None:
             return
@@ -375,19 +378,19 @@ class Sender:
                 if request in self._served.get((number, request.receiver), []):
                     transfer.waiting.add(request.receiver)
 
-    def forget(self, receiver: Hashable, name: str) -> None:
+    def forget(self, receiver: R, name: str) -> None:
         """Refuse a request that its receiver has withdrawn, unless it is already on its way."""
         request = self._open.get(receiver, {}).get(name)
         if request is not None and self._queue.remove(request):
             self.refuse([request], "this receiver withdrew its request")
 
-    def refuse(self, requests: Sequence[Request], reason: str) -> None:
+    def refuse(self, requests: Sequence[Request[R]], reason: str) -> None:
         for request in requests:
             if (own := self._open.get(request.receiver)) is not None:
                 own.pop(request.name, None)
                 self.outbox.append((request.receiver, Fetch(request.name, reason)))
 
-    def start_over(self, receiver: Hashable, reason: str) -> None:
+    def start_over(self, receiver: R, reason: str) -> None:
         """Refuse a receiver's waiting requests, because it must fetch another manifest.
 
         Broadcasts that are on their way still decode under the old manifest.
@@ -395,7 +398,7 @@ class Sender:
         self._queue.listening.discard(receiver)
         self.refuse_waiting(lambda request: request.receiver == receiver, reason)
 
-    def refuse_waiting(self, is_refused: Callable[[Request], bool], reason: str) -> None:
+    def refuse_waiting(self, is_refused: Callable[[Request[R]], bool], reason: str) -> None:
         """Refuse some of the requests that are not yet on their way."""
         for own in self._open.values():
             for request in list(own.values()):
@@ -405,7 +408,7 @@ class Sender:
     def window_closes_at(self) -> float:
         return self._queue.closes_at(self._link_load())
 
-    def take_window(self, now: float) -> list[list[Request]]:
+    def take_window(self, now: float) -> list[list[Request[R]]]:
         """The requests of each broadcast to encode now. All must go to `start` or to `refuse`."""
         link_load = self._link_load()
         return [] if now < self._queue.closes_at(link_load) else self._queue.take(now, link_load)
@@ -422,7 +425,7 @@ class Sender:
             room = 0
         return LinkLoad(is_busy, moment_bytes, self.bytes_per_second / active, room)
 
-    def take_small(self) -> list[Request]:
+    def take_small(self) -> list[Request[R]]:
         """The requests for small files, which are due at once even while the link is busy."""
         return self._queue.take_small()
 
@@ -435,7 +438,7 @@ class Sender:
         return len(self._fills) < _FILLS_AT_ONCE
 
     def start(
-        self, requests: Sequence[Request], broadcast: bytes, offers: Offers | None = None
+        self, requests: Sequence[Request[R]], broadcast: bytes, offers: Offers[R, B] | None = None
     ) -> None:
         """Send a broadcast that serves `requests`. For a bundle, `offers` says who keeps it."""
         requests = [request for request in requests if request.receiver in self._open]
@@ -478,7 +481,7 @@ class Sender:
             for receiver in list(dropped.receivers):
                 self._give_up(dropped, receiver, FELL_BEHIND)
 
-    def _give_up(self, transfer: Transfer, receiver: Hashable, reason: str) -> None:
+    def _give_up(self, transfer: Transfer[R], receiver: R, reason: str) -> None:
         offers = self._offers.get(transfer.number)
         if offers is not None and receiver in offers.receivers:
             self.outbox.append((receiver, Stop(transfer.number, reason)))
@@ -490,14 +493,14 @@ class Sender:
         for transfer in self._transfers.values():
             transfer.forgive()
 
-    def chunks_if_unreported(self, receiver: Hashable, number: int) -> list[int] | None:
+    def chunks_if_unreported(self, receiver: R, number: int) -> list[int] | None:
         """The lengths of a broadcast's blocks, if the receiver has yet to report on it."""
         transfer = self._transfers.get(number)
         if transfer is None or receiver not in transfer.receivers:
             return None
         return None if transfer.receivers[receiver].reported else transfer.chunks
 
-    def report(self, receiver: Hashable, lack: Lack, now: float) -> list[Request]:
+    def report(self, receiver: R, lack: Lack, now: float) -> list[Request[R]]:
         """Take in a receiver's report, and return the requests that it shows to be delivered."""
         transfer = self._transfers.get(lack.broadcast)
         if transfer is None or receiver not in transfer.receivers:
@@ -512,7 +515,7 @@ class Sender:
             self._give_up(transfer, receiver, reason)
         return []
 
-    def _release(self, transfer: Transfer, receiver: Hashable) -> list[Request]:
+    def _release(self, transfer: Transfer[R], receiver: R) -> list[Request[R]]:
         transfer.remove(receiver)
         if not transfer.receivers:
             del self._transfers[transfer.number]

@@ -10,18 +10,20 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from .. import _limits as limits
 from .messages import Urgency
 
-# --------------------------------------------------------------------------------------------------
-# A receiver's request for a file.
+# Whatever the server knows a receiver by.
+R = TypeVar("R", bound=Hashable)
 
 
 @dataclass(eq=False)
-class Request:
-    receiver: Hashable
+class Request(Generic[R]):
+    """A receiver's request for a file."""
+
+    receiver: R
     name: str
     size: int
     made_at: float  # When it was made, or last became more urgent.
@@ -71,7 +73,7 @@ class Habits:
     def leave(self, receiver: Hashable) -> None:
         self._habits.pop(receiver, None)
 
-    def note_request(self, request: Request, is_new: bool) -> None:
+    def note_request(self, request: Request[R], is_new: bool) -> None:
         """Note a request that is new, or has just become more urgent, and set its `is_first`."""
         now = request.made_at
         habit = self._habits.setdefault(request.receiver, _Habit())
@@ -99,7 +101,7 @@ class Habits:
         if receiver in self._habits:
             self._habits[receiver].starting_until = now + self._gathering
 
-    def note_served(self, request: Request, now: float) -> None:
+    def note_served(self, request: Request[R], now: float) -> None:
         if request.urgency is Urgency.NOW and request.receiver in self._habits:
             self._habits[request.receiver].served_at = now
 
@@ -119,7 +121,7 @@ class Habits:
             until = max(until, self._began_at + self._gathering)
         return max(until, self._habits[receiver].starting_until)
 
-    def latest_start(self, ask: Request) -> float:
+    def latest_start(self, ask: Request[R]) -> float:
         """When the broadcast for `ask` must start, whoever else is about to ask."""
         return ask.made_at + (self._gathering if ask.is_first else self._window)
 
@@ -127,7 +129,7 @@ class Habits:
         """When `receiver` will count as idle, unless it makes a request."""
         return self._habits.get(receiver, _Habit()).active_at + _IDLE_SECONDS
 
-    def ask_expected_until(self, receiver: Hashable, first: Request) -> float:
+    def ask_expected_until(self, receiver: Hashable, first: Request[R]) -> float:
         """Until when it pays to hold back the request `first`, because `receiver` may soon ask."""
         habit = self._habits.get(receiver)
         if habit is None or not habit.will_ask or first.made_at > self.active_until(receiver):
@@ -161,8 +163,8 @@ _SLIGHT = 0.15
 
 
 def groups_of(
-    requests: Iterable[Request], moment_bytes: float, bundles: int
-) -> list[list[Request]]:
+    requests: Iterable[Request[R]], moment_bytes: float, bundles: int
+) -> list[list[Request[R]]]:
     """Split requests into broadcasts, so that none waits for far larger ones. Smaller come first.
 
     Args:
@@ -180,8 +182,10 @@ def groups_of(
     return sorted(groups, key=lambda group: group[0].size)
 
 
-def _cut(by_size: list[Request], moment_bytes: float, full_bytes: float) -> list[list[Request]]:
-    groups: list[list[Request]] = []
+def _cut(
+    by_size: list[Request[R]], moment_bytes: float, full_bytes: float
+) -> list[list[Request[R]]]:
+    groups: list[list[Request[R]]] = []
     size = 0
     largest = math.inf  # What the latest group allows.
     for request in by_size:
@@ -199,7 +203,7 @@ def _cut(by_size: list[Request], moment_bytes: float, full_bytes: float) -> list
     return groups
 
 
-def riders_of(group: list[Request], ahead: Iterable[Request]) -> list[Request]:
+def riders_of(group: list[Request[R]], ahead: Iterable[Request[R]]) -> list[Request[R]]:
     """Those of some files that are read ahead that coding takes along with `group` cheaply.
 
     Each receiver that has no file in the group gets one. Further files only fill up the loads.
@@ -225,7 +229,7 @@ def riders_of(group: list[Request], ahead: Iterable[Request]) -> list[Request]:
     return riders
 
 
-def within_limits(requests: list[Request], taken: Iterable[Request] = ()) -> list[Request]:
+def within_limits(requests: list[Request[R]], taken: Iterable[Request[R]] = ()) -> list[Request[R]]:
     """As many of the first requests as one window may carry beside those that it has `taken`."""
     sizes = [request.size for request in taken]
     size = sum(sizes)
@@ -260,7 +264,7 @@ class LinkLoad(NamedTuple):
     room: int
 
 
-class RequestQueue:
+class RequestQueue(Generic[R]):
     """Decides when the next broadcast is due, and which of the waiting requests go in it.
 
     An *ask* is a request of urgency `NOW`.
@@ -272,17 +276,17 @@ class RequestQueue:
     def __init__(self, window: float) -> None:
         self._window = window
         self._habits = Habits(window)
-        self.listening: set[Hashable] = set()
+        self.listening: set[R] = set()
         # The waiting requests by urgency, each in the order in which they got there.
-        self._waiting: dict[Urgency, dict[Request, None]] = {urgency: {} for urgency in Urgency}
-        self._counts = {urgency: Counter[Hashable]() for urgency in Urgency}
-        self._small: dict[Request, None] = {}
+        self._waiting: dict[Urgency, dict[Request[R], None]] = {urgency: {} for urgency in Urgency}
+        self._counts = {urgency: Counter[R]() for urgency in Urgency}
+        self._small: dict[Request[R], None] = {}
 
-    def add(self, request: Request) -> None:
+    def add(self, request: Request[R]) -> None:
         self._enter(request)
         self._note(request, is_new=True)
 
-    def urge(self, request: Request, urgency: Urgency, now: float) -> None:
+    def urge(self, request: Request[R], urgency: Urgency, now: float) -> None:
         """Raise a request's urgency, whether it is still waiting or on its way."""
         if urgency <= request.urgency:
             return
@@ -293,20 +297,20 @@ class RequestQueue:
             self._enter(request)
         self._note(request, is_new=False)
 
-    def _enter(self, request: Request) -> None:
+    def _enter(self, request: Request[R]) -> None:
         if _is_small(request):
             self._small[request] = None
         else:
             self._waiting[request.urgency][request] = None
             self._counts[request.urgency][request.receiver] += 1
 
-    def _note(self, request: Request, is_new: bool) -> None:
+    def _note(self, request: Request[R], is_new: bool) -> None:
         if _is_small(request):
             self._habits.note_small_file(request.receiver, request.made_at)
         else:
             self._habits.note_request(request, is_new)
 
-    def remove(self, request: Request) -> bool:
+    def remove(self, request: Request[R]) -> bool:
         """Take a request out, and return whether it was waiting."""
         if request in self._small:
             del self._small[request]
@@ -320,18 +324,18 @@ class RequestQueue:
             del counts[request.receiver]
         return True
 
-    def note_served(self, request: Request, now: float) -> None:
+    def note_served(self, request: Request[R], now: float) -> None:
         if _is_small(request):
             self._habits.note_small_file_served(request.receiver, now)
         else:
             self._habits.note_served(request, now)
 
-    def leave(self, receiver: Hashable) -> None:
+    def leave(self, receiver: R) -> None:
         """Forget a receiver whose requests have been removed."""
         self.listening.discard(receiver)
         self._habits.leave(receiver)
 
-    def take_small(self) -> list[Request]:
+    def take_small(self) -> list[Request[R]]:
         """The small files for which clients wait. Coding them saves too little to delay them."""
         return self._taken(within_limits(list(self._small)))
 
@@ -343,7 +347,7 @@ class RequestQueue:
             return min(self._overdue_at(link_load).values(), default=math.inf)
         return min(self._asks_close_at(), self._next_files_close_at())
 
-    def _overdue_at(self, link_load: LinkLoad) -> dict[Request, float]:
+    def _overdue_at(self, link_load: LinkLoad) -> dict[Request[R], float]:
         """When each ask has waited long enough for a busy link."""
         asks_close_at = self._asks_close_at()
         times = {}
@@ -384,10 +388,10 @@ class RequestQueue:
             until = max(until, self._habits.gathering_until(receiver, has_later))
         return until
 
-    def _without_urgent_request(self) -> set[Hashable]:
+    def _without_urgent_request(self) -> set[R]:
         return self.listening - self._counts[Urgency.NOW].keys() - self._counts[Urgency.NEXT].keys()
 
-    def take(self, now: float, link_load: LinkLoad) -> list[list[Request]]:
+    def take(self, now: float, link_load: LinkLoad) -> list[list[Request[R]]]:
         """The requests of each broadcast that is due. Call it only once `closes_at` has come."""
         asking = set(self._counts[Urgency.NOW])
         # A starting player causes several broadcasts in a row. Were all files that are read ahead
@@ -407,7 +411,7 @@ class RequestQueue:
             taken += riders
         return groups
 
-    def _due_groups(self, now: float, link_load: LinkLoad) -> list[list[Request]]:
+    def _due_groups(self, now: float, link_load: LinkLoad) -> list[list[Request[R]]]:
         if not (asks := self._oldest_asks()):
             # No client waits for these, so their sizes may differ at will.
             return groups_of(within_limits(list(self._waiting[Urgency.NEXT])), math.inf, bundles=1)
@@ -418,38 +422,38 @@ class RequestQueue:
         overdue_at = self._overdue_at(link_load)
         return [group for group in groups if any(overdue_at[ask] <= now for ask in group)]
 
-    def _oldest_asks(self) -> list[Request]:
+    def _oldest_asks(self) -> list[Request[R]]:
         return within_limits(list(self._waiting[Urgency.NOW]))
 
-    def _ahead(self) -> list[Request]:
+    def _ahead(self) -> list[Request[R]]:
         return [*self._waiting[Urgency.NEXT], *self._waiting[Urgency.LATER]]
 
-    def _next_of_others(self, asking: set[Hashable]) -> list[Request]:
+    def _next_of_others(self, asking: set[R]) -> list[Request[R]]:
         return [
             request for request in self._waiting[Urgency.NEXT] if request.receiver not in asking
         ]
 
-    def _ahead_of_same_files(self, group: list[Request]) -> list[Request]:
+    def _ahead_of_same_files(self, group: list[Request[R]]) -> list[Request[R]]:
         """The files that are read ahead and come for free, since `group` has them whole."""
         names = {request.name for request in group}
         return [request for request in self._ahead() if request.name in names]
 
-    def _give_up_on_absent(self, first: Request, now: float) -> None:
+    def _give_up_on_absent(self, first: Request[R], now: float) -> None:
         """Stop expecting the receivers that were waited for in vain."""
         for receiver in self._without_urgent_request():
             until = self._habits.ask_expected_until(receiver, first)
             if first.made_at < min(until, first.made_at + self._window) <= now:
                 self._habits.expect_no_ask(receiver)
 
-    def _taken(self, requests: list[Request]) -> list[Request]:
+    def _taken(self, requests: list[Request[R]]) -> list[Request[R]]:
         for request in requests:
             self.remove(request)
         return requests
 
 
-def _is_small(request: Request) -> bool:
+def _is_small(request: Request[R]) -> bool:
     return request.urgency is Urgency.NOW and request.size <= limits.SMALL_FILE
 
 
-def _oldest(requests: dict[Request, None]) -> Request | None:
+def _oldest(requests: dict[Request[R], None]) -> Request[R] | None:
     return min(requests, key=lambda request: request.made_at, default=None)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import codec
-from codec._placement.changes import surviving_sections
+from codec._inner import surviving_sections
 
 from .. import _limits as limits
 from .. import _timing as timing

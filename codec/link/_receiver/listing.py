@@ -13,8 +13,7 @@ import numpy as np
 from blake3 import blake3
 
 import codec
-from codec._placement.changes import apply_change
-from codec._placement.manifest import catalog_of, id_of, placement_of
+from codec._inner import apply_change, catalog_of, id_of, placement_of
 
 from .._protocol.downloads import DateTable, Validators, etag_of_digest, etag_of_tag
 from .._protocol.following import Following

@@ -21,7 +21,7 @@ from blake3 import blake3
 from yarl import URL
 
 import codec
-from codec._placement.manifest import id_of
+from codec._inner import id_of
 
 from .. import _limits as limits
 from .. import _timing as timing

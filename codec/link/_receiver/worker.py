@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import codec
-from codec._store.store import Gap, Store
+from codec._inner import Gap, Store
 
 from .. import _limits as limits
 from .._service import log

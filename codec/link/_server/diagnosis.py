@@ -9,7 +9,6 @@ belongs to one cause, and what remains is the price of the caches' size.
 from collections import Counter, deque
 from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
-from typing import cast
 
 from .. import _timing as timing
 from .._protocol.ledger import coding_cost
@@ -76,13 +75,13 @@ class Diagnosis:
     def note_window(
         self,
         revision: Revision,
-        requests: Sequence[Request],
+        requests: Sequence[Request[Peer]],
         whole: Collection[int],
         peers: Collection[Peer],
         now: float,
     ) -> None:
         """Note a window's requests. Those of the files numbered in `whole` go in a bundle."""
-        askers = {cast(Peer, request.receiver) for request in requests}
+        askers = {request.receiver for request in requests}
         seats = len({revision.seat_of(peer.user) for peer in askers})
         active = max(
             len(askers), sum(now - peer.asked_at < timing.ACTIVE_SECONDS for peer in peers)

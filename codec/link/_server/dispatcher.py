@@ -1,10 +1,10 @@
-"""Deciding what to encode next: the requests that are due, or else what caches lack."""
+"""Deciding what to broadcast next, and encoding it: due requests, or else what the caches lack."""
 
 import asyncio
 import math
 import time
 from collections.abc import Callable, Coroutine, Iterable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import codec
 
@@ -21,19 +21,21 @@ from .revision import Revision
 from .roster import Peer, Roster
 from .source import Source
 
-# --------------------------------------------------------------------------------------------------
-# Turning a window into its broadcasts, on a thread, and handing them to the sender.
+_LARGEST_STEP = 4 * limits.MIB
+# While clients are about, filling takes only this fraction of the pace. A receiver that is busy
+# with it all the time is slow to answer them.
+_FRACTION_BESIDE_CLIENTS = 0.4
 
 
 class EncodingJob(NamedTuple):
     """Requests to serve, and the files that go whole, with the receivers that lack each."""
 
     revision: Revision
-    ledger: Ledger
-    requests: Sequence[Request]
-    whole: Lackers
+    ledger: Ledger[Peer]
+    requests: Sequence[Request[Peer]]
+    whole: Lackers[Peer]
 
-    def note_missed(self, receiver: object, present: Revision, now: float) -> None:
+    def note_missed(self, receiver: Peer, present: Revision, now: float) -> None:
         """Correct the ledger, because a receiver will not get the bundle."""
         names = [
             self.revision.catalog.names[file] for file in self.whole if receiver in self.whole[file]
@@ -50,42 +52,130 @@ class EncodingJob(NamedTuple):
                 self.ledger.note_missed(receiver, [file], time.monotonic())
 
 
-class Encoder:
-    """Does one piece of work at a time, and calls `on_done` after each."""
+class _Lane:
+    """A queue of jobs that are encoded one at a time."""
 
-    def __init__(
-        self, sender: Sender, records: Records, source: Source, on_done: Callable[[], None]
-    ) -> None:
-        self._source = source
-        self._sender = sender
-        self._records = records
-        self._on_done = on_done
-        self._queue = asyncio.Queue[EncodingJob]()
+    def __init__(self) -> None:
+        self.jobs = asyncio.Queue[EncodingJob]()
         self.is_busy = False
 
     def begin(self, job: EncodingJob) -> None:
         self.is_busy = True
-        self._queue.put_nowait(job)
+        self.jobs.put_nowait(job)
 
-    async def run(self) -> None:
+
+class Dispatcher:
+    """Takes due requests from the sender, encodes them on threads, and hands back the broadcasts.
+
+    Small files, windows and the filling of caches each have a lane of their own, so that no kind of
+    work holds up a more urgent one.
+
+    Args:
+        on_encoded: called whenever a broadcast is ready or a lane has come free.
+
+    Attributes:
+        asked_at: when any receiver last asked for a file. The caller keeps it up to date.
+    """
+
+    def __init__(
+        self,
+        sender: Sender[Peer, EncodingJob],
+        ledger: Ledger[Peer],
+        roster: Roster,
+        source: Source,
+        records: Records,
+        on_encoded: Callable[[], None],
+    ) -> None:
+        self._sender = sender
+        self._ledger = ledger
+        self._roster = roster
+        self._source = source
+        self._records = records
+        self._on_encoded = on_encoded
+        self._small_lane = _Lane()
+        self._window_lane = _Lane()
+        self._fill_lane = _Lane()
+        self._lanes = self._small_lane, self._window_lane, self._fill_lane
+        self._next_step_at = 0.0
+        self.asked_at = -math.inf
+        self.diagnosis = Diagnosis()
+
+    def jobs(self) -> list[Coroutine[Any, Any, None]]:
+        """What must run for as long as the server does."""
+        return [self._work_through(lane) for lane in self._lanes]
+
+    @property
+    def is_encoding(self) -> bool:
+        return any(lane.is_busy for lane in self._lanes)
+
+    def start_due(self, now: float, bytes_per_second: float) -> float:
+        """Start whatever is due on a link of this pace, and return when to call this again."""
+        self._sender.bytes_per_second = bytes_per_second
+        return min(self._start_windows(now), self._start_filling(now, bytes_per_second))
+
+    def _start_windows(self, now: float) -> float:
+        if not self._small_lane.is_busy and (requests := self._sender.take_small()):
+            self._small_lane.begin(self._job_for(requests, now))
+        if not self._window_lane.is_busy:
+            for requests in self._sender.take_window(now):
+                self._window_lane.begin(self._job_for(requests, now))
+        return math.inf if self._window_lane.is_busy else self._sender.window_closes_at()
+
+    def _job_for(self, requests: list[Request[Peer]], now: float) -> EncodingJob:
+        revision = self._roster.revision
+        files = set()
+        coded_only = set()
+        for request in requests:
+            files.add(file := revision.catalog.position(request.name))
+            if not request.receiver.version.fills_by_link:
+                coded_only.add(file)
+        askers = len({request.receiver for request in requests})
+        whole = self._ledger.choose_whole(files, coded_only, askers, now)
+        self.diagnosis.note_window(revision, requests, whole, self._roster.peers, now)
+        return EncodingJob(revision, self._ledger, requests, whole)
+
+    def _start_filling(self, now: float, bytes_per_second: float) -> float:
+        due_at = max(self._ledger.next_step_at(), self._next_step_at)
+        if now < due_at:
+            return due_at
+        is_encoding = self._window_lane.is_busy or self._fill_lane.is_busy
+        # A pull names files by number, so each receiver must have the present manifest.
+        is_changing = any(len(peer.revisions) > 1 for peer in self._sender.listening)
+        if is_encoding or is_changing or not self._sender.has_room_to_fill:
+            return math.inf
+        revision = self._roster.revision
+        step = self._ledger.take_step(
+            min(timing.FILL_STEP_SECONDS * bytes_per_second, _LARGEST_STEP), now
+        )
+        if step.bundle:
+            self._fill_lane.begin(EncodingJob(revision, self._ledger, [], step.bundle))
+        for peer, files in step.pulls.items():
+            peer.pulls_sent += 1
+            peer.tell(Pull(revision.id, files))
+        has_clients = now - self.asked_at < timing.CLIENTS_STAY_SECONDS
+        fraction = _FRACTION_BESIDE_CLIENTS if has_clients else 1
+        self._next_step_at = now + step.size / (fraction * bytes_per_second)
+        return now
+
+    async def _work_through(self, lane: _Lane) -> None:
         while True:
-            job = await self._queue.get()
-            bundled: list[Request] = []
-            coded: list[Request] = []
+            job = await lane.jobs.get()
+            bundled: list[Request[Peer]] = []
+            coded: list[Request[Peer]] = []
             for request in job.requests:
                 goes_whole = job.revision.catalog.position(request.name) in job.whole
-                knows_bundles = cast(Peer, request.receiver).version.fills_by_link
+                knows_bundles = request.receiver.version.fills_by_link
                 (bundled if goes_whole and knows_bundles else coded).append(request)
             if job.whole:
                 await self._send_bundle(job, bundled, coded)
-                self._on_done()
+                self._on_encoded()
             if coded:
                 await self._send_coded(job.revision, coded)
-            self.is_busy = not self._queue.empty()
-            self._on_done()
+            lane.is_busy = not lane.jobs.empty()
+            self._on_encoded()
 
     async def _send_bundle(
-        self, job: EncodingJob, bundled: list[Request], coded: list[Request]
+        self, job: EncodingJob, bundled: list[Request[Peer]], coded: list[Request[Peer]]
     ) -> None:
         revision = job.revision
         names = [revision.manifest.names[file] for file in job.whole]
@@ -111,8 +201,8 @@ class Encoder:
         if job.requests:
             self._records.count_broadcast(len(bundle))
 
-    async def _send_coded(self, revision: Revision, requests: list[Request]) -> None:
-        pairs = [(cast(Peer, request.receiver).user, request.name) for request in requests]
+    async def _send_coded(self, revision: Revision, requests: list[Request[Peer]]) -> None:
+        pairs = [(request.receiver.user, request.name) for request in requests]
         try:
             broadcast, changed = await asyncio.to_thread(revision.files.encode, pairs)
         except (codec.CodecError, MemoryError) as error:
@@ -124,7 +214,9 @@ class Encoder:
             self._sender.start(requests, broadcast)
             self._records.count_broadcast(len(broadcast))
 
-    def _without_changed(self, requests: list[Request], changed: set[str]) -> list[Request]:
+    def _without_changed(
+        self, requests: list[Request[Peer]], changed: set[str]
+    ) -> list[Request[Peer]]:
         """Refuse the requests for files that have changed, and return the others."""
         for name in changed:
             log.warning("library file %r has changed since the manifest was made", name)
@@ -132,91 +224,3 @@ class Encoder:
         spoilt = [request for request in requests if request.name in changed]
         self._sender.refuse(spoilt, "the library's file has changed")
         return [request for request in requests if request.name not in changed]
-
-
-# --------------------------------------------------------------------------------------------------
-# Deciding what to encode next: the requests that are due, or else what caches lack.
-
-_LARGEST_STEP = 4 * limits.MIB
-# While clients are about, filling takes only this fraction of the pace. A receiver that is busy
-# with it all the time is slow to answer them.
-_FRACTION_BESIDE_CLIENTS = 0.4
-
-
-class Dispatcher:
-    """Hands work to three encoders: for small files, for windows and for filling the caches.
-
-    Each kind has its own, so that none holds up a more urgent one.
-
-    Attributes:
-        asked_at: when any receiver last asked for a file. The caller keeps it up to date.
-    """
-
-    def __init__(
-        self, sender: Sender, ledger: Ledger, roster: Roster, new_encoder: Callable[[], Encoder]
-    ) -> None:
-        self._sender = sender
-        self._ledger = ledger
-        self._roster = roster
-        self._encoders = [new_encoder() for _ in range(3)]
-        self._small_encoder, self._window_encoder, self._fill_encoder = self._encoders
-        self._next_step_at = 0.0
-        self.asked_at = -math.inf
-        self.diagnosis = Diagnosis()
-
-    def jobs(self) -> list[Coroutine[Any, Any, None]]:
-        return [encoder.run() for encoder in self._encoders]
-
-    @property
-    def is_encoding(self) -> bool:
-        return any(encoder.is_busy for encoder in self._encoders)
-
-    def start_due(self, now: float, bytes_per_second: float) -> float:
-        """Start whatever is due on a link of this pace, and return when to call this again."""
-        self._sender.bytes_per_second = bytes_per_second
-        return min(self._start_windows(now), self._start_filling(now, bytes_per_second))
-
-    def _start_windows(self, now: float) -> float:
-        if not self._small_encoder.is_busy and (requests := self._sender.take_small()):
-            self._small_encoder.begin(self._job_for(requests, now))
-        if not self._window_encoder.is_busy:
-            for requests in self._sender.take_window(now):
-                self._window_encoder.begin(self._job_for(requests, now))
-        return math.inf if self._window_encoder.is_busy else self._sender.window_closes_at()
-
-    def _job_for(self, requests: list[Request], now: float) -> EncodingJob:
-        revision = self._roster.revision
-        files = set()
-        coded_only = set()
-        for request in requests:
-            files.add(file := revision.catalog.position(request.name))
-            if not cast(Peer, request.receiver).version.fills_by_link:
-                coded_only.add(file)
-        askers = len({request.receiver for request in requests})
-        whole = self._ledger.choose_whole(files, coded_only, askers, now)
-        self.diagnosis.note_window(revision, requests, whole, self._roster.peers, now)
-        return EncodingJob(revision, self._ledger, requests, whole)
-
-    def _start_filling(self, now: float, bytes_per_second: float) -> float:
-        due_at = max(self._ledger.next_step_at(), self._next_step_at)
-        if now < due_at:
-            return due_at
-        is_encoding = self._window_encoder.is_busy or self._fill_encoder.is_busy
-        # A pull names files by number, so each receiver must have the present manifest.
-        is_changing = any(len(cast(Peer, peer).revisions) > 1 for peer in self._sender.listening)
-        if is_encoding or is_changing or not self._sender.has_room_to_fill:
-            return math.inf
-        revision = self._roster.revision
-        step = self._ledger.take_step(
-            min(timing.FILL_STEP_SECONDS * bytes_per_second, _LARGEST_STEP), now
-        )
-        if step.bundle:
-            self._fill_encoder.begin(EncodingJob(revision, self._ledger, [], step.bundle))
-        for receiver, files in step.pulls.items():
-            peer = cast(Peer, receiver)
-            peer.pulls_sent += 1
-            peer.tell(Pull(revision.id, files))
-        has_clients = now - self.asked_at < timing.CLIENTS_STAY_SECONDS
-        fraction = _FRACTION_BESIDE_CLIENTS if has_clients else 1
-        self._next_step_at = now + step.size / (fraction * bytes_per_second)
-        return now

@@ -1,4 +1,4 @@
-"""How broadcasts are carried: the size of their packets, and the reports that pace them."""
+"""Sending the broadcasts' packets: their size, their key, their rate, and who can hear them."""
 
 import math
 import secrets
@@ -14,18 +14,15 @@ from .._protocol.packets import (
     STREAM_BYTES,
     Packet,
     SealedStream,
-    Stream,
     TaggedStream,
 )
 from .._protocol.rate_control import Pace
 from .._protocol.sender import TOO_LOSSY, Purpose, Sender
 from .._service import log
+from .dispatcher import EncodingJob
 from .outlet import Outlet
 from .records import Records
 from .roster import Peer
-
-# --------------------------------------------------------------------------------------------------
-# Putting packets on the link at its pace.
 
 _ETHERNET_BYTES = 14
 # Packets go out in bursts of this much time, which spares each receiver a wake-up for each.
@@ -36,85 +33,6 @@ _CALL_SECONDS = 0.0002
 # So much time that was lost to other processes is made up for. Idle time is not.
 _CATCH_UP_SECONDS = 0.03
 _RETRY_SECONDS = 0.001
-
-
-class _PacketBatch(NamedTuple):
-    packets: list[Packet]
-    datagrams: list[bytes]
-    purpose: Purpose
-
-
-class Transmitter:
-    """Sends the packets of `sender` in bursts.
-
-    Attributes:
-        free_at: when the next burst is due.
-    """
-
-    def __init__(
-        self, sender: Sender, outlet: Outlet, stream: Stream, ceiling: float, records: Records
-    ) -> None:
-        self._sender = sender
-        self._outlet = outlet
-        self._stream = stream
-        self._records = records
-        self._wire_bytes = stream.packet_bytes + IP_AND_UDP_BYTES + _ETHERNET_BYTES
-        self.pace = Pace(ceiling, 8 * self._wire_bytes)
-        self.shortest_packet_seconds = self.pace.packet_seconds
-        self.free_at = 0.0
-        self.packets_made = 0
-        self._is_sending = False
-        self._waiting: _PacketBatch | None = None  # What the socket had no room for.
-
-    @property
-    def is_waiting(self) -> bool:
-        return self._waiting is not None
-
-    def send_burst(self, now: float) -> bool:
-        """Send the packets that are due, and return whether there were any."""
-        packet_seconds = self.pace.packet_seconds
-        most = max(1, min(_MOST_BURST_PACKETS, int(_BURST_SECONDS / packet_seconds)))
-        count = 0
-        while count < most and (batch := self._waiting or self._take(most - count)):
-            count += self._send(batch, int(_CALL_SECONDS / packet_seconds), now)
-            if self.is_waiting:
-                break
-        was_sending = self._is_sending
-        self._is_sending = count > 0 or self.is_waiting
-        if not self._is_sending:
-            self.pace.note_idle(min(now, self.free_at))
-            return False
-        catch_up = _CATCH_UP_SECONDS if was_sending else 0
-        self.free_at = max(self.free_at, now - catch_up) + count * packet_seconds
-        if self.is_waiting:
-            self.free_at = max(self.free_at, now + max(_RETRY_SECONDS, packet_seconds))
-        return True
-
-    def _take(self, most: int) -> _PacketBatch | None:
-        if (taken := self._sender.next_packets(most)) is None:
-            return None
-        packets, purpose = taken
-        self.packets_made += len(packets)
-        return _PacketBatch(packets, list(map(self._stream.pack, packets)), purpose)
-
-    def _send(self, batch: _PacketBatch, at_a_time: int, now: float) -> int:
-        """Send as much of a batch as there is room for, and return how many packets are done."""
-        packets, datagrams, purpose = batch
-        self._waiting = None
-        if sent := self._outlet.send(datagrams, at_a_time):
-            self._records.count_packets(purpose, sent * self._wire_bytes)
-            self.pace.note_sent(packets[0], sent, now)
-        if self._outlet.problem:  # The rest are lost, and are mended or fetched like any others.
-            return len(packets)
-        if sent < len(packets):
-            self._waiting = _PacketBatch(packets[sent:], datagrams[sent:], purpose)
-            self.pace.note_refused()
-        return sent
-
-
-# --------------------------------------------------------------------------------------------------
-# How broadcasts are carried: the size of their packets, and the reports that pace them.
-
 # So many receivers report how the packets arrive. More would only add traffic.
 _WATCHED_RECEIVERS = 9
 # A cut to this fraction of the rate shows that the loss before it was the server's fault.
@@ -126,6 +44,12 @@ _TOO_SMALL = "the link's packets are smaller than release 1.2 reads; update this
 _SEALED = "the link's packets are encrypted, which needs release 1.4; update this receiver"
 
 
+class _PacketBatch(NamedTuple):
+    packets: list[Packet]
+    datagrams: list[bytes]
+    purpose: Purpose
+
+
 class Multicast:
     """One stream of packets of one size. Another size or key needs a new stream, and new sessions.
 
@@ -134,13 +58,20 @@ class Multicast:
 
     Attributes:
         sealing_key: what tells a receiver the key of sealed packets, or else None.
+        free_at: when the next burst of packets is due.
     """
 
     def __init__(
-        self, sender: Sender, outlet: Outlet, key: bytes | None, ceiling: float, records: Records
+        self,
+        sender: Sender[Peer, EncodingJob],
+        outlet: Outlet,
+        key: bytes | None,
+        ceiling: float,
+        records: Records,
     ) -> None:
         self._sender = sender
         self._outlet = outlet
+        self._records = records
         self.nonce = secrets.token_bytes(STREAM_BYTES)
         self._kind: type[SealedStream | TaggedStream] = TaggedStream
         self.sealing_key = None
@@ -151,9 +82,14 @@ class Multicast:
         self._first_broadcast = sender.broadcasts_started
         self.carrier = self._due_carrier()
         sender.chunk_bytes = self.carrier.chunk_bytes
-        stream = self._kind(key, self.nonce, sender.chunk_bytes)
-        self.transmitter = Transmitter(sender, outlet, stream, ceiling, records)
-        self.pace = self.transmitter.pace
+        self._stream = self._kind(key, self.nonce, sender.chunk_bytes)
+        self._wire_bytes = self._stream.packet_bytes + IP_AND_UDP_BYTES + _ETHERNET_BYTES
+        self.pace = Pace(ceiling, 8 * self._wire_bytes)
+        self.shortest_packet_seconds = self.pace.packet_seconds
+        self.free_at = 0.0
+        self._packets_made = 0
+        self._is_sending = False
+        self._waiting: _PacketBatch | None = None  # What the socket had no room for.
         self._watched: set[Peer] = set()
         self._lost_at: dict[Peer, float] = {}  # When it last lost most, if it has had none since.
         self._benched_until: dict[Peer, float] = {}
@@ -166,7 +102,7 @@ class Multicast:
     @property
     def is_outdated(self) -> bool:
         broadcasts = self._sender.broadcasts_started - self._first_broadcast
-        is_worn = max(broadcasts, self.transmitter.packets_made) >= _USES_OF_A_KEY
+        is_worn = max(broadcasts, self._packets_made) >= _USES_OF_A_KEY
         return self.carrier != self._due_carrier() or (is_worn and self.sealing_key is not None)
 
     def is_readable_by(self, peer: Peer) -> bool:
@@ -218,3 +154,48 @@ class Multicast:
                 self.pace.note_first_pass(peer, report.broadcast, chunks, sum(report.chunks))
         if self.pace.rate < _DEEP_CUT * before:
             self._sender.forgive()
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._waiting is not None
+
+    def send_burst(self, now: float) -> bool:
+        """Send the packets that are due, and return whether there were any."""
+        packet_seconds = self.pace.packet_seconds
+        most = max(1, min(_MOST_BURST_PACKETS, int(_BURST_SECONDS / packet_seconds)))
+        count = 0
+        while count < most and (batch := self._waiting or self._take(most - count)):
+            count += self._send(batch, int(_CALL_SECONDS / packet_seconds), now)
+            if self.is_waiting:
+                break
+        was_sending = self._is_sending
+        self._is_sending = count > 0 or self.is_waiting
+        if not self._is_sending:
+            self.pace.note_idle(min(now, self.free_at))
+            return False
+        catch_up = _CATCH_UP_SECONDS if was_sending else 0
+        self.free_at = max(self.free_at, now - catch_up) + count * packet_seconds
+        if self.is_waiting:
+            self.free_at = max(self.free_at, now + max(_RETRY_SECONDS, packet_seconds))
+        return True
+
+    def _take(self, most: int) -> _PacketBatch | None:
+        if (taken := self._sender.next_packets(most)) is None:
+            return None
+        packets, purpose = taken
+        self._packets_made += len(packets)
+        return _PacketBatch(packets, list(map(self._stream.pack, packets)), purpose)
+
+    def _send(self, batch: _PacketBatch, at_a_time: int, now: float) -> int:
+        """Send as much of a batch as there is room for, and return how many packets are done."""
+        packets, datagrams, purpose = batch
+        self._waiting = None
+        if sent := self._outlet.send(datagrams, at_a_time):
+            self._records.count_packets(purpose, sent * self._wire_bytes)
+            self.pace.note_sent(packets[0], sent, now)
+        if self._outlet.problem:  # The rest are lost, and are mended or fetched like any others.
+            return len(packets)
+        if sent < len(packets):
+            self._waiting = _PacketBatch(packets[sent:], datagrams[sent:], purpose)
+            self.pace.note_refused()
+        return sent

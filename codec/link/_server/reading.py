@@ -14,7 +14,7 @@ from typing import BinaryIO
 from blake3 import blake3
 
 import codec
-from codec._library.folder import Signature
+from codec._inner import Signature
 
 from .. import _limits as limits
 from .._protocol.downloads import PIECE_BYTES, Description, Validators, etag_of_digest, etag_of_tag

@@ -10,9 +10,7 @@ import numpy as np
 from blake3 import blake3
 
 import codec
-from codec._placement.designed.placement import DesignedPlacement
-from codec._placement.manifest import catalog_of, id_of, placement_of
-from codec._shelf import checksum_of
+from codec._inner import DesignedPlacement, catalog_of, checksum_of, id_of, placement_of
 from codec.limits import require_memory
 
 from .._protocol.downloads import DateTable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import codec
 from codec import InputError
-from codec._library.folder import require_folder
+from codec._inner import require_folder
 
 from .. import _limits as limits
 from .._service import Ready, in_background, log

@@ -14,7 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Collection, Mapping
 
-from codec._placement.designed.placement import number_in
+from codec._inner import number_in
 
 from .. import _timing as timing
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO, Protocol
 
 import codec
-from codec._library.folder import Signature, open_regular, path_in, require_folder, signature_of
+from codec._inner import Signature, open_regular, path_in, require_folder, signature_of
 
 from .. import _timing as timing
 from .._protocol.messages import Dates

@@ -3,10 +3,10 @@
 import asyncio
 import math
 import time
-from collections.abc import Coroutine, Iterable, Sequence
+from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import codec
 
@@ -18,7 +18,7 @@ from .._protocol.messages import Byte, Dates, Fetch, FromServer, Hello, Message,
 from .._protocol.sender import FELL_BEHIND, Sender
 from .._protocol.windows import Request
 from .diagnosis import Cause
-from .dispatcher import Dispatcher, Encoder, EncodingJob
+from .dispatcher import Dispatcher, EncodingJob
 from .multicast import Multicast
 from .outlet import Outlet
 from .records import Records
@@ -58,22 +58,6 @@ class Peeks:
 _OLDEST_REPORT_SECONDS = 30 * 86_400
 # A receiver of version 2 has at most so many answers of files in parts under way.
 _MOST_ANSWERS = 1024
-
-
-def record(took: Took, peer: Peer, revision: Revision, records: Records, source: Source) -> None:
-    catalog = revision.catalog
-    if took.name not in catalog.positions and took.name not in catalog.parts:
-        return  # It is of an earlier manifest.
-    file = catalog.span_of(took.name)
-    if max(took.size, took.total) > file.size:
-        return
-    age = min(took.age / 1000, _OLDEST_REPORT_SECONDS)
-    records.count_bytes(took.way, took.size)
-    if took.size:
-        source.note_taken(peer.user, _file_or_part(took, peer, revision), age)
-    if took.total:
-        is_partial = took.total < file.size
-        records.log_request(took.way, peer.user, file.name, took.total, age, is_partial)
 
 
 def _file_or_part(took: Took, peer: Peer, revision: Revision) -> str:
@@ -124,7 +108,7 @@ class Station:
         self._next: tuple[Revision, Sequence[Dates], asyncio.Event] | None = None
         self._outlet = outlet
         self._records = records
-        self._sender = Sender(window)
+        self._sender = Sender[Peer, EncodingJob](window)
         self._new_multicast = partial(Multicast, self._sender, outlet, key, ceiling, records)
         self._multicast = self._new_multicast()
         records.rate_bits.set_function(lambda: self._multicast.pace.rate)
@@ -136,8 +120,9 @@ class Station:
             revision.catalog.sizes, revision.section_bytes, self._sender.listening
         )
         self._has_news = asyncio.Event()
-        new_encoder = partial(Encoder, self._sender, records, source, self._has_news.set)
-        self._dispatcher = Dispatcher(self._sender, self._ledger, self.roster, new_encoder)
+        self._dispatcher = Dispatcher(
+            self._sender, self._ledger, self.roster, source, records, self._has_news.set
+        )
         self.diagnosis = self._dispatcher.diagnosis
         self._peeks = Peeks()
 
@@ -173,14 +158,14 @@ class Station:
         self._sender.leave(peer)
         self._ledger.leave(peer)
         self._multicast.leave(peer)
-        self._multicast.watch_some(cast(Iterable[Peer], self._sender.listening))
+        self._multicast.watch_some(self._sender.listening)
         self._has_news.set()
 
     def _greet(self, peer: Peer) -> None:
         peer.revisions = [self.revision]
         if peer.version.has_dates:
             peer.tell_dates(self.revision.all_dates())
-        times = self._multicast.transmitter.shortest_packet_seconds, self._longest_wait
+        times = self._multicast.shortest_packet_seconds, self._longest_wait
         peer.tell(Hello(self.revision.id, self._multicast.nonce.hex(), *self._outlet.group, *times))
 
     def is_listening(self, peer: Peer) -> bool:
@@ -223,7 +208,7 @@ class Station:
             case messages.Lack():
                 self._take_report(peer, message, now)
             case messages.Hit(name, size):
-                self._record(peer, messages.Took(name, messages.FROM_CACHE, size, size, 0))
+                self._record(peer, Took(name, messages.FROM_CACHE, size, size, 0))
             case messages.Took():
                 self._record(peer, message)
             case messages.NotFound(name):
@@ -246,7 +231,7 @@ class Station:
         self._sender.listen(peer, has_manifest and self._multicast.is_readable_by(peer))
         if peer not in self._sender.listening:
             self._multicast.leave(peer)
-        self._multicast.watch_some(cast(Iterable[Peer], self._sender.listening))
+        self._multicast.watch_some(self._sender.listening)
 
     def _want(self, peer: Peer, name: str, urgency: Urgency, now: float) -> None:
         self._dispatcher.asked_at = now
@@ -259,7 +244,7 @@ class Station:
         else:
             peer.tell(Fetch(name, _NO_SUCH_FILE))
 
-    def _request(self, peer: Peer, name: str, urgency: Urgency, now: float) -> Request:
+    def _request(self, peer: Peer, name: str, urgency: Urgency, now: float) -> Request[Peer]:
         catalog = self.revision.catalog
         is_coded = self._ledger.would_code(catalog.position(name), now)
         # A guess gains nothing on a file that goes whole. A file's next part is seldom a guess.
@@ -276,20 +261,33 @@ class Station:
                 self._records.delivered(way, peer.user, request.name, request.size, age)
                 self.source.note_taken(peer.user, request.name, age)
 
-    def _record(self, peer: Peer, took: messages.Took) -> None:
-        record(took, peer, self.revision, self._records, self.source)
+    def _record(self, peer: Peer, took: Took) -> None:
+        """Count and log what a client took, and let the source learn from it."""
+        catalog = self.revision.catalog
+        if took.name not in catalog.positions and took.name not in catalog.parts:
+            return  # It is of an earlier manifest.
+        file = catalog.span_of(took.name)
+        if max(took.size, took.total) > file.size:
+            return
+        age = min(took.age / 1000, _OLDEST_REPORT_SECONDS)
+        self._records.count_bytes(took.way, took.size)
+        if took.size:
+            self.source.note_taken(peer.user, _file_or_part(took, peer, self.revision), age)
+        if took.total:
+            is_partial = took.total < file.size
+            self._records.log_request(took.way, peer.user, file.name, took.total, age, is_partial)
 
     async def _run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
             self._has_news.clear()
             now = time.monotonic()
-            transmitter = self._multicast.transmitter
-            wake_at = self._sender.advance(now, may_ask=not transmitter.is_waiting)
+            multicast = self._multicast
+            wake_at = self._sender.advance(now, may_ask=not multicast.is_waiting)
             self._pass_on(now)
-            if now < transmitter.free_at:
-                wake_at = min(wake_at, transmitter.free_at)
-            elif transmitter.send_burst(now):
+            if now < multicast.free_at:
+                wake_at = min(wake_at, multicast.free_at)
+            elif multicast.send_burst(now):
                 wake_at = now
             if self._next is not None and not self._dispatcher.is_encoding:
                 self._change_revision(*self._next, now)
@@ -305,11 +303,11 @@ class Station:
     def _pass_on(self, now: float) -> None:
         while self._sender.outbox:
             peer, message = self._sender.outbox.popleft()
-            cast(Peer, peer).tell(message)
-            self._multicast.note_told(cast(Peer, peer), message, now)
+            peer.tell(message)
+            self._multicast.note_told(peer, message, now)
         while self._sender.missed:
             peer, job, reason = self._sender.missed.popleft()
-            cast(EncodingJob, job).note_missed(peer, self.revision, now)
+            job.note_missed(peer, self.revision, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
                 self._ledger.bench(peer, now)
 

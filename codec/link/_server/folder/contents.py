@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 import codec
-from codec._placement.designed.design import array_of
-from codec._placement.designed.tiers import CODED, UNCACHED, WHOLE, Room
+from codec._inner import CODED, UNCACHED, WHOLE, Room, array_of
 
 from ..._protocol.ledger import Ints
 from ..._service import log

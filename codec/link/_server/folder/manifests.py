@@ -8,9 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 import codec
-from codec._library.catalog import DIGEST_BYTES, Catalog, part_name
-from codec._placement.changes import NO_FILES, designed_manifest
-from codec._placement.designed.tiers import CODED, UNCACHED, WHOLE
+from codec._inner import (
+    CODED,
+    DIGEST_BYTES,
+    NO_FILES,
+    UNCACHED,
+    WHOLE,
+    Catalog,
+    designed_manifest,
+    part_name,
+)
 
 from ... import _timing as timing
 from ..._protocol.ledger import Ints

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import codec
-from codec._placement.changes import pack_change, surviving_sections
-from codec._placement.manifest import id_of
+from codec._inner import id_of, pack_change, surviving_sections
 
 from ... import _limits as limits
 from ... import _timing as timing

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 import codec
-from codec._library.folder import require_folder
+from codec._inner import require_folder
 
 from ... import _limits as limits
 from ... import _timing as timing

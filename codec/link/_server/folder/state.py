@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 from xxhash import xxh3_64_intdigest
 
 import codec
-from codec._library.folder import Signature
-from codec._system.output import try_lock
+from codec._inner import Signature, try_lock
 
 from ..._service import log
 

@@ -23,8 +23,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 import codec
-from codec._library.folder import Signature
-from codec._wire import encode_name
+from codec._inner import Signature, encode_name
 
 from ... import _limits as limits
 from ... import _timing as timing

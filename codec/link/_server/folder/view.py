@@ -10,14 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from codec._library.folder import (
-    Signature,
-    Subfolder,
-    TolerantScanner,
-    is_excluded,
-    open_regular,
-    path_in,
-)
+from codec._inner import Signature, Subfolder, TolerantScanner, is_excluded, open_regular, path_in
 
 from ..._service import log
 
