@@ -24,7 +24,7 @@ def write_library(place: Path) -> None:
 
 
 def play_all(place: Path, urls: Sequence[str], spread: float, shift: int = 0) -> dict[str, float]:
-    """Narrow the path, and play a film from each URL. `shift` deals the films out differently."""
+    """Narrow the path, and play a film from each URL. `shift` assigns the films differently."""
     films = [(player + shift) % PLAYERS for player in range(PLAYERS)]
     players = list(zip(urls, films, adaptive.start_delays(PLAYERS, spread), strict=True))
     with network.narrowed(MEGABITS):

@@ -1,4 +1,4 @@
-"""The link's pace on slow and lossy paths, and its top speed beside udpcast's."""
+"""The link's send rate on slow and lossy paths, and its top speed beside udpcast's."""
 
 import shutil
 import statistics
@@ -124,7 +124,7 @@ def measured(server: str, seconds: float) -> dict[str, float]:
     lines = [statistics.linear_regression(moments, own) for own in readings.values()]
     sent, broadcast, delivered, by_http = (line.slope for line in lines)
     return {
-        "pace, Mbit/s": 1e-6 * statistics.mean(paces),
+        "send rate, Mbit/s": 1e-6 * statistics.mean(paces),
         "Mbit/s in packets": 8e-6 * (sent - by_http),
         "over broadcast bytes": (sent - by_http) / broadcast,
         "over delivered": sent / delivered,

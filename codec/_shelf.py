@@ -23,8 +23,8 @@ from ._wire import MAGIC, STORE_TAG, encode_name
 
 VERSION = 1
 _HEADER_FIELDS = struct.Struct("<8sQQ")
-_SEAL = struct.Struct("<Q")
-HEADER_BYTES = _HEADER_FIELDS.size + _SEAL.size
+_HEADER_CHECKSUM = struct.Struct("<Q")
+HEADER_BYTES = _HEADER_FIELDS.size + _HEADER_CHECKSUM.size
 # A header that differs from the right one in so few bytes is that one, damaged.
 _MOST_DAMAGED_BYTES = 4
 
@@ -33,7 +33,7 @@ def header_for(user: str) -> bytes:
     fields = _HEADER_FIELDS.pack(
         MAGIC + STORE_TAG, VERSION, xxh3_64_intdigest(encode_name(user, "user"))
     )
-    return fields + _SEAL.pack(xxh3_64_intdigest(fields))
+    return fields + _HEADER_CHECKSUM.pack(xxh3_64_intdigest(fields))
 
 
 def is_header(start: bytes, user: str | None = None) -> bool:
@@ -41,17 +41,17 @@ def is_header(start: bytes, user: str | None = None) -> bool:
     return start.startswith(MAGIC + STORE_TAG) or (user is not None and _is_nearly(start, user))
 
 
-def is_sealed(start: bytes) -> bool:
+def has_right_checksum(start: bytes) -> bool:
     """Whether the first bytes of a store are a header with the right checksum."""
-    return start[_HEADER_FIELDS.size :] == _SEAL.pack(
+    return start[_HEADER_FIELDS.size :] == _HEADER_CHECKSUM.pack(
         xxh3_64_intdigest(start[: _HEADER_FIELDS.size])
     )
 
 
 def check_header(start: bytes, user: str | None, where: str) -> None:
     """Raise an error unless this release can open the store, and for `user` if that is given."""
-    if not is_sealed(start):
-        raise FormatError(f"{where} is damaged in its first bytes; receive mends that")
+    if not has_right_checksum(start):
+        raise FormatError(f"{where} is damaged in its first bytes; receive repairs that")
     version = _HEADER_FIELDS.unpack_from(start)[1]
     if version > VERSION:
         raise VersionError(
@@ -78,7 +78,7 @@ _MOST_UNSORTED = 1024
 
 
 class Extent(NamedTuple):
-    """A stretch of the store's file that holds some of the value of `key`.
+    """A range of the store's file that holds some of the value of `key`.
 
     Attributes:
         position: where in the value it starts, in bytes.
@@ -115,11 +115,11 @@ class Index:
         count = len(stored) // RECORD_BYTES
         records = np.frombuffer(stored, "<u8", count * RECORD_BYTES // 8).reshape(count, 6)
         self._columns = records[:, :5].T.copy()
-        seals = [
+        checksums = [
             xxh3_64_intdigest(stored[start : start + _RECORD_FIELDS.size])
             for start in range(0, count * RECORD_BYTES, RECORD_BYTES)
         ]
-        self._columns[0, np.array(seals, np.uint64) != records[:, 5]] = FREE
+        self._columns[0, np.array(checksums, np.uint64) != records[:, 5]] = FREE
         _, positions, offsets, bits, _ = self._columns
         is_inside = (offsets >= HEADER_BYTES) & (offsets < store_size) & (positions < store_size)
         is_inside &= (bits > 0) & (bits <= 8 * (store_size - np.minimum(offsets, store_size)))
@@ -319,7 +319,7 @@ def read_trailer(read: Callable[[int, int], bytes], size: int) -> Index | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# The free stretches of a store's file.
+# The free ranges of a store's file.
 
 # Bytes that are written at one time are spread over at most so many holes.
 MOST_HOLES = 16

@@ -62,7 +62,7 @@ class Result(Figures):
         )
         slots = self.config["slots"]
         measure = self.config["measure"]
-        return f"<Result of {slots:,} slots by {measure}, in files a slot: {rates}>"
+        return f"<Result of {slots:,} slots by {measure}, in files per slot: {rates}>"
 
     def _repr_html_(self) -> str:
         return summary_html(online.outcome((), [self]).report)

@@ -15,7 +15,7 @@ from codec.link._protocol.listener import Listener
 from tests.released import test_golden as v1
 from tests.released import test_golden_v2 as v2
 from tests.released import test_golden_v3 as v3
-from tests.support import WIRE_DELIVERIES, reseal
+from tests.support import WIRE_DELIVERIES, with_new_checksum
 
 
 class Samples:
@@ -34,7 +34,7 @@ class Samples:
 
 SAMPLES = {1: Samples(v1, WIRE_DELIVERIES), 2: Samples(v2, v2.DELIVERIES)}
 
-STREAMS = [kind(bytes(32), bytes(16)) for kind in (packets.TaggedStream, packets.SealedStream)]
+STREAMS = [kind(bytes(32), bytes(16)) for kind in (packets.TaggedStream, packets.EncryptedStream)]
 
 
 def instrument_python_code():
@@ -82,7 +82,7 @@ def try_link_input(data):
             messages.is_in_version(message, max(messages.VERSIONS))
             and type(message) is messages.Key
         ):
-            packets.SealedStream(bytes.fromhex(message.key), bytes(16))
+            packets.EncryptedStream(bytes.fromhex(message.key), bytes(16))
     for parse in downloads.Query.parse, downloads.Description.parse:
         with suppress(codec.FormatError):
             parse(data)
@@ -113,7 +113,7 @@ def try_input(data):
     kinds = {b"MANI": codec.Manifest, b"CACH": codec.Cache}
     try:
         stored = kinds.get(data[4:8], codec.Broadcast).from_bytes(
-            reseal(data) if len(data) >= 28 else data
+            with_new_checksum(data) if len(data) >= 28 else data
         )
         version = stored.describe()["version"]
         samples = SAMPLES[stored._transmission.manifest_version if version == 3 else version]

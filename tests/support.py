@@ -44,7 +44,7 @@ def run_process(*arguments, **options):
     return subprocess.run([*COMMAND, *map(str, arguments)], **options)
 
 
-def reseal(frame):
+def with_new_checksum(frame):
     """The frame with its size and checksum made right, whatever its body."""
     covered = bytes(frame[:12]) + struct.pack("<Q", len(frame)) + bytes(frame[20:-8])
     return covered + struct.pack("<Q", xxh3_64_intdigest(covered))
@@ -53,7 +53,7 @@ def reseal(frame):
 def patched(frame, offset, layout, value):
     changed = bytearray(frame)
     struct.pack_into(layout, changed, offset, value)
-    return reseal(changed)
+    return with_new_checksum(changed)
 
 
 @dataclass

@@ -1,8 +1,8 @@
 """The kernel cache on disk: where it is, and which of its entries may be loaded.
 
-Numba runs whatever machine code an entry holds, and keeps no checksum. So each entry gets a seal
-here: a file beside it with its checksum. An entry that does not match its seal is removed before
-numba can load it, and is then compiled again.
+Numba runs whatever machine code an entry holds, and does not check it. So each entry gets a file
+beside it with its checksum. An entry that does not match its checksum is
+removed before numba can load it, and is then compiled again.
 """
 
 import logging
@@ -28,7 +28,7 @@ from .._errors import OutputError
 
 _PACKAGE = Path(__file__).parents[1]
 _ENTRY_SUFFIXES = (".nbi", ".nbc")
-_SEAL_SUFFIX = ".seal"
+_CHECKSUM_SUFFIX = ".checksum"
 # These have no kernel, and no kernel imports them.
 _WITHOUT_KERNELS = ("link", "_learning", "_store")
 _FOLDER_NAMES = "kernels-" + 16 * "[0-9a-f]"
@@ -108,19 +108,19 @@ class _Version(NamedTuple):
     changed_at: int
 
 
-class Seals:
+class Checksums:
     """The checksums of the entries under one folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        # By path, the version of each entry that is known to match its seal.
+        # By path, the version of each entry that is known to match its checksum.
         self._sound: dict[str, _Version] = {}
 
     def remove_damaged(self) -> None:
-        """Remove each entry that has no seal, or does not match it."""
+        """Remove each entry that has no checksum, or does not match it."""
         for path, version in self._unchecked():
             with suppress(OSError):
-                if Path(path + _SEAL_SUFFIX).read_bytes() == _checksum(path):
+                if Path(path + _CHECKSUM_SUFFIX).read_bytes() == _checksum(path):
                     self._sound[path] = version
                     continue
             try:
@@ -131,13 +131,13 @@ class Seals:
                     f"cannot remove the damaged kernel {path!r}: {error.strerror}"
                 ) from None
 
-    def seal_new(self) -> None:
-        """Seal each entry that has been written since `remove_damaged`."""
+    def record_new(self) -> None:
+        """Write the checksum of each entry that has been written since `remove_damaged`."""
         for path, version in self._unchecked():
             if path in self._sound and self._sound[path].inode == version.inode:
                 continue  # Numba replaces a file and never edits it, so this change is damage.
-            with suppress(OSError):  # An entry with no seal costs only the next start.
-                Path(path + _SEAL_SUFFIX).write_bytes(_checksum(path))
+            with suppress(OSError):  # An entry with no checksum costs only the next start.
+                Path(path + _CHECKSUM_SUFFIX).write_bytes(_checksum(path))
                 self._sound[path] = version
 
     def _unchecked(self) -> Iterable[tuple[str, _Version]]:
@@ -161,28 +161,28 @@ def _checksum(path: str) -> bytes:
     return xxh3_128(entry.name.encode() + entry.read_bytes()).digest()
 
 
-class _SealKeeper(event.Listener):  # type: ignore[misc]
-    """Checks the entries when numba takes its compiler lock, and seals new ones when it lets go.
+class _ChecksumKeeper(event.Listener):  # type: ignore[misc]
+    """Checks the entries when numba takes its compiler lock, and records new ones when it lets go.
 
     Numba loads and saves entries only while it holds that lock.
     """
 
-    def __init__(self, seals: Seals) -> None:
-        self._seals = seals
+    def __init__(self, checksums: Checksums) -> None:
+        self._checksums = checksums
         self._mutex = threading.Lock()
         self._holders = 0  # The lock is re-entrant, and threads that wait for it count too.
 
     def on_start(self, _: Any) -> None:
         with self._mutex:
             if not self._holders:
-                self._seals.remove_damaged()
+                self._checksums.remove_damaged()
             self._holders += 1
 
     def on_end(self, _: Any) -> None:
         with self._mutex:
             self._holders = max(0, self._holders - 1)
             if not self._holders:
-                self._seals.seal_new()
+                self._checksums.record_new()
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -206,4 +206,4 @@ def watch(folder: Path | None) -> None:
     """From now on, keep numba from loading a damaged entry of `folder`, and log compiling."""
     event.register("numba:compile", _Announcer())
     if folder is not None:
-        event.register("numba:compiler_lock", _SealKeeper(Seals(folder)))
+        event.register("numba:compiler_lock", _ChecksumKeeper(Checksums(folder)))

@@ -2,11 +2,11 @@
 
 Two things must hold for coding. The evidence must favour it; but evidence is in standard
 deviations, which say nothing of bytes, and comes late when a few large files decide. So the bytes
-really lost must also be within an allowance. Hence over any stretch of slots,
+really lost must also be within an allowance. Hence over any interval of slots,
 
     bytes sent <= (1 + _TOLERANCE) * LFU's bytes + the largest allowance + the worst slot's loss.
 
-The allowance follows a running mean of LFU's slots, which includes those before the stretch.
+The allowance follows a running mean of LFU's slots, which includes those before the interval.
 """
 
 import math

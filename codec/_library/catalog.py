@@ -146,7 +146,7 @@ class Catalog:
     def digest_rows(self) -> Bytes:
         return np.frombuffer(self._digests(), np.uint8).reshape(-1, DIGEST_BYTES)
 
-    def taking(self, files: Ints) -> "Catalog":
+    def select(self, files: Ints) -> "Catalog":
         """The catalog of some of these files, which go by their positions. It may be empty."""
         names = tuple(map(self.names.__getitem__, files.tolist()))
         return Catalog(names, self.sizes[files], self.digest_rows[files].tobytes())

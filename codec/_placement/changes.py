@@ -58,7 +58,7 @@ def pack_change(old: Manifest, new: Manifest) -> bytes:
     numbers = before.catalog.positions_in(after.catalog)
     is_added = np.ones(len(after.catalog.names), np.bool_)
     is_added[numbers[numbers >= 0]] = False
-    added = after.catalog.taking(np.flatnonzero(is_added))
+    added = after.catalog.select(np.flatnonzero(is_added))
     tiers = after.tiers.copy()
     tiers[~is_added] ^= before.tiers[numbers >= 0]
     fields = [np.packbits(numbers < 0).tobytes(), _COUNT.pack(len(added.names)), added.packed]
@@ -77,7 +77,7 @@ def apply_change(old: Manifest, change: bytes) -> Manifest:
     stays = np.unpackbits(reader.take(-(-files // 8), "the removed files"), count=files) == 0
     (count,) = reader.fields(_COUNT)
     added = Catalog.read(reader, count) if count else NO_FILES
-    catalog = before.catalog if stays.all() else before.catalog.taking(np.flatnonzero(stays))
+    catalog = before.catalog if stays.all() else before.catalog.select(np.flatnonzero(stays))
     try:
         catalog = catalog.joined(added) if count else catalog
     except InputError as error:

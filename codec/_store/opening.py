@@ -21,9 +21,9 @@ from .._shelf import (
     Index,
     check_header,
     checksum_of,
+    has_right_checksum,
     header_for,
     is_header,
-    is_sealed,
     is_sound,
     read_at,
     read_trailer,
@@ -188,7 +188,7 @@ class StoreFiles:
     def _read_index(self) -> Index:
         start = read_at(self.file, 0, HEADER_BYTES)
         size = size_of(self.file)
-        if is_header(start) and is_sealed(start):
+        if is_header(start) and has_right_checksum(start):
             check_header(start, self.user, self._where)
             return self._index_of_store(size)
         self._require_own_index()
@@ -251,7 +251,7 @@ class StoreFiles:
         index_path(self._path).touch()
         return open(index_path(self._path), "r+b", buffering=0)
 
-    def _mend_header(self) -> None:
+    def _repair_header(self) -> None:
         assert self.user is not None
         if not self.is_for(self.user):
             write_at(self.file, 0, memoryview(header_for(self.user)))
@@ -267,7 +267,7 @@ class StoreFiles:
         The header is written last. Until then, a cache is still a cache.
         """
         if not self.is_at_rest:
-            self._mend_header()
+            self._repair_header()
             return
         self._index_file = self._index_file or self._open_index()
         if self.cache_basis is not None:
@@ -275,7 +275,7 @@ class StoreFiles:
         self.index.write_to(self._index_file)
         self.sync()
         sync_folder(index_path(self._path).parent)
-        self._mend_header()
+        self._repair_header()
         self.file.truncate(self.index.end())
         self.cache_basis = None
         self.is_damaged_cache = False

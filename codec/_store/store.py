@@ -206,7 +206,7 @@ class Store:
 
     def _make_spares(self, old: Needs, files: Ints, needs: Needs, wanted_keys: Keys) -> None:
         """Keep the sections of the `files` of `old` that are gone or have other names now."""
-        released = old.catalog.taking(files)
+        released = old.catalog.select(files)
         keys = old.nameless_keys(files)
         is_kept = (released.positions_in(needs.catalog) < 0) | np.isin(keys, wanted_keys)
         self._shelf.rekey(old.keys[files[is_kept]], keys[is_kept])

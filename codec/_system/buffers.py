@@ -74,7 +74,7 @@ def map_file(file: BinaryIO, size: int, writable: bool = False) -> memoryview:
 
 
 def release_pages(data: Bytes) -> None:
-    """If `data` is a large stretch of a mapped file, stop counting it as this process's memory.
+    """If `data` is a large range of a mapped file, stop counting it as this process's memory.
 
     Its bytes stay as they are, in the system's cache or on disk.
     """

@@ -20,26 +20,26 @@ _MOST_SEATS_TRIED = 8
 _DESIGNED_DELIVERIES = ("designed", "uncoded")
 
 
-def rehearse_learning() -> None:
-    """Rehearse a learner, and the designs that it may come to choose."""
+def warm_up_learning() -> None:
+    """Warm up a learner, and the designs that it may come to choose."""
     learner = codec.Learner(memory=6000, users=4)
     learner.set_files(range(4), [3000, 3000, 3000, 3600])
     for slot in range(3):
         learner.observe([(slot + user) % 4 for user in range(4)], range(4))
         learner.choose()
-    rehearse_every_design()
+    warm_up_every_design()
 
 
 @cache
-def rehearse_every_design() -> None:
+def warm_up_every_design() -> None:
     for design in map(codec.Design, (*_FAMILIES, *_LARGE_DESIGNS)):
         _play(*_designed_trial(design, 1), [_MOST_SEATS_TRIED], _DESIGNED_DELIVERIES)
 
 
-def rehearse(manifest: codec.Manifest) -> None:
+def warm_up(manifest: codec.Manifest) -> None:
     symbol_size = "1bit" if manifest.symbol_bits == 1 else manifest.symbol_bits // 8
     if manifest.describe()["placement"] != "designed":
-        _rehearse_random(manifest, symbol_size)
+        _warm_up_random(manifest, symbol_size)
         return
     own = filter(None, [manifest.tiers.design])  # It may code nothing so far.
     for design in (*own, *map(codec.Design, _FAMILIES)):
@@ -70,7 +70,7 @@ def _designed_trial(
     return codec.Manifest.create(library, "100%", symbol_size).with_tiers(tiers), library
 
 
-def _rehearse_random(manifest: codec.Manifest, symbol_size: int | str) -> None:
+def _warm_up_random(manifest: codec.Manifest, symbol_size: int | str) -> None:
     if isinstance(symbol_size, int):
         symbol_size = min(symbol_size, _LARGEST_SYMBOL)
     library = _library(_SYMBOLS * (1 if isinstance(symbol_size, str) else symbol_size))

@@ -128,14 +128,16 @@ def _outcome(
     deliveries = [*dict.fromkeys(map(_label, results)), "design"]
     lines = [line | {name: line.get(name) for name in deliveries} for line in shown.values()]
     tables = [
-        Table.of(f"Files a slot, with every byte on the wire ({source_of(results[0])})", lines)
+        Table.of(
+            f"Rate in files per slot, with every byte on the wire ({source_of(results[0])})", lines
+        )
     ]
     analytic: list[dict[str, Cell]] = [
         {"memory": memory}
         | {key.replace("_", " "): rate(memory) for key, (_, rate) in formulas.items()}
         for memory in dict.fromkeys(result.config["memory"] for result in results)
     ]
-    tables.append(Table.of("Files a slot (formula)", analytic))
+    tables.append(Table.of("Rate in files per slot (formula)", analytic))
     at_random = [result for result in results if not _is_designed(result)]
     advice = [note for note in notes_of(results) if not note.startswith("replaying")][:3]
     report = Report(title, configuration_of(at_random), [*advice, *notes], tables, [chart])
@@ -167,7 +169,7 @@ def tradeoff(config: Config, results: Sequence[Figures]) -> Outcome:
         if key not in hidden or config.policy_names == [ORACLE]
     ]
     title = f"Rate against memory, K = {config.users:,}, N = {len(config.sizes):,}"
-    chart = Chart("tradeoff", title, "memory M (files)", "files a slot", series)
+    chart = Chart("tradeoff", title, "memory M (files)", "rate (files per slot)", series)
     return _outcome(title, results, formulas, lambda r: {"memory": r.config["memory"]}, chart)
 
 
@@ -186,7 +188,7 @@ def symbols(config: Config, results: Sequence[Figures]) -> Outcome:
     ]
     title = f"Wire rate against symbol count, K = {config.users:,}, M = {float(config.memory):g}"
     x_label = f"symbols in a file of {symbol_text(round(config.mean_size))}"
-    chart = Chart("symbols", title, x_label, "files a slot", series, log_x=True)
+    chart = Chart("symbols", title, x_label, "rate (files per slot)", series, log_x=True)
 
     def heading(result: Figures) -> dict[str, Cell]:
         return {"symbols": _symbol_count(result), "size": symbol_text(result.config["symbol_size"])}

@@ -61,7 +61,7 @@ def outcome(swept: Collection[str], results: Sequence[Figures]) -> Outcome:
     summary = {"measure": first.config["measure"], "policies": policies, "points": points}
     summary["verdict"] = first.verdict if len(results) == 1 else None
     rows = [_row(result, policy, axes) for result in results for policy in result.policies]
-    table = Table.of(f"Rate in files a slot, and totals ({source_of(first)})", rows)
+    table = Table.of(f"Rate in files per slot, and totals ({source_of(first)})", rows)
     notes = [*_verdicts(results, axes), *notes_of(results), *_design_notes(results, axes)]
     if len(results) == 1:
         notes.append(f"regret is counted from K_o = {shown(first.oracle_rate_bound)}, a formula")
@@ -192,7 +192,8 @@ def _sweep_charts(results: Sequence[Figures], axes: list[str]) -> list[Chart]:
         ]
         charts.append(
             Chart(
-                f"sweep-{number}", f"Mean rate{label}", _AXES[axis], "files a slot", series,
+                f"sweep-{number}", f"Mean rate{label}", _AXES[axis], "rate (files per slot)",
+        series,
                 log_x=axis == "symbol_size", categories=categories,
             )
         )  # fmt: skip

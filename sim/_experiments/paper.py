@@ -96,7 +96,9 @@ def outcome(workload: Workload, results: Sequence[Figures]) -> Outcome:
     charts.sort(key=lambda chart: bool(chart.categories))
     tables = [Table.of(f"Regret after {curves[0].config['slots']:,} slots (formula)", regrets)]
     if rates:
-        title = f"Mean files a slot over the next {results[-1].config['slots']:,} (measured)"
+        title = (
+            f"Mean rate in files per slot over the next {results[-1].config['slots']:,} (measured)"
+        )
         tables.append(Table.of(title, rates))
     notes = [f"popularity: {workload.description}"]
     report = Report(
@@ -172,7 +174,12 @@ def _rate_chart(position: int, measured: dict[str, Figures]) -> Chart:
     title = f"Rate over {first.config['slots']:,} slots, {_setting(first)}"
     x_label = "policy (lfu is always uncoded, and sends a file once however many want it)"
     return Chart(
-        f"rates-{position}", title, x_label, "files a slot", series, categories=list(_POLICIES)
+        f"rates-{position}",
+        title,
+        x_label,
+        "rate (files per slot)",
+        series,
+        categories=list(_POLICIES),
     )
 
 

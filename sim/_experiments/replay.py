@@ -431,7 +431,7 @@ def _settings(summary: dict[str, Any], configs: Sequence[Config]) -> dict[str, C
 
 
 def _client_remarks(clients: Ints | None, users: int) -> list[str]:
-    at_random = "are dealt to the users at random, by --seed"
+    at_random = "are assigned to the users at random, by --seed"
     if clients is None:
         return [
             f"the log names no clients, so its requests {at_random}; --client-column names them"

@@ -90,7 +90,9 @@ def configs_of(
         given = [windows] if isinstance(windows, str | Real | float) else windows
         lengths = sorted(set(map(parse_duration, given)))
     if not lengths:
-        raise InputError("give at least one window, or None for a choice from the log's pace")
+        raise InputError(
+            "give at least one window, or None for a choice from the log's request rate"
+        )
     common = configure(
         replace(log.workload, trace=None), users=users, memory=memory, slots=1, policies=POLICIES,
         measure=measure, file_size=TRACE_SIZES, versus_oracle=False, **settings,

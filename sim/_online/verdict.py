@@ -45,7 +45,7 @@ def verdict_on(config: Config, slots: Mapping[str, Columns], floor: float | None
 
 
 def _model(config: Config, slots: int) -> list[str]:
-    """Sentences on where the paper's model departs from the measured stretch of a trace."""
+    """Sentences on where the paper's model departs from the measured part of a trace."""
     trace = config.workload.trace
     times = config.workload.times
     users = config.users
@@ -121,7 +121,7 @@ class _Contest:
 
     def _traffic(self, name: str) -> str:
         size = format_size(self.rate[name] * self._config.mean_size)
-        return f"{shown(self.rate[name])} files ({size}) a slot"
+        return f"{shown(self.rate[name])} files ({size}) per slot"
 
     def _no_gain(self) -> str:
         if self._on_trace:
@@ -179,7 +179,7 @@ class _Contest:
         if steady and len(quiet) >= _QUIET_SLOTS and not quiet.any():
             needed = math.ceil(extra.sum() / saved.mean())
             return True, (
-                f"{cost}, and has stopped growing; at this run's pace, the saving repays it after "
+                f"{cost}, and has stopped growing; at this run's rate, the saving repays it after "
                 f"{counted(needed, 'slot')}."
             )
         return False, f"{cost}. This run did not repay that, so on its evidence {_CHEAPER_LINK}."

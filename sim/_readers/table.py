@@ -442,7 +442,7 @@ def _check(shape: Shape, roles: Roles, options: ReadOptions, want_trace: bool) -
     if len(shape.header) > len(shape.body[0]) and not ids:
         raise InputError(
             f"line {line}: the header has {len(shape.header)} fields and the rows "
-            f"{len(shape.body[0])}; mend the header, or give --id-column as a number"
+            f"{len(shape.body[0])}; correct the header, or give --id-column as a number"
         )
     weakly_named = shape.header and columns.word(shape.header[roles.id]) in columns.WEAK_IDS.split()
     is_trace = roles.count is None and shape.width > 1

@@ -133,8 +133,8 @@ def _by_magnitude(times: Times, extremes: tuple[Extreme, Extreme]) -> Timeline:
             notes.append(f"times are no dates, and count as {unit.name} by their size ({remedy})")
         return Timeline(seconds, unit, notes)
     others = [one for one in extremes if _unit_of(one.time) != unit]
-    if others and (mended := _mend_units(times, seconds, unit, others)):
-        return Timeline(seconds, None, notes + mended)
+    if others and (corrected := _correct_units(times, seconds, unit, others)):
+        return Timeline(seconds, None, notes + corrected)
     return Timeline(seconds, unit, notes)
 
 
@@ -159,7 +159,7 @@ def _from_rarer_compact(times: Times, middle: float) -> Floats | None:
     return None
 
 
-def _mend_units(times: Times, seconds: Floats, unit: Unit, others: list[Extreme]) -> list[str]:
+def _correct_units(times: Times, seconds: Floats, unit: Unit, others: list[Extreme]) -> list[str]:
     """Read in its own unit each time that then lies among the rest. Returns notes on that."""
     is_date = (seconds >= _FIRST_DATE) & (seconds < _LAST_DATE)
     earliest = seconds[is_date].min() - _FAR_SECONDS

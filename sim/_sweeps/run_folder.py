@@ -116,10 +116,10 @@ def _essentials(claim: dict[str, Any]) -> object:
         return None
 
 
-def _was_dealt_in_turn(config: Config, columns: Mapping[str, object]) -> bool:
+def _was_assigned_in_turn(config: Config, columns: Mapping[str, object]) -> bool:
     """Whether a run is an earlier release's replay of a log with no clients.
 
-    Those dealt the requests in turn, which overstates the saving, and so must run again.
+    Those assigned the requests in turn, which overstates the saving, and so must run again.
     """
     has_no_clients = config.windows is not None and config.workload.clients is None
     return has_no_clients and "total_bytes" not in columns
@@ -179,7 +179,7 @@ class RunFolder:
         try:
             with open(self._path(config, number), "rb") as file, np.load(file) as stored:
                 columns = dict(stored)
-                if _was_dealt_in_turn(config, columns):
+                if _was_assigned_in_turn(config, columns):
                     return None
                 for column in (*LATER_COLUMNS, *(() if config.windows else REPLAY_COLUMNS)):
                     columns.setdefault(column, np.full_like(stored["rate"], np.nan))

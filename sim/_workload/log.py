@@ -106,7 +106,7 @@ def _logged_sizes(
 
 
 # --------------------------------------------------------------------------------------------------
-# A log cut into windows of time, with its clients dealt out to the users.
+# A log cut into windows of time, with its clients assigned to the users.
 
 _MICROSECONDS = 10**6
 _GRAINS = (86_400, 3600, 60, 1, 0.1, 0.01, 0.001)
@@ -114,7 +114,7 @@ _ROUND_WINDOWS = np.array(
     [0.01, 0.1, 0.25, 0.5, 1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 21_600, 86_400]
 )
 # Windows are tried at these multiples of the time in which each user asks about once.
-_PACES = np.array([1 / 4, 1, 4, 16, 64])
+_WINDOW_FACTORS = np.array([1 / 4, 1, 4, 16, 64])
 # A longer window than this fraction of the log leaves too few to learn from.
 _LONGEST_FRACTION = 1 / 20
 
@@ -156,16 +156,16 @@ class Windows:
 
     def identity(self, log: Workload, users: int) -> bytes:
         """What decides a replay's results, besides its requests, its sizes and its seed."""
-        # Releases up to 1.2 dealt such requests in turn, and their folders must still be known.
-        dealt = np.arange(len(self.users)) % users if log.clients is None else self.users
+        # Releases up to 1.2 assigned such requests in turn, and their folders must still be known.
+        assigned = np.arange(len(self.users)) % users if log.clients is None else self.users
         history = b"" if self.history is None else self.history.tobytes()
-        return b"%d" % self.existing + self.bounds.tobytes() + dealt.tobytes() + history
+        return b"%d" % self.existing + self.bounds.tobytes() + assigned.tobytes() + history
 
 
 def users_of(log: Workload, users: int, seed: int) -> Ints:
     """The user of each request. Clients join the users in turn.
 
-    A request with no client goes to a user at random. Dealing those in turn would load all users
+    A request with no client goes to a user at random. Assigning those in turn would load all users
     equally, which suits coding as no real audience does.
     """
     assert log.trace is not None
@@ -187,14 +187,14 @@ def grain_of(times: Floats) -> float:
 
 
 def usual_windows(times: Floats, users: int) -> list[float]:
-    """A handful of round lengths of window, around the log's own pace."""
+    """A handful of round lengths of window, around the log's own request rate."""
     span = times[-1] - times[0]
     shortest = max(grain_of(times), _ROUND_WINDOWS[0])
     step = min(users, len(times) - 1)
-    pace = max(shortest, float(np.median(times[step:] - times[: len(times) - step])))
+    usual_seconds = max(shortest, float(np.median(times[step:] - times[: len(times) - step])))
     usable = _ROUND_WINDOWS[shortest <= _ROUND_WINDOWS]
     usable = usable[usable <= max(usable[0], _LONGEST_FRACTION * span)]
-    nearest = np.abs(np.log(usable / (pace * _PACES[:, None]))).argmin(axis=1)
+    nearest = np.abs(np.log(usable / (usual_seconds * _WINDOW_FACTORS[:, None]))).argmin(axis=1)
     return sorted(set(usable[nearest].tolist()))
 
 

@@ -23,13 +23,15 @@ from ._options import (
     text_option,
 )
 
-_WINDOW = "The longest that a request waits, such as 1s or 10m. Left out, the log's pace decides."
+_WINDOW = (
+    "The longest that a request waits, such as 1s or 10m. Left out, the log's request rate decides."
+)
 _POPULARITY = (
     "What was known before the log began: an earlier log, or a table with the requests for each "
     "file or folder."
 )
 _HALF_LIFE = "The time after which a request counts half, such as 7d. Left out, none is forgotten."
-_SEED = "For dealing requests that name no client to the users."
+_SEED = "For assigning requests that name no client to the users."
 _MEASURE = "plan counts the bytes; bytes also encodes them, and decodes every request."
 
 
@@ -42,7 +44,7 @@ def replay(
         str,
         text_option(
             "K",
-            "The number of caches on the link. The log's clients are dealt to them.",
+            "The number of caches on the link. The log's clients are assigned to them.",
             check_count,
             True,
         ),

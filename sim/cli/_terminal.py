@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 # --------------------------------------------------------------------------------------------------
-# The time that some work has left, told only once its pace can be trusted.
+# The time that some work has left, told only once its speed can be trusted.
 
 # With so much of the work done, a slow start no longer misleads.
 _TELLING_FRACTION = 0.25
-# Before that, the pace must be steady, and over enough of the work and the time to be no accident.
+# Before that, the speed must be steady, and over enough of the work and the time to be no accident.
 _LEAST_FRACTION = 0.01
 _LEAST_SECONDS = 10
 _STEADY_RATIO = 1.25
@@ -34,7 +34,7 @@ _STEADY_RATIO = 1.25
 class TimeLeft:
     """Estimates from the latest half of the time so far.
 
-    Kernels compile, and a policy thinks most, in the first slots. So an early pace says little.
+    Kernels compile, and a policy thinks most, in the first slots. So an early speed says little.
     """
 
     def __init__(self, now: float, fraction_done: float) -> None:
@@ -45,7 +45,7 @@ class TimeLeft:
         self._times.append(now)
         self._fractions.append(fraction_done)
 
-    def _pace(self, start: float, stop: float) -> float:
+    def _speed(self, start: float, stop: float) -> float:
         """The fraction done in a second, between two points of the time so far. 0 if unknown."""
         began = self._times[0]
         elapsed = self._times[-1] - began
@@ -59,14 +59,14 @@ class TimeLeft:
         gained = self._fractions[-1] - self._fractions[0]
         remaining = 1 - self._fractions[-1]
         if gained >= _TELLING_FRACTION * (gained + remaining):
-            pace = self._pace(0.5, 1) or self._pace(0, 1)
-            pace = max(pace, self._pace(0.75, 1))
+            speed = self._speed(0.5, 1) or self._speed(0, 1)
+            speed = max(speed, self._speed(0.75, 1))
         else:
-            slower, pace = sorted([self._pace(0.5, 0.75), self._pace(0.75, 1)])
+            slower, speed = sorted([self._speed(0.5, 0.75), self._speed(0.75, 1)])
             is_early = gained < _LEAST_FRACTION or self._times[-1] - self._times[0] < _LEAST_SECONDS
-            if is_early or pace > _STEADY_RATIO * slower:
+            if is_early or speed > _STEADY_RATIO * slower:
                 return None
-        return remaining / pace if pace > 0 and remaining > 0 else None
+        return remaining / speed if speed > 0 and remaining > 0 else None
 
     def text(self) -> str:
         """Words to put after a count of what is done, or none."""

@@ -14,8 +14,8 @@ def values_of(data, index):
     """By key, each value with its length in bits."""
     extents = []
     for start in range(0, len(index), 48):
-        *fields, seal = struct.unpack_from("<6Q", index, start)
-        if fields[0] and seal == xxh3(index[start : start + 40]):
+        *fields, checksum_of_fields = struct.unpack_from("<6Q", index, start)
+        if fields[0] and checksum_of_fields == xxh3(index[start : start + 40]):
             extents.append(fields)
     values = {}
     for key, position, offset, bits, checksum in sorted(extents):
@@ -45,8 +45,8 @@ def designed_form(manifest, user, file):
 def read_store(data, index):
     """The user, and by name the bytes that the store has of each file's section."""
     require(data[:16] == b"\x89CDCSTOR" + struct.pack("<Q", 1), "magic or version")
-    user_hash, seal = struct.unpack_from("<QQ", data, 16)
-    require(seal == xxh3(data[:24]), "header")
+    user_hash, checksum_of_fields = struct.unpack_from("<QQ", data, 16)
+    require(checksum_of_fields == xxh3(data[:24]), "header")
     values = values_of(data, index)
     basis = decoder.Fields(values[1][0])
     (user,) = basis.names(1)

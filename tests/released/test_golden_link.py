@@ -64,7 +64,7 @@ def test_the_messages_keep_their_bytes(side):
     reader = channel(is_server=side != "server")
     for stored in CONTENTS[f"from_{side}"]:
         message = messages.parse(json.dumps(stored["message"]).encode())
-        assert writer.seal(message).hex() == stored["frame"]
+        assert writer.authenticate(message).hex() == stored["frame"]
         assert reader.open(bytes.fromhex(stored["frame"])) == message
 
 

@@ -96,7 +96,7 @@ class Loads:
     def slices_beside(self, entry: int, others: Ints, sections: Ints) -> Slices:
         """The slices that the receiver of `entry` cancels.
 
-        They are the stretches of the entries `others` that overlap it, read from its cache's
+        They are the ranges of the entries `others` that overlap it, read from its cache's
         `sections`.
         """
         at = self.at[others]

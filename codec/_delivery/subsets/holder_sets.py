@@ -11,8 +11,8 @@ from ..._system.resources import run_each, threads_for
 from ..._types import Bytes, Ints, Symbols
 from ..schedule import Wants
 from .grouping import count_sets, group_wide, list_narrow
-from .radix import MOST_STEPS, BitDealer, ByteDealer, Sorter, room_for_keys, sorter_of
-from .streaming import Dealer, TableDealer
+from .radix import MOST_STEPS, BitMover, ByteMover, Sorter, room_for_keys, sorter_of
+from .streaming import SymbolMover, TableMover
 
 # Up to this many members, a holder set is small enough to index a table directly.
 _NARROW_MEMBERS = 16
@@ -34,7 +34,7 @@ class HolderSets(NamedTuple):
     groups: list[tuple[Ints, Ints]]
     member_group: Ints
     symbols: Symbols
-    dealer: Dealer | None
+    mover: SymbolMover | None
 
 
 def holder_sets_of(wants: Wants, may_stream: bool) -> HolderSets:
@@ -97,8 +97,8 @@ def _sorted(wants: Wants) -> HolderSets:
             groups[member] = sets, sizes
 
     run_each(sort, range(len(wants.item_files)), wants.holder_work)
-    dealer = (BitDealer if placement.symbol_bits == 1 else ByteDealer)(wants, sorters)
-    return HolderSets(groups, np.arange(members), np.empty(0, np.uint32), dealer)
+    mover = (BitMover if placement.symbol_bits == 1 else ByteMover)(wants, sorters)
+    return HolderSets(groups, np.arange(members), np.empty(0, np.uint32), mover)
 
 
 def _counted(wants: Wants, may_stream: bool) -> HolderSets:
@@ -135,5 +135,5 @@ def _counted(wants: Wants, may_stream: bool) -> HolderSets:
 
     items = range(len(wants.item_files))
     groups = run_each(group, items, wants.holder_work)
-    dealer = TableDealer(wants, [kept[item] for item in items]) if streamed else None
-    return HolderSets(groups, wants.member_item, symbols, dealer)
+    mover = TableMover(wants, [kept[item] for item in items]) if streamed else None
+    return HolderSets(groups, wants.member_item, symbols, mover)

@@ -43,7 +43,7 @@ from ..._placement.random.permutation import BATCH, SCRATCH_SHAPE, rank_batch
 from ..._placement.random.placement import RandomPlacement
 from ..._types import Bytes, Ints, bounds_of
 from ..schedule import Wants
-from .streaming import Dealer, Moves, RankedSection
+from .streaming import Moves, RankedSection, SymbolMover
 
 # --------------------------------------------------------------------------------------------------
 # The steps of one member's sort, and where they put each holder set.
@@ -139,23 +139,23 @@ _EACH_BYTE = 0x0101010101010101
 _u64 = np.uint64
 
 
-class BitDealer(Dealer):
+class BitMover(SymbolMover):
     """Serves one-bit symbols where the bit extract is quick. Each member has a sorter."""
 
     def __init__(self, wants: Wants, sorters: dict[int, Sorter]) -> None:
         self._wants = wants
         self._sorters = sorters
 
-    def deal(self, moves: Moves, file: Bytes, target: int) -> None:
+    def scatter(self, moves: Moves, file: Bytes, target: int) -> None:
         words = np.empty(len(self._sorters[moves.member].own_mask), np.int64)
         words.view(np.uint8)[: len(file)] = file
         _reverse_bits(words)
-        self._deal_words(moves, words, target)
+        self._scatter_words(moves, words, target)
 
-    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
-        self._deal_words(moves, self._held_words(moves.member, section), target)
+    def scatter_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
+        self._scatter_words(moves, self._held_words(moves.member, section), target)
 
-    def _deal_words(self, moves: Moves, words: Ints, target: int) -> None:
+    def _scatter_words(self, moves: Moves, words: Ints, target: int) -> None:
         sorter = self._sorters[moves.member]
         in_order, spare = np.empty((2, sorter.keys.shape[1]), np.int64)
         sort_bits(sorter, len(sorter.keys), address_of_words(words), in_order, spare)
@@ -284,21 +284,21 @@ MOST_STEPS = 8  # Each takes a bit of a byte.
 _POSITIONS = np.arange(LINE, dtype=np.uint8)
 
 
-class ByteDealer(Dealer):
+class ByteMover(SymbolMover):
     """Serves one-byte symbols where the CPU has a byte compress. Each member has a sorter."""
 
     def __init__(self, wants: Wants, sorters: dict[int, Sorter]) -> None:
         self._wants = wants
         self._sorters = sorters
 
-    def deal(self, moves: Moves, file: Bytes, target: int) -> None:
+    def scatter(self, moves: Moves, file: Bytes, target: int) -> None:
         sorter = self._sorters[moves.member]
         work = _working_rows(sorter)
         in_order = _sort(sorter, address_of(file), work)
         starts, lengths = sorter.runs(moves)
         xor_runs(target + moves.starts, in_order + starts, lengths, False)
 
-    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
+    def scatter_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
         wants = self._wants
         assert isinstance(wants.placement, RandomPlacement)
         sorter = self._sorters[moves.member]
@@ -306,7 +306,7 @@ class ByteDealer(Dealer):
         (held,) = wants.placement.masks(wants.identities[holder : holder + 1], wanted)
         file = np.empty(sorter.symbols, np.uint8)  # The moves leave out what stays unset.
         _unpack(held & ~sorter.own_mask, sorter.symbols, section, address_of(file))
-        self.deal(moves, file, target)
+        self.scatter(moves, file, target)
 
     def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         sorter = self._sorters[member]

@@ -18,7 +18,7 @@ from ..schedule import ListedSchedule, Lookup, Wants
 from . import streaming
 from .grouping import match_pieces
 from .holder_sets import holder_sets_of
-from .streaming import Dealer, Moves, RankedSection
+from .streaming import Moves, RankedSection, SymbolMover
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +27,12 @@ class SubsetSchedule(ListedSchedule):
 
     Piece p is meant for the member piece_member[p]. subsets[m] is message m's subset, as a bit set.
 
-    A schedule with a `dealer` lists no symbols.
+    A schedule with a `mover` lists no symbols.
     """
 
     piece_member: Ints
     subsets: Ints
-    dealer: Dealer | None
+    mover: SymbolMover | None
 
     @cached_property
     def _by_member(self) -> Lookup:
@@ -68,11 +68,11 @@ class SubsetSchedule(ListedSchedule):
         )
 
     def outlines(self) -> Iterator[Outline]:
-        if self.dealer is None:
+        if self.mover is None:
             return super().outlines()
         listed = plan_subsets(self.wants, may_stream=False)
         with_list = replace(
-            self, symbols=listed.symbols, piece_first=listed.piece_first, dealer=None
+            self, symbols=listed.symbols, piece_first=listed.piece_first, mover=None
         )
         return with_list.outlines()
 
@@ -81,7 +81,7 @@ class SubsetSchedule(ListedSchedule):
         return Moves(member, sets, starts, lengths)
 
     def encode(self, contents: Mapping[int, Bytes], payload: Bytes) -> None:
-        if (dealer := self.dealer) is None:
+        if (mover := self.mover) is None:
             super().encode(contents, payload)
             return
 
@@ -90,7 +90,7 @@ class SubsetSchedule(ListedSchedule):
             pieces = pieces[lengths[self.piece_message[pieces]] > 0]
             starts = self.message_bounds[self.piece_message[pieces]]
             moves = self._moves(member, pieces, starts, self.piece_count[pieces])
-            dealer.deal(moves, contents[self.wants.file_of(member)], target)
+            mover.scatter(moves, contents[self.wants.file_of(member)], target)
 
         payload[:] = 0
         lengths = np.diff(self.message_bounds)
@@ -102,7 +102,7 @@ class SubsetSchedule(ListedSchedule):
         return streaming.SYMBOL_COST * self.wants.member_symbols
 
     def decode(self, request: int, holding: Holding, payload: Bytes, out: Bytes) -> None:
-        if (dealer := self.dealer) is None:
+        if (mover := self.mover) is None:
             super().decode(request, holding, payload, out)
             return
         wants = self.wants
@@ -129,15 +129,15 @@ class SubsetSchedule(ListedSchedule):
             beside = beside[beside >= 0]
             if len(pieces):
                 moves = self._moves(member, pieces, starts[beside], lengths[beside])
-                dealer.deal_held(moves, receiver, section_for(member), target)
+                mover.scatter_held(moves, receiver, section_for(member), target)
 
         def unpack_own(_: int) -> None:
-            dealer.unpack(receiver, section_for(receiver), out)
+            mover.unpack(receiver, section_for(receiver), out)
 
         others = np.flatnonzero(wants.member_item >= 0).tolist()
         tasks: list[Callable[[int], None]] = [partial(cancel, m) for m in others if m != receiver]
         streaming.add_up([unpack_own, *tasks], received, self._work)
-        dealer.collect(self._moves(receiver, lacked, starts, lengths), received, out)
+        mover.collect(self._moves(receiver, lacked, starts, lengths), received, out)
 
     def _received(self, pieces: Ints, starts: Ints, payload: Bytes) -> Bytes:
         """Copy the message of pieces[i] to starts[i] of a new buffer, cut to the piece's length."""
@@ -155,7 +155,7 @@ class SubsetSchedule(ListedSchedule):
 
 
 def plan_subsets(wants: Wants, may_stream: bool = True) -> SubsetSchedule:
-    groups, member_group, symbols, dealer = holder_sets_of(wants, may_stream)
+    groups, member_group, symbols, mover = holder_sets_of(wants, may_stream)
     words = max(1, -(-len(wants.members) // 64))
     sets = np.concatenate([np.empty((0, words), np.int64), *(sets for sets, _ in groups)])
     sizes = np.concatenate([np.empty(0, np.int64), *(sizes for _, sizes in groups)])
@@ -176,5 +176,5 @@ def plan_subsets(wants: Wants, may_stream: bool = True) -> SubsetSchedule:
         symbols=symbols,
         piece_member=piece_member,
         subsets=subsets,
-        dealer=dealer,
+        mover=mover,
     )

@@ -1,8 +1,8 @@
 """Subset messages of small symbols, coded in file order with no list of symbols.
 
 Each symbol's holders are kept as one or two bytes. A table gives each holder set a cursor in its
-message, so one pass over a file deals its symbols out, as a counting sort does. A list would take
-four bytes for each symbol, and a random access each time that it is used.
+message, so one pass over a file scatters its symbols out, as a counting sort does. A list would
+take four bytes for each symbol, and a random access each time that it is used.
 """
 
 import threading
@@ -55,16 +55,16 @@ class RankedSection(NamedTuple):
     file_key: np.uint64
 
 
-class Dealer(ABC):
+class SymbolMover(ABC):
     """Knows who holds each symbol that a member lacks, without a list of the symbols."""
 
     @abstractmethod
-    def deal(self, moves: Moves, file: Bytes, target: int) -> None:
+    def scatter(self, moves: Moves, file: Bytes, target: int) -> None:
         """XOR a file's symbols onto their places, which count from the address `target`."""
 
     @abstractmethod
-    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
-        """`deal` from the cache of the member `holder`, which is in each of the sets."""
+    def scatter_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
+        """`scatter` from the cache of the member `holder`, which is in each of the sets."""
 
     @abstractmethod
     def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
@@ -78,7 +78,7 @@ class Dealer(ABC):
 # --------------------------------------------------------------------------------------------------
 # Subset messages of small symbols, coded in file order with no list of symbols.
 
-# Dealing out a symbol costs about as much as streaming this many bytes.
+# Scattering a symbol costs about as much as streaming this many bytes.
 SYMBOL_COST = 32
 _AHEAD = 16
 
@@ -187,7 +187,7 @@ def _move(target: int, places: Any, source: int, numbers: Any, size: int, replac
 
 
 @kernel
-def deal(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
+def scatter(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
     """XOR a file's symbols onto their places, from the file itself or from a cache's section."""
     scratch = np.empty(SCRATCH_SHAPE, np.uint32)
     places = np.empty(BATCH, np.int64)
@@ -200,7 +200,7 @@ def deal(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> Non
 
 @kernel
 def collect(walk: Pass, source: int, file: int) -> None:
-    """Fill in a file's symbols from their places in `source`. This undoes `deal`."""
+    """Fill in a file's symbols from their places in `source`. This undoes `scatter`."""
     symbols = np.empty(BATCH, np.uint32)
     places = np.empty(BATCH, np.int64)
     for first in range(0, len(walk.holders), BATCH):
@@ -307,8 +307,8 @@ def _push_section(
 
 
 @kernel
-def deal_bits(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
-    """`streaming.deal` for one-bit symbols.
+def scatter_bits(walk: Pass, source: RankedSection, is_cached: bool, target: int) -> None:
+    """`scatter` for one-bit symbols.
 
     Each holder set's bits wait in a word, behind a leading 1, until it is full.
     """
@@ -364,17 +364,17 @@ def collect_bits(walk: Pass, source: int, file: int) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# Dealing symbols out one by one, through a table with a cursor for each holder set.
+# Scattering symbols one by one, through a table with a cursor for each holder set.
 
 
-class TableDealer(Dealer):
+class TableMover(SymbolMover):
     """Serves any small symbol on any CPU. holders[item][symbol] has a bit for each member."""
 
     def __init__(self, wants: Wants, holders: list[Bytes]) -> None:
         self._wants = wants
         self._holders = holders
         self._size = wants.placement.symbol_bits // 8
-        self._deal = deal if self._size else deal_bits
+        self._scatter = scatter if self._size else scatter_bits
 
     def _holders_for(self, member: int) -> Bytes:
         return self._holders[int(self._wants.member_item[member])]
@@ -387,12 +387,12 @@ class TableDealer(Dealer):
         care = 1 << moves.member | want
         return Pass(self._holders_for(moves.member), care, want, cursors, stops, self._size)
 
-    def deal(self, moves: Moves, file: Bytes, target: int) -> None:
+    def scatter(self, moves: Moves, file: Bytes, target: int) -> None:
         whole = RankedSection(address_of(file), np.uint64(0), np.uint64(0))
-        self._deal(self._pass(moves), whole, False, target)
+        self._scatter(self._pass(moves), whole, False, target)
 
-    def deal_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
-        self._deal(self._pass(moves, 1 << holder), section, True, target)
+    def scatter_held(self, moves: Moves, holder: int, section: RankedSection, target: int) -> None:
+        self._scatter(self._pass(moves, 1 << holder), section, True, target)
 
     def unpack(self, member: int, section: RankedSection, out: Bytes) -> None:
         if not self._size:

@@ -33,7 +33,7 @@ class _KnownCache:
     mode: str
     gaps: NDArray[np.uint8]  # How much of each file's section it lacks, in 255ths.
     is_due: NDArray[np.bool_]  # The files that have been asked for while it lacked them.
-    benched_until: float = -math.inf
+    suspended_until: float = -math.inf
     pulling_until: float = -math.inf
 
     def due_gaps(self, files: Ints | slice) -> NDArray[np.uint8]:
@@ -160,10 +160,10 @@ class Ledger(Generic[R]):
         changes = [number for file in cached for number in (file, 1, LACKS_ALL)]
         self.note_gaps(receiver, changes, now)
 
-    def bench(self, receiver: R, now: float) -> None:
+    def suspend(self, receiver: R, now: float) -> None:
         """Offer a receiver nothing for a while, because it hears badly or does not answer."""
         if receiver in self._caches:
-            self._caches[receiver].benched_until = now + timing.OFFERS_SUSPENDED_SECONDS
+            self._caches[receiver].suspended_until = now + timing.OFFERS_SUSPENDED_SECONDS
 
     def _put_off(self, files: Ints, now: float) -> None:
         """Keep files that fail again and again from taking the link."""
@@ -174,7 +174,7 @@ class Ledger(Generic[R]):
         self._survey_at = min(self._survey_at, now + timing.FIRST_RESEND_SECONDS)
 
     def _hears(self, receiver: R, now: float) -> bool:
-        return receiver in self._listening and now >= self._caches[receiver].benched_until
+        return receiver in self._listening and now >= self._caches[receiver].suspended_until
 
     def _takers(self) -> dict[R, _KnownCache]:
         return {receiver: one for receiver, one in self._caches.items() if one.mode != PAUSED}

@@ -14,7 +14,7 @@ from .repair import Incoming
 # Packets may overtake the message that announces them, by a second if TCP must send it again.
 _EARLY_PACKETS = 8192
 # `Heard` is sent after so many packets and seconds, or after fewer packets and more seconds.
-# The first reports come sooner, since the server has yet to find its pace.
+# The first reports come sooner, since the server has yet to find its send rate.
 _FIRST_REPORT_PACKETS = 32
 _REPORT_PACKETS = 128
 _REPORT_SECONDS = 0.05

@@ -11,7 +11,7 @@ from blake3 import blake3
 
 from codec import FormatError, MismatchError
 
-from .packets import SEALING_KEY_BYTES, derived_key
+from .packets import PACKET_KEY_BYTES, derived_key
 
 # --------------------------------------------------------------------------------------------------
 # The versions of the session, and what the other end can do under each.
@@ -26,7 +26,7 @@ class SessionVersion(int):
         return self >= 2
 
     @property
-    def reports_takings(self) -> bool:
+    def reports_deliveries(self) -> bool:
         """Whether a receiver says what its clients took. If not, the server counts what it sent."""
         return self >= 2
 
@@ -61,7 +61,7 @@ class SessionVersion(int):
         return self >= 3
 
     @property
-    def unseals(self) -> bool:
+    def decrypts(self) -> bool:
         """Whether a receiver reads encrypted packets."""
         return self >= 3
 
@@ -87,13 +87,13 @@ TAG_BYTES = 12
 
 
 class Tagger:
-    """Seals the frames of one sequence, or opens them. A tag covers its frame's number."""
+    """Adds a tag to each frame of one sequence, or checks it. A tag covers its frame's number."""
 
     def __init__(self, key: bytes) -> None:
         self._key = key
         self._number = 0
 
-    def seal(self, data: bytes) -> bytes:
+    def authenticate(self, data: bytes) -> bytes:
         return self._next_tag(data) + data
 
     def open(self, frame: bytes) -> bytes:
@@ -400,9 +400,9 @@ def is_in_version(message: Message, number: int) -> bool:
         case Forget():
             return version.reads_ahead
         case Took(way=way):
-            return version.reports_takings and way in WAYS
+            return version.reports_deliveries and way in WAYS
         case Hit():
-            return not version.reports_takings
+            return not version.reports_deliveries
         case Fill(mode=mode):
             return version.fills_by_link and mode in FILL_MODES
         case Gaps(changes=changes):
@@ -425,7 +425,7 @@ def is_in_version(message: Message, number: int) -> bool:
         case Byte(value=value):
             return version.peeks and value <= 0xFF
         case Key(key=key):
-            return version.unseals and is_hex(key, SEALING_KEY_BYTES)
+            return version.decrypts and is_hex(key, PACKET_KEY_BYTES)
     return True
 
 
@@ -463,9 +463,9 @@ class Channel:
         ]
         self._own, self._other = map(Tagger, keys if is_server else keys[::-1])
 
-    def seal(self, message: Message) -> bytes:
+    def authenticate(self, message: Message) -> bytes:
         fields = [type(message).__name__.lower(), *message]
-        return self._own.seal(json.dumps(fields, separators=(",", ":")).encode())
+        return self._own.authenticate(json.dumps(fields, separators=(",", ":")).encode())
 
     def open(self, frame: bytes) -> Message:
         return parse(self._other.open(frame))

@@ -1,4 +1,7 @@
-"""A broadcast's UDP packets, tagged or sealed. docs/reference/link-protocol.md specifies them."""
+"""A broadcast's UDP packets, tagged or encrypted.
+
+docs/reference/link-protocol.md specifies them.
+"""
 
 import hmac
 import struct
@@ -10,7 +13,7 @@ from blake3 import blake3
 from codec import InputError
 
 STREAM_BYTES = 16
-SEALING_KEY_BYTES = 32
+PACKET_KEY_BYTES = 32
 _HEADER = struct.Struct("<5sIBH")
 IP_AND_UDP_BYTES = 28
 SMALLEST_MTU = 576
@@ -94,7 +97,7 @@ class TaggedStream(Stream):
         return datagram[_HEADER.size : -self.TAG_BYTES]
 
 
-class SealedStream(Stream):
+class EncryptedStream(Stream):
     """Packets under AES-256-GCM, with a random `key` that serves this stream alone.
 
     A packet's header is its nonce. That is safe because a chunk never has other bytes, and because

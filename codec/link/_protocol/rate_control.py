@@ -17,7 +17,7 @@ from .packets import Packet
 # --------------------------------------------------------------------------------------------------
 # Leaving room for other traffic, by draining each queue that the packets meet.
 #
-# TCP backs off at far less loss than the pace does, and a queue alone can starve it. So once
+# TCP backs off at far less loss than the send rate does, and a queue alone can starve it. So once
 # packets have waited long, the rate stays below what gets through, until they no longer wait. A
 # queue of our own is soon gone, and the path stays full meanwhile. One that others keep up is not:
 # they take what we leave, and the rate sinks to a floor, which is a fixed fraction of the path.
@@ -33,11 +33,11 @@ _EASING_GROWTH = 1.4
 _MOST_EASING = 0.15
 _FLOOR = 0.42
 # A path may become narrower. So its capacity fades a little with each queue of our own, and is
-# measured anew if packets are lost near the floor twice within a few stretches. TCP causes such
+# measured anew if packets are lost near the floor twice within a few intervals. TCP causes such
 # loss too, but then backs off for longer.
 _FADING = 0.97
 _NEAR_FLOOR = 1.1
-_FEW_STRETCHES = 4
+_FEW_INTERVALS = 4
 # If what got through fell below this fraction while the queue drained, others took the rest.
 _ALONE = 0.85
 # The rate then stays low for so long, since they may be too gentle to keep a queue up.
@@ -63,7 +63,7 @@ class Backlog:
         self._carried = 0.0
         self._most_carried = 0.0  # While this queue drains.
         self._yielding_seconds_left = 0.0
-        self._stretches_since_loss_at_floor = math.inf
+        self._intervals_since_loss_at_floor = math.inf
 
     @property
     def holds_back(self) -> bool:
@@ -77,12 +77,12 @@ class Backlog:
         self._wait = wait
         self._yielding_seconds_left -= elapsed
 
-    def note_stretch(
+    def note_interval(
         self, sent_rate: float, fraction: float, seconds: float, has_overflowed: bool
     ) -> None:
         """Note the latest `seconds` of sending. The queue has let a `fraction` of them through."""
         self.refill_rate = 0.0
-        self._stretches_since_loss_at_floor += 1
+        self._intervals_since_loss_at_floor += 1
         has_waited_long = min(self._wait, self._wait - self._growth) > _LONG_WAIT_SECONDS
         if self._wait <= _NO_WAIT_SECONDS:
             self._end_draining()
@@ -97,10 +97,10 @@ class Backlog:
             self.capacity = max(self.capacity, self._carried)
 
     def _note_loss_at_floor(self) -> None:
-        if self._stretches_since_loss_at_floor <= _FEW_STRETCHES:
+        if self._intervals_since_loss_at_floor <= _FEW_INTERVALS:
             self.capacity = 0.0
             self._most_carried = self._carried
-        self._stretches_since_loss_at_floor = 0
+        self._intervals_since_loss_at_floor = 0
 
     def _end_draining(self) -> None:
         if not self._is_draining:
@@ -115,7 +115,7 @@ class Backlog:
         self._most_carried = 0.0
 
     def next_rate(self, rate: float) -> float:
-        """What is to follow `rate`, after a stretch without loss. Call it only if `holds_back`."""
+        """The rate to follow `rate` after an interval without loss. Call it only if `holds_back`."""
         floor = _FLOOR * self.capacity
         if not self._is_draining:
             return floor
@@ -196,11 +196,11 @@ class SentLog:
 # How fast to send: as fast as the path carries, and never above the ceiling.
 
 SLOWEST_RATE = 100_000
-# A stretch of packets is judged once it has so many, or has fewer but took so long.
-_STRETCH_PACKETS = 128
+# An interval of packets is judged once it has so many, or has fewer but took so long.
+_INTERVAL_PACKETS = 128
 _FEWEST_PACKETS = 32
-_STRETCH_SECONDS = 0.5
-_LOCAL_STRETCH_SECONDS = 0.05
+_INTERVAL_SECONDS = 0.5
+_LOCAL_INTERVAL_SECONDS = 0.05
 # Loss beyond the noise is tolerated up to this fraction, and so many standard deviations.
 _TOLERATED_LOSS = 0.04
 _DEVIATIONS = 2.5
@@ -216,13 +216,13 @@ _MOST_GAIN = 0.3
 _REFILL = 0.98
 # A receiver whose way carries less than this fraction of the others' rate is left behind.
 _NARROW = 0.7
-# Noise can hide congestion of the same size, so it is measured again after so many stretches.
-_STRETCHES_BETWEEN_DIPS = 100
+# Noise can hide congestion of the same size, so it is measured again after so many intervals.
+_INTERVALS_BETWEEN_DIPS = 100
 # A receiver has no say if it has reported none of the packets of so many seconds of sending.
 _SAY_SECONDS = 2
 
 
-class Stretch(NamedTuple):
+class Interval(NamedTuple):
     """Packets that went out in a row at `rate`, in bits a second, and how many of them arrived."""
 
     rate: float
@@ -235,8 +235,8 @@ class Stretch(NamedTuple):
         return min(1.0, self.heard / self.sent)
 
     def is_long_enough(self, times: int = 1) -> bool:
-        is_slow = self.sent >= _FEWEST_PACKETS and self.seconds >= _STRETCH_SECONDS
-        return is_slow or self.sent >= times * _STRETCH_PACKETS
+        is_slow = self.sent >= _FEWEST_PACKETS and self.seconds >= _INTERVAL_SECONDS
+        return is_slow or self.sent >= times * _INTERVAL_PACKETS
 
     def margin(self, usual_fraction: float) -> float:
         """By how much `fraction` may differ from the usual one without meaning anything."""
@@ -270,9 +270,9 @@ class _Limit:
 class _Dip(NamedTuple):
     """A trial at a lower rate, after the loss in `cause`. `seen` is what it has shown so far."""
 
-    cause: Stretch
+    cause: Interval
     rate_before: float
-    seen: Stretch = Stretch(0, 0, 0, 0)
+    seen: Interval = Interval(0, 0, 0, 0)
 
 
 class _Path:
@@ -288,49 +288,51 @@ class _Path:
         self.heard = 0
         self._usual_fraction = 1.0  # The fraction of packets that noise lets through.
         self._dip: _Dip | None = None
-        self._stretches_since_dip = 0
+        self._intervals_since_dip = 0
         self.backlog = Backlog()
 
-    def judge(self, stretch: Stretch) -> None:
+    def judge(self, interval: Interval) -> None:
         fraction_without_noise = min(
-            1.0, stretch.fraction / max(self._usual_fraction, _DEEPEST_CUT)
+            1.0, interval.fraction / max(self._usual_fraction, _DEEPEST_CUT)
         )
-        has_lost = stretch.loses_more_than(self._usual_fraction)
-        self.backlog.note_stretch(stretch.rate, fraction_without_noise, stretch.seconds, has_lost)
+        has_lost = interval.loses_more_than(self._usual_fraction)
+        self.backlog.note_interval(
+            interval.rate, fraction_without_noise, interval.seconds, has_lost
+        )
         dip = self._dip
-        self._stretches_since_dip += 1
+        self._intervals_since_dip += 1
         is_noisy = self._usual_fraction < 1 - _TOLERATED_LOSS
-        is_dip_due = is_noisy and self._stretches_since_dip > _STRETCHES_BETWEEN_DIPS
-        if dip is not None and _shows_only_noise(stretch, dip.cause):
-            self._continue_dip(dip, stretch)
+        is_dip_due = is_noisy and self._intervals_since_dip > _INTERVALS_BETWEEN_DIPS
+        if dip is not None and _shows_only_noise(interval, dip.cause):
+            self._continue_dip(dip, interval)
         elif has_lost or is_dip_due:
-            self._dip = _Dip(stretch, self.limit.rate if dip is None else dip.rate_before)
-            self.limit.cut(stretch.rate, stretch.fraction)
+            self._dip = _Dip(interval, self.limit.rate if dip is None else dip.rate_before)
+            self.limit.cut(interval.rate, interval.fraction)
         elif dip is not None:
             self._dip = None
-            self.limit.rate = max(self.limit.rate, stretch.rate)
+            self.limit.rate = max(self.limit.rate, interval.rate)
         else:
-            if stretch.fraction > self._usual_fraction + stretch.margin(self._usual_fraction):
-                self._usual_fraction = (self._usual_fraction + stretch.fraction) / 2
+            if interval.fraction > self._usual_fraction + interval.margin(self._usual_fraction):
+                self._usual_fraction = (self._usual_fraction + interval.fraction) / 2
             if self.backlog.holds_back:
                 self.limit.hold(self.backlog.next_rate(self.limit.rate))
             elif self.backlog.refill_rate:
                 self.limit.hold(max(self.limit.rate, _REFILL * self.backlog.refill_rate))
             else:
-                self.limit.grow(stretch.rate)
+                self.limit.grow(interval.rate)
 
-    def _continue_dip(self, dip: _Dip, stretch: Stretch) -> None:
-        seen = Stretch(
-            stretch.rate,
-            dip.seen.seconds + stretch.seconds,
-            dip.seen.sent + stretch.sent,
-            dip.seen.heard + stretch.heard,
+    def _continue_dip(self, dip: _Dip, interval: Interval) -> None:
+        seen = Interval(
+            interval.rate,
+            dip.seen.seconds + interval.seconds,
+            dip.seen.sent + interval.sent,
+            dip.seen.heard + interval.heard,
         )
         if not seen.is_long_enough(times=2):
             self._dip = dip._replace(seen=seen)
             return
         self._dip = None
-        self._stretches_since_dip = 0
+        self._intervals_since_dip = 0
         self._usual_fraction = seen.fraction
         if dip.cause.loses_more_than(seen.fraction):
             self.limit.cut(dip.cause.rate, dip.cause.fraction / seen.fraction)
@@ -338,18 +340,18 @@ class _Path:
             self.limit = _Limit(dip.rate_before)
 
 
-def _shows_only_noise(stretch: Stretch, cause: Stretch) -> bool:
-    """Whether a stretch went slowly enough that its loss cannot be from congestion."""
-    if stretch.loses_more_than(cause.fraction):  # A queue had hidden some of the earlier loss.
+def _shows_only_noise(interval: Interval, cause: Interval) -> bool:
+    """Whether an interval went slowly enough that its loss cannot be from congestion."""
+    if interval.loses_more_than(cause.fraction):  # A queue had hidden some of the earlier loss.
         return False
-    if stretch.rate <= cause.rate * cause.fraction:
+    if interval.rate <= cause.rate * cause.fraction:
         return True
     # No cut may go as deep as that, but a far lower rate has not helped at all.
-    is_far_lower = stretch.rate <= 2 * _DEEPEST_CUT * cause.rate
-    return is_far_lower and not cause.loses_more_than(stretch.fraction)
+    is_far_lower = interval.rate <= 2 * _DEEPEST_CUT * cause.rate
+    return is_far_lower and not cause.loses_more_than(interval.fraction)
 
 
-class Pace:
+class RateControl:
     """The rate of one server's packets. It follows the faster half of the receivers.
 
     It also heeds a queue on the way to any one, unless that way is far narrower than the others.
@@ -377,12 +379,12 @@ class Pace:
     def note_sent(self, first: Packet, count: int, now: float) -> None:
         """Note that `count` chunks of one block went out, from `first` on."""
         mark = self._log.add(first, count, now)
-        stretch = self._stretch(self._local_mark, mark, heard=0)
-        if stretch.is_long_enough() and stretch.seconds >= _LOCAL_STRETCH_SECONDS:
+        interval = self._interval(self._local_mark, mark, heard=0)
+        if interval.is_long_enough() and interval.seconds >= _LOCAL_INTERVAL_SECONDS:
             if self._was_refused:
-                self._local.cut(stretch.rate, 1)
+                self._local.cut(interval.rate, 1)
             else:
-                self._local.grow(stretch.rate)
+                self._local.grow(interval.rate)
             self._local_mark = mark
             self._was_refused = False
             self._update_rate()
@@ -406,11 +408,11 @@ class Pace:
         mark = self._log.find(heard.broadcast, heard.block, heard.chunk)
         if path is None or mark is None:
             return
-        stretch = self._stretch(path.mark, mark, max(0, heard.packets - path.heard))
-        if stretch.is_long_enough():
+        interval = self._interval(path.mark, mark, max(0, heard.packets - path.heard))
+        if interval.is_long_enough():
             delay = heard.milliseconds / 1000 - mark.sent_at
             path.backlog.note_delay(delay, elapsed=max(0, mark.sent_at - path.mark.sent_at))
-            path.judge(stretch)
+            path.judge(interval)
             path.mark = mark
             path.heard = heard.packets
             self._follow_receivers()
@@ -426,20 +428,20 @@ class Pace:
         last = self._log.find(broadcast, len(chunks) - 1, chunks[-1] - 1)
         if first is None or last is None:
             return
-        stretch = self._stretch(first, last, heard=0)
-        stretch = stretch._replace(sent=sum(chunks), heard=max(0, sum(chunks) - lacking))
-        if stretch.is_long_enough():
+        interval = self._interval(first, last, heard=0)
+        interval = interval._replace(sent=sum(chunks), heard=max(0, sum(chunks) - lacking))
+        if interval.is_long_enough():
             path = self._paths.setdefault(receiver, _Path(self._followed_rate, last))
-            path.judge(stretch)
+            path.judge(interval)
             path.mark = last
             self._follow_receivers()
 
-    def _stretch(self, after: Mark, last: Mark, heard: int) -> Stretch:
+    def _interval(self, after: Mark, last: Mark, heard: int) -> Interval:
         sent = last.packets - after.packets
         seconds = last.sending_seconds - after.sending_seconds
-        # Packets leave in bursts, so a short stretch may seem to have taken no time.
+        # Packets leave in bursts, so a short interval may seem to have taken no time.
         rate = min(self._ceiling, sent * self._packet_bits / seconds) if seconds > 0 else self.rate
-        return Stretch(rate, seconds, sent, heard)
+        return Interval(rate, seconds, sent, heard)
 
     def _follow_receivers(self) -> None:
         latest = max(path.mark.sending_seconds for path in self._paths.values())

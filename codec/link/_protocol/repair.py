@@ -1,4 +1,4 @@
-"""A broadcast in chunks, with RaptorQ's repair: any one more chunk mends any one that was lost."""
+"""A broadcast in chunks, with RaptorQ's repair: any further chunk replaces any lost one."""
 
 from contextlib import suppress
 from itertools import accumulate

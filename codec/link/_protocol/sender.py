@@ -24,7 +24,8 @@ _FIRST_PAUSE_SECONDS = 0.02
 _MOST_STALLS = 6
 # A receiver may lack half of a block, and its repair may double it. Small ones need some more.
 _SPARE_CHUNKS = 64
-# Before one that lacks more is given up, the others' reports may show that the pace was at fault.
+# Before one that lacks more is given up, the others' reports may show that the send rate was at
+# fault.
 _APPEAL_SECONDS = 0.25
 
 _MOSTLY = 0.5
@@ -283,7 +284,7 @@ class Purpose(IntEnum):
 
     BROADCAST = auto()
     REPAIR = auto()
-    FILL = auto()  # It is of a bundle that no request caused, or mends one.
+    FILL = auto()  # It is of a bundle that no request caused, or repairs one.
 
 
 class Missed(NamedTuple, Generic[R, B]):
@@ -311,8 +312,8 @@ class Sender(Generic[R, B]):
     """Gathers requests into windows, and sees each broadcast through to its receivers.
 
     Its caller sends the messages in `outbox`, and the packets from `next_packets`, and takes note
-    of what is in `missed`. It keeps `bytes_per_second` at the link's pace. `chunk_bytes` may change
-    only while no receiver is there.
+    of what is in `missed`. It keeps `bytes_per_second` at the link's send rate. `chunk_bytes` may
+    change only while no receiver is there.
     """
 
     def __init__(self, window: float) -> None:

@@ -203,8 +203,8 @@ def _cut(
     return groups
 
 
-def riders_of(group: list[Request[R]], ahead: Iterable[Request[R]]) -> list[Request[R]]:
-    """Those of some files that are read ahead that coding takes along with `group` cheaply.
+def read_ahead_to_add(group: list[Request[R]], ahead: Iterable[Request[R]]) -> list[Request[R]]:
+    """Return the read-ahead requests that can join `group` and hardly lengthen its broadcast.
 
     Each receiver that has no file in the group gets one. Further files only fill up the loads.
     """
@@ -212,12 +212,12 @@ def riders_of(group: list[Request[R]], ahead: Iterable[Request[R]]) -> list[Requ
     for request in group:
         loads[request.receiver] += request.size
     room = _ROOM * max(loads.values())
-    riders = []
+    added = []
     further = []
     for request in ahead:
         if request.is_coded and request.receiver not in loads and request.size <= room:
             loads[request.receiver] = request.size
-            riders.append(request)
+            added.append(request)
         elif request.is_coded:
             further.append(request)
     longest = max(loads.values())
@@ -225,8 +225,8 @@ def riders_of(group: list[Request[R]], ahead: Iterable[Request[R]]) -> list[Requ
         is_slight = request.size <= _SLIGHT * longest
         if loads[request.receiver] + request.size <= (room if is_slight else longest):
             loads[request.receiver] += request.size
-            riders.append(request)
-    return riders
+            added.append(request)
+    return added
 
 
 def within_limits(requests: list[Request[R]], taken: Iterable[Request[R]] = ()) -> list[Request[R]]:
@@ -396,19 +396,19 @@ class RequestQueue(Generic[R]):
         asking = set(self._counts[Urgency.NOW])
         # A starting player causes several broadcasts in a row. Were all files that are read ahead
         # spent on those, the receivers would run out at different times, and fall out of step.
-        takes_all_riders = now >= self._next_files_close_at()
+        takes_all_read_ahead = now >= self._next_files_close_at()
         groups = self._due_groups(now, link_load)
         taken = self._taken([request for group in groups for request in group])
         for group in reversed(groups):
             if not group[0].is_coded:
-                riders = self._ahead_of_same_files(group)
-            elif takes_all_riders:
-                riders = riders_of(group, self._ahead())
+                added = self._ahead_of_same_files(group)
+            elif takes_all_read_ahead:
+                added = read_ahead_to_add(group, self._ahead())
             else:
-                riders = riders_of(group, self._next_of_others(asking))
-            riders = self._taken(within_limits(riders, taken))
-            group += riders
-            taken += riders
+                added = read_ahead_to_add(group, self._next_of_others(asking))
+            added = self._taken(within_limits(added, taken))
+            group += added
+            taken += added
         return groups
 
     def _due_groups(self, now: float, link_load: LinkLoad) -> list[list[Request[R]]]:

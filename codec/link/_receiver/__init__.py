@@ -1,8 +1,15 @@
 """What runs on a receiver: the web server for its clients, its cache, and its session.
 
-The `front` takes a client's request, and an `answer` writes the file. That comes from the `supply`,
-which also holds what is read `ahead`. The `receiver` gets each file by the cheapest way that works:
-from the store, by a broadcast that its `session` hears, or by HTTP from `upstream`. Whatever the
-way, the file's digest is checked. The `worker` reads and writes the store, the `keeper` fills it,
-and the `follower` keeps it at the server's manifest.
+A request goes down through these layers, and a file comes up. No module calls one above it.
+
+1. `front` takes a client's request and writes the answer, with the status and `headers` that fit.
+2. `read_ahead` guesses from the requests which files will be wanted next.
+3. `supply` gets each file by the cheapest way that works, and holds it in memory.
+4. `follower` keeps a session open, and has the store follow the server's manifest.
+5. `keeper` fills the store, decodes from it, and tells the server what it lacks.
+6. `session` asks for files and hears their broadcasts through the `inlet`. `worker` reads and
+   writes the store on a thread.
+7. `upstream` makes the HTTP requests to the server.
+
+All layers read the current manifest from the one `Listings` of `listing`.
 """

@@ -19,7 +19,7 @@ from .._metrics import ReceiverMetrics
 from .._protocol.following import Announcement, Step
 from .._protocol.messages import Took
 from .._service import Warnings, log
-from .._warm_up import rehearse, rehearse_every_design
+from .._warm_up import warm_up, warm_up_every_design
 from .keeper import Keeper
 from .listing import Listing, Listings
 from .session import Session
@@ -181,10 +181,10 @@ class Follower:
 
     async def _warm_up(self, listing: Listing) -> None:
         if self._warmed_up_for != listing.id:
-            await asyncio.to_thread(rehearse, listing.manifest)
+            await asyncio.to_thread(warm_up, listing.manifest)
             self._warmed_up_for = listing.id
         if self._listings.has_folder:  # That server learns, and may choose any design.
-            await asyncio.to_thread(rehearse_every_design)
+            await asyncio.to_thread(warm_up_every_design)
 
     async def _start_listening(self, announcement: Announcement[Listing], session: Session) -> None:
         if self._keeper.fills_first and not self._is_ready:

@@ -29,7 +29,7 @@ from .._protocol.messages import (
     Stop,
     Urgency,
 )
-from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, SealedStream, Stream, TaggedStream
+from .._protocol.packets import CHUNK_SIZES, STREAM_BYTES, EncryptedStream, Stream, TaggedStream
 from .._protocol.sender import NO_UDP
 from .._service import in_background, log
 from .._sockets import Address, is_loopback
@@ -40,7 +40,7 @@ from .upstream import Upstream
 # Before a report, the socket is read up to so many times, which empties the largest buffer.
 _READS_BEFORE_REPORT = 8
 _DEAFNESS = f"{NO_UDP} (if its path has a small MTU, give serve --mtu)"
-_NOT_SEALED = "the server has no --tls-cert and does not encrypt its packets"
+_NOT_ENCRYPTED = "the server has no --tls-cert and does not encrypt its packets"
 
 
 class NotByBroadcast(Exception):
@@ -105,7 +105,7 @@ class Session:
         self.pulls = asyncio.Queue[list[str]]()
         self.pulls_done = 0
         self._server = upstream.server
-        self._sealing_key: bytes | None = None
+        self._packet_key: bytes | None = None
         own_address = (websocket.get_extra_info("sockname") or ["0.0.0.0"])[0]
         self._interface = interface or own_address
         # On the server's own machine, packets are heard on the interface by which they leave.
@@ -148,7 +148,7 @@ class Session:
         """Tell the server what a client took. A server of version 1 counts what it sent itself."""
         if not self.version.names_parts:
             took = took._replace(name=shown_name)
-        if self.version.reports_takings:
+        if self.version.reports_deliveries:
             self.tell(took)
         elif took.way == messages.FROM_CACHE and took.size:
             self.tell(messages.Hit(took.name, took.size))
@@ -258,7 +258,7 @@ class Session:
     async def _write(self) -> None:
         with suppress(ConnectionError):  # The reader sees the end too.
             while (message := await self._outbox.get()) is not None:
-                await self._websocket.send_bytes(self._channel.seal(message))
+                await self._websocket.send_bytes(self._channel.authenticate(message))
             await self._websocket.close()
 
     async def _ping(self) -> None:
@@ -298,7 +298,7 @@ class Session:
             case messages.Key(key) if self._listener is None:
                 if not messages.is_in_version(message, self.version):
                     raise codec.FormatError("the server's key for its packets is none")
-                self._sealing_key = bytes.fromhex(key)
+                self._packet_key = bytes.fromhex(key)
             case messages.Unsettled(names):
                 self._listings.note_unsettled(names)
             case messages.Dates():
@@ -370,19 +370,19 @@ class Session:
             raise codec.FormatError("the server's stream has no nonce")
         self._nonce = bytes.fromhex(hello.stream)
         self._listener = Listener(self._stream(None), self._metrics.count_packets)
-        if self._sealing_key is None and self._server.url.scheme == "https":
+        if self._packet_key is None and self._server.url.scheme == "https":
             if self._server.authorities is None:
-                log.warning("%s, so anyone on the link can read the files", _NOT_SEALED)
+                log.warning("%s, so anyone on the link can read the files", _NOT_ENCRYPTED)
             else:
-                self._objection = _NOT_SEALED
+                self._objection = _NOT_ENCRYPTED
         self._longest_wait = hello.longest_wait
         group = Address(hello.group, hello.port)
         self._inlet = Inlet(group, self._interface, hello.packet_seconds, self._hear)
 
     def _stream(self, chunk_bytes: int | None) -> Stream:
-        if self._sealing_key is None:
+        if self._packet_key is None:
             return TaggedStream(self._server.key, self._nonce, chunk_bytes)
-        return SealedStream(self._sealing_key, self._nonce, chunk_bytes)
+        return EncryptedStream(self._packet_key, self._nonce, chunk_bytes)
 
     def _follow_carrier(self, carrier: messages.Carrier, listener: Listener) -> None:
         if carrier.chunk_bytes not in CHUNK_SIZES:

@@ -358,7 +358,9 @@ class Upstream:
             is_large = size > limits.LARGEST_BROADCAST_FILE
             spool = stack.enter_context(tempfile.TemporaryFile(dir=folder)) if is_large else None
             url = self._route("file", manifest=identity, name=name)
-            if self.version.reports_takings:  # The session reports how much of it a client takes.
+            if (
+                self.version.reports_deliveries
+            ):  # The session reports how much of it a client takes.
                 url = url.update_query(reported="1")
             async with self._asking("GET", url) as response:
                 async for data in self._chunks(response):

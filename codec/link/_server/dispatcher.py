@@ -22,8 +22,8 @@ from .roster import Peer, Roster
 from .source import Source
 
 _LARGEST_STEP = 4 * limits.MIB
-# While clients are about, filling takes only this fraction of the pace. A receiver that is busy
-# with it all the time is slow to answer them.
+# While clients are about, filling takes only this fraction of the send rate. A receiver that is
+# busy with it all the time is slow to answer them.
 _FRACTION_BESIDE_CLIENTS = 0.4
 
 
@@ -109,7 +109,7 @@ class Dispatcher:
         return any(lane.is_busy for lane in self._lanes)
 
     def start_due(self, now: float, bytes_per_second: float) -> float:
-        """Start whatever is due on a link of this pace, and return when to call this again."""
+        """Start whatever is due on a link of this send rate, and return when to call this again."""
         self._sender.bytes_per_second = bytes_per_second
         return min(self._start_windows(now), self._start_filling(now, bytes_per_second))
 

@@ -33,7 +33,7 @@ class Records(Metrics):
         self.receivers = gauge("receivers", "Connected.")
         self.users = gauge("users", "Distinct users among the connected receivers.")
         self.lacking_bytes = gauge("lacking_bytes", "Bytes that the receivers' caches still lack.")
-        self.rate_bits = gauge("rate_bits", "The pace of the packets, in bits a second.")
+        self.rate_bits = gauge("rate_bits", "The send rate of the packets, in bits a second.")
         for way in WAYS:
             self._delivered.labels(way)
             self._requests.labels(way)

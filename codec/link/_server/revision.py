@@ -152,7 +152,7 @@ class ServedFiles:
 # One version of the manifest, as a server uses it.
 
 
-class Succession(NamedTuple):
+class Transition(NamedTuple):
     """From one revision to the next.
 
     Attributes:
@@ -170,16 +170,16 @@ class Revision:
     Attributes:
         files: reads and encodes the files that it describes.
         dates: those of the files. The table is replaced if they change while the manifest stays.
-        succession: how it follows from the revision before, if receivers can be told just that.
+        transition: how it follows from the revision before, if receivers can be told just that.
     """
 
     def __init__(
-        self, manifest: codec.Manifest, open_file: Opener, succession: Succession | None = None
+        self, manifest: codec.Manifest, open_file: Opener, transition: Transition | None = None
     ) -> None:
         self.manifest = manifest
         self.id = id_of(manifest)
         self.catalog = catalog_of(manifest)
-        self.succession = succession
+        self.transition = transition
         self.files = ServedFiles(manifest, open_file)
         self.dates = DateTable.empty(len(self.catalog.names))
 

@@ -75,8 +75,8 @@ class Peer:
         """By the receiver's number for a file, the server's or -1. None if they all agree."""
         numbers = None
         for revision in self.revisions[1:]:
-            assert revision.succession is not None
-            onward = revision.succession.numbers
+            assert revision.transition is not None
+            onward = revision.transition.numbers
             numbers = onward if numbers is None else np.where(numbers >= 0, onward[numbers], -1)
         return numbers
 

@@ -64,9 +64,11 @@ class Download:
             pieces = reading.pieces(wanted if query.method == "GET" else range(0))
             await response.prepare(self._client.request)
             try:
-                await self._write(response, tagger.seal(reading.description.pack(self._version)))
+                await self._write(
+                    response, tagger.authenticate(reading.description.pack(self._version))
+                )
                 while (data := await asyncio.to_thread(next, pieces, None)) is not None:
-                    await self._write(response, tagger.seal(data))
+                    await self._write(response, tagger.authenticate(data))
                     sent += len(data)
             except (KeepsChanging, OSError) as error:
                 if not isinstance(error, ConnectionError | TimeoutError):

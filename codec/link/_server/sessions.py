@@ -108,7 +108,7 @@ class SessionRoutes:
         with suppress(ConnectionError, TimeoutError):
             await socket.send_bytes(nonce)
             while (message := await peer.outbox.get()) is not None:
-                frame = channel.seal(message)
+                frame = channel.authenticate(message)
                 self._records.count_message(message, len(frame))
                 async with asyncio.timeout(timing.WRITE_SECONDS):
                     await socket.send_bytes(frame)

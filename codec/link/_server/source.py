@@ -12,7 +12,7 @@ from codec._inner import Signature, open_regular, path_in, require_folder, signa
 from .. import _timing as timing
 from .._protocol.messages import Dates
 from .._service import log
-from .._warm_up import rehearse
+from .._warm_up import warm_up
 from .reading import OpenFile, date_of
 from .revision import Revision
 from .seating import Seating
@@ -88,7 +88,7 @@ class ManifestFile(Source):
         self._compare_with_folder(revision)
         if manifest.advice is not None:
             log.warning("%s", manifest.advice)
-        rehearse(manifest)
+        warm_up(manifest)
         return revision
 
     def _open(self, name: str) -> BinaryIO:

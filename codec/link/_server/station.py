@@ -91,7 +91,7 @@ class Station:
     at work. A receiver thus hears of each broadcast under the old one before it hears of the new.
 
     Args:
-        key: the key file's, under which packets are tagged. With None they are sealed instead.
+        key: the key file's, under which packets are tagged. With None they are encrypted instead.
     """
 
     def __init__(
@@ -111,7 +111,7 @@ class Station:
         self._sender = Sender[Peer, EncodingJob](window)
         self._new_multicast = partial(Multicast, self._sender, outlet, key, ceiling, records)
         self._multicast = self._new_multicast()
-        records.rate_bits.set_function(lambda: self._multicast.pace.rate)
+        records.rate_bits.set_function(lambda: self._multicast.rate_control.rate)
         queue_bits = 8 * (limits.LIVE_BYTES + limits.WINDOW_BYTES)
         longest_queue = 2 * queue_bits / min(ceiling, _LIKELY_RATE)
         self._longest_wait = float(window + longest_queue + timing.BROADCAST_SLACK_SECONDS)
@@ -143,8 +143,8 @@ class Station:
         self._ledger.note_join(time.monotonic())
         if not peer.names_itself:
             peer.tell(messages.Seat(peer.user))
-        if self._multicast.sealing_key is not None:
-            peer.tell_if_known(self._multicast.sealing_key)
+        if self._multicast.packet_key is not None:
+            peer.tell_if_known(self._multicast.packet_key)
         if peer.version.has_dates:  # It then knows from its `Hello` on whether there is a folder.
             self.roster.tell_unsettled(peer)
         self._greet(peer)
@@ -255,7 +255,7 @@ class Station:
     def _take_report(self, peer: Peer, lack: messages.Lack, now: float) -> None:
         self._multicast.note_report(peer, lack)
         for request in self._sender.report(peer, lack, now):
-            if not peer.version.reports_takings:
+            if not peer.version.reports_deliveries:
                 age = now - request.made_at
                 way = messages.BY_BROADCAST
                 self._records.delivered(way, peer.user, request.name, request.size, age)
@@ -292,7 +292,7 @@ class Station:
             if self._next is not None and not self._dispatcher.is_encoding:
                 self._change_revision(*self._next, now)
             if self._next is None:
-                due_at = self._dispatcher.start_due(now, self._multicast.pace.rate / 8)
+                due_at = self._dispatcher.start_due(now, self._multicast.rate_control.rate / 8)
                 wake_at = min(wake_at, due_at)
             delay = wake_at - time.monotonic()
             timer = loop.call_later(max(0, delay), self._has_news.set) if delay < math.inf else None
@@ -309,7 +309,7 @@ class Station:
             peer, job, reason = self._sender.missed.popleft()
             job.note_missed(peer, self.revision, now)
             if reason != FELL_BEHIND:  # That may be the fault of a busy link.
-                self._ledger.bench(peer, now)
+                self._ledger.suspend(peer, now)
 
     async def _follow_interface(self) -> None:
         while True:
@@ -341,19 +341,19 @@ class Station:
         before = self.revision
         self.roster.put_in_force(revision)
         self._next = None
-        succession = revision.succession
+        transition = revision.transition
         numbers = (
             before.catalog.positions_in(revision.catalog)
-            if succession is None
-            else succession.numbers
+            if transition is None
+            else transition.numbers
         )
         self._ledger.change(revision.catalog.sizes, revision.section_bytes, numbers, now)
         for peer in self.peers:
             is_close = len(peer.revisions) <= _MOST_CHANGES_BEHIND
-            if succession and peer.version.follows_folder and is_close:
+            if transition and peer.version.follows_folder and is_close:
                 peer.revisions.append(revision)
                 peer.tell_dates(dates)
-                peer.tell(succession.message)
+                peer.tell(transition.message)
             else:
                 self._greet(peer)
                 self._ledger.leave(peer)

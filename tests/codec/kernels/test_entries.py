@@ -42,33 +42,33 @@ def test_a_damaged_entry_is_compiled_again_and_a_sound_one_is_not(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
-@pytest.mark.parametrize("damage", ["entry", "seal", "no seal", "another's"])
+@pytest.mark.parametrize("damage", ["entry", "checksum", "no checksum", "another's"])
 def test_only_an_entry_that_matches_its_seal_stays(tmp_path, suffix, damage):
     damaged = tmp_path / f"one{suffix}"
     sound = tmp_path / f"other{suffix}"
     damaged.write_bytes(b"machine code")
     sound.write_bytes(b"other machine code")
-    entries.Seals(tmp_path).seal_new()
-    seal = tmp_path / f"one{suffix}.seal"
-    if damage == "no seal":
-        seal.unlink()
+    entries.Checksums(tmp_path).record_new()
+    checksum = tmp_path / f"one{suffix}.checksum"
+    if damage == "no checksum":
+        checksum.unlink()
     elif damage == "another's":
         shutil.copy(sound, damaged)
-        shutil.copy(f"{sound}.seal", seal)
+        shutil.copy(f"{sound}.checksum", checksum)
     else:
-        flip_a_bit(damaged if damage == "entry" else seal)
-    entries.Seals(tmp_path).remove_damaged()
+        flip_a_bit(damaged if damage == "entry" else checksum)
+    entries.Checksums(tmp_path).remove_damaged()
     assert sound.exists() and not damaged.exists()
 
 
 def test_an_entry_is_checked_again_after_it_has_changed(tmp_path):
     entry = tmp_path / "one.nbc"
     entry.write_bytes(b"machine code")
-    seals = entries.Seals(tmp_path)
-    seals.seal_new()
+    checksums = entries.Checksums(tmp_path)
+    checksums.record_new()
     entry.write_bytes(b"machine")
-    seals.seal_new()
-    seals.remove_damaged()
+    checksums.record_new()
+    checksums.remove_damaged()
     assert not entry.exists()
 
 

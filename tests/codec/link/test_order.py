@@ -11,7 +11,7 @@ from benches import adaptive
 from codec.link._protocol.messages import Urgency
 from codec.link._protocol.packets import CHUNK_BYTES
 from codec.link._protocol.sender import Offers, Sender
-from codec.link._protocol.windows import Request, groups_of, riders_of
+from codec.link._protocol.windows import Request, groups_of, read_ahead_to_add
 
 from .model import Model, PlainHttp
 
@@ -61,8 +61,8 @@ def test_files_that_are_read_ahead_ride_only_where_they_cost_little():
         request("d", 600),
         request("d", 500),
     ]
-    riders = riders_of([request("a", 1000)], ahead)
-    assert [one.name for one in riders] == ["b/1200", "d/600", "a/100", "d/500"]
+    added = read_ahead_to_add([request("a", 1000)], ahead)
+    assert [one.name for one in added] == ["b/1200", "d/600", "a/100", "d/500"]
 
 
 def sender_with(*broadcasts):

@@ -1,4 +1,4 @@
-"""The pace on made-up paths, in made-up time."""
+"""The send rate on made-up paths, in made-up time."""
 
 import random
 from collections import deque
@@ -7,7 +7,7 @@ import pytest
 
 from codec.link._protocol.messages import Heard
 from codec.link._protocol.packets import Packet
-from codec.link._protocol.rate_control import Pace
+from codec.link._protocol.rate_control import RateControl
 
 BITS = 8 * 1514
 MBIT = 1e6
@@ -83,13 +83,13 @@ class PathWithTcp(Path):
 class Run:
     def __init__(self, paths, ceiling=100, is_old=False):
         self.paths = paths
-        self.pace = Pace(ceiling * MBIT, BITS)
+        self.rate_control = RateControl(ceiling * MBIT, BITS)
         self.now = 0.0
         self.sent = 0
         self._is_old = is_old
         self._heard_before = dict.fromkeys(paths, 0)
         for path in () if is_old else paths:
-            self.pace.watch(path)
+            self.rate_control.watch(path)
 
     def go(self, seconds):
         """The mean rate in Mbit/s, and the packets sent for each that the first path carried."""
@@ -102,22 +102,22 @@ class Run:
 
     def _burst(self):
         number, first = divmod(self.sent, BLOCK)
-        count = min(BLOCK - first, max(1, int(BURST_SECONDS / self.pace.packet_seconds)))
+        count = min(BLOCK - first, max(1, int(BURST_SECONDS / self.rate_control.packet_seconds)))
         packets = [Packet(number, 0, first + n, b"") for n in range(count)]
-        self.pace.note_sent(packets[0], count, self.now)
+        self.rate_control.note_sent(packets[0], count, self.now)
         for path in self.paths:
             for packet in packets:
                 path.carry(packet, self.now)
         self.sent += count
-        self.now += count * self.pace.packet_seconds
+        self.now += count * self.rate_control.packet_seconds
         for path in self.paths:
             heard = path.report(self.now)
             if self._is_old and first + count == BLOCK:
                 lacking = BLOCK - (path.heard - self._heard_before[path])
                 self._heard_before[path] = path.heard
-                self.pace.note_first_pass(path, number, [BLOCK], max(0, lacking))
+                self.rate_control.note_first_pass(path, number, [BLOCK], max(0, lacking))
             elif heard is not None:
-                self.pace.note_heard(path, heard)
+                self.rate_control.note_heard(path, heard)
 
 
 @pytest.mark.parametrize("queue", [0.01, 0.05, 0.4])
@@ -138,7 +138,7 @@ def test_it_speeds_up_when_the_path_clears(is_old):
     assert mean >= 14 and sent_per_heard <= 1.15
     run.paths[0].rate = 1000 * MBIT
     run.go(10 if is_old else 4)
-    assert run.pace.rate == 100 * MBIT
+    assert run.rate_control.rate == 100 * MBIT
 
 
 @pytest.mark.parametrize("receivers", [1, 4])
@@ -181,7 +181,7 @@ def test_a_second_with_next_to_no_packet_is_made_good(loss, recovery_seconds):
     run = Run([path := Path()])
     for path.noise, seconds in (0, 1), (loss, 1), (0, recovery_seconds):
         run.go(seconds)
-    assert run.pace.rate == 100 * MBIT
+    assert run.rate_control.rate == 100 * MBIT
 
 
 @pytest.mark.parametrize("queue", [0.02, 0.05, 0.4])

@@ -151,7 +151,7 @@ def test_packets_fit_the_mtu_and_are_mended_at_any_size(mtu):
 
 def test_loss_from_going_too_fast_is_not_held_against_a_receiver():
     def overflowing(datagram):
-        if network.packets == 200:  # The pace has been cut.
+        if network.packets == 200:  # The send rate has been cut.
             network.sender.forgive()
         return [datagram] * (network.packets > 200 or network.packets % 10 == 0)
 
@@ -199,7 +199,7 @@ def test_a_message_cannot_be_forged_repeated_or_turned_round():
     def channel(is_server, key=KEY, nonce=NONCE):
         return Channel(key, nonce, b"receiver", is_server)
 
-    frame = channel(False).seal(Want("é\n"))
+    frame = channel(False).authenticate(Want("é\n"))
     server = channel(True)
     assert server.open(frame) == Want("é\n")
     for other in server, channel(False), channel(True, b"other"), channel(True, nonce=b"later"):

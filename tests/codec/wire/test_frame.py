@@ -17,7 +17,7 @@ from tests.support import (
     DesignedCase,
     patched,
     random_files,
-    reseal,
+    with_new_checksum,
     write_folder,
 )
 
@@ -78,7 +78,7 @@ def test_any_other_length_is_refused(kind, make):
             KINDS[kind].from_bytes(frame[:length])
         if length >= 28:
             with pytest.raises(codec.FormatError, match="inconsistent"):
-                KINDS[kind].from_bytes(reseal(frame[:length]))
+                KINDS[kind].from_bytes(with_new_checksum(frame[:length]))
     with pytest.raises(codec.FormatError, match="appended"):
         KINDS[kind].from_bytes(frame + b"\0")
 
@@ -134,7 +134,7 @@ def assert_right_or_refused(case, sound, kind, delivery, edits):
     for where, removed, inserted in edits:
         start = 20 + int(where * (len(changed) - 32))
         changed[start : start + removed] = inserted
-    stored = sound | {kind: reseal(changed)}
+    stored = sound | {kind: with_new_checksum(changed)}
     try:
         if kind == "manifest":
             manifest = codec.Manifest.from_bytes(stored["manifest"])

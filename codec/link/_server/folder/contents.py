@@ -21,7 +21,7 @@ from codec._inner import CODED, UNCACHED, WHOLE, Room, array_of
 
 from ..._protocol.ledger import Ints
 from ..._service import log
-from .state import Lesson, Settings
+from .state import Learned, Settings
 
 # So many dormant contents are remembered, or as many as the library has had if that is more.
 _DORMANT_CONTENTS = 100_000
@@ -39,7 +39,7 @@ class Remembered(NamedTuple):
     """What is known of a content, and the name that the content had last."""
 
     name: str
-    lesson: Lesson
+    learned: Learned
 
 
 class Contents:
@@ -107,19 +107,19 @@ class Contents:
         """Give a content a number. Returns that, and the requests to add to the learner's count."""
         if (dormant := self._dormant.pop(entry.digest, None)) is not None:
             self._forget_last_name(dormant.name, entry.digest)
-            return self._number(entry), self._count_now(dormant.lesson)
+            return self._number(entry), self._count_now(dormant.learned)
         earlier = self._last_content_of.pop(entry.name, b"")
         count = 0.0
         if earlier in self.number_of:
             number = self.number_of.pop(earlier)
             del self._reserved[number]
-            self._put_to_sleep(earlier, Remembered(entry.name, self.lessons([number])[0]))
+            self._put_to_sleep(earlier, Remembered(entry.name, self.learned([number])[0]))
             del self._last_content_of[entry.name]
             if entry.size != self._sizes[number]:
                 self.tiers[number] = UNCACHED
             self._free_numbers.append(number)
         elif earlier in self._dormant:
-            count = self._count_now(self._dormant[earlier].lesson)
+            count = self._count_now(self._dormant[earlier].learned)
         number = self._number(entry)
         self._waiting_for_room.add(number)
         return number, count
@@ -140,9 +140,9 @@ class Contents:
         self._sizes[number] = entry.size
         return number
 
-    def _count_now(self, lesson: Lesson) -> float:
-        age = max(0, self.settings.clock - lesson.counted_at)
-        return float(lesson.requests * 0.5 ** (age / self._half_life))
+    def _count_now(self, learned: Learned) -> float:
+        age = max(0, self.settings.clock - learned.counted_at)
+        return float(learned.requests * 0.5 ** (age / self._half_life))
 
     def _forget_last_name(self, name: str, digest: bytes) -> None:
         if self._last_content_of.get(name) == digest:
@@ -150,16 +150,16 @@ class Contents:
 
     def _put_to_sleep(self, digest: bytes, remembered: Remembered) -> None:
         self._dormant[digest] = remembered._replace(
-            lesson=remembered.lesson._replace(tier=UNCACHED)
+            learned=remembered.learned._replace(tier=UNCACHED)
         )
         self._last_content_of.setdefault(remembered.name, digest)
         self.unsaved.add(digest)
 
     def _release(self, numbers: list[int]) -> None:
         """End the reservations of some contents, which become dormant."""
-        for number, lesson in zip(numbers, self.lessons(numbers), strict=True):
+        for number, learned in zip(numbers, self.learned(numbers), strict=True):
             digest = self._digests[number]
-            self._put_to_sleep(digest, Remembered(self._reserved.pop(number), lesson))
+            self._put_to_sleep(digest, Remembered(self._reserved.pop(number), learned))
             del self.number_of[digest]
         if numbers:
             self._learner.set_files(numbers, [0] * len(numbers))
@@ -215,31 +215,31 @@ class Contents:
         If the earlier tiers take more than the memory, the least requested contents leave them.
         """
         self.unsaved = set()
-        lessons: dict[int, Lesson] = {}
-        for digest, (name, lesson) in earlier.items():
+        learned_rows: dict[int, Learned] = {}
+        for digest, (name, learned) in earlier.items():
             successor = successors.get(digest)
             if digest in self.number_of:
-                lessons[self.number_of[digest]] = lesson
+                learned_rows[self.number_of[digest]] = learned
             elif successor is not None and successor not in earlier:
-                lessons[self.number_of[successor]] = lesson
-                self._put_to_sleep(digest, Remembered(name, lesson))
+                learned_rows[self.number_of[successor]] = learned
+                self._put_to_sleep(digest, Remembered(name, learned))
                 self.unsaved.add(successor)
-            elif lesson.tier == UNCACHED:
-                self._put_to_sleep(digest, Remembered(name, lesson))
+            elif learned.tier == UNCACHED:
+                self._put_to_sleep(digest, Remembered(name, learned))
             else:
-                number = self._number(Entry(name, lesson.size, digest))
-                lessons[number] = lesson
+                number = self._number(Entry(name, learned.size, digest))
+                learned_rows[number] = learned
                 self._reserved[number] = name
                 self._last_content_of[name] = digest
                 self.unsaved.add(digest)
         self._most_dormant = max(self._most_dormant, len(self._dormant))
 
-        numbers = np.fromiter(lessons, np.int64)
-        counts = list(map(self._count_now, lessons.values()))
+        numbers = np.fromiter(learned_rows, np.int64)
+        counts = list(map(self._count_now, learned_rows.values()))
         self._learner.set_files(numbers, self._sizes[numbers], counts)
-        for number, lesson in lessons.items():
-            if lesson.size == self._sizes[number]:
-                self.tiers[number] = min(lesson.tier, WHOLE)
+        for number, learned in learned_rows.items():
+            if learned.size == self._sizes[number]:
+                self.tiers[number] = min(learned.tier, WHOLE)
         if self.tiers.any():
             self._resume_tiers()
         self._release([number for number in self._reserved if self.tiers[number] == UNCACHED])
@@ -308,12 +308,12 @@ class Contents:
         self._release([number for number in self._reserved if tiers[number] == UNCACHED])
         return chosen.design
 
-    def lessons(self, numbers: Sequence[int]) -> list[Lesson]:
+    def learned(self, numbers: Sequence[int]) -> list[Learned]:
         """What has been learned of some contents until now."""
         listed = np.array(numbers, np.int64)
         columns = self._sizes[listed], self.tiers[listed], self._learner.counts(listed)
         rows = zip(*(column.tolist() for column in columns), strict=True)
-        return [Lesson(size, tier, count, self.settings.clock) for size, tier, count in rows]
+        return [Learned(size, tier, count, self.settings.clock) for size, tier, count in rows]
 
     def without_name(self, digest: bytes) -> Remembered | None:
         """What is remembered of a content, if that is reserved or dormant."""
@@ -321,4 +321,4 @@ class Contents:
             return self._dormant.get(digest)
         if number not in self._reserved:
             return None
-        return Remembered(self._reserved[number], self.lessons([number])[0])
+        return Remembered(self._reserved[number], self.learned([number])[0])

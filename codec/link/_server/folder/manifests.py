@@ -22,13 +22,13 @@ from codec._inner import (
 from ... import _timing as timing
 from ..._protocol.ledger import Ints
 from .contents import Contents, Entry, Remembered
-from .state import FileRecord, Lesson, Settings
+from .state import FileRecord, Learned, Settings
 
 # --------------------------------------------------------------------------------------------------
 # Sorting what clients took into slots of equal time, for the learner.
 
 
-class Taking(NamedTuple):
+class DeliveredRequest(NamedTuple):
     """A client of the user with this number took a file or part."""
 
     user: int
@@ -40,7 +40,7 @@ class Taking(NamedTuple):
 class ObservedSlot(NamedTuple):
     """Requests that could have shared a broadcast, and the slots since those before them."""
 
-    takings: list[Taking]
+    requests: list[DeliveredRequest]
     elapsed: int
 
 
@@ -49,16 +49,16 @@ class Slots:
 
     def __init__(self, seconds: float, now: float) -> None:
         self._seconds = seconds
-        self._open: dict[int, list[Taking]] = {}
+        self._open: dict[int, list[DeliveredRequest]] = {}
         self._last_given = int(now // seconds) - 1
 
     def _oldest_open(self, now: float) -> int:
         return int((now - self._seconds - timing.ANSWER_SECONDS) // self._seconds)
 
-    def add(self, taking: Taking) -> None:
-        oldest = max(self._oldest_open(taking.reported_at), self._last_given + 1)
-        number = max(oldest, int(taking.asked_at // self._seconds))
-        self._open.setdefault(number, []).append(taking)
+    def add(self, request: DeliveredRequest) -> None:
+        oldest = max(self._oldest_open(request.reported_at), self._last_given + 1)
+        number = max(oldest, int(request.asked_at // self._seconds))
+        self._open.setdefault(number, []).append(request)
 
     def closes_at(self) -> float:
         return (min(self._open, default=math.inf) + 2) * self._seconds + timing.ANSWER_SECONDS
@@ -67,23 +67,23 @@ class Slots:
         for number in sorted(number for number in self._open if number < self._oldest_open(now)):
             elapsed = number - self._last_given
             self._last_given = number
-            for takings in _rounds(self._open.pop(number)):
-                yield ObservedSlot(takings, elapsed)
+            for requests in _rounds(self._open.pop(number)):
+                yield ObservedSlot(requests, elapsed)
                 elapsed = 0
 
 
-def _rounds(takings: list[Taking]) -> list[list[Taking]]:
+def _rounds(requests: list[DeliveredRequest]) -> list[list[DeliveredRequest]]:
     """Split a slot where users asked again once they had an answer. No broadcast served both."""
-    rounds: list[list[Taking]] = []
+    rounds: list[list[DeliveredRequest]] = []
     latest: dict[int, tuple[int, float]] = {}  # By user: its round, and when that was answered.
-    for taking in takings:
-        number, answered_at = latest.get(taking.user, (-1, -math.inf))
-        if taking.asked_at >= answered_at:
+    for request in requests:
+        number, answered_at = latest.get(request.user, (-1, -math.inf))
+        if request.asked_at >= answered_at:
             number += 1
-            latest[taking.user] = number, taking.reported_at
+            latest[request.user] = number, request.reported_at
         if number == len(rounds):
             rounds.append([])
-        rounds[number].append(taking)
+        rounds[number].append(request)
     return rounds
 
 
@@ -96,7 +96,7 @@ _NOTHING = Catalog(("//",), np.zeros(1, np.int64), bytes(DIGEST_BYTES))
 _NAME_AND_DIGEST = re.compile(r"(.+)//([0-9a-f]{64})", re.DOTALL)
 
 
-class Librarian:
+class ManifestMaker:
     """Keeps a catalog of the settled files, and gives their contents' tiers to their names.
 
     Of several names of one content, only the first gets the tier. Receivers find the others' bytes
@@ -109,7 +109,7 @@ class Librarian:
         self._numbers: Ints = np.zeros(0, np.int64)  # By position, the content's number.
         self._first_positions: Ints = np.zeros(0, np.int64)  # By number.
         self._has_other_files = True
-        self._row_names: dict[bytes, str] = {}  # By digest, its lesson's name in the state.
+        self._row_names: dict[bytes, str] = {}  # By digest, its row's name in the state.
         self._stray_rows: list[str] = []
 
     @property
@@ -130,7 +130,7 @@ class Librarian:
         sizes = np.array([entry.size for entry in entries], np.int64)
         digests = b"".join(entry.digest for entry in entries)
         added = Catalog(tuple(entry.name for entry in entries), sizes, digests)
-        catalog = old.taking(np.flatnonzero(stays)).joined(added)
+        catalog = old.select(np.flatnonzero(stays)).joined(added)
 
         removed = [
             Entry(old.names[file], old.sizes.item(file), old.digest(file))
@@ -148,16 +148,18 @@ class Librarian:
         np.minimum.at(self._first_positions, numbers, np.arange(len(numbers)))
         self._has_other_files = True
 
-    def recall(self, lessons: Mapping[str, Lesson], records: Mapping[str, FileRecord]) -> None:
+    def recall(
+        self, learned_rows: Mapping[str, Learned], records: Mapping[str, FileRecord]
+    ) -> None:
         """Go on from an earlier run's counts and tiers. `records` are that run's too."""
         earlier: dict[bytes, Remembered] = {}
         digest_of: dict[str, bytes] = {}
         for file_name, record in records.items():
             for name, size, digest in _entries(file_name, record):
                 digest_of[name] = digest
-                earlier[digest] = Remembered(name, Lesson(size, UNCACHED, 0.0, 0.0))
+                earlier[digest] = Remembered(name, Learned(size, UNCACHED, 0.0, 0.0))
         to_rewrite = set()
-        for row_name, lesson in lessons.items():
+        for row_name, learned in learned_rows.items():
             if match := _NAME_AND_DIGEST.fullmatch(row_name):
                 name, digest = match[1], bytes.fromhex(match[2])
             elif row_name in digest_of:
@@ -167,9 +169,9 @@ class Librarian:
                 continue
             if digest in self._row_names:  # Release 1.4 counted equal files apart.
                 self._stray_rows.append(self._row_names[digest])
-                lesson = _sum_of(lesson, earlier[digest].lesson)
+                learned = _sum_of(learned, earlier[digest].learned)
                 to_rewrite.add(digest)
-            earlier[digest] = Remembered(name, lesson)
+            earlier[digest] = Remembered(name, learned)
             self._row_names[digest] = row_name
 
         positions = self._catalog.positions
@@ -208,10 +210,10 @@ class Librarian:
 
     def observe(self, slot: ObservedSlot) -> None:
         positions = self._catalog.positions
-        takings = [taking for taking in slot.takings if taking.name in positions]
-        if takings:
-            numbers = self._numbers[[positions[taking.name] for taking in takings]]
-            self._contents.observe(numbers, [taking.user for taking in takings], slot.elapsed)
+        requests = [request for request in slot.requests if request.name in positions]
+        if requests:
+            numbers = self._numbers[[positions[request.name] for request in requests]]
+            self._contents.observe(numbers, [request.user for request in requests], slot.elapsed)
 
     def has_news(self) -> bool:
         """Let the learner choose, and say whether `manifest` could differ from the last."""
@@ -226,32 +228,32 @@ class Librarian:
         catalog = self._catalog if self._catalog.names else _NOTHING
         return designed_manifest(catalog, self.settings.memory_bytes, by_position)
 
-    def take_unsaved(self) -> dict[str, Lesson | None]:
-        """The state's lessons that have changed since the last call. None removes a lesson."""
+    def take_unsaved(self) -> dict[str, Learned | None]:
+        """The state's rows that have changed since the last call. None removes a row."""
         contents = self._contents
-        rows: dict[str, Lesson | None] = dict.fromkeys(self._stray_rows)
+        rows: dict[str, Learned | None] = dict.fromkeys(self._stray_rows)
         self._stray_rows = []
         named: dict[bytes, str] = {}
-        changed: list[tuple[bytes, str, Lesson]] = []
+        changed: list[tuple[bytes, str, Learned]] = []
         for digest in contents.unsaved:
             if digest in self._row_names:
                 rows[self._row_names.pop(digest)] = None
             if (name := self._name_of(digest)) is not None:
                 named[digest] = name
             elif (remembered := contents.without_name(digest)) is not None:
-                changed.append((digest, f"{remembered.name}//{digest.hex()}", remembered.lesson))
+                changed.append((digest, f"{remembered.name}//{digest.hex()}", remembered.learned))
         contents.unsaved = set()
-        lessons = contents.lessons([contents.number_of[digest] for digest in named])
-        changed += zip(named, named.values(), lessons, strict=True)
-        for digest, row_name, lesson in changed:
-            if lesson.tier != UNCACHED or lesson.requests:
-                rows[row_name] = lesson
+        learned_rows = contents.learned([contents.number_of[digest] for digest in named])
+        changed += zip(named, named.values(), learned_rows, strict=True)
+        for digest, row_name, learned in changed:
+            if learned.tier != UNCACHED or learned.requests:
+                rows[row_name] = learned
                 self._row_names[digest] = row_name
         return rows
 
 
-def _sum_of(one: Lesson, other: Lesson) -> Lesson:
-    return Lesson(
+def _sum_of(one: Learned, other: Learned) -> Learned:
+    return Learned(
         one.size,
         max(one.tier, other.tier),
         one.requests + other.requests,

@@ -1,4 +1,4 @@
-"""The thread that feeds the librarian, writes the state, and says when a revision goes out."""
+"""The thread that feeds the manifest maker, writes the state, and says when a revision goes out."""
 
 import base64
 import math
@@ -18,9 +18,9 @@ from ... import _timing as timing
 from ..._protocol.messages import Change, Dates
 from ..._service import log
 from ..reading import date_of, tag_of
-from ..revision import Opener, Revision, Succession
+from ..revision import Opener, Revision, Transition
 from ..seating import Seating
-from .manifests import Librarian, Slots, Taking
+from .manifests import DeliveredRequest, ManifestMaker, Slots
 from .state import FileRecord, Settings, State
 from .tracker import News
 
@@ -53,13 +53,13 @@ class Publisher:
     """Takes news from `inbox`, and calls `publish` with each `Publication`.
 
     Args:
-        records: those of the files that the librarian has at first.
+        records: those of the files that the manifest maker has at first.
         is_small: says by a file's size whether its ETag is its digest.
     """
 
     def __init__(
         self,
-        librarian: Librarian,
+        maker: ManifestMaker,
         state: State,
         seating: Seating,
         open_file: Opener,
@@ -68,13 +68,13 @@ class Publisher:
         is_small: Callable[[int], bool],
         publish: Callable[[Publication], None],
     ) -> None:
-        self._librarian = librarian
+        self._maker = maker
         self._state = state
         self._seating = seating
         self._open_file = open_file
         self._is_small = is_small
         self._publish = publish
-        self.inbox = queue.SimpleQueue[Settled | Taking | None]()
+        self.inbox = queue.SimpleQueue[Settled | DeliveredRequest | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
         self._records: dict[str, FileRecord | None] = {}
         self._to_store: dict[str, FileRecord | None] = {}
@@ -83,7 +83,7 @@ class Publisher:
         self._rested_at = 0.0
         self._saved_at = 0.0
         self._saved_settings: Settings | None = None
-        self.revision = Revision(librarian.manifest(), open_file)
+        self.revision = Revision(maker.manifest(), open_file)
         self._enter_dates(self.revision, records)
         self.save()
 
@@ -99,17 +99,17 @@ class Publisher:
             self._take(self.inbox.get())
         has_learned = False
         for slot in self._slots.take_closed(now):
-            self._librarian.observe(slot)
+            self._maker.observe(slot)
             has_learned = True
-        if has_learned and self._librarian.has_news():
+        if has_learned and self._maker.has_news():
             self._due_at = min(self._due_at, self._rested_at)
         if time.monotonic() >= self._due_at:
             self._issue()
         if time.monotonic() >= self._saved_at + timing.SAVING_SECONDS:
             self.save()
 
-    def _take(self, message: Settled | Taking | None) -> None:
-        if isinstance(message, Taking):
+    def _take(self, message: Settled | DeliveredRequest | None) -> None:
+        if isinstance(message, DeliveredRequest):
             self._slots.add(message)
         elif message is not None:
             self._records |= message.news.records
@@ -123,14 +123,14 @@ class Publisher:
         self._records = {}
         self._due_at = math.inf
         if records:
-            self._librarian.set_records(records)
-        self._librarian.has_news()  # The learner's time is none of the receivers'.
+            self._maker.set_records(records)
+        self._maker.has_news()  # The learner's time is none of the receivers'.
         began = time.thread_time()
-        manifest = self._librarian.manifest()
+        manifest = self._maker.manifest()
         before = self.revision
         if id_of(manifest) != before.id:
-            succession = _succession(before.manifest, manifest)
-            self.revision = Revision(manifest, self._open_file, succession)
+            transition = _transition(before.manifest, manifest)
+            self.revision = Revision(manifest, self._open_file, transition)
         dates = self._enter_dates(before, records)
         self._rested_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
         self.save(self._to_store)  # First, so that a restart never goes back on a revision.
@@ -158,18 +158,18 @@ class Publisher:
         return list(table.messages(self.revision.id, np.array(sorted(files), np.int64)))
 
     def save(self, records: dict[str, FileRecord | None] | None = None) -> None:
-        settings = self._librarian.settings._replace(seats=self._seating.seen_at)
-        lessons = self._librarian.take_unsaved()
+        settings = self._maker.settings._replace(seats=self._seating.seen_at)
+        learned_rows = self._maker.take_unsaved()
         self._state.save(
-            settings if settings != self._saved_settings else None, records or {}, lessons
+            settings if settings != self._saved_settings else None, records or {}, learned_rows
         )
         self._saved_settings = settings
         self._saved_at = time.monotonic()
 
 
-def _succession(before: codec.Manifest, manifest: codec.Manifest) -> Succession | None:
+def _transition(before: codec.Manifest, manifest: codec.Manifest) -> Transition | None:
     difference = pack_change(before, manifest)
     if len(difference) > _LARGEST_CHANGE:
         return None
     message = Change(id_of(manifest), base64.b64encode(difference).decode())
-    return Succession(message, surviving_sections(before, manifest))
+    return Transition(message, surviving_sections(before, manifest))

@@ -20,13 +20,13 @@ from codec._inner import require_folder
 from ... import _limits as limits
 from ... import _timing as timing
 from ..._service import log
-from ..._warm_up import rehearse_learning
+from ..._warm_up import warm_up_learning
 from ..reading import OpenFile
 from ..revision import Revision
 from ..seating import Seating
 from ..source import Audience, Source
 from . import watcher
-from .manifests import Librarian, Taking
+from .manifests import DeliveredRequest, ManifestMaker
 from .publisher import Publication, Publisher, Settled
 from .state import Settings, State
 from .tracker import Tracker
@@ -107,7 +107,7 @@ class Folder(Source):
 
     def _start(self) -> None:
         options = self._options
-        settings, earlier_records, lessons = self._state.load()
+        settings, earlier_records, learned_rows = self._state.load()
         records = dict(earlier_records)
         self._tracker = Tracker(self._view, records, options.part_bytes)
         self._wakers.append(self._tracker.wake)
@@ -124,15 +124,15 @@ class Folder(Source):
         self._state.save(None, self._tracker.take_news().to_store, {})
 
         slot_seconds = max(options.window, _SHORTEST_SLOT_SECONDS)
-        librarian = Librarian(self._with_options(settings), slot_seconds, options.half_life)
-        self._librarian = librarian
-        librarian.set_records(records)
-        librarian.recall(lessons, earlier_records)
-        self._add_popularity(librarian)
-        rehearse_learning()
+        maker = ManifestMaker(self._with_options(settings), slot_seconds, options.half_life)
+        self._maker = maker
+        maker.set_records(records)
+        maker.recall(learned_rows, earlier_records)
+        self._add_popularity(maker)
+        warm_up_learning()
         self.seating = Seating(settings.seats, kept_seconds=options.half_life)
         self._publisher = Publisher(
-            librarian,
+            maker,
             self._state,
             self.seating,
             self._view.open,
@@ -150,7 +150,7 @@ class Folder(Source):
             f"{len(records):,}",
             *map(
                 codec.format_size,
-                (size, self._tracker.hashed_bytes, librarian.settings.memory_bytes),
+                (size, self._tracker.hashed_bytes, maker.settings.memory_bytes),
             ),
             self.first_revision.manifest.tiers,
         )
@@ -182,16 +182,16 @@ class Folder(Source):
             )
         return settings._replace(memory=str(options.memory), memory_bytes=memory_bytes)
 
-    def _add_popularity(self, librarian: Librarian) -> None:
+    def _add_popularity(self, maker: ManifestMaker) -> None:
         """Count the earlier requests that were given, unless an earlier start has counted any."""
         popularity = self._options.popularity
         digest = blake3(json.dumps(sorted(popularity.items())).encode()).hexdigest(16)
-        if not popularity or digest == librarian.settings.popularity:
+        if not popularity or digest == maker.settings.popularity:
             return
-        if librarian.settings.popularity:
+        if maker.settings.popularity:
             log.info("this state has already started from a popularity, so none is counted now")
             return
-        if unknown := librarian.add_counts(popularity, digest):
+        if unknown := maker.add_counts(popularity, digest):
             log.warning(
                 "the popularity has %s names of no file or folder, such as %r",
                 *(f"{len(unknown):,}", unknown[0]),
@@ -271,14 +271,14 @@ class Folder(Source):
         self._must_rescan.set()
 
     def planned_users(self, revision: Revision) -> int:
-        planned = self._librarian.settings.users
+        planned = self._maker.settings.users
         is_outgrown = len(self.seating.seen_at) > planned
         return 0 if planned == 1 or is_outgrown else planned
 
     def note_taken(self, user: str, name: str, age: float) -> None:
-        number = self.seating.number_for_learner(user, self._librarian.settings.users)
+        number = self.seating.number_for_learner(user, self._maker.settings.users)
         now = time.monotonic()
-        self._publisher.inbox.put(Taking(number, name, now - age, now))
+        self._publisher.inbox.put(DeliveredRequest(number, name, now - age, now))
 
     def note_changed(self, name: str) -> None:
         self._tracker.look_at([name.partition("//")[0]], distrust=True)

@@ -53,7 +53,7 @@ class FileRecord(NamedTuple):
     has_fooled_its_signature: bool = False
 
 
-class Lesson(NamedTuple):
+class Learned(NamedTuple):
     """What has been learned of a file or part, when it had `size` bytes.
 
     Attributes:
@@ -89,7 +89,7 @@ class Settings(NamedTuple):
 class Memories(NamedTuple):
     settings: Settings
     records: dict[str, FileRecord]
-    lessons: dict[str, Lesson]
+    learned_rows: dict[str, Learned]
 
 
 class State:
@@ -104,7 +104,7 @@ class State:
         self._database: sqlite3.Connection | None = None
         self._settings: Settings | None = None
         self._records: dict[str, FileRecord | None] = {}
-        self._lessons: dict[str, Lesson | None] = {}
+        self._learned_rows: dict[str, Learned | None] = {}
         self._is_failing = False
         self._files = ExitStack()
         try:
@@ -207,31 +207,31 @@ class State:
             records[name] = FileRecord(
                 Signature(*_SIGNATURE.unpack(signature)), part_bytes, digests
             )
-        lessons = {}
+        learned_rows = {}
         for name, *fields in database.execute("SELECT * FROM lessons"):
             _require_types(fields, (0, 0, 0.0, 0.0))
-            lessons[name] = Lesson(*fields)
-        return Memories(settings, records, lessons)
+            learned_rows[name] = Learned(*fields)
+        return Memories(settings, records, learned_rows)
 
     def save(
         self,
         settings: Settings | None,
         records: Mapping[str, FileRecord | None],
-        lessons: Mapping[str, Lesson | None],
+        learned_rows: Mapping[str, Learned | None],
     ) -> None:
-        """Write what has changed. None removes a record or a lesson, and leaves the settings."""
+        """Write what has changed. None removes a row, and leaves the settings."""
         assert self._database is not None
         self._settings = settings = settings or self._settings
         self._records |= records
-        self._lessons |= lessons
-        if not (settings or self._records or self._lessons):
+        self._learned_rows |= learned_rows
+        if not (settings or self._records or self._learned_rows):
             return
         try:
             with self._database as database:
                 if settings is not None:
                     rows = [(key, json.dumps(value)) for key, value in settings._asdict().items()]
                     database.executemany("REPLACE INTO settings VALUES (?, ?)", rows)
-                for table, changes in ("files", self._records), ("lessons", self._lessons):
+                for table, changes in ("files", self._records), ("lessons", self._learned_rows):
                     gone = [(name,) for name, value in changes.items() if value is None]
                     database.executemany(f"DELETE FROM {table} WHERE name = ?", gone)
                 database.executemany(
@@ -240,7 +240,7 @@ class State:
                 )
                 database.executemany(
                     "REPLACE INTO lessons VALUES (?, ?, ?, ?, ?)",
-                    ((name, *lesson) for name, lesson in self._lessons.items() if lesson),
+                    ((name, *learned) for name, learned in self._learned_rows.items() if learned),
                 )
         except sqlite3.Error as error:
             if not self._is_failing:
@@ -250,7 +250,7 @@ class State:
         self._is_failing = False
         self._settings = None
         self._records = {}
-        self._lessons = {}
+        self._learned_rows = {}
 
 
 def _file_row(name: str, record: FileRecord) -> tuple[object, ...]:

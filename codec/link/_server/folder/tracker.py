@@ -3,7 +3,7 @@
 A file has *settled* once its signature has stayed the same for a while. Only then is it hashed, and
 only if the signature is still the same afterwards does it get a record. A file that keeps changing
 loses its record. One that has settled and soon changed again several times, as a live playlist
-does, is *restless*, and must stay the same for longer.
+does, must stay the same for longer.
 
 The record of a file that has gone is kept aside. If a file with the same signature and own name
 shows up, as after a mount or a folder's rename, it gets that record at once and is not hashed.
@@ -75,7 +75,7 @@ def _folder_of(name: str) -> str:
 # --------------------------------------------------------------------------------------------------
 # Telling when a file has settled, and hashing it then.
 
-# A file may settle so often in a row before it is restless, and is forgiven after so long.
+# A file that has settled so often in a row must then stay the same for longer.
 _FREE_VERSIONS = 3
 # Without a part size, a file larger than the first of these is cut into parts of the second.
 _CUT_FROM = 8 * limits.MIB

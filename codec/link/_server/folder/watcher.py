@@ -1,7 +1,7 @@
 """Finding the names in a folder that may have changed: by inotify's events, and by rescans.
 
 Each scan sets a watch on every subfolder that it lists. So a subfolder that cannot be watched costs
-only its own events, and the next scan mends the watches after a mount or a changed link.
+only its own events, and the next scan repairs the watches after a mount or a changed link.
 """
 
 import ctypes

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from codec._library.folder import Signature
 from codec.link import _timing as timing
 from codec.link._server.folder import contents, tracker
-from codec.link._server.folder.manifests import Librarian, ObservedSlot, Taking
-from codec.link._server.folder.state import FileRecord, Lesson, Settings
+from codec.link._server.folder.manifests import DeliveredRequest, ManifestMaker, ObservedSlot
+from codec.link._server.folder.state import FileRecord, Learned, Settings
 from tests.codec.link.conftest import eventually, get
 from tests.codec.link.folder.test_watching import is_listed
 from tests.support import random_files, write_folder
@@ -28,28 +28,28 @@ def record_of(content, size=6000):
 
 
 class Server:
-    """A librarian with its state, and no threads. Files are given as {name: content}."""
+    """A manifest maker with its state, and no threads. Files are given as {name: content}."""
 
     def __init__(self, files, memory=12_000):
-        self.files, self.records, self.lessons = {}, {}, {}
+        self.files, self.records, self.learned_rows = {}, {}, {}
         self.settings = Settings(memory_bytes=memory)
         self.restart(files)
 
     def restart(self, files, **settings):
-        self.librarian = Librarian(self.settings._replace(**settings), 1, half_life=1e12)
-        self.librarian.set_records({name: record_of(one) for name, one in files.items()})
-        self.librarian.recall(self.lessons, self.records)
+        self.maker = ManifestMaker(self.settings._replace(**settings), 1, half_life=1e12)
+        self.maker.set_records({name: record_of(one) for name, one in files.items()})
+        self.maker.recall(self.learned_rows, self.records)
         return self._publish(files)
 
     def change(self, files):
         records = dict.fromkeys(self.files.keys() - files.keys())
         records |= {n: record_of(one) for n, one in files.items() if self.files.get(n) != one}
-        self.librarian.set_records(records)
+        self.maker.set_records(records)
         return self._publish(files)
 
     def request(self, name, times=1):
         for _ in range(times):
-            self.librarian.observe(ObservedSlot([Taking(0, name, 0, 0)], 1))
+            self.maker.observe(ObservedSlot([DeliveredRequest(0, name, 0, 0)], 1))
             cached = self._publish(self.files)
         return cached
 
@@ -57,16 +57,18 @@ class Server:
         """Save the state, and return the cached names."""
         self.files = files
         self.records |= {name: record_of(one) for name, one in files.items()}
-        self.manifest = self.librarian.manifest()
-        lessons = self.lessons | self.librarian.take_unsaved()
-        self.lessons = {name: lesson for name, lesson in lessons.items() if lesson}
-        self.settings = self.librarian.settings
+        self.manifest = self.maker.manifest()
+        learned_rows = self.learned_rows | self.maker.take_unsaved()
+        self.learned_rows = {name: learned for name, learned in learned_rows.items() if learned}
+        self.settings = self.maker.settings
         tiers = self.manifest.tiers
         return {self.manifest.names[file] for file in (*tiers.whole, *tiers.coded)}
 
     @property
     def counts(self):
-        return {name: round(one.requests) for name, one in self.lessons.items() if one.requests}
+        return {
+            name: round(one.requests) for name, one in self.learned_rows.items() if one.requests
+        }
 
 
 def test_a_replaced_file_keeps_its_count_and_a_moved_one_takes_its_own_along():
@@ -90,7 +92,7 @@ def test_equal_files_share_a_count_and_are_cached_once():
 
 def test_the_counts_that_release_1_4_kept_of_equal_files_are_added_up():
     server = Server({"a": "same", "b": "same"})
-    server.lessons = {"a": Lesson(6000, 0, 2.0, 0.0), "b": Lesson(6000, 2, 3.0, 0.0)}
+    server.learned_rows = {"a": Learned(6000, 0, 2.0, 0.0), "b": Learned(6000, 2, 3.0, 0.0)}
     assert server.restart(server.files) == {"a"} and server.counts == {"a": 5}
 
 
@@ -112,7 +114,7 @@ def test_what_has_vanished_gives_up_the_room_that_is_needed_but_not_its_count(ne
     server.change({"a": "a"})
     if need == "a new file":
         server.change({"a": "a", "e": "e"})
-        reserved = [name for name, one in server.lessons.items() if one.tier and "//" in name]
+        reserved = [name for name, one in server.learned_rows.items() if one.tier and "//" in name]
         assert [name[0] for name in reserved] == ["d"]
     assert server.request("e" if need == "a new file" else "a", 10) & {"a", "e"}
     assert "d" in server.change(files)
@@ -131,7 +133,7 @@ def test_only_so_many_counts_of_vanished_files_are_kept(monkeypatch):
 def test_a_fifth_less_memory_drops_the_least_requested_fifth():
     files = {f"{number:02}": str(number) for number in range(30)}
     server = Server(files, memory=60_000)
-    server.lessons = {name: Lesson(6000, 1, float(name), 0.0) for name in sorted(files)[10:]}
+    server.learned_rows = {name: Learned(6000, 1, float(name), 0.0) for name in sorted(files)[10:]}
     assert len(server.restart(files, design="subsets:4,2", users=4, slots=100.0)) == 20
     assert server.restart(files, memory_bytes=48_000) == set(sorted(files)[14:])
     assert server.manifest.tiers.design.name == "subsets:4,2"

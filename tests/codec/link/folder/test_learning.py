@@ -19,7 +19,7 @@ import codec
 from codec.link import _timing as timing
 from codec.link._receiver import upstream
 from codec.link._server.folder import state
-from codec.link._server.folder.manifests import Slots, Taking
+from codec.link._server.folder.manifests import DeliveredRequest, Slots
 from tests.codec.link.conftest import FILES, at_once, eventually, get
 from tests.support import COMMAND, ENVIRONMENT, random_files, write_folder
 
@@ -212,17 +212,17 @@ def test_a_later_version_of_the_state_is_refused_and_kept(live, monkeypatch):
 
 
 def test_what_a_full_disk_kept_from_the_state_is_written_later(tmp_path, caplog):
-    lesson = state.Lesson(1, 0, 2.0, 0.0)
-    lessons = {f"file {number}": lesson for number in range(1000)}
+    learned = state.Learned(1, 0, 2.0, 0.0)
+    learned_rows = {f"file {number}": learned for number in range(1000)}
     with closing(state.State(tmp_path)) as kept:
         kept.load()
         kept._database.execute("PRAGMA max_page_count = 1")
-        kept.save(state.Settings(users=7), {}, lessons)
+        kept.save(state.Settings(users=7), {}, learned_rows)
         assert "cannot write the state" in caplog.text
         kept._database.execute("PRAGMA max_page_count = 9999")
         kept.save(None, {}, {})
     with closing(state.State(tmp_path)) as kept:
-        assert kept.load() == (state.Settings(users=7), {}, lessons)
+        assert kept.load() == (state.Settings(users=7), {}, learned_rows)
 
 
 def test_the_first_hashing_shows_progress(live, monkeypatch):
@@ -242,9 +242,9 @@ def test_requests_are_sorted_into_slots_by_when_they_were_made():
         (0, "much later", 107.5, 107.6),
         (1, "reported late", 90.0, 108.6),
     ]:
-        slots.add(Taking(user, name, asked_at, reported_at))
+        slots.add(DeliveredRequest(user, name, asked_at, reported_at))
     assert list(slots.take_closed(slots.closes_at() - 0.01)) == []
-    found = [([one.name for one in slot.takings], slot.elapsed) for slot in slots.take_closed(120)]
+    found = [([one.name for one in slot.requests], slot.elapsed) for slot in slots.take_closed(120)]
     assert found == [
         (["a", "b", "along with a"], 1),
         (["after a", "slow"], 0),

@@ -169,8 +169,8 @@ def test_only_the_folders_own_files_go_directly(live, monkeypatch):
 
 def test_a_changed_byte_on_the_way_gives_an_error(live, monkeypatch):
     class Spoiling(messages.Tagger):
-        def seal(self, data):
-            frame = super().seal(data)
+        def authenticate(self, data):
+            frame = super().authenticate(data)
             return frame.replace(b"true", b"fake")
 
     live.learn()
