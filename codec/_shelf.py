@@ -381,7 +381,7 @@ def is_sound(piece: memoryview, extent: Extent) -> bool:
 
 
 class Shelf:
-    """The file must be unbuffered. A failed write raises `OSError`, and harms no other value.
+    """Values by key in one file, which must be unbuffered. A failed write harms no other value.
 
     Making room moves values, and a kill loses the one that is being moved. The values of the keys
     in `vital` are moved only where that cannot happen.

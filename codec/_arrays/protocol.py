@@ -76,7 +76,7 @@ class Array(ABC):
     def arrange(self, loads: Ints) -> Arrangement: ...
 
     def doubled(self) -> Self:
-        """The same array with two seats for each user."""
+        """Return this array with two seats for each user."""
         if 2 * self.stars >= self.pieces:
             raise InputError(f"two seats of {self.name} would cache as much as the whole file")
         other = copy.copy(self)
@@ -85,7 +85,7 @@ class Array(ABC):
         return other
 
     def rounded(self) -> Self:
-        """The same array, under which a file just short of a multiple of F is rounded up."""
+        """Return this array, marked to round up a file that is just short of a multiple of F."""
         other = copy.copy(self)
         other.name = f"{self.name.removesuffix('+')}+"
         other.rounds_up = True

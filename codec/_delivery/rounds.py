@@ -35,7 +35,7 @@ Planned = tuple[Delivery, Schedule]
 
 
 def arranged(demand: Demand) -> Demand:
-    """The same requests, in an order that suits the rounds and ignores each user's own order.
+    """Reorder a demand's requests to suit the rounds, whatever each user's own order was.
 
     A user's coded files come first, so that no other file takes up a place in an early round.
     Among them, files of similar size meet in one round, which wastes the least on padding. So do

@@ -62,7 +62,7 @@ class Activity:
         return len(self._slots)
 
     def admit(self, users: int) -> None:
-        """Note that there are at least so many users."""
+        """Note that at least `users` users exist, and plan for more if that exceeds the plan."""
         self.seen = max(self.seen, users)
         if users > self.users:
             growth = _FIRST_USERS_GROWTH if self._added < _FIRST_SLOTS else _USERS_GROWTH
@@ -116,7 +116,7 @@ class Reviews:
         self._slots_left = 0.0
 
     def begin(self, slots: float, needed_requests: int = 0) -> None:
-        """Start the wait for the next review, which takes at least so many requests."""
+        """Start the wait for the next review, which lasts at least `needed_requests`."""
         self._slots_left = max(1.0, _REVIEW_GROWTH * slots)
         self._needed_requests = needed_requests
         self.requests = 0
@@ -147,7 +147,7 @@ class Reviews:
 
 
 class Option:
-    """Tiers for the files of `room`, which must not change. Any later file is uncached."""
+    """One choice of tiers for the files of `room`. A file that comes later is uncached."""
 
     def __init__(self, room: Room, tiers: Tiers) -> None:
         self.tiers = tiers
@@ -164,7 +164,7 @@ class Option:
         return self._is_cached.take(files, mode="clip")
 
     def without(self, files: Ints) -> "Option":
-        """The same tiers, with these files uncached."""
+        """Return this option with some files uncached."""
         if not self.caches(files).any():
             return self
         design, whole, coded = self.tiers.design, self.tiers.whole, self.tiers.coded
@@ -181,7 +181,7 @@ class Option:
         return int(overhead[0] + min(designed[0], uncoded[0]))
 
     def refill_from(self, older: "Option") -> Refill:
-        """What one user must fetch to get here from `older`, by file of this option's room."""
+        """Return what one user must fetch of each file to go from `older` to this option."""
         before = Counter(self._room, older.tiers)
         after = self._counter
         return Refill(before.cached, after.cached, after.cached * ~after.kept_from(before))
@@ -310,12 +310,12 @@ class Learner:
 
     @property
     def users(self) -> int:
-        """How many users it plans for."""
+        """How many users the learner plans for."""
         return self._activity.users
 
     @property
     def slots(self) -> float:
-        """How many slots with a request it remembers. Older ones count less under a half-life."""
+        """How many slots with a request the learner remembers. Older slots may count less."""
         return self._tally.slots
 
     def counts(self, files: ArrayLike) -> Floats:

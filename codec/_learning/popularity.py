@@ -115,7 +115,7 @@ class Popularity:
             tally.forget(files)
 
     def begin_slot(self, requests: Ints, elapsed: float, files: int) -> float:
-        """Like `Tally.begin_slot`. It also judges the tallies, over so many `files`."""
+        """Begin a slot in both tallies, and judge how well each foretold its `requests`."""
         kept = self.tally.begin_slot(elapsed)
         if self._quick is not None:
             self._quick.begin_slot(elapsed)

@@ -170,7 +170,7 @@ class Catalog:
         return Catalog(tuple(names), sizes, digests.tobytes())
 
     def positions_in(self, other: "Catalog") -> Ints:
-        """For each file, the position in `other` of that with its name and bytes, or else -1."""
+        """Return each file's position in `other`, or -1 unless name and bytes are the same."""
         if other is self:
             return np.arange(len(self.names))
         if other not in self._positions_in:
@@ -256,7 +256,7 @@ class Catalog:
         return None
 
     def file_or_parts(self, name: str) -> list[int]:
-        """The position of the file `name`, or those of its parts in order."""
+        """Return the position of the file `name`, or its parts' positions in order."""
         if (whole := self.file_in_parts(name)) is None:
             return [self.position(name)]
         return [self.positions[part] for part in self.parts[whole]]

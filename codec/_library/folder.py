@@ -70,7 +70,7 @@ def require_folder(folder: Path) -> None:
 
 
 def open_regular(path: Path) -> BinaryIO:
-    """Open a file to read. Any but a regular one raises `OSError`, since a pipe would block."""
+    """Open a regular file to read. Any other raises `OSError`, since a pipe would block."""
     file = open(path, "rb", opener=_open_without_blocking)  # noqa: SIM115
     if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
         file.close()

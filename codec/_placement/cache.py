@@ -81,7 +81,7 @@ class Cache(Stored):
         return memoryview(produce(size, fill, "the file", out, force))
 
     def for_user(self, user: str) -> "Cache":
-        """The same bytes as the cache of another user, who must have the same seats in a design."""
+        """Return this cache as another user's, who must have the same seats in a design."""
         encode_name(user, "user")
         if not self._holding.placement.places_alike(self.user, user):
             raise MismatchError(f"{user!r} does not cache the same pieces as {self.user!r}")

@@ -114,7 +114,7 @@ class Manifest(Stored):
         return cls(ExplicitPlacement.from_masks(catalog, symbol_bits, masks))
 
     def with_popular(self, popular: Iterable[str] | None, *, spread: bool = True) -> Self:
-        """The same manifest with another set S. No file is read.
+        """Return this manifest with another set S of popular files. No file is read.
 
         With `spread=False`, memory that S leaves over stays empty. A design codes the first
         files of S that fit, and never spreads.
@@ -132,7 +132,7 @@ class Manifest(Stored):
         return type(self)(RandomPlacement(terms, chosen), self._basis)
 
     def with_tiers(self, tiers: Tiers) -> Self:
-        """The same library and memory under a design. Files are numbered as in `names`.
+        """Return a manifest of this library and memory under `tiers`, numbered as in `names`.
 
         With nothing coded, the stored form has only the memory that its whole files take. This
         object still knows the rest, and the design, for a later change.

@@ -258,7 +258,7 @@ class StoreFiles:
             os.fsync(self.file.fileno())
 
     def is_for(self, user: str) -> bool:
-        """Whether the file's header is that of a store of `user`."""
+        """Whether the file's header says that it is the store of `user`."""
         return read_at(self.file, 0, HEADER_BYTES) == header_for(user)
 
     def begin_change(self) -> None:

@@ -264,7 +264,7 @@ class Store:
             self._shelf.append(needs.key(file), memoryview(section), int(needs.bits[file]))
 
     def gaps(self, names: Iterable[str]) -> list[Gap]:
-        """Those of the named files whose sections are not complete, each with the bytes held."""
+        """Return the named files whose sections are incomplete, each with the bytes held."""
         needs = self._current
         gaps = []
         for name in names:
@@ -331,7 +331,7 @@ class Store:
         return [needs.catalog.names[file] for file in files]
 
     def cache_of(self, names: Iterable[str]) -> Cache:
-        """A cache with those of the named files' sections that are complete and sound."""
+        """Return a cache with each named file's section, if that is complete and sound."""
         needs = self._current
         present: Flags = needs.lengths == 0
         sections = []
@@ -345,7 +345,7 @@ class Store:
         return Cache(needs.manifest, needs.user, data, present)
 
     def _read(self, file: int) -> bytes | None:
-        """What is held of a file's section. If that is damaged, all of it is lacking."""
+        """Read a file's section, as far as it is held. A damaged section becomes lacking."""
         with writing(self._path):
             section = self._shelf.read(self._current.key(file))
         if section is None:

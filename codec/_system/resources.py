@@ -33,7 +33,7 @@ def _text(path: Path) -> str:
 
 
 def number_in(path: Path, field: str = "") -> int | None:
-    """The number that starts a line, or that follows `field` there."""
+    """Read the number that starts a line of a file, or the number after `field`."""
     found = re.search(rf"^{field}[ \t]{'+' if field else '*'}(\d+)", _text(path), re.MULTILINE)
     return int(found[1]) if found else None
 

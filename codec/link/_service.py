@@ -82,7 +82,7 @@ class Service:
         _result_of(self._ended)
 
     def reload(self) -> None:
-        """Have it look at its folder or manifest and its certificates now, as SIGHUP does."""
+        """Have the service read its folder or manifest and its certificates now, as on SIGHUP."""
         with suppress(RuntimeError):  # Its loop has ended already.
             self._loop.call_soon_threadsafe(self._reload)
 

@@ -250,7 +250,7 @@ def _is_own(name: str, own_names: set[str]) -> bool:
 
 
 def _names_of_this_machine() -> set[str]:
-    """Its names, as far as they are known without DNS, whose answers a page's owner can choose."""
+    """Return this machine's names without asking DNS, which a page's owner can control."""
     hostname = socket.gethostname().lower()
     names = {"localhost", hostname, f"{hostname.partition('.')[0]}.local"}
     with suppress(OSError):

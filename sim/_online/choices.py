@@ -335,7 +335,7 @@ class WholeFilesChoice(Choice):
         return SlotBytes(payload, terms.plain_overhead, payload)
 
     def _for_formulas(self) -> Choice:
-        """The same files as tiers, or as the paper's set S if the policy never codes."""
+        """Return the chosen files as tiers, or as the paper's set S if the policy never codes."""
         if self._may_code:
             return TiersChoice(codec.Tiers(None, self.files.held))
         return SetChoice(self.files.held, may_code=False)

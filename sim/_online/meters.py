@@ -425,7 +425,7 @@ class BytesMeter(PlanMeter):
 
 
 def _copied(cache: codec.Cache | None, user: str) -> codec.Cache | None:
-    """`cache` as that of `user`, if both hold the same bytes. Else None."""
+    """Return `cache` as the cache of `user` if both hold the same bytes, or else None."""
     try:
         return cache and cache.for_user(user)
     except codec.MismatchError:

@@ -300,7 +300,7 @@ class Collector:
         peers: Sequence[str] | None = None,
         lines: Sequence[int] | None = None,
     ) -> None:
-        """Add rows of a trace, or with `counts` those of a table.
+        """Add the rows of a trace. With `counts`, add the rows of a popularity table.
 
         The sizes of `ranges` wait until those have been joined. `peers` are the addresses of the
         connections, for blank clients. Without `lines`, each row is one line.

@@ -235,7 +235,7 @@ def _repeated_hour(seconds: Floats) -> list[str]:
 
 
 def _is_when_clocks_go_back(local: datetime) -> bool:
-    """Whether it is the small hours of that Sunday in Europe, North America or Australia."""
+    """Whether `local` is the night when clocks go back in Europe, North America or Australia."""
     is_last = (local + timedelta(days=7)).month != local.month
     is_the_day = (local.month == 10 and is_last) or (local.month in (4, 11) and local.day <= 7)
     return is_the_day and local.isoweekday() == 7 and 1 <= local.hour < 4

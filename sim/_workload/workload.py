@@ -111,7 +111,7 @@ class Workload:
         return f"<Workload of {len(self.names):,} files, {kind}: {self.description[:60]!r}>"
 
     def drifting(self, drift: float) -> Self:
-        """The same popularities, trading places: each file does so once in 1 / `drift` slots."""
+        """Return this workload, with each file trading its popularity once in 1 / `drift` slots."""
         require_within(drift, "drift", 1)
         if not drift:
             return self

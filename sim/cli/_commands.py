@@ -73,7 +73,7 @@ def _variables_of(parameter: Any) -> list[str]:
 
 
 def reading_environment(base: type[TyperCommand]) -> type[TyperCommand]:
-    """The same kind of command, which takes what its command line leaves out from variables."""
+    """Return a subclass of `base` that takes missing options from environment variables."""
 
     class Command(base):  # type: ignore[misc,valid-type]
         def __init__(self, *arguments: Any, **keywords: Any) -> None:

@@ -131,7 +131,7 @@ def wrapped(text: str) -> str:
 
 
 def finite(value: object) -> object:
-    """The same data, with infinity and NaN as None."""
+    """Return `value` with each infinity and NaN in it replaced by None."""
     if isinstance(value, Mapping):
         return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -69,12 +69,12 @@ class DateTable(NamedTuple):
         return cls(np.zeros(files, np.int64), np.zeros(files, np.int64))
 
     def changed(self, numbers: Ints, files: int) -> "DateTable":
-        """The table for a manifest of so many `files`, in which these have the `numbers` or -1."""
+        """Return this table under a changed manifest, which gives the files `numbers`, or -1."""
         others = np.zeros(files, np.int64)
         return DateTable(carried(self.dates, numbers, others), carried(self.tags, numbers, others))
 
     def messages(self, manifest: str, files: Ints) -> Iterator[Dates]:
-        """What tells a receiver the rows of some `files`, whose numbers rise."""
+        """Yield the messages that tell a receiver the rows of `files`, whose numbers rise."""
         for start in range(0, len(files), _ROWS_IN_A_MESSAGE):
             some = files[start : start + _ROWS_IN_A_MESSAGE]
             columns = (

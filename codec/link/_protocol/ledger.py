@@ -37,13 +37,13 @@ class _KnownCache:
     pulling_until: float = -math.inf
 
     def due_gaps(self, files: Ints | slice) -> NDArray[np.uint8]:
-        """What the cache lacks of these files, as far as the server should send it unasked."""
+        """Return the cache's gaps in these files, leaving out those not to be filled unasked."""
         gaps = self.gaps[files]
         return gaps if self.mode == BACKGROUND else np.where(self.is_due[files], gaps, np.uint8(0))
 
 
 def carried(values: NDArray[T], numbers: Ints, others: NDArray[T]) -> NDArray[T]:
-    """Values by file under a changed manifest.
+    """Rearrange an array by file number, for a manifest in which the numbers have changed.
 
     Args:
         numbers: for each of `values`, its file's new number, or -1 if it is not carried over.
@@ -77,7 +77,7 @@ class Step(NamedTuple, Generic[R]):
 
 
 class Ledger(Generic[R]):
-    """The receivers' caches. Files go by their numbers in the server's present manifest.
+    """What each receiver's cache lacks. Files go by their numbers in the present manifest.
 
     Args:
         sizes: each file's bytes.
@@ -118,7 +118,7 @@ class Ledger(Generic[R]):
         self._quiet_at = now + timing.FILL_DELAY_SECONDS
 
     def set_mode(self, receiver: R, mode: str, now: float) -> None:
-        """Enter a cache, as one that lacks everything, or change how a known one grows."""
+        """Set a cache's fill mode. A cache that is new to the ledger counts as empty."""
         if receiver not in self._caches:
             gaps = gaps_when_empty(self._sections)
             self._caches[receiver] = _KnownCache(mode, gaps, np.zeros(len(gaps), np.bool_))
@@ -166,7 +166,7 @@ class Ledger(Generic[R]):
             self._caches[receiver].suspended_until = now + timing.OFFERS_SUSPENDED_SECONDS
 
     def _put_off(self, files: Ints, now: float) -> None:
-        """Keep files that fail again and again from taking the link."""
+        """Delay the next sending of files that caches failed to keep, longer each time."""
         # Several receivers may report one failure.
         files = files[self._retry_at[files] <= now]
         self._retry_at[files] = now + timing.FIRST_RESEND_SECONDS * 2.0 ** self._failures[files]
@@ -192,7 +192,7 @@ class Ledger(Generic[R]):
     def choose_whole(
         self, files: Collection[int], coded_only: Collection[int], askers: int, now: float
     ) -> Lackers[R]:
-        """Those of a window's files that should go whole, in a bundle.
+        """Return the files of a window that should go whole, in a bundle.
 
         A file does if that costs no more than coding it and sending its sections one by one. The
         sections of the other files are then due.
@@ -218,7 +218,7 @@ class Ledger(Generic[R]):
         return whole
 
     def _offer(self, files: Ints, now: float) -> Lackers[R]:
-        """Count these files as held by all who hear, and say who lacked each."""
+        """Count these files as held by every listening receiver, and return who lacked each."""
         lackers: Lackers[R] = {file: [] for file in files.tolist()}
         for receiver, cache in self._takers().items():
             if self._hears(receiver, now):
@@ -234,7 +234,7 @@ class Ledger(Generic[R]):
         return max(ready_at, self._quiet_at, *pulls_end_at)
 
     def take_step(self, step_bytes: float, now: float) -> Step[R]:
-        """The next files to fill, of about `step_bytes`. Call it only once that is due."""
+        """Return the next files to fill, about `step_bytes` of them. Call it once that is due."""
         if not len(self._queue):
             self._survey(now)
         sizes = self._sizes[self._queue[:_FILES_IN_A_STEP]]

@@ -129,7 +129,7 @@ class Listener:
         self._unreported = 0
 
     def report_heard(self, arrived_at: float, at_once: bool = False) -> None:
-        """Tell a server that watches how many packets have come, if that is due.
+        """Send a `Heard` report with the count of packets, if the server wants one by now.
 
         `arrived_at` is when the latest did.
         """

@@ -160,7 +160,7 @@ class Key(NamedTuple):
 
 
 class Change(NamedTuple):
-    """From the server: its manifest is now the one with this id, and all goes on under that.
+    """From the server: its manifest has changed to the one with this id. Requests stay open.
 
     Attributes:
         difference: what makes it of the one before, in base 64.
@@ -205,7 +205,7 @@ class Follow(NamedTuple):
 
 
 class Start(NamedTuple):
-    """From the server: a broadcast of so many bytes has this file for you."""
+    """From the server: the broadcast with this number and size carries a wanted file."""
 
     broadcast: int
     size: int
@@ -213,7 +213,7 @@ class Start(NamedTuple):
 
 
 class Sent(NamedTuple):
-    """From the server: all that was asked for has gone out, so say what you still lack."""
+    """From the server: all due packets of a broadcast have gone out. It asks for a `Lack`."""
 
     broadcast: int
 
@@ -226,7 +226,7 @@ class Fetch(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """From the server: a bundle of so many bytes has files that your cache lacks."""
+    """From the server: the bundle with this number and size has files that the cache lacks."""
 
     broadcast: int
     size: int
@@ -262,7 +262,7 @@ class Watch(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """From a receiver: it has heard so many packets, of any broadcast, since `Watch`.
+    """From a receiver: the number of packets that it has heard since `Watch`.
 
     The other fields name the latest of them, and say when it came by the receiver's own clock.
     """
@@ -301,20 +301,20 @@ class Urge(NamedTuple):
 
 
 class Forget(NamedTuple):
-    """From a receiver: it no longer needs this file. One that is already on its way still comes."""
+    """From a receiver: it withdraws a request. A file already on its way still comes."""
 
     name: str
 
 
 class Lack(NamedTuple):
-    """From a receiver: by block, the chunks that it still needs. It is done if there are none."""
+    """From a receiver: how many chunks of each block it still needs. None means that it is done."""
 
     broadcast: int
     chunks: list[int]
 
 
 class Hit(NamedTuple):
-    """From a receiver, for the log: it served so many bytes of a file that it holds whole."""
+    """From a receiver, for the log: it served `size` bytes of a file that it holds whole."""
 
     name: str
     size: int
@@ -430,7 +430,7 @@ def is_in_version(message: Message, number: int) -> bool:
 
 
 def is_hex(text: str, size: int) -> bool:
-    """Whether `text` is so many bytes in lower-case hex."""
+    """Whether `text` spells exactly `size` bytes in lower-case hex."""
     return len(text) == 2 * size and not text.strip("0123456789abcdef")
 
 

@@ -115,7 +115,7 @@ class Backlog:
         self._most_carried = 0.0
 
     def next_rate(self, rate: float) -> float:
-        """The rate to follow `rate` after an interval without loss. Call it only if `holds_back`."""
+        """Return the next rate after an interval with no loss. Call it only if `holds_back`."""
         floor = _FLOOR * self.capacity
         if not self._is_draining:
             return floor
@@ -131,7 +131,7 @@ _BLOCKS_KEPT = 512
 
 
 class Mark(NamedTuple):
-    """A packet's place among all that were sent.
+    """A packet's position in the sequence of all packets that were sent.
 
     Attributes:
         packets: how many were sent, up to and including it.
@@ -144,7 +144,7 @@ class Mark(NamedTuple):
 
 
 class _Burst(NamedTuple):
-    """Chunks of one block that went out together. `mark` is that of the first."""
+    """Chunks of one block that went out together, and the first chunk's `mark`."""
 
     chunk: int
     length: int
@@ -152,7 +152,7 @@ class _Burst(NamedTuple):
 
 
 class SentLog:
-    """No chunk is sent twice, so its broadcast, block and number name one packet.
+    """When each recent packet went out. Its broadcast, block and chunk identify a packet.
 
     Attributes:
         end: the mark of the latest packet.
@@ -239,7 +239,7 @@ class Interval(NamedTuple):
         return is_slow or self.sent >= times * _INTERVAL_PACKETS
 
     def margin(self, usual_fraction: float) -> float:
-        """By how much `fraction` may differ from the usual one without meaning anything."""
+        """Return by how much `fraction` may differ from the usual fraction through chance."""
         deviation = math.sqrt(usual_fraction * (1 - usual_fraction) / self.sent)
         return _TOLERATED_LOSS * usual_fraction + _DEVIATIONS * deviation
 
@@ -248,7 +248,7 @@ class Interval(NamedTuple):
 
 
 class _Limit:
-    """The most that something on the way is believed to carry, in bits a second."""
+    """An estimate of the capacity of a path or an interface, in bits a second."""
 
     def __init__(self, rate: float) -> None:
         self.rate = rate
@@ -352,7 +352,7 @@ def _shows_only_noise(interval: Interval, cause: Interval) -> bool:
 
 
 class RateControl:
-    """The rate of one server's packets. It follows the faster half of the receivers.
+    """Sets the server's send rate, to one that the faster half of the receivers can take.
 
     It also heeds a queue on the way to any one, unless that way is far narrower than the others.
 

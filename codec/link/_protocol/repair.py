@@ -81,11 +81,11 @@ class Incoming:
         return b"".join([*parts, last[: len(last) - padding]])
 
     def due_and_lost(self) -> tuple[int, int]:
-        """How many chunks it has without repair, and how many of those have not come."""
+        """Return the broadcast's number of chunks without repair, and how many never came."""
         return sum(self._chunks), sum(self._chunks) - self._own_chunks_received
 
     def lacking(self) -> list[int]:
-        """By block, how many more chunks it needs. Once in a while the code takes one extra."""
+        """Return how many more chunks each block needs. RaptorQ sometimes needs one extra."""
         return [
             0 if block in self._finished else max(1, own - len(self._received[block]))
             for block, own in enumerate(self._chunks)

@@ -107,7 +107,7 @@ class Transfer(Generic[R]):
 
     @property
     def unsent_bytes(self) -> float:
-        """About what is left of the first pass."""
+        """An estimate of the bytes that have not been sent even once."""
         return self.size * max(0, 1 - self._sent_chunks / self._own_chunks)
 
     @property
@@ -125,14 +125,14 @@ class Transfer(Generic[R]):
         return [Packet(self.number, block, n, chunk_of(block, n)) for n in range(first, stop)]
 
     def forgive(self) -> None:
-        """Hold the loss of the chunks so far against no receiver, since they went too fast."""
+        """Count the chunks lost so far against no receiver, since the rate was too high."""
         self._forgiven = list(self._sent)
         for progress in self.receivers.values():
             if not progress.stalls:
                 progress.paused_until = 0.0
 
     def report(self, receiver: R, lacking: list[int], now: float) -> str | None:
-        """Take in what a receiver lacks. Returns a reason if it is to be given up, else None."""
+        """Take in a receiver's lack. Returns a reason to give the receiver up, or else None."""
         progress = self.receivers[receiver]
         if progress.asked_at is None or len(lacking) != len(self.chunks):
             return None
@@ -193,7 +193,7 @@ class Transfer(Generic[R]):
         return progress.paused_until if progress.is_awaited or not self.is_awaited else math.inf
 
     def deadline(self) -> float:
-        """When `advance` next has something to do of its own accord."""
+        """Return the time at which `advance` must be called even if no report comes."""
         soonest = math.inf
         for progress in self.receivers.values():
             if progress.pending is not None:
@@ -258,7 +258,7 @@ def _weight(transfer: Transfer[R]) -> int:
 
 
 def _time_left(transfer: Transfer[R]) -> float:
-    """The ticks until its first pass ends, if it keeps its own turns."""
+    """Return the fair queue's ticks until every chunk of a transfer has been sent once."""
     return transfer.unsent_bytes / _weight(transfer)
 
 
@@ -490,7 +490,7 @@ class Sender(Generic[R, B]):
         self.refuse(self._release(transfer, receiver), reason)
 
     def forgive(self) -> None:
-        """Give up no receiver for the packets that it has lost so far, since they went too fast."""
+        """Count the packets lost so far against no receiver, since the rate was too high."""
         for transfer in self._transfers.values():
             transfer.forgive()
 
@@ -526,7 +526,7 @@ class Sender(Generic[R, B]):
         return self._served.pop((transfer.number, receiver), [])
 
     def advance(self, now: float, may_ask: bool = True) -> float:
-        """Ask for reports, and give up on those that are overdue. Gives when to call it again.
+        """Ask for reports, and give up overdue receivers. Returns when to call this again.
 
         `may_ask` is false while packets that have been taken are still waiting to go out.
         """

@@ -153,7 +153,7 @@ def _series_among(alike: _Alike) -> list[Series]:
 
 
 def _needed_beside(place: int, others: list[int], alike: _Alike) -> list[int]:
-    """Those of the other numbers without which the one at `place` would not tell names apart."""
+    """Return the other numbers in a name that are needed to tell the names apart."""
     needed = others
     for other in others:
         fewer = [one for one in needed if one != other]

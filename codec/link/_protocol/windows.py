@@ -230,7 +230,7 @@ def read_ahead_to_add(group: list[Request[R]], ahead: Iterable[Request[R]]) -> l
 
 
 def within_limits(requests: list[Request[R]], taken: Iterable[Request[R]] = ()) -> list[Request[R]]:
-    """As many of the first requests as one window may carry beside those that it has `taken`."""
+    """Return the first `requests`, as many as fit into a window beside those `taken`."""
     sizes = [request.size for request in taken]
     size = sum(sizes)
     fitting = []
@@ -249,7 +249,7 @@ _FRACTION_OF_HTTP_TIME = 0.5
 
 
 class LinkLoad(NamedTuple):
-    """How the link stands.
+    """How busy the link is, which decides how long requests wait for each other.
 
     Attributes:
         is_busy: whether it has more than a moment's work on broadcasts that are awaited.
@@ -340,7 +340,7 @@ class RequestQueue(Generic[R]):
         return self._taken(within_limits(list(self._small)))
 
     def closes_at(self, link_load: LinkLoad) -> float:
-        """When the next broadcast of the other requests is due, unless more come first."""
+        """Return when the next broadcast is due, if no further request comes. Small files aside."""
         if not link_load.room:
             return math.inf
         if link_load.is_busy:
@@ -348,7 +348,7 @@ class RequestQueue(Generic[R]):
         return min(self._asks_close_at(), self._next_files_close_at())
 
     def _overdue_at(self, link_load: LinkLoad) -> dict[Request[R], float]:
-        """When each ask has waited long enough for a busy link."""
+        """Return when each waiting client's request has waited long enough for a busy link."""
         asks_close_at = self._asks_close_at()
         times = {}
         for ask in self._oldest_asks():
@@ -434,12 +434,12 @@ class RequestQueue(Generic[R]):
         ]
 
     def _ahead_of_same_files(self, group: list[Request[R]]) -> list[Request[R]]:
-        """The files that are read ahead and come for free, since `group` has them whole."""
+        """Return the read-ahead requests for files that `group` sends whole in any case."""
         names = {request.name for request in group}
         return [request for request in self._ahead() if request.name in names]
 
     def _give_up_on_absent(self, first: Request[R], now: float) -> None:
-        """Stop expecting the receivers that were waited for in vain."""
+        """Stop waiting for the receivers whose expected requests have not come."""
         for receiver in self._without_urgent_request():
             until = self._habits.ask_expected_until(receiver, first)
             if first.made_at < min(until, first.made_at + self._window) <= now:

@@ -150,7 +150,7 @@ class Answer:
 
 
 def refusal(name: str, error: Exception) -> Exception:
-    """What to raise for a failure that came before the answer's first byte."""
+    """Return the HTTP error for a failure that came before the answer's first byte."""
     if isinstance(error, Outdated):
         return error
     log.warning("%r: %s", name, error)

@@ -92,7 +92,7 @@ def redirect_to_folder(request: web.Request, name: str, listing: Listing) -> Non
 
 
 def conditions_of(request: web.Request) -> dict[str, str]:
-    """Those of a request's headers that decide which bytes it gets."""
+    """Return the request's headers that decide which bytes it gets."""
     present = [header for header in CONDITIONS if header in request.headers]
     return {header: ",".join(request.headers.getall(header)) for header in present}
 

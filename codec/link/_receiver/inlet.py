@@ -55,7 +55,7 @@ def _join(udp: socket.socket, group: Address, interface: str) -> bool:
 
 
 class Inlet:
-    """Calls `on_readable` when packets have gathered. It must call `read`, and return its result.
+    """The UDP socket for the group. `on_readable` must call `read`, and say if more is left.
 
     Attributes:
         problem: why the group cannot be heard just now, or "".

@@ -26,7 +26,7 @@ _RUNS_IN_A_MESSAGE = 30_000
 
 
 class GapReports:
-    """Mirrors what the server believes of one cache under one manifest, and says what differs.
+    """Mirrors the server's picture of this cache's gaps, and reports where it is wrong.
 
     Args:
         sections: the bytes of each file that the cache holds when it is full.
@@ -47,7 +47,7 @@ class GapReports:
         self._believed[files] = 0
 
     def messages(self, lacking: Ints, pulls: int) -> Iterator[Gaps]:
-        """What to tell the server, given the bytes that each file's section lacks now."""
+        """Yield the `Gaps` messages to send, given the bytes that each section lacks now."""
         gaps = (-(-LACKS_ALL * lacking // self._sections)).astype(np.uint8)
         changed = np.flatnonzero(gaps != self._believed)
         self._believed = gaps

@@ -76,13 +76,13 @@ class Listing:
         return listing
 
     def find(self, name: str) -> str | None:
-        """The shown file of this name, however either composes its accents."""
+        """Return the shown file with this name, even if its accents are composed otherwise."""
         if self.files_of(name) and name not in self.catalog.part_spans:
             return name
         return self._by_composed_name.get(unicodedata.normalize("NFC", name))
 
     def source_of(self, name: str) -> str:
-        """The file to fetch for the bytes of `name`: an equal one if only that is cached."""
+        """Return the file to fetch for `name`: an equal file if only that one is cached."""
         file = self.catalog.positions.get(name)
         if file is None or placement_of(self.manifest).cached[file]:
             return name
@@ -110,7 +110,7 @@ class Listing:
         return file is not None and bool(placement_of(self.manifest).whole[file])
 
     def has_same(self, other: "Listing", name: str) -> bool:
-        """Whether this has the file that `other` means by `name`."""
+        """Whether this listing has the file `name`, with the same bytes as `other` has."""
         is_there = name in self.catalog.positions
         return is_there and self.manifest.digest(name) == other.manifest.digest(name)
 
@@ -140,13 +140,13 @@ class Listing:
         return slices
 
     def places(self, name: str, wanted: range) -> list[SeriesRange]:
-        """The places of a request in each series that a client might be following."""
+        """Return a request's position in each series that a client might be following."""
         if name in self.catalog.parts and len(wanted) < self.catalog.size_of(name):
             return [self._parts_with(name, wanted)]
         return self._numbering.places_of(name)
 
     def same_place(self, series: Series, position: int) -> SeriesRange | None:
-        """Where a file of an earlier listing's series is in this one's, if it is there."""
+        """Return where a file of an earlier listing's series is in this listing, or None."""
         name = series.names[position]
         if series.counting is None:
             span = self.catalog.part_spans.get(name)

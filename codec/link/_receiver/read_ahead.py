@@ -67,7 +67,7 @@ class Guesser:
         self._playlist_at = -math.inf
 
     def took(self, name: str, places: Sequence[SeriesRange], now: float) -> None:
-        """Note a request. `places` has its place in each of its series, the longest first."""
+        """Note a client's request. `places` has the file's position in each of its series."""
         if name.lower().endswith(PLAYLIST_TYPES):
             self._playlist_at = now
             return
@@ -101,7 +101,7 @@ class Guesser:
             self._end(self._runs[0])
 
     def _run_before(self, place: SeriesRange) -> _Run | None:
-        """The run that `place` goes on with, or else the one whose last file it asks again."""
+        """Return the run that a request for `place` continues or repeats, or else None."""
         own = [run for run in self._runs if run.series is place.series]
         for position in place.first - 1, place.first:
             for run in own:
@@ -163,7 +163,7 @@ class Guesser:
 
 
 def _is_switch(run: _Run, place: SeriesRange) -> bool:
-    """Whether `place` is the last file of `run` or the next, at another bit rate."""
+    """Whether a player has left `run` for `place`, which is the same film at another rate."""
     is_alike = place.series.counting is not None and place.first > 0
     return is_alike and place.first - run.position in (0, 1)
 
@@ -212,7 +212,7 @@ class ReadAhead:
         self._update()
 
     def tidy(self) -> None:
-        """Give up what stopped clients left behind."""
+        """Stop reading ahead for the clients that have stopped."""
         self._guesser.expire(time.monotonic())
         self._update()
 

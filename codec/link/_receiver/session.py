@@ -49,7 +49,7 @@ class NotByBroadcast(Exception):
 
 @dataclass
 class _Wait:
-    """The wait for one file's broadcast. Its time runs only while a client waits too.
+    """The wait for one file's broadcast. The timeout runs only once a client waits.
 
     Attributes:
         announcement: that of the broadcast's manifest, once the server has named the broadcast.
@@ -164,7 +164,7 @@ class Session:
         self.tell(messages.Follow(manifest))
 
     def listen_under(self, manifest: str, excuse: str = "") -> None:
-        """Take broadcasts under this manifest id, unless there is an excuse that says why not."""
+        """Take broadcasts under this manifest id. With an `excuse`, take none for that reason."""
         self._manifest = "" if excuse else manifest
         self._excuse = excuse
         self._update_listening()

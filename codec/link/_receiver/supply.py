@@ -46,7 +46,7 @@ class Held:
         self.was_guessed = False
 
     def way_of_next(self, size: int) -> str:
-        """The way to report for the next `size` bytes that a client takes.
+        """Return how the next `size` bytes that a client takes are to be reported as having come.
 
         The link carried the file once. What clients take beyond that comes from this memory.
         """
@@ -161,7 +161,7 @@ class Supply:
         return chosen
 
     def _fetch(self, name: str, urgency: Urgency) -> _Retrieval:
-        """The fetch of a file, which is started or else made at least so urgent."""
+        """Start to fetch a file, or raise the urgency of the fetch that is under way."""
         if name not in self._fetches:
             task = asyncio.create_task(self._run(name))
             # Its clients may have given up, and then nobody else takes note of its failure.

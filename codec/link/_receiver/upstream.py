@@ -119,7 +119,7 @@ class Missing(Refused):
 
 
 class Server(NamedTuple):
-    """Where a server is, its key, and who vouches for it if not the system's authorities."""
+    """A server's URL and key, and the authorities to trust, or None for the system's."""
 
     url: URL
     key: bytes
@@ -127,7 +127,7 @@ class Server(NamedTuple):
 
 
 class Upstream:
-    """A receiver's way to its server.
+    """Makes a receiver's HTTP requests to its server, and opens its sessions.
 
     Attributes:
         user: whose cache the receiver keeps. If the server is to choose, it is "" until then.

@@ -75,7 +75,7 @@ class StoreWorker:
 
     @property
     def listing(self) -> Listing | None:
-        """That of the manifest which the store on disk is at."""
+        """The listing of the manifest that the store on disk is at."""
         return self.contents[0]
 
     @property
@@ -115,7 +115,7 @@ class StoreWorker:
         await self._submit(listing, self._store.check)
 
     async def gaps(self, listing: Listing, names: Sequence[str]) -> list[Gap]:
-        """Those of some files whose sections are not complete, each with the bytes held."""
+        """Return the named files whose sections are incomplete, each with the bytes held."""
         return await self._submit(listing, lambda: self._store.gaps(names))
 
     def add_sections(
@@ -124,7 +124,7 @@ class StoreWorker:
         return self._submit(listing, lambda: self._store.add_sections(gaps, sections))
 
     def add_files(self, listing: Listing, files: Mapping[str, memoryview]) -> asyncio.Future[None]:
-        """Cut sections from whole files, of those that are unchanged since `listing`."""
+        """Keep the sections of some whole files, unless a file has changed since `listing`."""
 
         def write() -> None:
             if (own := self.contents[0]) is not None:
@@ -162,7 +162,7 @@ class StoreWorker:
     async def try_decoding(
         self, listing: Listing, broadcast: codec.Broadcast, name: str
     ) -> bytes | list[str]:
-        """A file of a broadcast, or else the files whose sections must be fetched first."""
+        """Decode a file, or else return the files whose sections must be fetched first."""
         return await self._submit(listing, lambda: self._decode(broadcast, name))
 
     def _decode(self, broadcast: codec.Broadcast, name: str) -> bytes | list[str]:

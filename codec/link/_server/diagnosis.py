@@ -80,7 +80,7 @@ class Diagnosis:
         peers: Collection[Peer],
         now: float,
     ) -> None:
-        """Note a window's requests. Those of the files numbered in `whole` go in a bundle."""
+        """Attribute a window's bytes to causes. `whole` has the files that go in a bundle."""
         askers = {request.receiver for request in requests}
         seats = len({revision.seat_of(peer.user) for peer in askers})
         active = max(

@@ -109,7 +109,7 @@ class Dispatcher:
         return any(lane.is_busy for lane in self._lanes)
 
     def start_due(self, now: float, bytes_per_second: float) -> float:
-        """Start whatever is due on a link of this send rate, and return when to call this again."""
+        """Start the encoding that is due at this send rate. Returns when to call this again."""
         self._sender.bytes_per_second = bytes_per_second
         return min(self._start_windows(now), self._start_filling(now, bytes_per_second))
 

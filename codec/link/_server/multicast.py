@@ -51,7 +51,7 @@ class _PacketBatch(NamedTuple):
 
 
 class Multicast:
-    """One stream of packets of one size. Another size or key needs a new stream, and new sessions.
+    """Sends one stream of packets. Another packet size or key needs a new stream.
 
     Args:
         key: the key file's, under which packets are tagged. With None they are encrypted instead.

@@ -121,7 +121,7 @@ class Outlet:
         return sent
 
     def _send_together(self, datagrams: list[bytes], size: int) -> int:
-        """Have the kernel cut one call's bytes into packets. If it cannot, do so no more."""
+        """Send several packets in one call, which the kernel splits. Stop if it cannot."""
         if sys.platform == "linux":
             cut = socket.IPPROTO_UDP, _UDP_SEGMENT, size.to_bytes(2, sys.byteorder)
             try:

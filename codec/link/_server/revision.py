@@ -87,7 +87,7 @@ class ServedFiles:
         return files[name][offset] if files else None
 
     def _read(self, names: Iterable[str]) -> dict[str, bytes]:
-        """Those of the named files that can be read."""
+        """Return the bytes of each named file that can be read."""
         files = {}
         for name in names:
             size = self._catalog.size_of(name)
@@ -98,14 +98,14 @@ class ServedFiles:
         return files
 
     def _sound(self, files: dict[str, bytes]) -> dict[str, bytes]:
-        """Those of some files that are still the manifest's."""
+        """Return the files whose bytes still match the manifest's digests."""
         digest_of = self._manifest.digest
         return {
             name: data for name, data in files.items() if blake3(data).digest() == digest_of(name)
         }
 
     def sections(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
-        """The named sections of a user's cache, each without so many of its first bytes."""
+        """Return a user's section for each (name, skip), without its first `skip` bytes."""
         sections = []
         for batch in self._batches(wanted):
             files = self._read(name for name, _ in batch)
@@ -119,7 +119,7 @@ class ServedFiles:
         return sections
 
     def checksums(self, user: str, wanted: Sequence[tuple[str, int]]) -> list[memoryview]:
-        """A store's checksum of each of `sections`, as a u64. It is 0 if the file has changed."""
+        """Return the checksum of each section as a u64, or 0 if its file has changed."""
         checksums = {}
         for batch in self._batches(wanted):
             if files := self._sound(self._read(name for name, _ in batch)):
@@ -153,7 +153,7 @@ class ServedFiles:
 
 
 class Transition(NamedTuple):
-    """From one revision to the next.
+    """How a revision follows from the revision before.
 
     Attributes:
         message: what tells a receiver of it.
@@ -186,7 +186,7 @@ class Revision:
         self._all_dates: tuple[DateTable, list[Dates]] | None = None
 
     def all_dates(self) -> list[Dates]:
-        """What tells a receiver the date of every file."""
+        """Return the messages that tell a receiver the date of every file."""
         table = self.dates
         if self._all_dates is None or self._all_dates[0] is not table:
             files = np.flatnonzero(table.dates | table.tags)

@@ -23,7 +23,7 @@ _REMEMBERED_CHUNKS = 20_000
 
 @dataclass(eq=False)
 class Peer:
-    """One session. None in `outbox` ends it.
+    """A connected receiver's session, as the server sees it. None in `outbox` ends it.
 
     Attributes:
         asked_at: when it last asked for a file.
@@ -50,11 +50,11 @@ class Peer:
 
     @property
     def loss(self) -> float | None:
-        """The fraction of its latest packets that it has lost, or None if it has been sent none."""
+        """The fraction of recent packets that the receiver lost, or None if it was sent none."""
         return self._lost_chunks / self._due_chunks if self._due_chunks else None
 
     def note_first_pass(self, due: int, lost: int) -> None:
-        """Note how many chunks it lacked when all of a broadcast's had gone out once."""
+        """Note how many chunks the receiver lacked after each had been sent once."""
         kept = _REMEMBERED_CHUNKS / (_REMEMBERED_CHUNKS + due)
         self._due_chunks = kept * self._due_chunks + due
         self._lost_chunks = kept * self._lost_chunks + min(lost, due)
@@ -72,7 +72,7 @@ class Peer:
             self.tell_if_known(message)
 
     def present_numbers(self) -> Ints | None:
-        """By the receiver's number for a file, the server's or -1. None if they all agree."""
+        """Map the receiver's file numbers to the server's, or to -1. None if all agree."""
         numbers = None
         for revision in self.revisions[1:]:
             assert revision.transition is not None
@@ -86,7 +86,7 @@ class Peer:
 
 
 class Roster:
-    """Who is connected, under which revision. It keeps the source's seating up to date.
+    """The connected receivers, and the revision in force. It keeps the seating up to date.
 
     Attributes:
         revision: the one in force.
@@ -146,7 +146,7 @@ class Roster:
 
 
 def _needless_sharers(revision: Revision, peers: Collection[Peer]) -> Iterator[tuple[str, str]]:
-    """Pairs of users that have one seat by their own names, though there is room for both."""
+    """Yield pairs of users whose own names give them one seat while another is free."""
     by_seat: dict[int | str, Peer] = {}
     for peer in sorted(peers, key=lambda peer: peer.user):
         seat = revision.seat_of(peer.user) if len(peers) <= revision.seats else peer.user

@@ -44,7 +44,7 @@ def source_for(
     own_files: Iterable[Path | None],
     window: float,
 ) -> Callable[[], AbstractAsyncContextManager[Source]]:
-    """What opens the source. It serves none of the server's `keys` and other `own_files`."""
+    """Check the arguments, and return a function that opens the server's source."""
     patterns = [exclude] if isinstance(exclude, str) else list(exclude)
     if library is not None:
         learning = {

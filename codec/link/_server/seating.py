@@ -20,7 +20,7 @@ from .. import _timing as timing
 
 
 class Seating:
-    """The users that have been there lately.
+    """Gives names to receivers, and remembers the users that have been connected lately.
 
     Args:
         seen_at: by user, when it was last connected, in seconds since 1970.
@@ -62,7 +62,7 @@ class Seating:
         return is_newcomer and planned > 0 and known.issuperset(range(planned))
 
     def number_for_learner(self, user: str, planned: int) -> int:
-        """The number under which a learner that plans for so many users sees this user's seat.
+        """Return the number by which a learner for `planned` users sees this user's real seat.
 
         The learner seats number n as a design seats the user whose name ends in n + 1. It plans for
         more users when it sees a higher number, which only more receivers may cause.

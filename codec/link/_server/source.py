@@ -25,11 +25,11 @@ class Audience(Protocol):
         """Put a revision in force, unless it is so already. `dates` has those that are new."""
 
     def note_unsettled(self, names: Sequence[str]) -> None:
-        """Say which of the revision's files are no longer what it says."""
+        """Note which files have changed since the revision was made."""
 
 
 class Source(ABC):
-    """What a server serves.
+    """Where a server's revisions and files come from.
 
     Attributes:
         first_revision: what it starts with.

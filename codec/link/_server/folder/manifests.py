@@ -38,14 +38,14 @@ class DeliveredRequest(NamedTuple):
 
 
 class ObservedSlot(NamedTuple):
-    """Requests that could have shared a broadcast, and the slots since those before them."""
+    """Requests that could have shared a broadcast, and the slots elapsed since the last."""
 
     requests: list[DeliveredRequest]
     elapsed: int
 
 
 class Slots:
-    """Gathers requests by when they were made. One that is reported late joins the oldest slot."""
+    """Sorts requests into slots by when they were made. A late report joins the oldest slot."""
 
     def __init__(self, seconds: float, now: float) -> None:
         self._seconds = seconds
@@ -114,7 +114,7 @@ class ManifestMaker:
 
     @property
     def settings(self) -> Settings:
-        """The settings as they are now, but for the seats."""
+        """The present settings. Their `seats` are out of date, since the seating keeps those."""
         return self._contents.settings
 
     def set_records(self, records: Mapping[str, FileRecord | None]) -> None:
@@ -193,7 +193,7 @@ class ManifestMaker:
         return self._catalog.names[position] if position < len(self._numbers) else None
 
     def add_counts(self, popularity: Mapping[str, float], digest: str) -> list[str]:
-        """Count earlier requests, by the name of a file or folder. Gives the names of neither.
+        """Count earlier requests by file or folder. Returns the names that match nothing.
 
         `digest` goes into the settings, and shows that these requests have been counted.
         """
@@ -262,7 +262,7 @@ def _sum_of(one: Learned, other: Learned) -> Learned:
 
 
 def _entries(name: str, record: FileRecord) -> Iterator[Entry]:
-    """The entry of a file, or those of its parts."""
+    """Yield a file's entry for the manifest, or the entries of its parts."""
     size = record.signature.size
     if not record.part_bytes:
         yield Entry(name, size, record.digests)

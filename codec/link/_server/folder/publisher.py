@@ -142,7 +142,7 @@ class Publisher:
     def _enter_dates(
         self, before: Revision, records: Mapping[str, FileRecord | None]
     ) -> list[Dates]:
-        """Give `revision` the dates of `before` and of new records. Returns the news of those."""
+        """Give `revision` its dates, and return the messages for those of the new `records`."""
         catalog = self.revision.catalog
         table = before.dates.changed(before.catalog.positions_in(catalog), len(catalog.names))
         files = []

@@ -67,7 +67,7 @@ class Learned(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """What holds for all files.
+    """The server's remembered values that belong to no single file.
 
     Attributes:
         memory: what `--memory` said when `memory_bytes` was worked out.
@@ -124,7 +124,7 @@ class State:
         self._files.close()
 
     def load(self) -> Memories:
-        """Read all of it. One that is lost or damaged is started afresh, with a message."""
+        """Read the whole state. A lost or damaged state is started afresh, with a message."""
         where = repr(str(self._path.parent))
         try:
             try:

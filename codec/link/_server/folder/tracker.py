@@ -36,7 +36,7 @@ from .view import View
 
 
 class Tree:
-    """Names of files, with a slash after each of their folders."""
+    """The names of some files, arranged so that those under a folder are quick to find."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._entries: dict[str, set[str]] = {}  # By folder. A subfolder ends in its slash.
@@ -88,7 +88,7 @@ _LONGEST_PART_SUFFIX = "//99999999"
 
 
 class News(NamedTuple):
-    """What a tracker has found since it last told.
+    """The changes that a tracker has found since the last `take_news`.
 
     Attributes:
         unsettled: by file that has ceased to match its record, whether `records` has its next.
@@ -117,7 +117,7 @@ class _Pending:
 
 
 class Tracker:
-    """Keeps `records` in line with the folder. One thread calls `step`, and any calls `look_at`.
+    """Keeps `records` in line with the folder. Only `look_at` and `wake` are thread-safe.
 
     Attributes:
         hashed_bytes: how many it has read.
@@ -217,7 +217,7 @@ class Tracker:
         may_trust_age: bool = False,
         distrust: bool = False,
     ) -> None:
-        """Start to wait for a name afresh, unless all is as it was."""
+        """Start the wait for a file to settle, unless its signature is as it was."""
         now = time.monotonic()
         record = self.records.get(name)
         pending = self._pending.get(name)
@@ -290,7 +290,7 @@ class Tracker:
             self._hashing.pop(name, None)
 
     def _hash(self, name: str, signature: Signature) -> Iterator[None]:
-        """Give a file its record. It yields after each read, so that a smaller one can go first."""
+        """Hash a file and record it. It yields after each read, so a smaller file can go first."""
         part_bytes = self._part_bytes_for(signature.size)
         digests = []
         try:
@@ -373,5 +373,5 @@ class Tracker:
 
 
 def _key_of(name: str, signature: Signature) -> tuple[str, Signature]:
-    """What tells that two names are of one file. Inodes alone may recur on another file system."""
+    """Return a key that survives a folder's rename. Inodes alone recur on other disks."""
     return name.rpartition("/")[2], signature

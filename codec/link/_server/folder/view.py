@@ -143,7 +143,7 @@ class PrivateFiles:
 
 
 def _start_of(path: Path) -> bytes:
-    """As much of a file as a key can take. A file that cannot be read cannot be served either."""
+    """Read as many bytes as a key can have. An unreadable file cannot be served either."""
     try:
         with open_regular(path) as file:
             return file.read(_LARGEST_KEY_BYTES)
