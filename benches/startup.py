@@ -3,6 +3,7 @@
 import re
 import statistics
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,27 +26,30 @@ _LINES = {
 }
 
 
+def first_and_warm_seconds(
+    folder: Path, rounds: int, variables: Mapping[str, str] | None = None
+) -> dict[str, tuple[float, float]]:
+    """By command, the time of a first run that compiles, and the median of `rounds` later runs."""
+    (folder / "lib").mkdir()
+    for number in range(3):
+        (folder / "lib" / str(number)).write_bytes(random_bytes(1 << 16, number).tobytes())
+    environment = {"NUMBA_CACHE_DIR": str(folder / "compiled"), **(variables or {})}
+    run_command("init lib --memory 1 -o manifest", folder)
+    first, *later = (
+        {name: run_command(line, folder, environment).seconds for name, line in _LINES.items()}
+        for _ in range(1 + rounds)
+    )
+    if (folder / "got").read_bytes() != (folder / "lib/0").read_bytes():
+        raise AssertionError("decode gave a wrong result")
+    return {name: (first[name], statistics.median(one[name] for one in later)) for name in _LINES}
+
+
 def measure(rounds: int) -> Table:
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        (folder / "lib").mkdir()
-        for number in range(3):
-            (folder / "lib" / str(number)).write_bytes(random_bytes(1 << 16, number).tobytes())
-        empty_cache = {"NUMBA_CACHE_DIR": str(folder / "compiled")}
-        run_command("init lib --memory 1 -o manifest", folder)
-        turns = [
-            {name: run_command(line, folder, empty_cache).seconds for name, line in _LINES.items()}
-            for _ in range(1 + rounds)
-        ]
-        if (folder / "got").read_bytes() != (folder / "lib/0").read_bytes():
-            raise AssertionError("decode gave a wrong result")
+        seconds = first_and_warm_seconds(Path(scratch), rounds)
     rows: list[dict[str, Cell]] = [
-        {
-            "command": name,
-            "warm": statistics.median(turn[name] for turn in turns[1:]),
-            "first, with compilation": turns[0][name],
-        }
-        for name in _LINES
+        {"command": name, "warm": warm, "first, with compilation": first}
+        for name, (first, warm) in seconds.items()
     ]
     return Table.of("Commands on small files, in seconds", rows)
 

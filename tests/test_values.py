@@ -48,7 +48,7 @@ def test_each_value_has_its_main_figures_on_one_line():
         (designed.encode(), "Broadcast for 6 users: designed"),
         (codec.plan(case.manifest, case.requests, "uncoded"), "Plan for 40 users: uncoded"),
         (workload, "5,000 files"),
-        (result, "3 slots by formula, in files a slot: lfu 2"),
+        (result, "3 slots by formula, in files per slot: lfu 2"),
     ]:
         assert words in repr(value) and len(repr(value).splitlines()[0]) == len(repr(value)) < 100
         assert [repr(again(value)) for again in COPIERS] == [repr(value)] * 3

@@ -10,6 +10,7 @@ away longest, since sharing a seat or outgrowing the plan would cost every recei
 """
 
 import itertools
+import math
 import time
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -36,7 +37,7 @@ class Seating:
         self._connected: Collection[str] = ()
         self._started_at = time.monotonic()
         self._has_seen_any = False
-        self._taken_over = set[str]()
+        self._taken_over_at: dict[str, float] = {}
         self._ranks: dict[str, int] = {}
 
     def note_connected(self, users: Collection[str]) -> None:
@@ -87,17 +88,19 @@ class Seating:
         seen_at = {number_in(user): at for user, at in self.seen_at.items()}
         connected = set(map(number_in, self._connected))
         candidates = [number for number in range(planned) if number not in connected]
-        # If no receiver has come yet, nothing shows which one is missing. If one that was taken for
-        # replaced comes back, there are more receivers than planned.
-        if not self._has_seen_any or asked in self._taken_over:
+        if not self._has_seen_any:  # Nothing shows yet which of the receivers is missing.
             candidates = [number for number in candidates if number not in seen_at]
+        # A receiver that was wrongly taken for replaced may displace only one that has been away
+        # ever since. Otherwise there are more receivers than planned, who would take turns.
+        displaced_at = self._taken_over_at.get(asked, math.inf)
+        candidates = [number for number in candidates if seen_at.get(number, 0) <= displaced_at]
         if not candidates:
             return f"u{next(number for number in itertools.count() if number not in seen_at) + 1}"
         seats = seats or planned
         sitting = Counter(number % seats for number in connected if number is not None)
         best = min(candidates, key=lambda one: (sitting[one % seats], seen_at.get(one, 0)))
         if best in seen_at:
-            self._taken_over.add(f"u{best + 1}")
+            self._taken_over_at[f"u{best + 1}"] = time.time()
         return f"u{best + 1}"
 
 

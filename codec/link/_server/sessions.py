@@ -7,6 +7,7 @@ from contextlib import suppress
 from aiohttp import WSMsgType, web
 
 import codec
+from codec._inner import number_in
 
 from .. import _limits as limits
 from .. import _timing as timing
@@ -81,7 +82,8 @@ class SessionRoutes:
         planned = self._station.source.planned_users(self._station.revision)
         if seating.must_take_over(asked, planned):  # So it matters who is really there.
             await asyncio.sleep(seating.seconds_until_all_are_back())
-            await asyncio.gather(*map(self._end_if_dead, list(self._sockets)))
+            seated = [peer for peer in self._sockets if number_in(peer.user) in range(planned)]
+            await asyncio.gather(*map(self._end_if_dead, seated))
         revision = self._station.revision
         user = seating.user_for(asked, planned, revision.seats)
         revision.manifest.cached_bytes(user)  # An explicit placement has its own users.

@@ -87,7 +87,7 @@ def test_a_log_with_no_clients_or_sizes_has_notes(cli):
     Path("access.log").write_text("time,file\n1,a\n2,b\n3,a\n")
     done = cli(f"{REPLAY} --json")
     assert done.json["clients"] is None
-    for words in ("dealt to the users at random", "count as 64 KiB", "count as seconds"):
+    for words in ("assigned to the users at random", "count as 64 KiB", "count as seconds"):
         assert words in done.err
 
 

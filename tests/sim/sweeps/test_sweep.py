@@ -19,7 +19,7 @@ SWEEP = (
 STALLING = """
 import os, time
 from pathlib import Path
-from sim._policies.threshold import Threshold
+from sim._policies.random_placement import Threshold
 
 class Stalling(Threshold):
     def __init__(self, setting):

@@ -98,6 +98,14 @@ def test_the_learner_sees_the_seats_that_users_really_have():
     assert [seating.number_for_learner(user, 10) for user in users] == [0, 2, 4, 7]
 
 
+def test_a_box_whose_seat_went_to_anothers_replacement_gets_that_others_seat():
+    seating = Seating({"u1": time.time(), "u2": time.time() - 200, "u3": time.time() - 100})
+    seating.note_connected({"u1"})
+    assert seating.user_for("", planned=3, seats=3) == "u2"
+    seating.note_connected({"u1", "u2"})
+    assert seating.user_for("u2", planned=3, seats=3) == "u3"
+
+
 def test_a_newcomer_gets_an_empty_seat_of_a_design_that_has_fewer_seats_than_users():
     seating = Seating({})
     seating.note_connected({"u1", "u2", "u3"})
