@@ -39,8 +39,11 @@ class Signature(NamedTuple):
 
     @classmethod
     def of(cls, status: os.stat_result) -> Self:
-        modified_ns = max(-_LATEST_NS, min(status.st_mtime_ns, _LATEST_NS))
-        changed_ns = max(-_LATEST_NS, min(status.st_ctime_ns, _LATEST_NS))
+        modified_ns = status.st_mtime_ns
+        changed_ns = status.st_ctime_ns
+        if abs(modified_ns) > _LATEST_NS or abs(changed_ns) > _LATEST_NS:
+            modified_ns = max(-_LATEST_NS, min(modified_ns, _LATEST_NS))
+            changed_ns = max(-_LATEST_NS, min(changed_ns, _LATEST_NS))
         return cls(status.st_ino % 2**64, status.st_size, modified_ns, changed_ns)
 
     @property

@@ -84,6 +84,8 @@ MANIFEST_CHECK_SECONDS = 0.25
 EVENT_GATHERING_SECONDS = 0.05
 # The server looks so often at whether the folder's path leads to another folder.
 ROOT_CHECK_SECONDS = 0.1
+# While files are listed or hashed, the server looks so often at where its own files are.
+OWN_FILES_CHECK_SECONDS = 0.05
 # The least pause between two rescans.
 RESCAN_SECONDS = 2
 # A file must stay the same for so long before it is hashed.

@@ -10,7 +10,7 @@ content with neither a name nor room is *dormant*: only its count is remembered.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -207,12 +207,18 @@ class Contents:
         return room.section_bytes(self._as_tiers())
 
     def resume(
-        self, earlier: Mapping[bytes, Remembered], successors: Mapping[bytes, bytes]
+        self,
+        earlier: Mapping[bytes, Remembered],
+        successors: Mapping[bytes, bytes],
+        new: Collection[bytes],
     ) -> None:
         """Go on from an earlier run, once `change_names` has been given today's files.
 
-        `successors` has, by the digest that a name had in that run, the digest that it has now.
         If the earlier tiers take more than the memory, the least requested contents leave them.
+
+        Args:
+            successors: by the digest that a name had in that run, the digest that it has now.
+            new: the digests that have come since.
         """
         self.unsaved = set()
         learned_rows: dict[int, Learned] = {}
@@ -220,7 +226,7 @@ class Contents:
             successor = successors.get(digest)
             if digest in self.number_of:
                 learned_rows[self.number_of[digest]] = learned
-            elif successor is not None and successor not in earlier:
+            elif successor is not None and successor in new:
                 learned_rows[self.number_of[successor]] = learned
                 self._put_to_sleep(digest, Remembered(name, learned))
                 self.unsaved.add(successor)
@@ -243,9 +249,7 @@ class Contents:
         if self.tiers.any():
             self._resume_tiers()
         self._release([number for number in self._reserved if self.tiers[number] == UNCACHED])
-        self._waiting_for_room = {
-            number for digest, number in self.number_of.items() if digest not in earlier
-        }
+        self._waiting_for_room = {self.number_of[digest] for digest in new}
         self._make_room()
 
     def _resume_tiers(self) -> None:

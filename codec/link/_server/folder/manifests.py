@@ -149,21 +149,26 @@ class ManifestMaker:
         self._has_other_files = True
 
     def recall(
-        self, learned_rows: Mapping[str, Learned], records: Mapping[str, FileRecord]
+        self,
+        learned_rows: Mapping[str, Learned],
+        earlier_records: Mapping[str, FileRecord],
+        records: Mapping[str, FileRecord],
     ) -> None:
-        """Go on from an earlier run's counts and tiers. `records` are that run's too."""
+        """Go on from an earlier run's counts and tiers, once `records` have been set."""
+        positions = self._catalog.positions
         earlier: dict[bytes, Remembered] = {}
-        digest_of: dict[str, bytes] = {}
-        for file_name, record in records.items():
-            for name, size, digest in _entries(file_name, record):
-                digest_of[name] = digest
-                earlier[digest] = Remembered(name, Learned(size, UNCACHED, 0.0, 0.0))
+        digest_of: dict[str, bytes] = {}  # For the names that have gone or changed since.
+        for name, size, digest in _entries_only_in(earlier_records, records):
+            digest_of[name] = digest
+            earlier[digest] = Remembered(name, Learned(size, UNCACHED, 0.0, 0.0))
         to_rewrite = set()
         for row_name, learned in learned_rows.items():
             if match := _NAME_AND_DIGEST.fullmatch(row_name):
                 name, digest = match[1], bytes.fromhex(match[2])
             elif row_name in digest_of:
                 name, digest = row_name, digest_of[row_name]
+            elif row_name in positions:
+                name, digest = row_name, self._catalog.digest(positions[row_name])
             else:
                 self._stray_rows.append(row_name)
                 continue
@@ -174,13 +179,13 @@ class ManifestMaker:
             earlier[digest] = Remembered(name, learned)
             self._row_names[digest] = row_name
 
-        positions = self._catalog.positions
         successors = {
             digest: self._catalog.digest(positions[name])
             for name, digest in digest_of.items()
             if name in positions
         }
-        self._contents.resume(earlier, successors)
+        added = {entry.digest for entry in _entries_only_in(records, earlier_records)}
+        self._contents.resume(earlier, successors, added - earlier.keys())
         moved = {digest for digest, row in self._row_names.items() if row != self._name_of(digest)}
         self._contents.unsaved |= to_rewrite | moved
 
@@ -259,6 +264,15 @@ def _sum_of(one: Learned, other: Learned) -> Learned:
         one.requests + other.requests,
         max(one.counted_at, other.counted_at),
     )
+
+
+def _entries_only_in(
+    records: Mapping[str, FileRecord], others: Mapping[str, FileRecord]
+) -> Iterator[Entry]:
+    """Yield the entries of the files whose record is missing from `others`, or differs there."""
+    for name, record in records.items():
+        if others.get(name) != record:
+            yield from _entries(name, record)
 
 
 def _entries(name: str, record: FileRecord) -> Iterator[Entry]:

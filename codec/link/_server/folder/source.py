@@ -77,7 +77,7 @@ class Folder(Source):
     def __init__(self, options: FolderOptions, state: State) -> None:
         self._options = options
         self._state = state
-        self._private = PrivateFiles(options.private)
+        self._private = PrivateFiles(options.private, options.folder.absolute())
         self._watches = watcher.Watches(options.folder)
         self._view = View(options.folder, options.exclude, self._private, self._watches.add)
         self._loop = asyncio.get_running_loop()
@@ -127,7 +127,7 @@ class Folder(Source):
         maker = ManifestMaker(self._with_options(settings), slot_seconds, options.half_life)
         self._maker = maker
         maker.set_records(records)
-        maker.recall(learned_rows, earlier_records)
+        maker.recall(learned_rows, earlier_records, records)
         self._add_popularity(maker)
         warm_up_learning()
         self.seating = Seating(settings.seats, kept_seconds=options.half_life)
@@ -284,7 +284,7 @@ class Folder(Source):
         self._tracker.look_at([name.partition("//")[0]], distrust=True)
 
     def open_directly(self, name: str) -> OpenFile:
-        file = self._view.open(name)
+        file = self._view.open_with_care(name)
         try:
             return OpenFile(file, self._tracker.is_small)
         except BaseException:

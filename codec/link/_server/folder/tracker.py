@@ -137,7 +137,9 @@ class Tracker:
         self._tree = Tree(records)
         self._former = OrderedDict[str, FileRecord]()  # The longest gone comes first.
         self._most_former = _FORMER_RECORDS
-        self._known = {_key_of(name, record.signature): record for name, record in records.items()}
+        # The latest name of each inode, among the records and the former records.
+        self._name_of_inode = {record.signature.inode: name for name, record in records.items()}
+        self._distrusted = set[str]()  # Their records do not match their bytes.
         self._news = News({}, {}, set())
         self.hashed_bytes = 0
 
@@ -233,7 +235,7 @@ class Tracker:
             if record.signature == signature and is_cut_alike and not distrust:
                 return
             if distrust:
-                self._known.pop(_key_of(name, signature), None)
+                self._distrusted.add(name)
         elif name in self._failures:
             failed, retry_at = self._failures[name]
             if failed == signature and now < retry_at:
@@ -255,9 +257,17 @@ class Tracker:
 
     def _known_record(self, name: str, signature: Signature | None) -> FileRecord | None:
         """The record that a file has had, here or in another folder, if the file is unchanged."""
-        if signature is None or (record := self._known.get(_key_of(name, signature))) is None:
+        if signature is None:
             return None
-        return record if record.part_bytes == self._part_bytes_for(signature.size) else None
+        for known_name in name, self._name_of_inode.get(signature.inode, name):
+            record = self.records.get(known_name) or self._former.get(known_name)
+            if record is None or record.signature != signature or known_name in self._distrusted:
+                continue
+            # A signature alone may recur on another file system, so the file's own name must stay.
+            is_named_alike = known_name.rpartition("/")[2] == name.rpartition("/")[2]
+            if is_named_alike and record.part_bytes == self._part_bytes_for(signature.size):
+                return record
+        return None
 
     def _settling_seconds(self, name: str, now: float) -> float:
         count, at = self._versions.get(name, (0, now))
@@ -347,12 +357,12 @@ class Tracker:
     def _set_record(self, name: str, record: FileRecord | None) -> None:
         if record is not None:
             if (replaced := self.records.get(name) or self._former.pop(name, None)) is not None:
-                self._known.pop(_key_of(name, replaced.signature), None)
+                self._forget(name, replaced)
                 is_cut_alike = replaced.part_bytes == record.part_bytes
                 if is_cut_alike and replaced.signature == record.signature and replaced != record:
                     record = record._replace(has_fooled_its_signature=True)
             self.records[name] = record
-            self._known[_key_of(name, record.signature)] = record
+            self._name_of_inode[record.signature.inode] = name
             self._most_former = max(self._most_former, len(self.records))
             self._tree.add(name)
         elif name in self.records:
@@ -368,10 +378,10 @@ class Tracker:
         self._former[name] = record
         if len(self._former) > self._most_former:
             oldest_name, oldest = self._former.popitem(last=False)
-            self._known.pop(_key_of(oldest_name, oldest.signature), None)
+            self._forget(oldest_name, oldest)
             self._news.forgotten.add(oldest_name)
 
-
-def _key_of(name: str, signature: Signature) -> tuple[str, Signature]:
-    """Return a key that survives a folder's rename. Inodes alone recur on other disks."""
-    return name.rpartition("/")[2], signature
+    def _forget(self, name: str, record: FileRecord) -> None:
+        self._distrusted.discard(name)
+        if self._name_of_inode.get(record.signature.inode) == name:
+            del self._name_of_inode[record.signature.inode]

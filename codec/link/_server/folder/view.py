@@ -1,17 +1,19 @@
 """The files of a folder that a server offers."""
 
+import math
 import os
 import re
 import stat
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from codec._inner import Signature, Subfolder, TolerantScanner, is_excluded, open_regular, path_in
 
+from ... import _timing as timing
 from ..._service import log
 
 # --------------------------------------------------------------------------------------------------
@@ -54,11 +56,21 @@ def identity_at(path: Path | str) -> Identity | None:
         return None
 
 
+class _Place(NamedTuple):
+    """A folder's identity, and whether it is the state's folder or lies under that."""
+
+    identity: Identity | None
+    is_in_state: bool
+
+
 class PrivateFiles:
     """Tells whether a file is one of the server's own. Any thread may call it, and calls block."""
 
-    def __init__(self, paths: OwnPaths) -> None:
+    def __init__(self, paths: OwnPaths, library: Path) -> None:
         self._paths = paths
+        self._library = library
+        self._places: dict[str, _Place] = {}  # By path, since the latest refresh.
+        self._refreshed_at = -math.inf
         self._lock = threading.Lock()
         self._descriptors: dict[Identity, int] = {}
         self._keys: dict[int, set[bytes]] = {}  # The bytes of every key so far, by their length.
@@ -73,8 +85,10 @@ class PrivateFiles:
                 os.close(self._descriptors.popitem()[1])
 
     def refresh(self) -> None:
-        """Take note of the files to which the paths lead now."""
+        """Take note of the files and folders to which the paths lead now."""
         with self._lock:
+            self._refreshed_at = time.monotonic()
+            self._places = {}
             for identity, descriptor in list(self._descriptors.items()):
                 with suppress(OSError):
                     if os.fstat(descriptor).st_nlink:
@@ -109,37 +123,43 @@ class PrivateFiles:
             if data := _start_of(path):
                 self._keys.setdefault(len(data), set()).add(data)
 
-    def is_in_state(self, real_path: str, library: str) -> bool:
-        """Whether a folder is the state's or lies under it. The library may lie under it too."""
+    def place_of(self, folder: str) -> _Place:
+        """What a folder's path leads to. The answer may be a moment old."""
+        if time.monotonic() > self._refreshed_at + timing.OWN_FILES_CHECK_SECONDS:
+            self.refresh()
+        places = self._places
+        if folder not in places:
+            places[folder] = _Place(identity_at(folder), self._is_in_state(folder))
+        return places[folder]
+
+    def _is_in_state(self, folder: str) -> bool:
         state = identity_at(self._paths.state)
-        for folder in Path(real_path), *Path(real_path).parents:
-            if identity_at(folder) == state:
-                return True
-            if folder == Path(library):
-                break
+        library = identity_at(self._library)  # The library may itself lie under the state.
+        real = Path(os.path.realpath(folder))
+        for identity in map(identity_at, (real, *real.parents)):
+            if identity is not None and identity in (state, library):
+                return identity == state
         return False
 
-    def has(self, real_path: str, status: os.stat_result, folder: Identity | None) -> bool:
-        """Whether a file outside the state's folder is private. `folder` is the one it lies in."""
-        if identity_of(status) in self._descriptors:
+    def has(self, path: str, status: os.stat_result, is_link: bool) -> bool:
+        """Whether the file at `path` is private. `is_link` says if that is a symbolic link."""
+        if is_link:
+            path = os.path.realpath(path)
+        folder_path, _, name = path.rpartition(os.sep)
+        folder, is_in_state = self.place_of(folder_path or os.sep)
+        if is_in_state or identity_of(status) in self._descriptors:
             return True
         if folder is not None and folder in self._names_in:
-            name = os.path.basename(real_path)
             for own in self._names_in[folder]:
                 if name.startswith(own) and _VERSION_SUFFIX.fullmatch(name, len(own)):
                     return True
         is_beside_a_key = folder in self._key_folders and status.st_size <= _LARGEST_KEY_BYTES
         if not (is_beside_a_key or status.st_size in self._keys):
             return False
-        data = _start_of(Path(real_path))
+        data = _start_of(Path(path))
         return data in self._keys.get(len(data), ()) or (
             is_beside_a_key and _PEM_KEY.search(data) is not None
         )
-
-    def has_file(self, real_path: str, status: os.stat_result, library: str) -> bool:
-        """Whether a file is private, wherever it lies. `library` is the library's real path."""
-        folder = os.path.dirname(real_path)
-        return self.is_in_state(folder, library) or self.has(real_path, status, identity_at(folder))
 
 
 def _start_of(path: Path) -> bytes:
@@ -177,7 +197,6 @@ class View(TolerantScanner):
         self._on_listing = on_listing
         self._complaints: dict[str, int | None] = {}
         self._has_warned_of_links = False
-        self._identity_of_folder = lru_cache(4)(identity_at)
 
     def path_of(self, name: str) -> Path:
         """The path of a file or folder. A name that is excluded raises `OSError`."""
@@ -203,14 +222,18 @@ class View(TolerantScanner):
         path = self.path_of(name)
         with ExitStack() as on_failure:
             file = on_failure.enter_context(open_regular(path))
-            self._private.refresh()
             if self._is_private(path, os.fstat(file.fileno())):
                 raise FileNotFoundError
             on_failure.pop_all()
         return file
 
-    def _is_private(self, path: Path | str, status: os.stat_result) -> bool:
-        return self._private.has_file(os.path.realpath(path), status, os.path.realpath(self.folder))
+    def open_with_care(self, name: str) -> BinaryIO:
+        """Open a file whose bytes will be sent at once, with no digest to vouch for them."""
+        self._private.refresh()
+        return self.open(name)
+
+    def _is_private(self, path: Path, status: os.stat_result) -> bool:
+        return self._private.has(os.fspath(path), status, os.path.islink(path))
 
     @property
     def is_there(self) -> bool:
@@ -221,19 +244,13 @@ class View(TolerantScanner):
             return False
         return True
 
-    def files(self, under: str = "") -> Iterator[tuple[str, Signature]]:
-        self._private.refresh()
-        return super().files(under)
-
     def _entries(self, subfolder: Subfolder) -> list[os.DirEntry[str]]:
         self._on_listing(subfolder.name)
-        self._identity_of_folder.cache_clear()
         return super()._entries(subfolder)
 
     def _enters(self, subfolder: Subfolder) -> bool:
         if super()._enters(subfolder):
-            library, *_, real_path = subfolder.real_paths
-            return not self._private.is_in_state(real_path, library)
+            return not self._private.place_of(subfolder.real_paths[-1]).is_in_state
         if not self._has_warned_of_links:
             self._has_warned_of_links = True
             log.warning(
@@ -244,10 +261,7 @@ class View(TolerantScanner):
         return False
 
     def _offers(self, entry: os.DirEntry[str], subfolder: Subfolder) -> bool:
-        if entry.is_symlink():
-            return not self._is_private(entry.path, entry.stat())
-        folder = self._identity_of_folder(subfolder.real_paths[-1])
-        return not self._private.has(entry.path, entry.stat(), folder)
+        return not self._private.has(entry.path, entry.stat(), entry.is_symlink())
 
     def _on_error(self, name: str, error: OSError) -> None:
         has_vanished = name and isinstance(error, FileNotFoundError | NotADirectoryError)

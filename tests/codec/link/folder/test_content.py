@@ -37,8 +37,9 @@ class Server:
 
     def restart(self, files, **settings):
         self.maker = ManifestMaker(self.settings._replace(**settings), 1, half_life=1e12)
-        self.maker.set_records({name: record_of(one) for name, one in files.items()})
-        self.maker.recall(self.learned_rows, self.records)
+        records = {name: record_of(one) for name, one in files.items()}
+        self.maker.set_records(records)
+        self.maker.recall(self.learned_rows, self.records, records)
         return self._publish(files)
 
     def change(self, files):
