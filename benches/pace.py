@@ -186,7 +186,7 @@ def top_speed(folder: Path) -> Rows:
     write_manifest_and_key(place, "4MiB", users=1, memory="0%")
     certificates.write_certificate(place, [network.address(network.SERVER)])
     links = {
-        "release 1.3": (release("1.3", folder), "", ""),
+        "release 1.4": (release("1.4", folder), "", ""),
         "codedcache": (THIS_CHECKOUT, "", ""),
         "encrypted": (THIS_CHECKOUT, certificates.SERVE_OPTIONS, certificates.RECEIVE_OPTIONS),
     }
