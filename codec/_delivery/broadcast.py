@@ -1,4 +1,4 @@
-"""The bytes sent to all users, and their cost."""
+"""A broadcast: the bytes sent to all users, their cost, and their messages for study."""
 
 import math
 from typing import NamedTuple, Self

@@ -1,4 +1,8 @@
-"""Schedules that list their symbols, for ranked placements, and how they run on the engine."""
+"""Schedules for a ranked placement, which list the symbols of each message.
+
+`Wants` arranges a demand for planning. A delivery makes a schedule of that, and the schedule runs
+on the gather-and-XOR engine.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Machine operations that numba lacks, as target-neutral LLVM IR.
+"""Machine operations that numba lacks: how one is defined, those for any CPU, and those for x86.
 
 LLVM lowers each to what the running CPU has. Addresses are int64. No access needs alignment, except
 `stream_block`.

@@ -1,4 +1,4 @@
-"""The names, sizes and digests of a library's files."""
+"""A library's catalog: the names, sizes and digests of its files and of their parts."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""A store's two files on disk, and the state that they are in."""
+"""Opening a store's two files in whatever state they are, even as a cache that `place` wrote."""
 
 import os
 import stat

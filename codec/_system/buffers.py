@@ -1,4 +1,4 @@
-"""Memory for results, and views of inputs that copy nothing."""
+"""Bytes in memory with no needless copy: mapped files, results, and views of inputs."""
 
 import ctypes
 import errno

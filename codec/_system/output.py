@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all."""
+"""Writing outputs, whole or not at all, and never over a store that a receiver has locked."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""The findings of `replay`: the bytes that a log takes, for each length of window."""
+"""The findings of `replay`: each window's bytes, the verdict on them, and the report."""
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby

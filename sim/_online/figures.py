@@ -1,4 +1,4 @@
-"""The outcome of a simulation over all of its runs."""
+"""A simulation's figures over all of its runs, and notes on how it used its input."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""One run: every policy, slot by slot, on the same requests."""
+"""Running a simulation once: every policy with its meter, slot by slot, on the same requests."""
 
 import math
 import zlib

@@ -1,4 +1,4 @@
-"""The policy that minimizes the bytes really sent, by designed placement or else as LFU."""
+"""The policies of designed placement: for a simulation, for a replay, and for `tradeoff`."""
 
 from __future__ import annotations  # So that other policies do not wait for numba to load.
 

@@ -1,4 +1,8 @@
-"""Gathering what the formats read, from one file or several, into one trace or table."""
+"""Gathering the rows of one file or several into one trace or table.
+
+On the way, sizes are summed up, ids that are one file are joined, and so are the ranges that make
+up one request.
+"""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Times as people and programs write them. A bare number may count seconds or less."""
+"""Reading times as people and programs write them: times of day, dates, zones and bare numbers."""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""Carrying out every run of some configurations. The results do not depend on where."""
+"""Carrying out every run of some configurations, in local processes or on a Dask cluster."""
 
 import multiprocessing
 import os

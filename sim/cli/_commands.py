@@ -1,4 +1,4 @@
-"""The table of commands, and the exit status of each way in which one can end."""
+"""The command line as a whole: its commands, their help, their variables and their exit status."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""What commands print: results on stdout, everything else on stderr."""
+"""What commands print: results on stdout, and notes and progress on stderr."""
 
 import json
 import logging

@@ -1,4 +1,8 @@
-"""Clique delivery: XOR any symbols of which each receiver holds all but its own."""
+"""The `clique` delivery, and its schedule on the wire.
+
+It XORs any symbols of which each receiver holds all but its own. A receiver cannot repeat the
+search that finds those, so the schedule is sent along.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The exact bytes of broadcasts under some tiers, at a cost that does not grow with the library."""
+"""Counting what a design sends, without listing its messages.
+
+A forecast draws requests for a crowd of users, and a counter gives the exact bytes of any requests.
+Neither takes longer as the library grows.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache

@@ -1,4 +1,7 @@
-"""The search for the design, and the room for whole files, that send the fewest bytes.
+"""Finding the design, and the room for whole files, that send the fewest bytes.
+
+There are too many designs to try. So the candidates are first ranked by an estimate, and only the
+best are counted on drawn requests.
 
 A first estimate ranks all candidates. The best few of each family and gain are counted on a small
 draw of requests, the best of those are improved step by step, and a large draw decides.

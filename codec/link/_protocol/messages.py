@@ -1,4 +1,7 @@
-"""What a server and a receiver tell each other. docs/reference/link-protocol.md specifies it."""
+"""What a server and a receiver tell each other: a session's messages, and bundles of files.
+
+docs/reference/link-protocol.md specifies them.
+"""
 
 import hmac
 import json

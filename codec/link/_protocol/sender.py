@@ -1,4 +1,8 @@
-"""The server's side: gathering requests into windows, and seeing each broadcast through."""
+"""The server's side of the protocol: from requests to packets.
+
+The `Sender` takes requests in and gives them out by window. Each encoded broadcast comes back to it
+as a `Transfer`, and the transfers share the link by `Turns`.
+"""
 
 import math
 from collections import defaultdict, deque

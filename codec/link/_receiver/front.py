@@ -1,4 +1,8 @@
-"""A receiver's HTTP side: an ordinary web server for the library's names."""
+"""A receiver's web server for the library's names.
+
+`Front` finds the file that a request names. An `Answer` then writes a file of the manifest, and
+`answer_directly` passes on any other file from the server.
+"""
 
 import asyncio
 import ctypes
@@ -208,16 +212,6 @@ async def _pass_on(
 
 
 # --------------------------------------------------------------------------------------------------
-# Handing freed memory back to the system.
-
-
-def trim_heap() -> None:
-    """Have glibc give free memory back to the system. It would keep hundreds of MiB otherwise."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-# --------------------------------------------------------------------------------------------------
 # A receiver's HTTP side: an ordinary web server for the library's names.
 
 _SOON = {"Retry-After": "1"}
@@ -258,7 +252,7 @@ class Front:
             self._ahead.tidy()
             holds_files = self._supply.tidy()
             if time.monotonic() > self._asked_at + timing.HEAP_IDLE_SECONDS:
-                trim_heap()
+                _trim_heap()
                 if not (holds_files or self._clients):
                     self._was_asked.clear()
 
@@ -365,3 +359,9 @@ class Front:
             if not self._sharers[sharers]:
                 del self._sharers[sharers]
                 self._served_bytes -= in_memory
+
+
+def _trim_heap() -> None:
+    """Have glibc give free memory back to the system. It would keep hundreds of MiB otherwise."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,4 +1,4 @@
-"""Filling a receiver's store, and telling the server what it lacks."""
+"""Keeping a receiver's store full, and the server informed of what the store lacks."""
 
 import asyncio
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Reading ahead: what the clients' requests so far say about the files to fetch now."""
+"""Reading ahead: guessing which files the clients will take next, and having those fetched."""
 
 import math
 import time

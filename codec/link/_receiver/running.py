@@ -1,4 +1,4 @@
-"""Starting a receiver: its store, its sessions, its clients' port and its status port."""
+"""Starting a receiver, and answering on its status port."""
 
 import socket
 from collections.abc import AsyncIterator, Collection

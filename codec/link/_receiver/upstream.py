@@ -1,4 +1,4 @@
-"""A receiver's HTTP requests to its server."""
+"""A receiver's way to its server: HTTP requests, and telling when the server has gone silent."""
 
 import asyncio
 import json

@@ -1,4 +1,4 @@
-"""One version of the manifest, as a server uses it."""
+"""A revision: one version of the manifest, and the files that a server reads and encodes for it."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence

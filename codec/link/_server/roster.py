@@ -1,4 +1,4 @@
-"""The connected receivers, and what each has been told of the manifest and the folder."""
+"""The receivers that are connected to a server, and what each has been told."""
 
 import asyncio
 import math

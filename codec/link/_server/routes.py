@@ -1,4 +1,4 @@
-"""A server's HTTP side. docs/reference/link-protocol.md specifies its routes."""
+"""A server's HTTP routes, which docs/reference/link-protocol.md specifies."""
 
 import asyncio
 import errno

@@ -1,4 +1,4 @@
-"""A server's main loop: it hears the receivers, starts what is due, and changes revisions."""
+"""A server's main loop, which acts on the receivers' messages and on the source's revisions."""
 
 import asyncio
 import math
@@ -53,30 +53,15 @@ class Peeks:
 
 
 # --------------------------------------------------------------------------------------------------
-# What the receivers' clients took: it is counted, logged, and learned from.
-
-_OLDEST_REPORT_SECONDS = 30 * 86_400
-# A receiver of version 2 has at most so many answers of files in parts under way.
-_MOST_ANSWERS = 1024
-
-
-def _file_or_part(took: Took, peer: Peer, revision: Revision) -> str:
-    """The file or part that a report is of. If it names no part, parts count from the first."""
-    if (parts := revision.catalog.parts.get(took.name)) is None:
-        return took.name
-    number = peer.parts_taken.pop(took.name, 0)
-    if not took.total and len(peer.parts_taken) < _MOST_ANSWERS:
-        peer.parts_taken[took.name] = number + 1
-    return parts[number % len(parts)]
-
-
-# --------------------------------------------------------------------------------------------------
 # A server's main loop: it hears the receivers, starts what is due, and changes revisions.
 
 # A higher ceiling than this says little of how long a broadcast may take.
 _LIKELY_RATE = 100e6
 # A receiver that is so many changes behind starts afresh, so that their revisions can go.
 _MOST_CHANGES_BEHIND = 8
+_OLDEST_REPORT_SECONDS = 30 * 86_400
+# A receiver of version 2 has at most so many answers of files in parts under way.
+_MOST_ANSWERS = 1024
 _NO_SUCH_FILE = "the server's manifest has no such file"
 
 
@@ -362,3 +347,13 @@ class Station:
         self._sender.refuse_waiting(lambda request: request.name not in positions, _NO_SUCH_FILE)
         self._pass_on(now)
         is_done.set()
+
+
+def _file_or_part(took: Took, peer: Peer, revision: Revision) -> str:
+    """The file or part that a report is of. If it names no part, parts count from the first."""
+    if (parts := revision.catalog.parts.get(took.name)) is None:
+        return took.name
+    number = peer.parts_taken.pop(took.name, 0)
+    if not took.total and len(peer.parts_taken) < _MOST_ANSWERS:
+        peer.parts_taken[took.name] = number + 1
+    return parts[number % len(parts)]

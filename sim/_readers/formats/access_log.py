@@ -1,4 +1,4 @@
-"""Access logs with a request on each line. A named format is a row of a table over one parser."""
+"""Access logs with a request on each line: the named formats, and any given by a format string."""
 
 import re
 import shlex

@@ -1,4 +1,4 @@
-"""From a folder's records and what clients took, through the learner, to manifests."""
+"""Making a folder's manifests: from its files and its clients' requests, through the learner."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The files of a folder that a server offers."""
+"""Which files of a folder a server offers: all but the excluded ones, and its own."""
 
 import math
 import os
