@@ -252,13 +252,15 @@ class Keeper:
 
         def finish(writing: asyncio.Future[None]) -> None:
             self._bytes_to_keep -= size
-            # After any other failure, the next report says what is still lacking.
-            if not writing.cancelled() and isinstance(
-                error := writing.exception(), codec.OutputError
-            ):
+            try:
+                writing.result()
+            except codec.OutputError as error:
                 self._pause_after(error)
-            self._note_sent(names)
-            when_done()
+            except (codec.CodecError, asyncio.CancelledError):
+                pass  # The next report says what is still lacking.
+            finally:
+                self._note_sent(names)
+                when_done()
 
         if self._is_paused or self._bytes_to_keep > limits.BYTES_TO_KEEP:
             self._note_sent(names)

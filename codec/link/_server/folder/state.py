@@ -1,8 +1,10 @@
 """What a learning server remembers across restarts. docs/reference/formats.md specifies it."""
 
+import errno
 import itertools
 import json
 import os
+import re
 import shutil
 import sqlite3
 import struct
@@ -193,7 +195,7 @@ class State:
                 f"version {VERSION}; upgrade codedcache"
             )
         if (verdict := database.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-            raise ValueError(" ".join(verdict.split()))
+            raise _error_for(" ".join(verdict.split()))
         rows = database.execute("SELECT key, value FROM settings")
         settings = Settings(**{key: json.loads(value) for key, value in rows})
         _require_types(settings, Settings())
@@ -251,6 +253,14 @@ class State:
         self._settings = None
         self._records = {}
         self._learned_rows = {}
+
+
+def _error_for(verdict: str) -> Exception:
+    """The error for a failed integrity check. A page that could not be read proves no damage."""
+    for code in re.findall(r"error code=(\d+)", verdict):
+        if int(code) & 0xFF not in _DAMAGE:
+            return OSError(errno.EIO, verdict)
+    return ValueError(verdict)
 
 
 def _file_row(name: str, record: FileRecord) -> tuple[object, ...]:

@@ -7,7 +7,8 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import urlsplit
@@ -182,6 +183,23 @@ def test_each_damaged_state_is_kept(tmp_path):
             assert kept.load() == (state.Settings(), {}, {})
     assert (tmp_path / "state.sqlite.damaged").read_bytes() == b"first" * 100
     assert (tmp_path / "state.sqlite.damaged.2").read_bytes() == b"second" * 100
+
+
+@pytest.mark.parametrize(("code", "is_damage"), [(266, False), (11, True)])
+def test_a_page_that_cannot_be_read_is_no_proof_of_damage(tmp_path, monkeypatch, code, is_damage):
+    class Failing(sqlite3.Connection):
+        def execute(self, statement, *values):
+            if "integrity_check" in statement:
+                statement = f"SELECT 'Page 3: unable to get the page. error code={code}'"
+            return super().execute(statement, *values)
+
+    with closing(state.State(tmp_path)) as kept:
+        kept.load()
+    monkeypatch.setattr(sqlite3, "connect", partial(sqlite3.connect, factory=Failing))
+    refusal = nullcontext() if is_damage else pytest.raises(codec.OutputError, match="page")
+    with closing(state.State(tmp_path)) as kept, refusal:
+        kept.load()
+    assert (tmp_path / "state.sqlite.damaged").exists() == is_damage
 
 
 def test_a_start_on_a_full_disk_fails_and_leaves_the_state_as_it_was(tmp_path):
