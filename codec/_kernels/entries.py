@@ -1,8 +1,8 @@
 """The kernel cache on disk: where it is, and which of its entries may be loaded.
 
 Numba runs whatever machine code an entry holds, and does not check it. So each entry gets a file
-beside it with its checksum. An entry that does not match its checksum is
-removed before numba can load it, and is then compiled again.
+beside it with its checksum. An entry that does not match its checksum is removed before numba can
+load it, and is then compiled again.
 """
 
 import logging

@@ -150,7 +150,7 @@ def receive(
         listen: "HOST:PORT" for the clients, who need no key. Port 0 picks a free one.
         interface: the address of the interface that hears the group; else that towards the server.
         key_file: the server's key.
-        read_ahead: how many segments or parts to fetch beyond the one that a client is request.
+        read_ahead: how many segments or parts to fetch beyond the one that a client is taking.
             With 0, a file is fetched only when a client asks for it.
         fill: how the cache fills. With "first", it does so alone by HTTP before this returns. With
             "background", the server sends what is lacking while the link is free. With "listen",

@@ -1,7 +1,7 @@
 """Subset messages of small symbols, coded in file order with no list of symbols.
 
 Each symbol's holders are kept as one or two bytes. A table gives each holder set a cursor in its
-message, so one pass over a file scatters its symbols out, as a counting sort does. A list would
+message, so one pass over a file scatters its symbols, as a counting sort does. A list would
 take four bytes for each symbol, and a random access each time that it is used.
 """
 

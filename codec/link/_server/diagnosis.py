@@ -42,7 +42,7 @@ class Cause(Enum):
 
 EXPLANATIONS = {
     Cause.NO_MULTICAST: "there is no multicast: some receivers get no broadcasts, and fetch their "
-    "files by HTTP; their logs say why, and --group, --interface or --mtu often repairs it",
+    "files by HTTP; their logs say why, and --group, --interface or --mtu often fixes it",
     Cause.OLD_RECEIVERS: "some receivers are too old to read this link's packets; update them",
     Cause.LARGE_FILES: "some files are too large for a broadcast; cut them with --part-size",
     Cause.CHANGING_FILES: "the files are still changing, so each goes to each receiver by HTTP",
