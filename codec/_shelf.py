@@ -190,6 +190,11 @@ class Index:
         """All slots that are in use."""
         return np.flatnonzero(self._columns[0] != FREE)
 
+    def slots_with(self, keys: Keys, invert: bool = False) -> Ints:
+        """The slots of the values of `keys`, or with `invert` the slots of all other values."""
+        slots = self.slots()
+        return slots[np.isin(self.keys(slots), keys, invert=invert)]
+
     def slots_of(self, key: int) -> list[int]:
         """The slots of one value, in order."""
         first = self._sorted_keys.searchsorted(np.uint64(key), "left")
@@ -241,13 +246,14 @@ class Index:
     def rekey(self, old_keys: Keys, new_keys: Keys) -> None:
         """Give the value of each of `old_keys` the new key at the same position."""
         new_key_of = dict(zip(old_keys.tolist(), new_keys.tolist(), strict=True))
-        slots = self.slots()
         try:
-            for slot in slots[np.isin(self.keys(slots), old_keys)].tolist():
+            for slot in self.slots_with(old_keys).tolist():
                 extent = self[slot]
                 self[slot] = extent._replace(key=new_key_of[extent.key])
+        except OSError:
+            self.remove(self._out_of_line())  # The failed write has left a value under two keys.
+            raise
         finally:
-            self.remove(self._out_of_line())  # A failed write leaves a value under two keys.
             self._sort()
 
     def remove(self, slots: Ints | list[int]) -> None:
@@ -467,8 +473,7 @@ class Shelf:
         self._index.remove(self._index.slots_of(key))
 
     def keep_only(self, keys: Keys) -> None:
-        slots = self._index.slots()
-        self._index.remove(slots[~np.isin(self._index.keys(slots), keys)])
+        self._index.remove(self._index.slots_with(keys, invert=True))
 
     def rekey(self, old_keys: Keys, new_keys: Keys) -> None:
         """Give values new keys, without moving a byte. A key that has a value keeps that value."""
@@ -484,12 +489,8 @@ class Shelf:
             return
         freed = np.cumsum(self.bits_held(self.spares) // 8)
         count = int(np.searchsorted(freed, size)) + 1
-        self._drop_all(self.spares[:count])
+        self._index.remove(self._index.slots_with(self.spares[:count]))
         self.spares = self.spares[count:]
-
-    def _drop_all(self, keys: Keys) -> None:
-        slots = self._index.slots()
-        self._index.remove(slots[np.isin(self._index.keys(slots), keys)])
 
     @property
     def limit(self) -> int:
@@ -511,7 +512,7 @@ class Shelf:
         slots = self._index.slots()
         offsets, lengths = self._index.places(slots)
         beyond = np.unique(self._index.keys(slots[offsets + lengths > size]))
-        self._drop_all(np.intersect1d(beyond, self.spares))
+        self._index.remove(self._index.slots_with(np.intersect1d(beyond, self.spares)))
         for key in beyond.tolist():
             bits = sum(self._index[slot].bits for slot in self._index.slots_of(key))
             if key not in self._vital and (value := self.read(key)) is not None:

@@ -314,11 +314,9 @@ class Keeper:
             if report is not None:
                 session.tell(report)
 
-        await self._listings.wait_until(lambda: not self._listings.is_worth_awaiting(announcement))
-        if announcement.manifest is not None and announcement.is_stored:
+        if (listing := await self._listings.wait_for_store(announcement)) is not None:
             with suppress(codec.CodecError):  # The cache then goes on lacking its files.
-                files = announcement.manifest.files_in(bundle)
-                self.keep(announcement.manifest, files, acknowledge)
+                self.keep(listing, listing.files_in(bundle), acknowledge)
                 return
         acknowledge()
 

@@ -16,7 +16,7 @@ import codec
 from codec._inner import apply_change, catalog_of, id_of, placement_of
 
 from .._protocol.downloads import DateTable, Validators, etag_of_digest, etag_of_tag
-from .._protocol.following import Following
+from .._protocol.following import Announcement, Following
 from .._protocol.messages import Change, Dates, unpack_bundle
 from .._protocol.series import Numbering, Series, SeriesRange
 
@@ -183,6 +183,14 @@ class Listings(Following[Listing]):
                     while not is_so():
                         await self._has_news.wait()
         return bool(is_so())
+
+    async def wait_for_store(self, announcement: Announcement[Listing]) -> Listing | None:
+        """Wait until the store has reached an announced manifest, and return that listing.
+
+        Returns None if the announcement is void, or if the store takes too long.
+        """
+        await self.wait_until(lambda: not self.is_worth_awaiting(announcement))
+        return announcement.manifest if announcement.is_stored else None
 
     @property
     def shown(self) -> Listing:

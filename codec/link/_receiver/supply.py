@@ -275,10 +275,8 @@ class Supply:
 
     async def _by_broadcast(self, session: Session, name: str, urgency: Urgency) -> Held:
         """Get a file by broadcast. That may be under a later manifest than clients were shown."""
-        listings = self._listings
         async with session.broadcast_with(name, urgency) as (wire, announcement):
-            await listings.wait_until(lambda: not listings.is_worth_awaiting(announcement))
-            if (listing := announcement.manifest) is None or not announcement.is_stored:
+            if (listing := await self._listings.wait_for_store(announcement)) is None:
                 if announcement.is_void:
                     raise Replaced("the server has another manifest by now")
                 raise NotByBroadcast("the cache is being updated")
