@@ -119,7 +119,7 @@ def test_bytes_are_sorted_as_by_a_stable_sort_and_put_back(symbols, fraction):
     out = noise(symbols + 64, 1)
     expected = out.copy()
     expected[lacked] = file[lacked]
-    radix._unsort(sorter, work, address_of(out))
+    radix._unsort_bytes(sorter, work, address_of(out))
     assert (out == expected).all()
 
 
