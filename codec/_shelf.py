@@ -7,6 +7,7 @@ nothing of manifests; `_store` gives the keys their meaning.
 
 import os
 import struct
+from collections import OrderedDict
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
@@ -392,8 +393,10 @@ class Shelf:
     Making room moves values, and a kill loses the one that is being moved. The values of the keys
     in `vital` are moved only where that cannot happen.
 
+    A *spare* value is dropped when its room is needed, and the one that was used longest ago first.
+
     Attributes:
-        spares: the keys of the values that are dropped when their room is needed, in that order.
+        spare_bytes: those of all spare values.
     """
 
     def __init__(self, file: BinaryIO, index: Index, vital: Collection[int] = ()) -> None:
@@ -402,7 +405,8 @@ class Shelf:
         self._limit = os.fstat(file.fileno()).st_size
         self._index = index
         self._space: Space | None = None
-        self.spares: Keys = np.zeros(0, np.uint64)
+        self._spares = OrderedDict[int, int]()  # By key, the length.
+        self.spare_bytes = 0
 
     def keys(self) -> Keys:
         """The key of every value."""
@@ -470,6 +474,7 @@ class Shelf:
                 )
 
     def drop(self, key: int) -> None:
+        self.spare_bytes -= self._spares.pop(key, 0)
         self._index.remove(self._index.slots_of(key))
 
     def keep_only(self, keys: Keys) -> None:
@@ -483,14 +488,40 @@ class Shelf:
         if len(new_keys):
             self._index.rekey(old_keys[first_uses], new_keys)
 
+    @property
+    def spares(self) -> Keys:
+        """The keys of the spare values, in the order in which they are dropped."""
+        return np.fromiter(self._spares, np.uint64, len(self._spares))
+
+    def set_spares(self, keys: Keys) -> None:
+        """Make the values of just these keys spare. A key with no value is left out."""
+        lengths = -(-self.bits_held(keys) // 8)
+        pairs = zip(keys[lengths > 0].tolist(), lengths[lengths > 0].tolist(), strict=True)
+        self._spares = OrderedDict(pairs)
+        self.spare_bytes = sum(self._spares.values())
+
+    def has_spare(self, key: int) -> bool:
+        """Whether `key` has a spare value. Any thread may ask."""
+        return key in self._spares
+
+    def add_spare(self, key: int, data: memoryview) -> None:
+        self.drop(key)
+        self.append(key, data, 8 * len(data))
+        self._spares[key] = len(data)
+        self.spare_bytes += len(data)
+
+    def use_spare(self, key: int) -> bytes | None:
+        """Read a spare value, which is then the last to be dropped."""
+        if key not in self._spares:
+            return None
+        self._spares.move_to_end(key)
+        return self.read(key)
+
     def drop_spares(self, size: int) -> None:
         """Drop the first spare values, until `size` bytes have been freed or none is left."""
-        if size <= 0:
-            return
-        freed = np.cumsum(self.bits_held(self.spares) // 8)
-        count = int(np.searchsorted(freed, size)) + 1
-        self._index.remove(self._index.slots_with(self.spares[:count]))
-        self.spares = self.spares[count:]
+        left = self.spare_bytes - size
+        while self._spares and self.spare_bytes > left:
+            self.drop(next(iter(self._spares)))
 
     @property
     def limit(self) -> int:
@@ -512,7 +543,8 @@ class Shelf:
         slots = self._index.slots()
         offsets, lengths = self._index.places(slots)
         beyond = np.unique(self._index.keys(slots[offsets + lengths > size]))
-        self._index.remove(self._index.slots_with(np.intersect1d(beyond, self.spares)))
+        for key in np.intersect1d(beyond, self.spares).tolist():
+            self.drop(key)
         for key in beyond.tolist():
             bits = sum(self._index[slot].bits for slot in self._index.slots_of(key))
             if key not in self._vital and (value := self.read(key)) is not None:
@@ -526,7 +558,7 @@ class Shelf:
         if pieces := self._survey().take(size):
             return pieces
         to_free = max(size, int(_DROPPED_SHARE * self._limit))
-        while len(self.spares):
+        while self._spares:
             self.drop_spares(to_free)
             if pieces := self._survey().take(size):
                 return pieces

@@ -74,6 +74,11 @@ class Needs:
     def basis(self) -> bytes:
         return pack_names([self.user], "user") + bytes(self.manifest)
 
+    @cached_property
+    def free_bytes(self) -> int:
+        """The memory that the sections leave free."""
+        return self.manifest.budget_bytes - int(self.lengths.sum())
+
     def key(self, file: int) -> int:
         return int(self.keys[file])
 
@@ -94,6 +99,11 @@ class Needs:
             if self.catalog.digest(file) == old.catalog.digest(old_file):
                 pairs.append((old_file, file))
         return pairs
+
+
+def whole_file_key(digest: bytes) -> int:
+    """The nameless key of a file that a design holds whole."""
+    return xxh3_64_intdigest(digest + DesignedPlacement.WHOLE_FORM) | _SECTION_BIT
 
 
 def read_basis(basis: bytes) -> tuple[str, Manifest]:

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from blake3 import blake3
 
 from .._delivery.broadcast import Broadcast, transmission_of
 from .._errors import DigestError, MismatchError, OutputError
@@ -20,6 +21,7 @@ from .._placement.needs import (
     Needs,
     read_basis,
     stored_bases,
+    whole_file_key,
 )
 from .._shelf import HEADER_BYTES, Shelf
 from .._types import Flags, Ints, Keys
@@ -28,6 +30,7 @@ from .opening import StoreFiles, sound_extents, writing
 # The file may outgrow its contents by M over this divisor plus so many bytes, which saves moves.
 _SLACK_DIVISOR = 32
 _SLACK_BYTES = 1 << 20
+_FILES_OF_A_LARGE_STORE = 1024
 
 Gap = tuple[str, int]
 
@@ -44,11 +47,14 @@ class Store:
     Attributes:
         user: whose sections it holds, or None while that is not known.
         lacking: for each file of the manifest, the bytes of its section that are not held.
+        changes_often: if set, a large store waits for the caller to call `rest`. That takes time
+            for every section, and so does the next write after it.
     """
 
     def __init__(self, path: Path, user: str | None) -> None:
         self._path = path
         self.user = user
+        self.changes_often = False
         self._needs: Needs | None = None
         self._settled_id: bytes | None = None  # The manifest's, once `follow` has finished.
         self.lacking: Ints = np.zeros(0, np.int64)
@@ -74,7 +80,7 @@ class Store:
         self.user = self._files.user = user
         self._use(Needs(earliest, user))
         in_use = np.concatenate([self._current.keys, np.array(BASIS_KEYS, np.uint64)])
-        self._shelf.spares = np.setdiff1d(self._shelf.keys(), in_use)
+        self._shelf.set_spares(np.setdiff1d(self._shelf.keys(), in_use))
         if self._files.is_at_rest and self.damage is None:
             self._settled_id = self._current.placement.id
         else:
@@ -93,7 +99,13 @@ class Store:
         with writing(self._path):
             self._files.begin_change()
             yield
-            if self._settled_id is not None and not self.lacking.any():
+        if not (self.changes_often and len(self.lacking) > _FILES_OF_A_LARGE_STORE):
+            self.rest()
+
+    def rest(self) -> None:
+        """Let the store's file stand alone, if the store is complete."""
+        if self._settled_id is not None and not (self._files.is_at_rest or self.lacking.any()):
+            with writing(self._path):
                 self._put_basis(MANIFEST_KEY, self._current)  # It may have been damaged too.
                 self._files.come_to_rest()
 
@@ -183,7 +195,7 @@ class Store:
         """Make spares of the sections whose files have gone, and take up those that are needed."""
         shelf = self._shelf
         if not isinstance(needs.placement, DesignedPlacement):
-            shelf.spares = shelf.spares[:0]
+            shelf.set_spares(shelf.spares[:0])
             return
         is_absent = (needs.lengths > 0) & (shelf.bits_held(needs.keys) == 0)
         released = np.zeros(0, np.int64)
@@ -201,8 +213,7 @@ class Store:
         if old is not None and len(released):
             self._make_spares(old, released, needs, wanted_keys)
         shelf.rekey(wanted_keys, needs.keys[absent])
-        is_spare = (shelf.bits_held(shelf.spares) > 0) & ~np.isin(shelf.spares, needs.keys)
-        shelf.spares = shelf.spares[is_spare]
+        shelf.set_spares(shelf.spares[~np.isin(shelf.spares, needs.keys)])
 
     def _make_spares(self, old: Needs, files: Ints, needs: Needs, wanted_keys: Keys) -> None:
         """Keep the sections of the `files` of `old` that are gone or have other names now."""
@@ -212,9 +223,8 @@ class Store:
         self._shelf.rekey(old.keys[files[is_kept]], keys[is_kept])
         # Bytes that were written over seldom come back, so their sections are the first to go.
         is_replaced = np.array([name in needs.catalog.positions for name in released.names])
-        self._shelf.spares = np.concatenate(
-            [keys[is_kept & is_replaced], self._shelf.spares, keys[is_kept & ~is_replaced]]
-        )
+        in_order = keys[is_kept & is_replaced], self._shelf.spares, keys[is_kept & ~is_replaced]
+        self._shelf.set_spares(np.concatenate(in_order))
 
     def _limit_spares(self, needs: Needs) -> int:
         """Drop the spares that exceed the memory, and return the most bytes for the file."""
@@ -313,6 +323,34 @@ class Store:
         self.lacking[file] = needs.lengths[file]
         if self._shelf.append(needs.key(file), rest, int(needs.bits[file]) - 8 * skip):
             self.lacking[file] = 0
+
+    def add_own(self, digest: bytes, data: memoryview) -> None:
+        """Keep a whole file in the *own room*: the memory that the manifest's sections leave free.
+
+        The file becomes a spare. So it also serves as a section, if a later manifest has it whole.
+        Call `rest` once the writes have ended.
+        """
+        key = whole_file_key(digest)
+        room = self._current.free_bytes
+        if 0 < len(data) <= room and not self._shelf.has_spare(key):
+            with writing(self._path):
+                self._files.begin_change()
+                self._shelf.drop_spares(self._shelf.spare_bytes + len(data) - room)
+                self._shelf.add_spare(key, data)
+
+    def has_own(self, digest: bytes) -> bool:
+        """Whether the own room has the file with this digest. Any thread may ask."""
+        return self._shelf.has_spare(whole_file_key(digest))
+
+    def read_own(self, digest: bytes) -> bytes | None:
+        """Return a file from the own room, or None if it is not there or is damaged."""
+        key = whole_file_key(digest)
+        with writing(self._path):
+            data = self._shelf.use_spare(key)
+            if data is not None and blake3(data).digest() != digest:
+                self._shelf.drop(key)
+                return None
+        return data
 
     def discard(self, names: Iterable[str]) -> None:
         """Drop sections that cannot be trusted."""

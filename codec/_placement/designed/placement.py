@@ -35,6 +35,7 @@ class DesignedPlacement(Placement):
 
     NAME = "designed"
     CODE = 2
+    WHOLE_FORM = bytes([CODE, 0])  # What `section_forms` gives for a whole file.
     VERSION = 2
 
     def __init__(self, terms: Terms, layout: Layout, whole: Flags, coded: Flags) -> None:

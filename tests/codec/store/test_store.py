@@ -540,3 +540,25 @@ def test_it_knows_its_user_and_can_become_another_users(tmp_path, is_designed, f
     with closing(Store(path, USER)) as store:
         fill(store)
     assert bytes(codec.load(path)) == bytes(codec.place(manifest, LIBRARY, USER))
+
+
+def test_the_own_room_keeps_to_the_free_memory_and_drops_the_longest_unused(tmp_path):
+    manifest = designed_manifest(catalog_of(designed()), 12_000, codec.Tiers(None, [0]))
+    digests = [manifest.digest(name) for name in NAMES]
+
+    def own_files(store):
+        return [file for file in range(1, 8) if store.has_own(digests[file])]
+
+    with closing(Store(tmp_path / "store", USER)) as store:
+        store.follow(manifest)
+        for file in 1, 2, 3:
+            store.add_own(digests[file], memoryview(FILES[NAMES[file]]))
+        assert store.read_own(digests[1]) == FILES[NAMES[1]]
+        store.add_own(digests[4], memoryview(FILES[NAMES[4]]))
+        store.add_own(digests[5], memoryview(b"wrong bytes"))
+        assert store.read_own(digests[5]) is None and own_files(store) == [1, 4]
+    with closing(Store(tmp_path / "store", USER)) as store:
+        assert own_files(store) == [1, 4]
+        store.follow(designed_manifest(catalog_of(manifest), 12_000, codec.Tiers(None, [0, 4])))
+        assert own_files(store) == [1] and store.gaps(NAMES) == [(NAMES[0], 0)]
+        assert store.cache_of([NAMES[4]]).read(NAMES[4]) == FILES[NAMES[4]]
