@@ -30,7 +30,7 @@ _PACKAGE = Path(__file__).parents[1]
 _ENTRY_SUFFIXES = (".nbi", ".nbc")
 _CHECKSUM_SUFFIX = ".checksum"
 # These have no kernel, and no kernel imports them.
-_WITHOUT_KERNELS = ("link", "_learning", "_store")
+_WITHOUT_KERNELS = ("link", "_store")
 _FOLDER_NAMES = "kernels-" + 16 * "[0-9a-f]"
 _UNUSED_SECONDS = 14 * 86_400
 

@@ -1,11 +1,27 @@
 """How popular each file is, from the requests so far, and the files that LFU would hold."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._fitting import first_that_fit
 from .._types import Flags, Floats, Ints
+
+T = TypeVar("T", bound=np.generic)
+
+
+def grown(array: NDArray[T], length: int, filler: float = 0) -> NDArray[T]:
+    """Return `array` with at least `length` entries on its last axis, and some to spare if few."""
+    old_length = array.shape[-1]
+    if length <= old_length:
+        return array
+    shape = (*array.shape[:-1], max(length, old_length + old_length // 4))
+    larger = np.full(shape, filler, array.dtype) if filler else np.zeros(shape, array.dtype)
+    larger[..., :old_length] = array
+    return larger
+
 
 # --------------------------------------------------------------------------------------------------
 # How often each file has been requested, with older requests counting less.
@@ -17,7 +33,7 @@ HEAD_STARTS_IN_A_ROOT = 3
 # Beyond this weight, all counts are scaled back, long before a float could overflow.
 _HEAVIEST = 2.0**100
 # After so many half-lives nothing is left to forget, and a float could not tell.
-_MOST_HALVINGS = 200
+MOST_HALVINGS = 200
 
 
 class Tally:
@@ -57,7 +73,7 @@ class Tally:
         """Begin a slot, `elapsed` slots after the last. Returns what is left of a count of 1."""
         kept = 1.0
         if self._half_life is not None:
-            kept = 0.5 ** min(elapsed / self._half_life, _MOST_HALVINGS)
+            kept = 0.5 ** min(elapsed / self._half_life, MOST_HALVINGS)
             self._weight /= kept
             self.total *= kept
             if self._weight > _HEAVIEST:
