@@ -91,12 +91,16 @@ def _write_table(path: Path, header: str, values: dict[str, int]) -> None:
         table.writelines(f"{name},{value}\n" for name, value in values.items())
 
 
+def add_options(parser: argparse.ArgumentParser, defaults: dict[str, float]) -> None:
+    for name, default in defaults.items():
+        flag = f"--{name.replace('_', '-')}"
+        parser.add_argument(flag, type=type(default), default=default, help=f"default: {default}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("folder", type=Path)
-    for name, default in Service()._asdict().items():
-        flag = f"--{name.replace('_', '-')}"
-        parser.add_argument(flag, type=type(default), default=default, help=f"default: {default}")
+    add_options(parser, Service()._asdict())
     arguments = vars(parser.parse_args())
     folder = arguments.pop("folder")
     Service(**arguments).write(folder)

@@ -1,7 +1,9 @@
 """Learning what to cache from the requests that have been made.
 
-`popularity` counts the requests, and forgets them in time. From those counts the `learner`
-forecasts the best coded tiers, and also finds LFU's whole files. A forecast can be wrong, so
-`evidence` of what each would really have sent decides between the two.
-Nothing here has a clock or a file, so that `replay` and `serve` run the same code.
+`titles` groups the files, and `ranking` ranks the titles. `holdings` keeps what is heard, and drops
+the lowest ranks when room is needed. The `planner` divides the memory, by a `trial` of plans on
+past slots. `policy` joins those parts, and `learner` is its public face. Nothing here has a clock
+or a file, so that `replay` and `serve` run the same code.
+
+`evidence` and `refill` serve the policies of `simulate`.
 """

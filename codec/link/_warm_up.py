@@ -24,6 +24,7 @@ def warm_up_learning() -> None:
     """Warm up a learner, and the designs that it may come to choose."""
     learner = codec.Learner(memory=6000, users=4)
     learner.set_files(range(4), [3000, 3000, 3000, 3600])
+    learner.choose()
     for slot in range(3):
         learner.observe([(slot + user) % 4 for user in range(4)], range(4))
         learner.choose()

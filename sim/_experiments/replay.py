@@ -24,19 +24,43 @@ from .outcome import Outcome, source_of
 
 
 class Comparison(NamedTuple):
-    """The bytes that each kind of cache sends, by one way of counting."""
+    """The bytes that each kind of cache sends, by one way of counting.
+
+    Attributes:
+        uncoded: what the learner sends from empty caches with coding off, if that was counted. It
+            needs no filling, so coding must beat it at the peak too.
+    """
 
     sent: dict[str, int]
+    uncoded: int | None = None
+
+    @property
+    def contenders(self) -> dict[str, int]:
+        """`sent` with `uncoded`. The simpler kinds come first, and coding last."""
+        others = {name: size for name, size in self.sent.items() if name != "coded"}
+        learner = {} if self.uncoded is None else {"uncoded": self.uncoded}
+        return others | learner | {"coded": self.sent["coded"]}
 
     @property
     def baseline(self) -> str:
-        """The kind of cache without XOR that sends least. A tie goes to the simpler kind."""
-        return min((name for name in self.sent if name != "coded"), key=self.sent.__getitem__)
+        """The contender without XOR that sends least. A tie goes to the simpler kind."""
+        others = (name for name in self.contenders if name != "coded")
+        return min(others, key=self.contenders.__getitem__)
 
     @property
     def saving(self) -> float:
-        least = self.sent[self.baseline]
-        return 1 - self.sent["coded"] / least if least else 0.0
+        """What coding saves over the least of the others in `sent`."""
+        least = min(size for name, size in self.sent.items() if name != "coded")
+        return _saving(self.sent["coded"], least)
+
+    @property
+    def coding_saving(self) -> float:
+        """What coding saves over every other contender."""
+        return _saving(self.sent["coded"], self.contenders[self.baseline])
+
+
+def _saving(size: int, other_size: int) -> float:
+    return 1 - size / other_size if other_size else 0.0
 
 
 class Traffic(NamedTuple):
@@ -73,14 +97,14 @@ class Window:
             "no_xor": int(coded["uncoded_bytes"].sum()),
             "coded": int(coded["wire_bytes"].sum()),
         }
-        self.peak = Comparison(sent)
-        self.from_empty = None
         lfu_total = _sum_if_counted(lfu["total_bytes"])
+        uncoded_total = _sum_if_counted(coded["uncoded_total_bytes"])
         coded_total = _sum_if_counted(coded["total_bytes"])
+        self.peak = Comparison(sent, uncoded_total)
+        self.from_empty = None
         if lfu_total is not None and coded_total is not None:
-            self.from_empty = Comparison(
-                {"lru": sent["lru"], "lfu": lfu_total, "coded": coded_total}
-            )
+            totals = {"lru": sent["lru"], "lfu": lfu_total, "coded": coded_total}
+            self.from_empty = Comparison(totals, uncoded_total)
         self.figures: dict[str, Any] = {
             "window_seconds": self.seconds,
             "users": config.users,
@@ -98,6 +122,7 @@ class Window:
             "lfu_total_bytes": lfu_total,
             "coded_total_bytes": coded_total,
             "total_saving": None if self.from_empty is None else self.from_empty.saving,
+            "uncoded_total_bytes": uncoded_total,
         }
 
     def traffic(self) -> Traffic:
@@ -126,7 +151,16 @@ _BEARABLE_SECONDS = 60
 # Where a reason for no saving starts to hold.
 _FEW_USERS = 8
 _MOSTLY = 0.5
-_NAMES = {"coded": "coding", "lfu": "LFU", "lru": "each user's own LRU cache"}
+_NAMES = {
+    "coded": "coding",
+    "lfu": "LFU",
+    "lru": "each user's own LRU cache",
+    "uncoded": "the learner without coding",
+}
+_OVER = {
+    "no_xor": " over the same caches without XOR",
+    "uncoded": " over the learner without coding",
+}
 _NOT_COUNTED = (
     "Every byte from empty caches is not counted in these runs, which an earlier release stored; "
     "--force runs them again."
@@ -143,7 +177,7 @@ def verdict_on_windows(windows: Sequence[Window]) -> str:
 
 
 def _pays(answer: Comparison | None) -> bool:
-    return answer is not None and answer.saving >= _LEAST_SAVING
+    return answer is not None and answer.coding_saving >= _LEAST_SAVING
 
 
 def _wins(window: Window) -> tuple[bool, bool]:
@@ -152,9 +186,9 @@ def _wins(window: Window) -> tuple[bool, bool]:
 
 
 def _merit(window: Window) -> tuple[tuple[bool, bool], float]:
-    saving = window.peak.saving
+    saving = window.peak.coding_saving
     if window.from_empty is not None and _pays(window.from_empty):
-        saving = window.from_empty.saving
+        saving = window.from_empty.coding_saving
     return _wins(window), round(saving, 2)
 
 
@@ -177,15 +211,23 @@ def _plain_winner(answer: Comparison) -> str:
     return "lru" if answer.sent["lru"] <= answer.sent["lfu"] else "lfu"
 
 
+def _without_coding(answer: Comparison) -> str:
+    """What to use where coding does not pay. The learner needs new receivers, so it must pay."""
+    plain = _plain_winner(answer)
+    if answer.uncoded is not None and _saving(answer.uncoded, answer.sent[plain]) >= _LEAST_SAVING:
+        return "the learner, which gains by what it keeps and little by coding"
+    return _NAMES[plain]
+
+
 def _opening(window: Window) -> str:
     def advice(answer: Comparison) -> str:
         if _pays(answer):
             return f"code with a window of {window.wait}"
-        return f"use {_NAMES[_plain_winner(answer)]}"
+        return f"use {_without_coding(answer)}"
 
     from_empty = window.from_empty
     if window.seconds > _BEARABLE_SECONDS and _where_coding_pays([window]):
-        plain = _NAMES[_plain_winner(from_empty or window.peak)]
+        plain = _without_coding(from_empty or window.peak)
         return f"Use {plain}, unless requests may wait {window.wait}; no shorter wait was tried."
     text = advice(window.peak)
     if from_empty is None or advice(from_empty) != text:
@@ -198,19 +240,19 @@ def _opening(window: Window) -> str:
 def _comparison(answer: Comparison, window: Window) -> str:
     """A clause that names the winner, and gives what it and the others send."""
 
-    def fraction(name: str) -> str:
-        return f"{answer.sent[name] / max(1, window.requested_bytes):.1%}"
+    sent = {name: size for name, size in answer.contenders.items() if name in _NAMES}
 
-    plain = _plain_winner(answer)
-    winner = "coded" if answer.sent["coded"] < answer.sent[plain] else plain
-    others = sorted((name for name in _NAMES if name != winner), key=answer.sent.__getitem__)
-    tied = [_NAMES[name] for name in others if answer.sent[name] == answer.sent[winner]]
+    def fraction(name: str) -> str:
+        return f"{sent[name] / max(1, window.requested_bytes):.1%}"
+
+    winner, *others = sorted(sent, key=sent.__getitem__)
+    tied = [_NAMES[name] for name in others if sent[name] == sent[winner]]
     behind = [f"{fraction(name)} for {_NAMES[name]}" for name in others[len(tied) :]]
     text = f"{_NAMES[winner]} wins"
     if winner == "coded":
-        over = " over the same caches without XOR" if answer.baseline == "no_xor" else ""
+        over = _OVER.get(answer.baseline, "")
         if _pays(answer):
-            text += f" and saves {answer.saving:.0%}{over}"
+            text += f" and saves {answer.coding_saving:.0%}{over}"
         else:
             text += f" but saves under {_LEAST_SAVING:.0%}{over}"
     text += f": it sends {fraction(winner)} of the bytes requested"
@@ -275,9 +317,9 @@ def _longer_wait(windows: Sequence[Window], lead: Window) -> list[str]:
         return []
 
     def effect(answer: Comparison) -> str:
-        if round(answer.saving, 2) >= 0:
-            return f"saves {abs(answer.saving):.0%}"
-        return f"sends {-answer.saving:.0%} more than {_NAMES[_plain_winner(answer)]}"
+        if round(answer.coding_saving, 2) >= 0:
+            return f"saves {abs(answer.coding_saving):.0%}"
+        return f"sends {-answer.coding_saving:.0%} more than {_NAMES[answer.baseline]}"
 
     text = f"If requests may wait {best.wait}, coding {effect(best.peak)} at the peak"
     if best.from_empty is not None:
@@ -313,8 +355,9 @@ def _caveats(window: Window) -> list[str]:
 # The findings of `replay`: the bytes that a log takes, for each length of window.
 
 OUTPUTS = ("windows.csv", "waiting*.p[nd][gf]")
-_COLOURS = {"requested": 0, "lru": 1, "lfu": 2, "no_xor": 3, "coded": 4}
+_COLOURS = {"requested": 0, "lru": 1, "lfu": 2, "no_xor": 3, "uncoded": 3, "coded": 4}
 _PLACED = ("lfu", "coded")
+_TOTALS = ("lfu", "uncoded", "coded")
 _FRACTIONS = "fractions of the bytes requested"
 # Earlier than this, a time is hardly a date.
 _YEAR_1990 = 631_152_000
@@ -324,8 +367,9 @@ _NEARLY_ALL = 0.9
 _KEY = (
     "Under lru, each user keeps what it fetched. Under lfu, all hold the most requested files "
     "whole. Coded is every byte of the broadcasts of a design that is learnt from past windows, "
-    "and no xor is the same caches without XOR. The saving is that of coded over the least of "
-    "the others. At the peak, the caches are filled beforehand, and placed is what that takes on "
+    "and no xor is the same caches without XOR. Uncoded is the same learner with coding off. The "
+    "saving is that of coded over the least of lru, lfu and no xor, and by coding is that over "
+    "uncoded. At the peak, the caches are filled beforehand, and placed is what that takes on "
     "a link that all hear. From empty caches, nothing is sent but what requests need, and the "
     "caches keep what they hear."
 )
@@ -384,14 +428,14 @@ def _tables(windows: Sequence[Window], swept: bool, source: str) -> list[Table]:
             heading |= {"users": row["users"], "memory": format_size(row["memory_bytes"])}
         at_the_peak.append(
             heading
-            | _fractions(window.peak, window)
+            | _fractions(window.peak.sent, window.peak.saving, window)
             | _sizes({f"{name} placed": row[f"{name}_shared_placement_bytes"] for name in _PLACED})
             | {"last design": row["design"] or "-"}
             | {"decoded": row["decoded"], "failed": row["decode_failures"]}
         )
         if window.from_empty is not None:
-            from_empty.append(heading | _fractions(window.from_empty, window))
-        totals = {f"{name} total": row[f"{name}_total_bytes"] for name in _PLACED}
+            from_empty.append(heading | _from_empty_cells(window.from_empty, window))
+        totals = {f"{name} total": row[f"{name}_total_bytes"] for name in _TOTALS}
         sizes.append(heading | _sizes(window.peak.sent) | _sizes(totals))
     titled = {
         f"At the peak, with caches filled beforehand: {_FRACTIONS} ({source})": at_the_peak,
@@ -405,11 +449,25 @@ def _label(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _fractions(answer: Comparison, window: Window) -> dict[str, Cell]:
+def _fractions(sent: Mapping[str, int], saving: float, window: Window) -> dict[str, Cell]:
     requested = max(1, window.requested_bytes)
-    fractions = {_label(name): f"{size / requested:.4f}" for name, size in answer.sent.items()}
-    saving = round(answer.saving, 3) + 0  # Adding 0 turns -0.0 into 0.0.
-    return {**fractions, "saving": f"{saving:.1%}"}
+    fractions = {_label(name): f"{size / requested:.4f}" for name, size in sent.items()}
+    return {**fractions, "saving": _percent(saving)}
+
+
+def _from_empty_cells(answer: Comparison, window: Window) -> dict[str, Cell]:
+    # An earlier release's run has no such figure, and every row needs every column.
+    cells: dict[str, Cell] = dict.fromkeys(
+        ["lru", "lfu", "uncoded", "coded", "saving", "by coding"]
+    )
+    cells |= _fractions(answer.contenders, answer.saving, window)
+    if answer.uncoded is not None:
+        cells["by coding"] = _percent(_saving(answer.sent["coded"], answer.uncoded))
+    return cells
+
+
+def _percent(saving: float) -> str:
+    return f"{round(saving, 3) + 0:.1%}"  # Adding 0 turns -0.0 into 0.0.
 
 
 def _sizes(sizes: Mapping[str, int | None]) -> dict[str, Cell]:
@@ -476,21 +534,22 @@ def _remarks(log: Log, configs: Sequence[Config]) -> list[str]:
 
 def _charts(suffix: str, place: str, source: str, windows: Sequence[Window]) -> list[Chart]:
     peak_title = f"At the peak{place}; leaves out filling the caches, packet headers and repair"
-    peak = {window: window.peak for window in windows}
+    peak = {window: window.peak.sent for window in windows}
     charts = [_chart(f"waiting{suffix}", peak_title, source, peak)]
-    if from_empty := {window: window.from_empty for window in windows if window.from_empty}:
+    if from_empty := {one: one.from_empty.contenders for one in windows if one.from_empty}:
         title = f"From empty caches{place}; leaves out only packet headers and repair"
         charts.append(_chart(f"waiting-from-empty{suffix}", title, source, from_empty))
     return charts
 
 
-def _chart(name: str, title: str, source: str, answers: Mapping[Window, Comparison]) -> Chart:
-    rows = [{"requested": window.requested_bytes} | one.sent for window, one in answers.items()]
+def _chart(name: str, title: str, source: str, answers: Mapping[Window, dict[str, int]]) -> Chart:
+    rows = [{"requested": window.requested_bytes} | sent for window, sent in answers.items()]
     requested = max(row["requested"] for row in rows)
     unit = format_size(min(requested, parse_size("1TiB"))).split()[1]
     seconds = [window.seconds for window in answers]
     lines = []
-    for figure in rows[0]:
+    # A run that an earlier release stored lacks a figure.
+    for figure in (figure for figure in rows[0] if all(figure in row for row in rows)):
         sizes = [row[figure] / parse_size(f"1{unit}") for row in rows]
         lines.append(Curve.of(_label(figure), source, "points", _COLOURS[figure], seconds, sizes))
     return Chart(name, title, "longest wait (seconds)", f"{unit} sent", lines, log_x=True)

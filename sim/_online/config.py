@@ -139,7 +139,12 @@ class Config:
         if self.windows is None:
             return setting
         windows = self.windows
-        return WindowSetting(**vars(setting), existing=windows.existing, history=windows.history)
+        return WindowSetting(
+            **vars(setting),
+            existing=windows.existing,
+            history=windows.history,
+            names=self.workload.names,
+        )
 
     @cached_property
     def _fingerprint(self) -> str:

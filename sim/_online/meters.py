@@ -44,6 +44,7 @@ class Measurement:
     formula_rate: float = math.nan
     uncoded_bytes: float = math.nan  # Under a design, what the same caches would take with no XOR.
     total_bytes: float = math.nan  # In a replay, what is sent if the caches fill by listening.
+    uncoded_total_bytes: float = math.nan  # The same for a learner that never codes.
     failures: list[str] = field(default_factory=list)
     advice: str | None = None
 
@@ -56,6 +57,15 @@ class Filling(NamedTuple):
 
 
 NO_FILLING = Filling(0.0, 0)
+
+
+class Turn(NamedTuple):
+    """What one policy did in one slot."""
+
+    cached_files: int
+    switched: bool
+    filling: Filling
+    reading: Measurement
 
 
 class Meter(Protocol):
@@ -118,33 +128,56 @@ class FormulaMeter:
 
 
 class ListeningCaches:
-    """Which files the caches hold as their policy wants. All users hear the same, so they agree."""
+    """How much of each file the caches hold. All users hear the same, so they agree.
 
-    def __init__(self, files: int) -> None:
-        self._is_chosen: Flags = np.zeros(files, np.bool_)
-        self.holds: Flags = np.zeros(files, np.bool_)
+    Attributes:
+        held_bytes: by file, either 0 or all that the policy has chosen of it.
+        used_bytes: their sum.
+    """
+
+    def __init__(self, sizes: Ints) -> None:
+        self._sizes = sizes
+        self._chosen_bytes = np.zeros_like(sizes)
+        self.held_bytes = np.zeros_like(sizes)
+        self.used_bytes = 0
         self._heard: Ints = np.zeros(0, np.int64)
 
-    def switch(self, is_chosen: Flags, needs_bytes: Flags) -> None:
-        """Follow a new choice. `needs_bytes` marks the files of which the old gave too little."""
-        self._is_chosen = is_chosen
-        self.holds &= is_chosen & ~needs_bytes
+    def _hold(self, files: Ints, held_bytes: Ints | int) -> None:
+        self.used_bytes += int((held_bytes - self.held_bytes[files]).sum())
+        self.held_bytes[files] = held_bytes
 
-    def adjust(self, added: list[int], dropped: list[int]) -> None:
-        self._is_chosen[added] = True
-        self._is_chosen[dropped] = False
-        self.holds[dropped] = False
+    def choose(self, files: Ints, chosen_bytes: Ints) -> bool:
+        """Follow the policy's choice for some distinct files. Returns whether that is new.
 
-    def serve(self, requests: Ints) -> Flags:
-        """Begin a slot, once its choice is made. Marks the requests whose sections are missing.
-
-        Those files go out whole, as do the files that are not chosen. Of each, the caches keep
-        what the next slot's choice gives them.
+        A whole file can be cut down to a section, but a section cannot grow.
         """
-        self.holds[self._heard] = self._is_chosen[self._heard]
-        is_held = self.holds[requests]
-        self._heard = requests[~is_held]
-        return self._is_chosen[requests] & ~is_held
+        before = self._chosen_bytes[files]
+        self._chosen_bytes[files] = chosen_bytes
+        held = self.held_bytes[files]
+        self._hold(files, chosen_bytes * ((held == chosen_bytes) | (held >= self._sizes[files])))
+        return bool((before != chosen_bytes).any())
+
+    def lose_sections(self) -> None:
+        """Drop all but the whole files, as a new design does."""
+        self._hold(np.flatnonzero(self.held_bytes < self._sizes), 0)
+
+    def hear(self, files: Ints) -> None:
+        """Note the distinct files that have gone out whole in this slot."""
+        self._heard = files
+
+    def keep_heard(self) -> Ints:
+        """Keep of the last slot's files what the choice for the next slot gives them."""
+        return self._take(self._heard)
+
+    def fill(self) -> Ints:
+        """Fetch all that is chosen and not held."""
+        return self._take(np.flatnonzero(self.held_bytes != self._chosen_bytes))
+
+    def _take(self, files: Ints) -> Ints:
+        """Hold what is chosen of some files, and return those that are new to the caches."""
+        new_files: Ints = files[self.held_bytes[files] != self._chosen_bytes[files]]
+        self._hold(new_files, self._chosen_bytes[new_files])
+        return new_files
 
 
 # --------------------------------------------------------------------------------------------------
@@ -161,7 +194,7 @@ class PlanMeter:
         self._terms = terms
         self._is_empty = True
         self._made: codec.Manifest | None = None
-        self._listening = None if config.windows is None else ListeningCaches(len(terms.sizes))
+        self._listening = None if config.windows is None else ListeningCaches(terms.sizes)
 
     @property
     def _manifest(self) -> codec.Manifest:
@@ -186,7 +219,7 @@ class PlanMeter:
         self._is_empty = False
         shared = refill.shared_bytes(self._terms.sizes, self._config.users)
         if self._listening is not None:
-            self._listening.switch(is_chosen=refill.after > 0, needs_bytes=shared > 0)
+            self._listening.choose(np.arange(len(shared)), refill.after)
         return self._filling(int(refill.fetched.sum()), int(shared.sum()))
 
     def _switch_manifest(self, chosen: Choice) -> Refill:
@@ -207,7 +240,9 @@ class PlanMeter:
     def adjust(self, added: list[int], dropped: list[int]) -> Filling:
         self._made = None
         if self._listening is not None:
-            self._listening.adjust(added, dropped)
+            files = np.array(added + dropped, np.int64)
+            is_added = np.arange(len(files)) < len(added)
+            self._listening.choose(files, self._terms.sizes[files] * is_added)
         size = self._terms.size_of(added)
         return self._filling(size, shared_bytes=size)
 
@@ -217,24 +252,23 @@ class PlanMeter:
     def serve(self, slot: Slot) -> Measurement:
         reading = self._send(slot)
         if self._listening is not None:
-            self._add_total(reading, slot, self._listening)
+            reading.total_bytes = self._sent_from_empty(slot, self._listening)
         return reading
 
-    def _add_total(self, reading: Measurement, slot: Slot, listening: ListeningCaches) -> None:
-        """Serve the slot again, from caches that hold only what they have heard."""
-        is_missing = listening.serve(slot.requests)
-        if not is_missing.any():
-            reading.total_bytes = reading.wire_bytes
-            return
-        reading.total_bytes = self._terms.size_of(set(slot.requests[is_missing].tolist()))
-        if not is_missing.all():
-            rest = self._send(slot.part(~is_missing), listening.holds)
-            reading.total_bytes += rest.wire_bytes
-            reading.failures += [text for text in rest.failures if text not in reading.failures]
-            reading.decoded = min(reading.decoded, len(slot.requests) - len(reading.failures))
+    def _sent_from_empty(self, slot: Slot, caches: ListeningCaches) -> int:
+        """Serve the slot again, from caches that hold only the whole files that they have heard."""
+        caches.keep_heard()
+        missed = np.unique(slot.requests[caches.held_bytes[slot.requests] == 0])
+        caches.hear(missed)
+        return int(self._terms.sizes[missed].sum())
 
-    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
-        """One broadcast. If `held` is given, the caches have their sections of only those files."""
+    def send_under(self, chosen: Choice, slot: Slot) -> Measurement:
+        """One broadcast to caches that hold `chosen`, however they have come by it."""
+        self._chosen = chosen
+        self._made = None
+        return self._send(slot)
+
+    def _send(self, slot: Slot) -> Measurement:
         if (counted := self._chosen.count(self._terms, slot, self._delivery)) is not None:
             return self._reading(counted)
         effort = self._config.effort
@@ -360,7 +394,7 @@ class BytesMeter(PlanMeter):
             fetched += cache.fetched_bytes or 0
         return planned._replace(fetched_files=fetched / self._config.mean_size)
 
-    def _send(self, slot: Slot, held: Flags | None = None) -> Measurement:
+    def _send(self, slot: Slot) -> Measurement:
         manifest = self._manifest
         wanted = self._requests(slot)
         library = self._files.keep(name for _, name in wanted)
@@ -373,7 +407,7 @@ class BytesMeter(PlanMeter):
             overhead = len(wire) - sent.payload_bytes
             reading = self._reading(SlotBytes(sent.payload_bytes, overhead, uncoded))
         received = codec.Broadcast.from_bytes(wire)
-        reading.failures = self._failures(received, wanted, library, slot, held)
+        reading.failures = self._failures(received, wanted, library, slot)
         reading.decoded = len(slot.requests) - len(reading.failures)
         return reading
 
@@ -383,7 +417,6 @@ class BytesMeter(PlanMeter):
         wanted: list[tuple[str, str]],
         library: codec.Library,
         slot: Slot,
-        held: Flags | None,
     ) -> list[str]:
         manifest = self._manifest
         names_of = dict[str, list[str]]()
@@ -396,13 +429,10 @@ class BytesMeter(PlanMeter):
             in_part[tiers.whole] = False
             files = slot.requests[in_part[self._terms.positions[slot.requests]]]
             side_information = [self._terms.names[file] for file in files.tolist()]
-        unheard = set()
-        if held is not None:
-            unheard = {self._terms.names[file] for file in slot.requests[~held[slot.requests]]}
 
         def failures_among(users: list[str]) -> list[str]:
             wanted_names = {name for user in users for name in names_of[user]}
-            needed = wanted_names.union(side_information) - unheard
+            needed = wanted_names.union(side_information)
             cache = None
             failures = []
             for user in users:
@@ -445,6 +475,38 @@ def _failure(received: codec.Broadcast, cache: codec.Cache, name: str, files: Fi
 # The ordinary alternative to any placement: each user keeps what it has fetched.
 
 
+class OwnRooms:
+    """The files that each user has taken, as far as they fit. The longest unused go first."""
+
+    def __init__(self, sizes: Ints, users: int) -> None:
+        self._size_of = sizes.item
+        self._files = [OrderedDict[int, None]() for _ in range(users)]
+        self._used_bytes = [0] * users
+        self._most_used_bytes = 0  # No user has more.
+
+    def take(self, users: Ints, files: Ints, room: int) -> Flags:
+        """Note a slot's requests, and mark those whose user had the file at the slot's start."""
+        if room < self._most_used_bytes:
+            for user in range(len(self._files)):
+                self._trim(user, room)
+        self._most_used_bytes = room
+        requests = list(zip(users.tolist(), files.tolist(), strict=True))
+        is_hit = np.array([file in self._files[user] for user, file in requests], np.bool_)
+        for user, file in requests:
+            own = self._files[user]
+            if file in own:
+                own.move_to_end(file)
+            elif (size := self._size_of(file)) <= room:
+                own[file] = None
+                self._used_bytes[user] += size
+                self._trim(user, room)
+        return is_hit
+
+    def _trim(self, user: int, room: int) -> None:
+        while self._used_bytes[user] > room:
+            self._used_bytes[user] -= self._size_of(self._files[user].popitem(last=False)[0])
+
+
 class OwnCaches:
     """Each user's own LRU cache in a replay. It is both the policy and its meter."""
 
@@ -452,13 +514,11 @@ class OwnCaches:
 
     def __init__(self, setting: Setting) -> None:
         assert setting.size_bytes is not None
-        self._size_of = setting.size_bytes.item
+        self._sizes = setting.size_bytes
         self._budget = budget_bytes(setting.memory, setting.size_bytes)
         self._mean_size = float(setting.size_bytes.mean())
         self._nothing = WholeFiles(setting.size_bytes[:0], 0, 0)
-        # By user: its files, least recently used first, and the room that they leave.
-        self._held = [OrderedDict[int, None]() for _ in range(setting.users)]
-        self._free = [self._budget] * setting.users
+        self._rooms = OwnRooms(setting.size_bytes, setting.users)
 
     def choose(self) -> WholeFiles:
         return self._nothing
@@ -473,23 +533,9 @@ class OwnCaches:
         return NO_FILLING
 
     def serve(self, slot: Slot) -> Measurement:
-        """Count the files that some user misses, each once, and update the caches.
-
-        Hits are decided at the start of the slot.
-        """
+        """Count the files that some user misses, each once, and update the caches."""
         assert slot.users is not None
-        requests = list(zip(slot.users.tolist(), slot.requests.tolist(), strict=True))
-        missed = {file for user, file in requests if file not in self._held[user]}
-        for user, file in requests:
-            held = self._held[user]
-            size = self._size_of(file)
-            if file in held:
-                held.move_to_end(file)
-            elif size <= self._budget:
-                held[file] = None
-                self._free[user] -= size
-                while self._free[user] < 0:
-                    self._free[user] += self._size_of(held.popitem(last=False)[0])
-        sent = sum(map(self._size_of, missed))
+        is_hit = self._rooms.take(slot.users, slot.requests, self._budget)
+        sent = int(self._sizes[np.unique(slot.requests[~is_hit])].sum())
         rate = sent / self._mean_size
         return Measurement(rate, rate, sent, sent, total_bytes=sent)

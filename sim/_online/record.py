@@ -22,13 +22,14 @@ class SlotFigures(NamedTuple):
     uncoded_bytes: float
     shared_placement_bytes: float
     total_bytes: float
+    uncoded_total_bytes: float
 
 
 COLUMNS = SlotFigures._fields
 # Only a replay keeps these.
-REPLAY_COLUMNS = ("uncoded_bytes", "total_bytes")
-# The runs that releases up to 1.2 stored lack these.
-LATER_COLUMNS = ("shared_placement_bytes", "total_bytes")
+REPLAY_COLUMNS = ("uncoded_bytes", "total_bytes", "uncoded_total_bytes")
+# The runs that releases up to 1.2 stored lack these, and those of 1.3 and 1.4 lack the last.
+LATER_COLUMNS = ("shared_placement_bytes", "total_bytes", "uncoded_total_bytes")
 
 
 class DesignHistory(NamedTuple):

@@ -3,9 +3,9 @@
 import math
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,13 @@ import codec
 
 from .. import _policies, theory
 from .._names import LFU, ORACLE
-from .._policies.designed import KnownDesign
+from .._policies.designed import DesignedInWindows, KnownDesign
 from .._policies.whole_files import FadingLfu
 from .._types import Flags, Floats
 from .._workload.slots import Slot, slots_of
 from .choices import ByteTerms, Choice, SetChoice, as_choice
 from .config import Config
+from .learning import LearningContender
 from .meters import (
     NO_FILLING,
     BytesMeter,
@@ -29,20 +30,12 @@ from .meters import (
     Meter,
     OwnCaches,
     PlanMeter,
+    Turn,
 )
 from .record import DesignHistory, Record, SlotFigures
 
 # --------------------------------------------------------------------------------------------------
 # One policy with its meter, and what it does in a slot.
-
-
-class Turn(NamedTuple):
-    """What one policy did in one slot."""
-
-    cached_files: int
-    switched: bool
-    filling: Filling
-    reading: Measurement
 
 
 @dataclass
@@ -56,11 +49,13 @@ class Contender:
     formula: Meter | None = None  # The formula for the same choice, to show beside a measurement.
     chosen: Choice | None = None
     design_changes: int = 0
+    _next: Choice = field(init=False)
 
-    def choose(self, oracle_set: Flags) -> Choice:
+    def choose(self, oracle_set: Flags) -> None:
         if self.policy is None:
-            return SetChoice(oracle_set, self.coded)
-        return as_choice(self.policy.choose(), len(oracle_set), self.name, self.coded)
+            self._next = SetChoice(oracle_set, self.coded)
+        else:
+            self._next = as_choice(self.policy.choose(), len(oracle_set), self.name, self.coded)
 
     def observe(self, slot: Slot) -> None:
         if slot.users is not None:
@@ -76,8 +71,9 @@ class Contender:
         design = self.chosen.design
         return DesignHistory(None if design is None else design.name, *counts, self.design_changes)
 
-    def take_turn(self, choice: Choice, slot: Slot) -> Turn:
-        """Bring the caches to `choice`, and serve the slot."""
+    def take_turn(self, slot: Slot) -> Turn:
+        """Bring the caches to the latest choice, and serve the slot."""
+        choice = self._next
         if self.chosen is not None and self.chosen == choice:
             added, dropped = self.chosen.take_changes()
             switched = bool(added or dropped)
@@ -149,12 +145,14 @@ class _Simulation:
         assert self.files is not None
         return BytesMeter(self.config, self.terms, self.files)
 
-    def _contender(self, spec: str | _policies.PolicyClass) -> Contender:
+    def _contender(self, spec: str | _policies.PolicyClass) -> Contender | LearningContender:
         name = _policies.name_of(spec)
         make = _policies.resolve(spec)
         if spec == LFU and self.config.windows is not None and self.config.half_life:
             make = FadingLfu
         policy = None if make is None else make(self.config.setting(self.sizes, self.rng(name)))
+        if isinstance(policy, DesignedInWindows):
+            return LearningContender(policy, self.config, self.terms, self.files)
         coded = bool(getattr(policy, "coded", True))
         meter = policy if isinstance(policy, OwnCaches) else self._meter(self.config.measure, coded)
         contender = Contender(name, policy, coded, meter)
@@ -175,7 +173,8 @@ class _Simulation:
         # Its search takes far longer than a design does, so beside one it must be asked for.
         if self.config.versus_oracle and not any(c.designs for c in self.contenders):
             oracle = self.unlisted_oracle
-            return oracle.take_turn(oracle.choose(oracle_set), slot).reading.rate
+            oracle.choose(oracle_set)
+            return oracle.take_turn(slot).reading.rate
         return math.nan
 
 
@@ -193,12 +192,10 @@ def run(
             for contender in setup.contenders:
                 if isinstance(contender.policy, KnownDesign):
                     contender.policy.reveal(popularity)
-        choices = [contender.choose(oracle_set) for contender in setup.contenders]
+        for contender in setup.contenders:
+            contender.choose(oracle_set)
         if time > config.warmup:
-            turns = [
-                contender.take_turn(choice, slot)
-                for contender, choice in zip(setup.contenders, choices, strict=True)
-            ]
+            turns = [contender.take_turn(slot) for contender in setup.contenders]
             oracle_rate = setup.oracle_rate(turns, oracle_set, slot)
             for name, turn in zip(config.policy_names, turns, strict=True):
                 if turn.reading.failures or turn.reading.advice:
@@ -247,4 +244,5 @@ def _row(config: Config, turn: Turn, oracle_rate: float) -> SlotFigures:
         uncoded_bytes=reading.uncoded_bytes,
         shared_placement_bytes=shared_bytes if in_bytes else math.nan,
         total_bytes=reading.total_bytes,
+        uncoded_total_bytes=reading.uncoded_total_bytes,
     )

@@ -4,17 +4,21 @@ from __future__ import annotations  # So that other policies do not wait for num
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import codec
 from codec._learning.evidence import Evidence
 from codec._learning.popularity import smoothed
+from codec._learning.titles import Places, places_of
 
 from .._types import Floats, Ints
-from .protocol import CountingPolicy, Setting, budget_bytes, existing_files, history_of
+from .protocol import CountingPolicy, Setting, WindowSetting, budget_bytes
 from .whole_files import Lfu, WholeFiles
+
+if TYPE_CHECKING:
+    from codec._learning.policy import CachePolicy
 
 # Files are reconsidered when the evidence has grown by a quarter, and the design when it has
 # doubled. A change must promise to save this fraction of the rate. A new design refills caches.
@@ -142,39 +146,65 @@ class Outlook(NamedTuple):
 
 
 # --------------------------------------------------------------------------------------------------
-# `codec.Learner` in a replay, where users are idle or busy and files come into being.
+# The learner in a replay, where users are idle or busy and files come into being.
 
 
 class DesignedInWindows:
-    """The policy that `serve` runs. It is told of each file once that has been requested."""
+    """The policy that `serve` runs, once for each answer. It learns of a file at its first request.
+
+    Attributes:
+        peak: for caches that are filled ahead.
+        from_empty: for caches that only listen.
+        uncoded: the same with coding off.
+    """
 
     def __init__(self, setting: Setting) -> None:
+        assert isinstance(setting, WindowSetting)
+        self._setting = setting
         self._sizes = np.asarray(setting.size_bytes)
-        self._history = history_of(setting)
-        self._learner = codec.Learner(
-            budget_bytes(setting.memory, setting.size_bytes),
-            setting.users,
-            half_life=setting.half_life,
-            design=setting.design,
-            symbol_size=setting.piece_symbol_size,
-        )
-        self._existing = 0
-        self._add_files_below(existing_files(setting))
+        self._places = places_of(setting.names)
+        self._existing = setting.existing
+        self.peak = self._learner(fills_ahead=True, may_code=True)
+        self.from_empty = self._learner(fills_ahead=False, may_code=True)
+        self.uncoded = self._learner(fills_ahead=False, may_code=False)
 
-    def _add_files_below(self, stop: int) -> None:
-        if stop > self._existing:
-            files = np.arange(self._existing, stop)
-            counts = 0 if self._history is None else self._history[files]
-            self._learner.set_files(files, self._sizes[files], counts)
-            self._existing = stop
+    def _learner(self, fills_ahead: bool, may_code: bool) -> CachePolicy:
+        from codec._learning.policy import CachePolicy
+
+        setting = self._setting
+        learner = CachePolicy(
+            budget_bytes(setting.memory, self._sizes),
+            setting.users,
+            setting.half_life,
+            None if isinstance(setting.design, str) else setting.design,
+            symbol_bits=1 if setting.piece_symbol_size == "1bit" else 8,
+            fills_ahead=fills_ahead,
+            has_own_rooms=True,
+            may_code=may_code,
+        )
+        catalog = np.arange(setting.existing)
+        learner.grow_to(setting.existing)
+        learner.set_files(catalog, *self._facts_of(catalog))
+        return learner
+
+    def _facts_of(self, files: Ints) -> tuple[Ints, Floats, Places]:
+        history = self._setting.history
+        counts = np.zeros(len(files)) if history is None else history[files].astype(np.float64)
+        return self._sizes[files], counts, self._places.part(files)
 
     def choose(self) -> codec.Tiers:
-        return self._learner.choose()
+        """The tiers at the peak. This takes time for every file, so a run follows the changes."""
+        return self.peak.as_tiers()
 
     def observe(self, requests: Ints, users: Ints | None = None, elapsed: int = 1) -> None:
         assert users is not None
-        self._learner.observe(requests, users, elapsed)
-        self._add_files_below(requests.item(requests.argmax()) + 1)
+        new_files = np.arange(self._existing, requests.item(requests.argmax()) + 1)
+        self._existing += len(new_files)
+        for learner in self.peak, self.from_empty, self.uncoded:
+            if len(new_files):
+                learner.grow_to(self._existing)
+                learner.discover(new_files, *self._facts_of(new_files))
+            learner.observe(requests, users, elapsed)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -1,5 +1,6 @@
 """What a policy is told, and what it must do."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Protocol
@@ -51,6 +52,7 @@ class WindowSetting(Setting):
 
     existing: int = 0
     history: Ints | None = None
+    names: Sequence[str] = ()
 
 
 def history_of(setting: Setting) -> Ints | None:

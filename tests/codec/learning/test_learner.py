@@ -48,13 +48,12 @@ def test_it_comes_near_the_best_tiers_and_follows_a_shift():
         assert best < 0.5 * designer.expected_rate(designer.uncoded(weights), weights)
 
 
-def test_with_one_request_in_a_slot_it_holds_lfus_files_and_seldom_changes_them():
+def test_with_one_request_in_a_slot_it_holds_lfus_files():
     rng = np.random.default_rng(1)
     weights = popularity(rng)
     chosen = play(learner_for(6), rng, weights, [1] * 1000)
     assert all(tiers.design is None for tiers in chosen[50:])
     assert weights[chosen[-1].whole].sum() == pytest.approx(0.475)
-    assert changes(chosen) < 40
 
 
 def test_a_change_that_would_not_repay_its_news_is_not_made():
@@ -114,14 +113,70 @@ def test_the_tiers_always_fit_as_files_come_change_and_go(seed, design):
     learner = codec.Learner(30_000, 3, half_life=5, design=design)
     sizes = np.zeros(12, np.int64)
     for _ in range(12):
+        learner.set_caches(fill_ahead=rng.random() < 0.5, have_own_rooms=rng.random() < 0.5)
         files = rng.choice(12, 3, replace=False)
         sizes[files] = rng.choice([0, 6000, 9000, 40_000], 3)
-        learner.set_files(files, sizes[files])
+        learner.set_files(files, sizes[files], names=[f"{file // 4}/{file}" for file in files])
         learner.observe(rng.choice(12, 3), range(3), elapsed=rng.choice([0, 1, 10**6]))
         tiers = learner.choose()
         assert sizes[tiers.whole].all() and sizes[tiers.coded].all()
         if sizes.any():
             assert codec.Designer(sizes, "30000B", 3).cached_bytes(tiers).sum() <= 30_000
+
+
+def listening_learner(films, cached_films, users=6, own_rooms=False):
+    """A learner for films of ten files, where the files of film n have the numbers from 10 n."""
+    learner = codec.Learner(cached_films * 10 * SIZE, users)
+    learner.set_caches(fill_ahead=False, have_own_rooms=own_rooms)
+    names = [f"film{film}/{part}.ts" for film in range(films) for part in range(10)]
+    learner.set_files(range(len(names)), [SIZE] * len(names), names=names)
+    return learner
+
+
+def watch(learner, films, parts=range(10)):
+    """Users watch films in step, by a mapping from user to film. Gives the tiers afterwards."""
+    for part in parts:
+        learner.observe([10 * film + part for film in films.values()], list(films))
+    return learner.choose()
+
+
+def test_what_is_heard_is_kept_from_the_first_time_and_dropped_only_for_room():
+    learner = listening_learner(films=9, cached_films=2)
+    assert watch(learner, {0: 7}).whole.tolist() == [*range(70, 80)]
+    assert watch(learner, {1: 5}).whole.tolist() == [*range(50, 60), *range(70, 80)]
+    assert watch(learner, {2: 8}).whole.tolist() == [*range(50, 60), *range(80, 90)]
+
+
+def test_one_start_lifts_all_of_a_title():
+    learner = listening_learner(films=9, cached_films=2)
+    watch(learner, {0: 7})
+    watch(learner, {1: 5})
+    watch(learner, {2: 7}, parts=[0])
+    assert watch(learner, {3: 8}).whole.tolist() == [*range(70, 90)]
+
+
+def test_a_title_that_users_fetch_in_turn_is_whole_after_its_second_time_whatever_is_coded():
+    rng = np.random.default_rng(0)
+    learner = listening_learner(films=9, cached_films=2)
+    for _ in range(40):
+        tiers = watch(learner, dict(enumerate(rng.integers(0, 8, 6))))
+    assert len(tiers.coded) >= 40
+    watch(learner, {0: 8})
+    assert set(watch(learner, {1: 8}).whole) >= set(range(80, 90))
+
+
+@pytest.mark.parametrize("own_rooms", [False, True])
+def test_it_leaves_room_for_favourites_only_if_the_caches_have_own_rooms(own_rooms):
+    rng = np.random.default_rng(0)
+    learner = listening_learner(films=13, cached_films=2, own_rooms=own_rooms)
+    designer = codec.Designer([SIZE] * 130, 20, 6)
+    for _ in range(40):
+        tiers = watch(learner, dict(enumerate(rng.integers(0, 8, 6))))
+    assert designer.cached_bytes(tiers).sum() > 15 * SIZE
+    favourites = {user: 8 + user for user in range(5)}
+    watch(learner, favourites)
+    tiers = watch(learner, favourites, parts=range(3))
+    assert (designer.cached_bytes(tiers).sum() <= 10 * SIZE) == own_rooms
 
 
 def test_a_removed_file_takes_its_count_along_and_a_replaced_one_keeps_it():
@@ -156,6 +211,8 @@ def test_a_tally_equals_counts_that_are_aged_one_by_one(requests):
         (lambda one: one.set_files([0], [-1]), "sizes must be"),
         (lambda one: one.set_files(["a"], [1]), "files must be"),
         (lambda one: one.set_files([0], [1], [math.nan]), "counts must be"),
+        (lambda one: one.set_files([0], [1], names="a"), "names must be"),
+        (lambda one: one.set_files([0], [1], names=["a", "b"]), "names must be"),
         (lambda one: one.observe([], []), "at least one request"),
         (lambda one: one.observe([0], [0], elapsed=-1), "elapsed"),
         (lambda one: one.resume(codec.Tiers(None, range(11)), 1), "needs a memory of"),

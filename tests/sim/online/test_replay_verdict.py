@@ -13,8 +13,13 @@ from sim._sweeps.sweep import Sweep
 
 from .test_replay import log_of, random_log
 
-KEYS = {"coding": "coded", "LFU": "lfu", "each user's own LRU cache": "lru"}
-NAME = f"({'|'.join(KEYS)})"
+KEYS = {
+    "coding": "coded",
+    "LFU": "lfu",
+    "each user's own LRU cache": "lru",
+    "the learner without coding": "uncoded",
+}
+NAME = f"({'|'.join(reversed(KEYS))})"
 SIZES = st.sampled_from([200, 480, 490, 500, 700])
 
 
@@ -34,21 +39,24 @@ def windows(draw):
         window = copy.copy(real_window())
         window.seconds = seconds
         window.wait = f"{seconds} s"
-        lru, lfu, coded, no_xor, lfu_total, coded_total = (draw(SIZES) for _ in range(6))
+        lru, lfu, coded, no_xor, lfu_total, coded_total, uncoded = (draw(SIZES) for _ in range(7))
         window.peak = Comparison(
-            {"lru": lru, "lfu": lfu, "no_xor": max(coded, no_xor), "coded": coded}
+            {"lru": lru, "lfu": lfu, "no_xor": max(coded, no_xor), "coded": coded}, uncoded
         )
-        window.from_empty = Comparison({"lru": lru, "lfu": lfu_total, "coded": coded_total})
+        window.from_empty = Comparison(
+            {"lru": lru, "lfu": lfu_total, "coded": coded_total}, uncoded
+        )
         found.append(window)
     return found
 
 
 def saving(answer):
-    return 1 - answer.sent["coded"] / min(n for name, n in answer.sent.items() if name != "coded")
+    others = [size for name, size in answer.sent.items() if name != "coded"]
+    return 1 - answer.sent["coded"] / min(*others, answer.uncoded)
 
 
 def check_comparison(sentence, answer):
-    sent = answer.sent
+    sent = answer.sent | {"uncoded": answer.uncoded}
     winner = KEYS[re.search(f"{NAME} wins", sentence)[1]]
     assert sent[winner] == min(sent[key] for key in KEYS.values())
     assert f"it sends {sent[winner] / 10:.1f}% of" in sentence
@@ -56,7 +64,10 @@ def check_comparison(sentence, answer):
         if sent[key] > sent[winner]:
             assert f"{sent[key] / 10:.1f}% for {name}" in sentence
         elif key != winner:
-            assert name in re.search("the same as [^,;.]*", sentence)[0] and winner != "coded"
+            assert (
+                name in re.search("the same as .*?(, against|[;.]|$)", sentence)[0]
+                and winner != "coded"
+            )
     assert (f" and saves {saving(answer):.0%}" in sentence) == (saving(answer) >= 0.05)
     assert ("saves under 5%" in sentence) == (winner == "coded" and saving(answer) < 0.05)
 
@@ -64,6 +75,8 @@ def check_comparison(sentence, answer):
 def check_advice(advice, answer, may_code=True):
     if may_code and saving(answer) >= 0.05:
         assert advice.lower().startswith("code ")
+    elif answer.uncoded <= 0.95 * min(answer.sent["lru"], answer.sent["lfu"]):
+        assert advice.lower().startswith("use the learner, which gains by what it keeps")
     else:
         key = KEYS[re.match(f"[Uu]se {NAME}", advice)[1]]
         assert answer.sent[key] == min(answer.sent["lru"], answer.sent["lfu"])
