@@ -32,3 +32,5 @@ AHEAD_BYTES = 128 * MIB
 AHEAD_FILES = 128
 # In a receiver: the files that have come whole, and whose sections are still to be written.
 BYTES_TO_KEEP = 64 * MIB
+# In a receiver: the files that wait in memory for the manifest to catch up.
+HEARD_BYTES = 128 * MIB

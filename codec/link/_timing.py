@@ -56,6 +56,8 @@ OFFERS_SUSPENDED_SECONDS = 30
 # Filling waits so long after a receiver has joined, so that receivers that are started together all
 # hear the same fill.
 FILL_DELAY_SECONDS = 5
+# Filling waits so long after a receiver has followed a change, for it to say what it still lacks.
+GAPS_AWAITED_SECONDS = 0.05
 # Filling waits at most so long for a receiver to fetch the sections that it was told to.
 PULL_SECONDS = 10
 # The pause before a file is sent again to a cache that failed to keep it. It doubles each time.
@@ -108,6 +110,13 @@ REVISION_GATHERING_SECONDS = 0.2
 SAVING_SECONDS = 1
 # A request is reported when it has been answered, which takes a window and about so much longer.
 ANSWER_SECONDS = 0.5
+# The least pause before the learner's next change. The second holds while a receiver has yet to
+# follow the last, and the third while one is too old to follow changes.
+RETIERING_SECONDS = 1
+RETIERING_BEHIND_SECONDS = 10
+RETIERING_OLD_SECONDS = 60
+# Receivers hold what they have heard for two windows and so much longer, for the learner's change.
+HEARD_HELD_SECONDS = 4
 
 # --------------------------------------------------------------------------------------------------
 # A receiver's session
@@ -143,6 +152,8 @@ ABSENCE_SECONDS = 5
 STORE_UPDATE_SECONDS = 5
 # If audio or video takes longer than this, its first byte is sent early.
 EARLY_BYTE_SECONDS = 0.1
+# A segment that is paced is written in steps of so long.
+PACED_WRITE_SECONDS = 0.05
 # A player takes its first segments within so long of its playlist.
 PLAYER_START_SECONDS = 10
 # Reading ahead in a series ends when no client has gone on with the series for so long.
@@ -167,3 +178,5 @@ LONGEST_WRITE_PAUSE_SECONDS = 60
 # A store that could not follow a manifest tries again after so long. It doubles up to the longest.
 FIRST_UPDATE_RETRY_SECONDS = 2
 LONGEST_UPDATE_RETRY_SECONDS = 30
+# A learning server's receiver lets its store's file stand alone after so long with no work.
+STORE_REST_SECONDS = 2

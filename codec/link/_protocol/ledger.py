@@ -117,6 +117,13 @@ class Ledger(Generic[R]):
     def note_join(self, now: float) -> None:
         self._quiet_at = now + timing.FILL_DELAY_SECONDS
 
+    def note_followed(self, now: float) -> None:
+        """Wait a moment for the gaps of a cache that has just followed a change."""
+        self._quiet_at = max(self._quiet_at, now + timing.GAPS_AWAITED_SECONDS)
+
+    def mode_of(self, receiver: R) -> str | None:
+        return self._caches[receiver].mode if receiver in self._caches else None
+
     def set_mode(self, receiver: R, mode: str, now: float) -> None:
         """Set a cache's fill mode. A cache that is new to the ledger counts as empty."""
         if receiver not in self._caches:
@@ -216,6 +223,10 @@ class Ledger(Generic[R]):
         if any(cache.gaps[asked].any() for cache in self._caches.values()):
             self._survey_at = min(self._survey_at, now)
         return whole
+
+    def hearers(self, now: float) -> list[R]:
+        """The receivers that can be offered a bundle."""
+        return [receiver for receiver in self._takers() if self._hears(receiver, now)]
 
     def _offer(self, files: Ints, now: float) -> Lackers[R]:
         """Count these files as held by every listening receiver, and return who lacked each."""

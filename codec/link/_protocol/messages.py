@@ -78,6 +78,11 @@ class SessionVersion(int):
         """Whether a receiver says which names its clients got 404 for."""
         return self >= 4
 
+    @property
+    def keeps_files(self) -> bool:
+        """Whether a receiver has an own room, and holds the uncached files that it hears."""
+        return self >= 4
+
 
 # Those that this release speaks, the newest first.
 VERSIONS = (4, 3, 2, 1)
@@ -193,6 +198,16 @@ class Dates(NamedTuple):
 
     manifest: str
     rows: str
+
+
+class Keep(NamedTuple):
+    """From a server that learns, before its first `Hello`: keep files beyond the manifest's tiers.
+
+    What clients take goes into the memory that the tiers leave free. A file that comes whole is
+    held for `milliseconds`, within which a `Change` may give it a tier.
+    """
+
+    milliseconds: int
 
 
 class NotFound(NamedTuple):
@@ -383,7 +398,7 @@ class Byte(NamedTuple):
 
 FromServer: TypeAlias = (
     Hello | Start | Sent | Fetch | Offer | Stop | Pull | Carrier | Watch | Seat | Change | Unsettled
-    | Byte | Key | Dates
+    | Byte | Key | Dates | Keep
 )  # fmt: skip
 FromReceiver: TypeAlias = (
     Listen | Want | Lack | Hit | Ahead | Urge | Forget | Took | Fill | Gaps | Heard | Follow | Peek
@@ -421,6 +436,8 @@ def is_in_version(message: Message, number: int) -> bool:
             return version.follows_folder
         case Dates():
             return version.has_dates
+        case Keep():
+            return version.keeps_files
         case NotFound():
             return version.reports_not_found
         case Peek():

@@ -1,8 +1,9 @@
 """Keeping a receiver's store full, and the server informed of what the store lacks."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .. import _timing as timing
 from .._protocol.ledger import Ints, carried, gaps_when_empty
 from .._protocol.messages import BACKGROUND, LACKS_ALL, PAUSED, Fill, Gaps
 from .._service import in_background, log
+from .heard import HeardFiles
 from .listing import Listing, Listings
 from .session import Offered, Session
 from .upstream import Refused, Replaced, Unavailable, Upstream
@@ -88,6 +90,7 @@ class Keeper:
 
     Attributes:
         store: the store, which the supply also reads.
+        heard: the files that wait for a learning server's manifest. The supply reads those too.
     """
 
     def __init__(
@@ -95,6 +98,8 @@ class Keeper:
     ) -> None:
         self._upstream = upstream
         self.store = store
+        self.heard = HeardFiles()
+        self._held_seconds = 0.0  # It is 0 unless the server learns.
         self._listings = listings
         self.fills_first = fill == FIRST
         self._mode = BACKGROUND if self.fills_first else fill
@@ -116,6 +121,27 @@ class Keeper:
         self._followed = None
         await self.store.change_to(listing, user)
         self._followed = listing.id, user
+        await self._keep_heard_files(listing)
+
+    async def _keep_heard_files(self, listing: Listing) -> None:
+        """Store the files in memory that a new manifest has given a tier, or room of their own."""
+        _, lacking = self.store.contents
+        cached = {}
+        taken = {}
+        for digest, file in self.heard.items():
+            position = listing.catalog.positions.get(file.name)
+            if position is None or listing.catalog.digest(position) != digest:
+                continue
+            if lacking[position]:
+                cached[file.name] = file.data
+            if file.was_taken and not listing.is_whole(file.name):
+                taken[digest] = file.data
+        if (cached or taken) and not self._is_paused:
+            try:
+                await self.store.add_files(listing, cached)
+                await self.store.add_own(taken)
+            except codec.OutputError as error:
+                self._pause_after(error)
 
     def report_change(self, numbers: Ints, session: Session) -> None:
         """Tell the server that the store has followed a `Change` to the current listing.
@@ -172,6 +198,8 @@ class Keeper:
         """Tell the server, whose manifest the store is now at, that it can take broadcasts."""
         self._session = session
         self._reports = GapReports(self._listings.shown.manifest.cached_bytes(self._upstream.user))
+        self._held_seconds = session.held_seconds
+        self.store.expect_changes(session.held_seconds > 0)
         session.expect_offers()
         self._announce()
 
@@ -248,7 +276,30 @@ class Keeper:
     ) -> None:
         """Start to keep what the store lacks of some whole files."""
         names = list(files)
-        size = sum(map(len, files.values()))
+
+        def finish() -> None:
+            self._note_sent(names)
+            when_done()
+
+        self._write(partial(self.store.add_files, listing, files), files.values(), finish)
+
+    def keep_taken(self, listing: Listing, name: str, digest: bytes, data: memoryview) -> None:
+        """Start to keep a file that a client has taken, if the server learns and leaves room."""
+        is_kept = self._held_seconds and len(data) <= limits.LARGEST_BROADCAST_FILE
+        if not is_kept or listing.is_whole(name):
+            return
+        if (file := self.heard.add(digest, name, data, self._held_seconds)) is not None:
+            file.was_taken = True
+            self._write(partial(self.store.add_own, {digest: data}), [data], lambda: None)
+
+    def _write(
+        self,
+        start: Callable[[], asyncio.Future[None]],
+        files: Iterable[memoryview],
+        when_done: Callable[[], None],
+    ) -> None:
+        """Start a write of `files` to the store, unless that is paused or too far behind."""
+        size = sum(map(len, files))
 
         def finish(writing: asyncio.Future[None]) -> None:
             self._bytes_to_keep -= size
@@ -259,15 +310,13 @@ class Keeper:
             except (codec.CodecError, asyncio.CancelledError):
                 pass  # The next report says what is still lacking.
             finally:
-                self._note_sent(names)
                 when_done()
 
         if self._is_paused or self._bytes_to_keep > limits.BYTES_TO_KEEP:
-            self._note_sent(names)
             when_done()
         else:
             self._bytes_to_keep += size
-            self.store.add_files(listing, files).add_done_callback(finish)
+            start().add_done_callback(finish)
 
     def _note_sent(self, names: Sequence[str]) -> None:
         """Note that the server counts these files as held, whether or not the store has them."""
@@ -297,10 +346,24 @@ class Keeper:
         """Fill the store alone where that is due, and report on it, while the receiver runs."""
         async with in_background(self._fill_alone()):
             while True:
-                await self.store.has_worked.wait()
+                await self._wait_for_work()
                 await asyncio.sleep(timing.GAP_REPORT_SECONDS)
                 self.store.has_worked.clear()
                 self._report()
+
+    async def _wait_for_work(self) -> None:
+        """Wait until the store has worked. Meanwhile, let it rest and free the heard files."""
+        while self._held_seconds:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(timing.STORE_REST_SECONDS):
+                    await self.store.has_worked.wait()
+                return
+            self.heard.drop_expired()
+            with suppress(codec.OutputError):  # The store then goes on needing its index's file.
+                await self.store.rest()
+            if not self.heard:
+                break
+        await self.store.has_worked.wait()
 
     async def keep_offered(self, session: Session) -> None:
         """Keep each bundle that a session hears, in order, for as long as the session lasts."""
@@ -316,9 +379,19 @@ class Keeper:
 
         if (listing := await self._listings.wait_for_store(announcement)) is not None:
             with suppress(codec.CodecError):  # The cache then goes on lacking its files.
-                self.keep(listing, listing.files_in(bundle), acknowledge)
+                files = listing.files_in(bundle)
+                self._hold(listing, files)
+                self.keep(listing, files, acknowledge)
                 return
         acknowledge()
+
+    def _hold(self, listing: Listing, files: Mapping[str, memoryview]) -> None:
+        """Hold those of a bundle's files that the manifest may yet give a higher tier."""
+        for name, data in files.items() if self._held_seconds else ():
+            if not listing.is_whole(name):
+                digest = listing.manifest.digest(name)
+                if (file := self.heard.add(digest, name, data, self._held_seconds)) is not None:
+                    file.is_served = not listing.is_cached(name)
 
     async def do_pulls(self, session: Session) -> None:
         """Fetch the sections that the server names, for as long as a session lasts."""

@@ -109,6 +109,11 @@ class Listing:
         file = self.catalog.positions.get(name)
         return file is not None and bool(placement_of(self.manifest).whole[file])
 
+    def is_cached(self, name: str) -> bool:
+        """Whether each cache holds a section of this file, or all of it."""
+        file = self.catalog.positions.get(name)
+        return file is not None and bool(placement_of(self.manifest).cached[file])
+
     def has_same(self, other: "Listing", name: str) -> bool:
         """Whether this listing has the file `name`, with the same bytes as `other` has."""
         is_there = name in self.catalog.positions

@@ -81,6 +81,7 @@ class Session:
     Attributes:
         offered: the bundles that have come for the cache.
         pulls: for each `Pull`, the names of the files whose sections are to be fetched.
+        held_seconds: what the server's `Keep` says, or 0 if it has sent none.
         pulls_done: how many of the session's pulls have been dealt with. The cache counts them.
     """
 
@@ -104,6 +105,7 @@ class Session:
         self._offers: dict[int, Announcement[Listing]] = {}  # By broadcast, until it has come.
         self.pulls = asyncio.Queue[list[str]]()
         self.pulls_done = 0
+        self.held_seconds = 0.0
         self._server = upstream.server
         self._packet_key: bytes | None = None
         own_address = (websocket.get_extra_info("sockname") or ["0.0.0.0"])[0]
@@ -301,6 +303,8 @@ class Session:
                 self._packet_key = bytes.fromhex(key)
             case messages.Unsettled(names):
                 self._listings.note_unsettled(names)
+            case messages.Keep(milliseconds):
+                self.held_seconds = milliseconds / 1000
             case messages.Dates():
                 self._listings.note_dates(message)
             case Hello(manifest_id):

@@ -1,7 +1,7 @@
 """Getting a manifest's files for clients and for reading ahead, and holding them in memory.
 
-A file comes by the cheapest way that works: from the store if that holds it whole, by a broadcast,
-or by HTTP. Whatever the way, its digest is checked.
+A file comes by the cheapest way that works: from this receiver if it has all of the file, by a
+broadcast, or by HTTP. Whatever the way, its digest is checked.
 """
 
 import asyncio
@@ -32,10 +32,11 @@ _LEAST_KEPT_BYTES = 256 << 10
 
 
 class Held:
-    """A file in memory, whose bytes match `digest`. `way` is how it came."""
+    """A file of `listing` in memory, whose bytes match its digest. `way` is how it came."""
 
-    def __init__(self, data: memoryview, digest: bytes, way: str) -> None:
-        self.digest = digest
+    def __init__(self, listing: Listing, name: str, data: memoryview, way: str) -> None:
+        self.name = name
+        self.digest = listing.manifest.digest(name)
         self.data = data
         self._way = way
         self._bytes_not_taken = len(data)
@@ -119,7 +120,7 @@ class Supply:
         return await self._awaited(name, self._fetch(name, Urgency.NOW), is_ranged)
 
     async def _awaited(self, name: str, fetch: _Retrieval, is_ranged: bool) -> Held | None:
-        needs_server = not self._holds_whole(self._listings.shown, name)
+        needs_server = not self._has_all_of(self._listings.shown, name)
         async with self._upstream.while_alive() if needs_server else nullcontext():
             held = await asyncio.shield(fetch.task)
         if held is not None:
@@ -128,6 +129,8 @@ class Supply:
         return held
 
     def _note_taken(self, held: Held, is_ranged: bool) -> None:
+        if not held.was_taken:
+            self._keeper.keep_taken(self._listings.shown, held.name, held.digest, held.data)
         held.was_taken = True
         held.was_ranged = held.was_ranged or is_ranged
         held.used_at = time.monotonic()
@@ -197,9 +200,34 @@ class Supply:
         return held
 
     def _holds_whole(self, listing: Listing, name: str) -> bool:
-        """Whether the store has all of a file, and can be read without a long wait."""
-        is_held_up = self._store.is_changing and self._listings.is_store_overdue
-        return not is_held_up and self._store.holds_whole(listing, name)
+        """Whether the store has a file in its whole tier, and can be read without a long wait."""
+        return not self._is_store_held_up and self._store.holds_whole(listing, name)
+
+    @property
+    def _is_store_held_up(self) -> bool:
+        return self._store.is_changing and self._listings.is_store_overdue
+
+    def _has_all_of(self, listing: Listing, name: str) -> bool:
+        """Whether a file can be had with no help from the server."""
+        if name not in listing.catalog.positions:
+            return False
+        digest = listing.manifest.digest(name)
+        return (
+            self._holds_whole(listing, name)
+            or (not self._is_store_held_up and self._store.has_own(digest))
+            or self._keeper.heard.for_client(digest) is not None
+        )
+
+    async def _from_own_copy(self, listing: Listing, name: str) -> memoryview | None:
+        """Read a file that this receiver has all of, or return None."""
+        digest = listing.manifest.digest(name)
+        if self._holds_whole(listing, name):
+            return await self._store.read_whole(listing, name)
+        if not self._is_store_held_up and self._store.has_own(digest):
+            data = await self._store.read_own(digest)
+            if data is not None:
+                return memoryview(data)
+        return self._keeper.heard.for_client(digest)
 
     def _can_read_ahead(self, name: str) -> bool:
         """Whether a file would come by broadcast now. Fetching any other early saves nothing."""
@@ -210,7 +238,7 @@ class Supply:
             and session.can_read_ahead
             and name in listing.catalog.positions
             and name not in self._listings.unsettled
-            and not (self._listings.is_store_overdue or self._store.holds_whole(listing, name))
+            and not (self._listings.is_store_overdue or self._has_all_of(listing, name))
             and 0 < listing.catalog.size_of(name) <= limits.LARGEST_BROADCAST_FILE
         )
 
@@ -255,9 +283,8 @@ class Supply:
         listings = self._listings
         await listings.wait_until(lambda: not listings.is_store_catching_up)
         try:
-            if self._holds_whole(listing, name):
-                data = await self._store.read_whole(listing, name)
-                return Held(data, listing.manifest.digest(name), FROM_CACHE)
+            if (data := await self._from_own_copy(listing, name)) is not None:
+                return Held(listing, name, data, FROM_CACHE)
             if listing.catalog.size_of(name) > limits.LARGEST_BROADCAST_FILE:
                 raise NotByBroadcast("the file is too large for a window")
             if self._follower.session is None or not listings.is_in_step:
@@ -286,7 +313,7 @@ class Supply:
                     raise codec.DigestError(f"the bundle does not have the manifest's {name!r}")
             else:
                 data = await self._keeper.decode(listing, self._parsed(wire), name)
-        return Held(memoryview(data), listing.manifest.digest(name), BY_BROADCAST)
+        return Held(listing, name, memoryview(data), BY_BROADCAST)
 
     def _parsed(self, wire: bytes) -> codec.Broadcast:
         """Parse a broadcast. The latest is kept, since it may carry several wanted files."""
@@ -303,7 +330,7 @@ class Supply:
             raise codec.OutputError(f"cannot store {name!r} meanwhile: {error.strerror}") from None
         if size <= limits.LARGEST_BROADCAST_FILE:
             self._keeper.keep(listing, {name: data})
-        return Held(data, digest, BY_HTTP)
+        return Held(listing, name, data, BY_HTTP)
 
     def tidy(self) -> bool:
         """Let go of what is of no more use, and return whether any file is left or on its way."""

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -45,6 +46,8 @@ class StoreWorker:
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
+        with suppress(codec.OutputError):
+            self._store.rest()
         self._store.close()
 
     def tidy(self) -> None:
@@ -133,6 +136,30 @@ class StoreWorker:
                 )
 
         return self._in_turn(write)
+
+    def expect_changes(self, are_frequent: bool) -> None:
+        """Say whether the store is about to change again and again. If so, call `rest` after it."""
+        self._store.changes_often = are_frequent
+
+    async def rest(self) -> None:
+        """Let the store's file stand alone, if the store is complete."""
+        await asyncio.wrap_future(self._thread.submit(self._store.rest))
+
+    def add_own(self, files: Mapping[bytes, memoryview]) -> asyncio.Future[None]:
+        """Keep some files, which go by digest, in the own room as far as they fit."""
+
+        def write() -> None:
+            for digest, data in files.items():
+                self._store.add_own(digest, data)
+
+        return self._in_turn(write)
+
+    def has_own(self, digest: bytes) -> bool:
+        return self._store.has_own(digest)
+
+    async def read_own(self, digest: bytes) -> bytes | None:
+        """The checked bytes of a file in the own room, or None if it has left."""
+        return await self._in_turn(lambda: self._store.read_own(digest))
 
     def holds_whole(self, listing: Listing, name: str) -> bool:
         """Whether the store has all of the file that `listing` means by `name`."""

@@ -25,6 +25,9 @@ _LARGEST_STEP = 4 * limits.MIB
 # While clients are about, filling takes only this fraction of the send rate. A receiver that is
 # busy with it all the time is slow to answer them.
 _FRACTION_BESIDE_CLIENTS = 0.4
+# An offer takes about 400 bytes of messages. So uncached files are offered only if they have this
+# many bytes for each receiver.
+_LEAST_OFFERED_BYTES = 1600
 
 
 class EncodingJob(NamedTuple):
@@ -132,7 +135,19 @@ class Dispatcher:
         askers = len({request.receiver for request in requests})
         whole = self._ledger.choose_whole(files, coded_only, askers, now)
         self.diagnosis.note_window(revision, requests, whole, self._roster.peers, now)
+        if self._source.held_seconds:
+            whole |= self._offers_of_uncached(files - coded_only, now)
         return EncodingJob(revision, self._ledger, requests, whole)
+
+    def _offers_of_uncached(self, files: set[int], now: float) -> Lackers[Peer]:
+        """Let all hear the uncached ones among `files`, since the learner may yet cache those."""
+        revision = self._roster.revision
+        uncached = [file for file in files if not revision.section_bytes[file]]
+        hearers = [peer for peer in self._ledger.hearers(now) if peer.version.keeps_files]
+        size = int(revision.catalog.sizes[uncached].sum())
+        if not hearers or size < _LEAST_OFFERED_BYTES * len(hearers):
+            return {}
+        return dict.fromkeys(uncached, hearers)
 
     def _start_filling(self, now: float, bytes_per_second: float) -> float:
         due_at = max(self._ledger.next_step_at(), self._next_step_at)

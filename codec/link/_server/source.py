@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, NamedTuple, Protocol
 
 import codec
 from codec._inner import Signature, open_regular, path_in, require_folder, signature_of
@@ -28,17 +28,32 @@ class Audience(Protocol):
         """Note which files have changed since the revision was made."""
 
 
+class Caches(NamedTuple):
+    """How the connected receivers' caches behave, as far as a learner must know.
+
+    Attributes:
+        pause: the least seconds between two changes of the tiers that they can bear.
+    """
+
+    fill_ahead: bool = False
+    have_own_rooms: bool = False
+    pause: float = 0
+
+
 class Source(ABC):
     """Where a server's revisions and files come from.
 
     Attributes:
         first_revision: what it starts with.
         watches_folder: whether files beyond the revision can be had by `open_directly`.
+        held_seconds: for how long receivers should hold a file that they have heard, since a
+            revision may give it a tier. It is 0 if revisions do not follow the requests.
     """
 
     first_revision: Revision
     seating: Seating
     watches_folder = False
+    held_seconds = 0.0
 
     @abstractmethod
     async def run(self, audience: Audience) -> None:
@@ -54,6 +69,9 @@ class Source(ABC):
 
     def note_taken(self, user: str, name: str, age: float) -> None:  # noqa: B027
         """Note that a client took a file or part, which it asked for `age` seconds ago."""
+
+    def note_caches(self, caches: Caches) -> None:  # noqa: B027
+        """Note how the receivers' caches behave from now on."""
 
     def note_changed(self, name: str) -> None:  # noqa: B027
         """Note that a file or part was found not to match the revision."""

@@ -24,7 +24,7 @@ from .outlet import Outlet
 from .records import Records
 from .revision import Revision
 from .roster import Peer, Roster
-from .source import Source
+from .source import Caches, Source
 
 # --------------------------------------------------------------------------------------------------
 # Telling receivers single bytes of files, with which they can begin an answer early.
@@ -110,6 +110,7 @@ class Station:
         )
         self.diagnosis = self._dispatcher.diagnosis
         self._peeks = Peeks()
+        self._caches = Caches()
 
     @property
     def revision(self) -> Revision:
@@ -132,11 +133,14 @@ class Station:
             peer.tell_if_known(self._multicast.packet_key)
         if peer.version.has_dates:  # It then knows from its `Hello` on whether there is a folder.
             self.roster.tell_unsettled(peer)
+        if self.source.held_seconds:
+            peer.tell_if_known(messages.Keep(int(1000 * self.source.held_seconds)))
         self._greet(peer)
         peer.tell_if_known(self._multicast.carrier)
         if not peer.version.has_dates:
             self.roster.tell_unsettled(peer)
         self.roster.add(peer)
+        self._describe_caches()
 
     def leave(self, peer: Peer) -> None:
         self.roster.remove(peer)
@@ -144,7 +148,24 @@ class Station:
         self._ledger.leave(peer)
         self._multicast.leave(peer)
         self._multicast.watch_some(self._sender.listening)
+        self._describe_caches()
         self._has_news.set()
+
+    def _describe_caches(self) -> None:
+        """Tell the source how the caches behave, unless no receiver is there to say."""
+        if not (self.source.held_seconds and self.peers):
+            return
+        pause = timing.RETIERING_SECONDS
+        if not all(peer.version.follows_folder for peer in self.peers):
+            pause = timing.RETIERING_OLD_SECONDS
+        elif any(len(peer.revisions) > 1 for peer in self.peers):
+            pause = timing.RETIERING_BEHIND_SECONDS
+        filling = sum(self._ledger.mode_of(peer) == messages.BACKGROUND for peer in self.peers)
+        have_own_rooms = all(peer.version.keeps_files for peer in self.peers)
+        caches = Caches(2 * filling > len(self.peers), have_own_rooms, pause)
+        if caches != self._caches:
+            self._caches = caches
+            self.source.note_caches(caches)
 
     def _greet(self, peer: Peer) -> None:
         peer.revisions = [self.revision]
@@ -200,6 +221,7 @@ class Station:
                 self._records.log_not_found(peer.user, name)
             case messages.Fill(manifest, mode) if manifest == peer.revisions[0].id:
                 self._ledger.set_mode(peer, mode, now)
+                self._describe_caches()
             case messages.Gaps(size, changes, pulls):
                 peer.lacking_bytes = size
                 peer.has_reported_gaps = True
@@ -210,6 +232,8 @@ class Station:
                 peer.revisions[1:] and peer.revisions[1].id == manifest
             ):
                 del peer.revisions[0]
+                self._ledger.note_followed(now)
+                self._describe_caches()
         self._has_news.set()
 
     def _listen(self, peer: Peer, has_manifest: bool) -> None:
@@ -346,6 +370,7 @@ class Station:
         positions = revision.catalog.positions
         self._sender.refuse_waiting(lambda request: request.name not in positions, _NO_SUCH_FILE)
         self._pass_on(now)
+        self._describe_caches()
         is_done.set()
 
 

@@ -152,3 +152,4 @@ def brisk(monkeypatch):
     monkeypatch.setattr(timing, "REVISION_GATHERING_SECONDS", 0.01)
     monkeypatch.setattr(timing, "SAVING_SECONDS", 0.05)
     monkeypatch.setattr(timing, "ANSWER_SECONDS", 0.02)
+    monkeypatch.setattr(timing, "RETIERING_SECONDS", 0.02)

@@ -21,6 +21,7 @@ from codec._inner import CODED, UNCACHED, WHOLE, Room, array_of
 
 from ..._protocol.ledger import Ints
 from ..._service import log
+from ..source import Caches
 from .state import Learned, Settings
 
 # So many dormant contents are remembered, or as many as the library has had if that is more.
@@ -58,6 +59,7 @@ class Contents:
         self._learner = codec.Learner(
             settings.memory_bytes, settings.users, half_life=half_life / slot_seconds
         )
+        self.set_caches(Caches())
         self.number_of: dict[bytes, int] = {}
         self._digests: list[bytes] = []  # By number, as are the arrays.
         self._sizes: Ints = np.zeros(0, np.int64)
@@ -73,6 +75,9 @@ class Contents:
         self._sections: Ints | None = None  # By number, the bytes in a cache.
         self._waiting_for_room = set[int]()
         self.unsaved = set[bytes]()
+
+    def set_caches(self, caches: Caches) -> None:
+        self._learner.set_caches(fill_ahead=caches.fill_ahead, have_own_rooms=caches.have_own_rooms)
 
     def change_names(self, removed: Sequence[Entry], added: Sequence[Entry]) -> None:
         """Note that the entries `removed` have left the catalog, and that those `added` are in it.
@@ -92,12 +97,18 @@ class Contents:
                 self._forget_last_name(self._reserved.pop(known), entry.digest)
 
         counts: dict[int, float] = {}
+        names: dict[int, str] = {}  # A content is in the title of its first name.
         for entry in added:
             if entry.digest not in self.number_of:
                 number, counts[number] = self._admit(entry)
-            self._name_counts[self.number_of[entry.digest]] += 1
+            number = self.number_of[entry.digest]
+            if not self._name_counts[number]:
+                names[number] = entry.name
+            self._name_counts[number] += 1
             self.unsaved.add(entry.digest)
-        self._learner.set_files(list(counts), self._sizes[list(counts)], list(counts.values()))
+        named = list(names)
+        earlier_counts = [counts.get(number, 0.0) for number in named]
+        self._learner.set_files(named, self._sizes[named], earlier_counts, names=[*names.values()])
         self._sections = None
         self._most_dormant = max(self._most_dormant, len(self.number_of))
         self._release([number for number in self._reserved if self.tiers[number] == UNCACHED])

@@ -21,6 +21,7 @@ from codec._inner import (
 
 from ... import _timing as timing
 from ..._protocol.ledger import Ints
+from ..source import Caches
 from .contents import Contents, Entry, Remembered
 from .state import FileRecord, Learned, Settings
 
@@ -212,6 +213,9 @@ class ManifestMaker:
         self._contents.add_counts(self._numbers, counts)
         self._contents.settings = self.settings._replace(popularity=digest)
         return unknown
+
+    def set_caches(self, caches: Caches) -> None:
+        self._contents.set_caches(caches)
 
     def observe(self, slot: ObservedSlot) -> None:
         positions = self._catalog.positions

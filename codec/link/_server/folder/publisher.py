@@ -20,6 +20,7 @@ from ..._service import log
 from ..reading import date_of, tag_of
 from ..revision import Opener, Revision, Transition
 from ..seating import Seating
+from ..source import Caches
 from .manifests import DeliveredRequest, ManifestMaker, Slots
 from .state import FileRecord, Settings, State
 from .tracker import News
@@ -74,13 +75,16 @@ class Publisher:
         self._open_file = open_file
         self._is_small = is_small
         self._publish = publish
-        self.inbox = queue.SimpleQueue[Settled | DeliveredRequest | None]()
+        self.inbox = queue.SimpleQueue[Settled | DeliveredRequest | Caches | None]()
         self._slots = Slots(slot_seconds, time.monotonic())
         self._records: dict[str, FileRecord | None] = {}
         self._to_store: dict[str, FileRecord | None] = {}
         self._serial = 0
         self._due_at = math.inf
         self._rested_at = 0.0
+        self._issued_at = -math.inf
+        self._caches = Caches()
+        self._has_other_tiers = False
         self._saved_at = 0.0
         self._saved_settings: Settings | None = None
         self.revision = Revision(maker.manifest(), open_file)
@@ -90,7 +94,9 @@ class Publisher:
     def step(self) -> None:
         """Wait a little for news, and act on what is due."""
         wake_at = min(
-            self._due_at, self._slots.closes_at(), time.monotonic() + timing.SAVING_SECONDS
+            self._next_revision_at(),
+            self._slots.closes_at(),
+            time.monotonic() + timing.SAVING_SECONDS,
         )
         with suppress(queue.Empty):
             self._take(self.inbox.get(timeout=max(0, wake_at - time.monotonic())))
@@ -101,16 +107,24 @@ class Publisher:
         for slot in self._slots.take_closed(now):
             self._maker.observe(slot)
             has_learned = True
-        if has_learned and self._maker.has_news():
-            self._due_at = min(self._due_at, self._rested_at)
-        if time.monotonic() >= self._due_at:
+        if has_learned and not self._has_other_tiers:
+            self._has_other_tiers = self._maker.has_news()
+        if time.monotonic() >= self._next_revision_at():
             self._issue()
         if time.monotonic() >= self._saved_at + timing.SAVING_SECONDS:
             self.save()
 
-    def _take(self, message: Settled | DeliveredRequest | None) -> None:
+    def _next_revision_at(self) -> float:
+        if not self._has_other_tiers:
+            return self._due_at
+        return min(self._due_at, max(self._rested_at, self._issued_at + self._caches.pause))
+
+    def _take(self, message: Settled | DeliveredRequest | Caches | None) -> None:
         if isinstance(message, DeliveredRequest):
             self._slots.add(message)
+        elif isinstance(message, Caches):
+            self._caches = message
+            self._maker.set_caches(message)
         elif message is not None:
             self._records |= message.news.records
             self._to_store |= message.news.to_store
@@ -122,6 +136,8 @@ class Publisher:
         records = self._records
         self._records = {}
         self._due_at = math.inf
+        self._has_other_tiers = False
+        self._issued_at = time.monotonic()
         if records:
             self._maker.set_records(records)
         self._maker.has_news()  # The learner's time is none of the receivers'.

@@ -24,7 +24,7 @@ from ..._warm_up import warm_up_learning
 from ..reading import OpenFile
 from ..revision import Revision
 from ..seating import Seating
-from ..source import Audience, Source
+from ..source import Audience, Caches, Source
 from . import watcher
 from .manifests import DeliveredRequest, ManifestMaker
 from .publisher import Publication, Publisher, Settled
@@ -77,6 +77,7 @@ class Folder(Source):
     def __init__(self, options: FolderOptions, state: State) -> None:
         self._options = options
         self._state = state
+        self.held_seconds = 2 * options.window + timing.HEARD_HELD_SECONDS
         self._private = PrivateFiles(options.private, options.folder.absolute())
         self._watches = watcher.Watches(options.folder)
         self._view = View(options.folder, options.exclude, self._private, self._watches.add)
@@ -279,6 +280,9 @@ class Folder(Source):
         number = self.seating.number_for_learner(user, self._maker.settings.users)
         now = time.monotonic()
         self._publisher.inbox.put(DeliveredRequest(number, name, now - age, now))
+
+    def note_caches(self, caches: Caches) -> None:
+        self._publisher.inbox.put(caches)
 
     def note_changed(self, name: str) -> None:
         self._tracker.look_at([name.partition("//")[0]], distrust=True)
