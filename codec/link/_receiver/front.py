@@ -6,6 +6,7 @@
 
 import asyncio
 import ctypes
+import math
 import sys
 import time
 from collections import Counter
@@ -26,6 +27,7 @@ from .._serving import Client
 from .follower import Follower
 from .headers import conditions_of, name_in, redirect_to_folder, response_for
 from .listing import Listing, Listings, Slice
+from .pacing import Pacing
 from .read_ahead import ReadAhead
 from .supply import Held, Supply
 from .upstream import Missing, Unavailable, Upstream
@@ -44,7 +46,8 @@ class Outdated(Exception):
 class Answer:
     """Sends the `wanted` bytes of the shown file `name`, as `listing` has it.
 
-    A client may take its time, as a paused player does.
+    A client may take its time, as a paused player does. `pacing` is given if the client is a
+    player behind a learning server.
     """
 
     def __init__(
@@ -55,7 +58,9 @@ class Answer:
         listing: Listing,
         name: str,
         wanted: range,
+        pacing: Pacing | None,
     ) -> None:
+        self._pacing = pacing
         self._follower = follower
         self._supply = supply
         self._ahead = ahead
@@ -136,13 +141,29 @@ class Answer:
             raise codec.MismatchError("the server told another first byte than the file has")
         self._written += len(self._early_byte)
         self._early_byte = b""
-        for start in range(first, piece.stop, _WRITE_BYTES):
-            data = held.data[start : min(piece.stop, start + _WRITE_BYTES)]
+        seconds_per_byte = self._pace_of(held, piece)
+        step = _WRITE_BYTES
+        if seconds_per_byte:
+            step = min(step, math.ceil(timing.PACED_WRITE_SECONDS / seconds_per_byte))
+        for start in range(first, piece.stop, step):
+            if (pause := self._asked_at + self._written * seconds_per_byte - time.monotonic()) > 0:
+                await asyncio.sleep(pause)
+            data = held.data[start : min(piece.stop, start + step)]
             self._written += len(data)
             # The report goes first, so that it is on its way when the client has its last byte.
             if self._written == len(self._wanted):
                 self._report(is_last=True)
             await client.write(response, data)
+
+    def _pace_of(self, held: Held, piece: Slice) -> float:
+        """The seconds for each byte of a piece. One that the link has just brought is timed."""
+        if self._pacing is None:
+            return 0
+        if self._way == FROM_CACHE or held.was_guessed or self._listing.is_cached(piece.name):
+            return self._pacing.take_seconds_per_byte()
+        if piece is self.slices[0]:
+            self._pacing.note_uncached(len(held.data), time.monotonic() - self._asked_at)
+        return 0
 
     def _report(self, is_last: bool) -> None:
         size = self._written - self._reported
@@ -235,6 +256,7 @@ class Front:
         self._upstream = upstream
         self._metrics = metrics
         self._ahead = ReadAhead(supply, listings, read_ahead)
+        self._pacing = Pacing()
         self._clients = set[Client]()
         self._sharers = Counter[Hashable]()
         self._served_bytes = 0
@@ -328,7 +350,12 @@ class Front:
         response, wanted = response_for(request, name, size, listing.validators(name))
         if request.method == "HEAD" or not wanted:
             return response
-        answer = Answer(self._follower, self._supply, self._ahead, listing, name, wanted)
+        is_media = response.content_type.startswith(_MEDIA_TYPES)
+        is_segment = self._pacing.note_request(name, is_media, time.monotonic())
+        session = self._follower.session
+        server_learns = session is not None and session.held_seconds > 0
+        pacing = self._pacing if is_segment and server_learns else None
+        answer = Answer(self._follower, self._supply, self._ahead, listing, name, wanted, pacing)
         size = listing.catalog.size_of(answer.slices[0].name)
         # Clients of one file share its bytes in memory, unless each is at another of its parts.
         sharers = answer if name in listing.catalog.parts else (name, size)
