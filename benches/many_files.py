@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from .cliques import Rows
-from .deployment import Link, memory_mib, running, write_key
+from .deployment import Link, afresh, memory_mib, running, write_key
 from .hosts import fetch
 
 _FILES = 100_000
@@ -21,6 +21,9 @@ _IDLE_SECONDS = 60
 _QUIET_SECONDS = 5
 _GIVE_UP_SECONDS = 60
 _POLL_SECONDS = 0.05
+_TITLE_FILES = 40
+_SEGMENT_SECONDS = 0.25
+_STARTS = 60
 
 
 def _name(number: int) -> str:
@@ -32,11 +35,10 @@ def _content(number: int) -> bytes:
     return number.to_bytes(_FILE_BYTES, "little")
 
 
-def _write_library(library: Path, files: int) -> None:
+def _write_library(library: Path, files: int, name_of: Callable[[int], str] = _name) -> None:
     for number in range(files):
-        path = library / _name(number)
-        if number % 1000 == 0:
-            path.parent.mkdir(parents=True)
+        path = library / name_of(number)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(_content(number))
 
 
@@ -111,6 +113,53 @@ def _restart(link: Link, files: int) -> Rows:
             "check": f"{files:,} files: {who}'s heap, MiB",
             "found": memory_mib(process_id, "RssAnon"),
         }
+
+
+def _seconds_of_requests(link: Link) -> list[float]:
+    """Start a title each second, at each receiver in turn, and time every request."""
+
+    def play(title: int) -> list[float]:
+        time.sleep(title)
+        url = link.receivers[title % len(link.receivers)]
+        seconds = []
+        for number in range(title * _TITLE_FILES, (title + 1) * _TITLE_FILES):
+            began = time.monotonic()
+            if next(fetch(url, [_segment(number)])) != _content(number):
+                raise AssertionError(f"a request for {_segment(number)} failed")
+            seconds.append(time.monotonic() - began)
+            time.sleep(_SEGMENT_SECONDS)
+        return seconds
+
+    with ThreadPoolExecutor(_STARTS) as pool:
+        played = pool.map(play, range(_STARTS))
+        return [seconds for title in played for seconds in title]
+
+
+def _segment(number: int) -> str:
+    return f"title{number // _TITLE_FILES}/{number % _TITLE_FILES}.ts"
+
+
+def new_titles(folder: Path) -> Rows:
+    """How long requests take while the learner keeps changing the manifest, and while it cannot."""
+    place = folder / "titles"
+    _write_library(place / "library", _FILES, _segment)
+    write_key(place)
+    for name, memory in (
+        ("no room, so no change", "1B"),
+        ("caches of 600 files", f"{600 * _FILE_BYTES}B"),
+    ):
+        with running(afresh(place), _RECEIVERS, f"--memory {memory}", False, learns=True) as link:
+            time.sleep(_QUIET_SECONDS)
+            placed = link.metric("placement_bytes_total")
+            seconds = _seconds_of_requests(link)
+            yield {
+                "memory": name,
+                "mean request, s": sum(seconds) / len(seconds),
+                "longest, s": max(seconds),
+                "bytes of changes": link.metric("placement_bytes_total") - placed,
+                "bytes by HTTP": link.metric('delivered_bytes_total{way="http'),
+            }
+    shutil.rmtree(place)
 
 
 def changes(folder: Path) -> Rows:

@@ -1,13 +1,15 @@
 """Ten adaptive players on a narrow path, through receivers and from nginx."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+
+import codec
 
 from . import adaptive, network
 from .checkouts import THIS_CHECKOUT, release
 from .cliques import Rows
 from .deployment import afresh, running, write_manifest_and_key
-from .nginx import nginx
+from .nginx import nginx, proxy_caches
 
 PLAYERS = 10
 MEGABITS = 9
@@ -15,7 +17,7 @@ MEMORY = "30%"
 # The seconds within which the players start. Later ones join a link that is busy.
 SPREADS = (0, 12, 60)
 SIZES = adaptive.catalog(PLAYERS)
-_EVENINGS_TO_LEARN = 3
+_EVENINGS = 4
 
 
 def write_library(place: Path) -> None:
@@ -48,13 +50,6 @@ def with_full_caches(place: Path, spread: float, checkout: Path) -> dict[str, fl
         return play_all(place, link.receivers, spread)
 
 
-def while_learning(place: Path, spread: float) -> Iterator[dict[str, float]]:
-    """The same films on one evening after another, each time at other receivers."""
-    with running(afresh(place), PLAYERS, f"--memory {MEMORY}", learns=True) as link:
-        for evening in range(_EVENINGS_TO_LEARN + 1):
-            yield play_all(place, link.receivers, spread, shift=evening)
-
-
 def adaptive_players(folder: Path) -> Rows:
     write_library(place := folder / "narrow")
     for spread in SPREADS:
@@ -65,5 +60,19 @@ def adaptive_players(folder: Path) -> Rows:
         for name, checkout in ("release 1.3", release("1.3", folder)), ("this", THIS_CHECKOUT):
             found = with_full_caches(place, spread, checkout)
             yield start | {"served by": f"full caches, {name}", **found}
-    for evening, found in enumerate(while_learning(place, SPREADS[1]), 1):
-        yield {"start within, s": SPREADS[1], "served by": f"learning, evening {evening}", **found}
+
+
+def evenings(folder: Path) -> Rows:
+    """The same films on one evening after another, each time at other boxes."""
+    write_library(place := folder / "evenings")
+    memory = codec.Manifest.load(place / "manifest").budget_bytes
+
+    def play(served_by: str, urls: Sequence[str]) -> Rows:
+        for evening in range(_EVENINGS):
+            found = play_all(place, urls, SPREADS[1], shift=evening)
+            yield {"served by": served_by, "evening": evening + 1, **found}
+
+    with running(afresh(place), PLAYERS, f"--memory {memory}B", learns=True) as link:
+        yield from play("learning", link.receivers)
+    with proxy_caches(place, PLAYERS, memory) as boxes:
+        yield from play("proxy_cache", boxes)

@@ -1,4 +1,4 @@
-"""Checks `replay` against a learning server: two logs, replayed, and played on loopback.
+"""Checks `replay` against a learning server: three logs, replayed, and played on loopback.
 
 python -m benches.prediction
 """
@@ -16,12 +16,14 @@ import sim
 from sim._report.model import Table
 
 from .cliques import Rows
+from .day_log import MINUTE, Days
 from .deployment import afresh, running, write_key
 from .harness import random_bytes, show
 from .hosts import fetch_and_compare
 from .video_log import SEGMENT_SECONDS, Request, Service
 
 _USERS = 8
+_DAY_FILE_BYTES = 40_000
 
 
 class _Log(NamedTuple):
@@ -60,6 +62,14 @@ def _quiet_web() -> _Log:
     return _Log("quiet web", requests, dict(zip(names, sizes, strict=True)), "10%", 1, speed=40)
 
 
+def _day() -> _Log:
+    """The made-up day, with a twentieth of its starts and titles, and much smaller files."""
+    days = Days(sites=_USERS, starts=550, titles=750, file_bytes=_DAY_FILE_BYTES)
+    requests = days.requests()
+    catalog = {request.name: days.file_bytes for request in requests}
+    return _Log("day", requests, catalog, f"{900 * days.file_bytes}B", MINUTE, speed=400)
+
+
 def _predicted(log: _Log) -> tuple[int, int]:
     """The bytes requested, and those that `replay` gives from empty caches."""
     times, boxes, names = zip(*log.requests, strict=True)
@@ -93,7 +103,7 @@ def _played(place: Path, log: _Log, read_ahead: int) -> float:
 
 
 def agreement(folder: Path) -> Rows:
-    for log in _video(), _quiet_web():
+    for log in _video(), _quiet_web(), _day():
         place = folder / log.name
         for seed, (name, size) in enumerate(log.catalog.items()):
             path = place / "library" / name
