@@ -152,8 +152,10 @@ ABSENCE_SECONDS = 5
 STORE_UPDATE_SECONDS = 5
 # If audio or video takes longer than this, its first byte is sent early.
 EARLY_BYTE_SECONDS = 0.1
-# A segment that is paced is written in steps of so long.
+# A segment that is paced is written in steps of the first of these. It takes at most the second,
+# so that a link that was slow once cannot stall a player whose segments are cached.
 PACED_WRITE_SECONDS = 0.05
+LONGEST_PACING_SECONDS = 2
 # A player takes its first segments within so long of its playlist.
 PLAYER_START_SECONDS = 10
 # Reading ahead in a series ends when no client has gone on with the series for so long.

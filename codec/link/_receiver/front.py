@@ -160,7 +160,7 @@ class Answer:
         if self._pacing is None:
             return 0
         if self._way == FROM_CACHE or held.was_guessed or self._listing.is_cached(piece.name):
-            return self._pacing.take_seconds_per_byte()
+            return self._pacing.take_seconds_per_byte(len(self._wanted))
         if piece is self.slices[0]:
             self._pacing.note_uncached(len(held.data), time.monotonic() - self._asked_at)
         return 0

@@ -44,8 +44,8 @@ class Pacing:
         self._seconds_per_byte += weight * (seconds / size - self._seconds_per_byte)
         self._factor = _FIRST_FACTOR
 
-    def take_seconds_per_byte(self) -> float:
+    def take_seconds_per_byte(self, size: int) -> float:
         """The pace of the next other segment. It is 0 until an uncached one has been timed."""
-        pace = self._seconds_per_byte / self._factor
+        pace = min(self._seconds_per_byte / self._factor, timing.LONGEST_PACING_SECONDS / size)
         self._factor = min(self._factor * _GROWTH, _MOST_FACTOR)
         return pace

@@ -82,8 +82,27 @@ def test_a_players_cached_segments_start_near_the_links_speed_and_then_go_faster
     assert not pacing.note_request("a/1.ts", is_media=True, now=0)
     assert not pacing.note_request("a/index.m3u8", is_media=False, now=1)
     assert pacing.note_request("a/1.ts", is_media=True, now=2)
-    assert pacing.take_seconds_per_byte() == 0
-    pacing.note_uncached(size=1000, seconds=3)
-    paces = [1000 * pacing.take_seconds_per_byte() for _ in range(40)]
-    assert paces[0] == pytest.approx(2) and paces == sorted(paces)[::-1] and paces[-1] < 0.1
+    assert pacing.take_seconds_per_byte(1000) == 0
+    pacing.note_uncached(size=1000, seconds=1.5)
+    paces = [1000 * pacing.take_seconds_per_byte(1000) for _ in range(40)]
+    assert paces[0] == pytest.approx(1) and paces == sorted(paces)[::-1] and paces[-1] < 0.1
+    pacing.note_uncached(size=1000, seconds=99)
+    assert 1000 * pacing.take_seconds_per_byte(1000) == timing.LONGEST_PACING_SECONDS
     assert not pacing.note_request("a/2.ts", is_media=True, now=3 + timing.RUN_SECONDS)
+
+
+def test_only_a_player_is_paced_and_it_gets_the_right_bytes(live, films, monkeypatch):
+    paced = []
+
+    def take_seconds_per_byte(_, size):
+        paced.append(size)
+        return 0.2 / size
+
+    monkeypatch.setattr(Pacing, "take_seconds_per_byte", take_seconds_per_byte)
+    (live.library / "film4/index.m3u8").write_bytes(b"#EXTM3U")
+    box = live.box()
+    eventually(lambda: "film4/index.m3u8" in live.manifest().names)
+    copies_sent(live, films, {box: 4})
+    copies_sent(live, films, {box: 4})
+    assert paced == [] and get(box, "film4/index.m3u8").data == b"#EXTM3U"
+    assert get(box, "film4/3.ts").data == films["film4/3.ts"] and paced == [SIZE]
