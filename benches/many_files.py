@@ -57,7 +57,7 @@ def _cpu_seconds(process_id: int) -> float:
 
 
 def _keep_asking(url: str, has_ended: threading.Event) -> list[float]:
-    """How long each request took. None is for the same file, so they teach the server nothing."""
+    """How long each request took. Each is for another file, which the learner then caches."""
     numbers = random.Random(url + str(time.time())).sample(range(_FILES - 1), 2000)
     seconds = []
     for number in numbers:
@@ -173,20 +173,11 @@ def changes(folder: Path) -> Rows:
             (library / "000/added").write_bytes(bytes(_FILE_BYTES))
             _seconds_until(lambda: link.metric("placement_bytes_total") > placed)
 
-        def make_popular() -> None:
-            def has_changed() -> bool:
-                next(fetch(link.receivers[0], [_name(_FILES - 1)]))
-                return link.metric("placement_bytes_total") > placed
-
-            _seconds_until(has_changed)
-
         for _ in _during(link, "warming up", lambda: None):
             pass
-        yield from _during(link, "no change", lambda: None)
+        yield from _during(link, "requests alone", lambda: None)
         placed = link.metric("placement_bytes_total")
         yield from _during(link, "adding a file", add)
-        placed = link.metric("placement_bytes_total")
-        yield from _during(link, "re-tiering a file", make_popular)
         yield from _showing(link, library)
         before = _cpu_seconds(link.process_ids[0])
         time.sleep(_IDLE_SECONDS)
