@@ -5,13 +5,12 @@ It has what a real day has: a long tail, an evening peak, premieres, and viewers
 python -m benches.day_log out/day.csv
 """
 
-import argparse
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from .video_log import Request, add_options
+from .video_log import Request, parse_arguments
 
 MINUTE = 60
 _HOUR = 3600
@@ -95,11 +94,7 @@ def _zipf(rng: np.random.Generator, ranks: int, exponent: float, count: int) -> 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("log", type=Path)
-    add_options(parser, Days()._asdict())
-    arguments = vars(parser.parse_args())
-    path = arguments.pop("log")
+    path, arguments = parse_arguments(__doc__, "log", Days()._asdict())
     Days(**arguments).write(path)
     print(f"wrote {path}")
 

@@ -7,7 +7,7 @@ import argparse
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,18 +91,21 @@ def _write_table(path: Path, header: str, values: dict[str, int]) -> None:
         table.writelines(f"{name},{value}\n" for name, value in values.items())
 
 
-def add_options(parser: argparse.ArgumentParser, defaults: dict[str, float]) -> None:
+def parse_arguments(
+    description: str, output: str, defaults: dict[str, float]
+) -> tuple[Path, dict[str, Any]]:
+    """Read a generator's command line: the path named `output`, and an option for each default."""
+    parser = argparse.ArgumentParser(description=description.partition("\n")[0])
+    parser.add_argument(output, type=Path)
     for name, default in defaults.items():
         flag = f"--{name.replace('_', '-')}"
         parser.add_argument(flag, type=type(default), default=default, help=f"default: {default}")
+    arguments = vars(parser.parse_args())
+    return arguments.pop(output), arguments
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("folder", type=Path)
-    add_options(parser, Service()._asdict())
-    arguments = vars(parser.parse_args())
-    folder = arguments.pop("folder")
+    folder, arguments = parse_arguments(__doc__, "folder", Service()._asdict())
     Service(**arguments).write(folder)
     print(f"wrote access.log, catalog.csv and history.csv in {folder}")
 
