@@ -89,7 +89,11 @@ class Holdings:
 
     @property
     def used_bytes(self) -> int:
-        return self._lists.used_bytes.item(WHOLE) + self._lists.used_bytes.item(CODED)
+        return self.whole_bytes + self._lists.used_bytes.item(CODED)
+
+    @property
+    def whole_bytes(self) -> int:
+        return self._lists.used_bytes.item(WHOLE)
 
     @property
     def file_counts(self) -> tuple[int, int]:

@@ -373,7 +373,7 @@ class CachePolicy:
     def _situation(self) -> Situation:
         return Situation(
             library_bytes=math.inf if self._is_library_open else int(self.sizes.sum()),
-            whole_bytes=int(self.sizes[self.tiers == WHOLE].sum()),
+            whole_bytes=self._holdings.whole_bytes,
             fills_ahead=self.fills_ahead,
             has_own_rooms=self.has_own_rooms,
             history=self._history,
